@@ -1,0 +1,42 @@
+from dataclasses import replace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import torchgradent as tg
+from tests.helpers import LOWER, WIDTH, cliff, points
+from torchgradent.models.presets import PRESETS
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=15,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    """The real training, cut to a few iterations, for tests that are not about accuracy."""
+    for name, preset in PRESETS.items():
+        schedules = {
+            k: replace(getattr(preset, k), iterations=4) for k in ("fit", "update", "review")
+        }
+        monkeypatch.setitem(PRESETS, name, replace(preset, **schedules))
+
+
+@pytest.fixture(scope="session")
+def model():
+    """The default deep GP of `cliff`, on the unit square. Tests must not change it."""
+    X = points(30)
+    return tg.SingleTaskDeepGP(X, cliff(X)).fit(seed=0)
+
+
+@pytest.fixture(scope="session")
+def raw_model():
+    """The same, with inputs in kelvin and pascal and outputs in other units too."""
+    X = points(30)
+    return tg.SingleTaskDeepGP(LOWER + WIDTH * X, 500 + 300 * cliff(X)).fit(seed=0)

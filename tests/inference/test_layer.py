@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import torch
+
+from tests import oracles
+from tests.helpers import assert_close, cliff, points, tensor
+from torchgradent.inference.layer import Layer, Prior, maximise
+
+X = points(12)
+Y, NOISE = cliff(X), 0.01 * points(12, 1)[:, 0]
+CASES = [
+    ([0.7, 1e-3, 0.3, 0.5], False),
+    ([0.7, 1e-3, 0.4], False),
+    ([0.7, 1e-3, 0.3, 0.5, 0.2], True),
+]
+
+
+def covariance(X, theta, rough):
+    variance, nugget, *rest = theta.exp()
+    roughness = rest.pop() if rough else 0.0
+    r2 = ((X[:, None] - X) / torch.stack(rest)).square().sum(-1)
+    s = (5 * r2 + 1e-40).sqrt()
+    k = (1 - roughness) * (-r2 / 2).exp() + roughness * (1 + s + s**2 / 3) * (-s).exp()
+    return variance * k + torch.diag(variance * nugget + NOISE)
+
+
+def log_density(X, theta, rough):
+    normal = torch.distributions.MultivariateNormal(0 * Y, covariance(X, theta, rough))
+    return normal.log_prob(Y) + len(Y) / 2 * tensor(2 * torch.pi).log()
+
+
+@pytest.mark.parametrize(("values", "rough"), CASES)
+def test_density_and_derivatives_match_autograd(values, rough):
+    theta = tensor(values).log()
+    layer = Layer(X, theta, rough, NOISE)
+    by_X, by_theta = torch.autograd.functional.jacobian(
+        lambda *a: log_density(*a, rough), (X, theta)
+    )
+    assert_close(layer.log_density(Y), log_density(X, theta, rough))
+    assert_close(layer.input_gradient(Y), by_X)
+    assert_close(layer.score_and_information(Y)[0], by_theta)
+
+
+def test_input_information_is_the_second_moment_of_the_slopes_times_the_precision():
+    theta, step = tensor(CASES[0][0]).log(), 1e-4
+    gp = oracles.GP(X.numpy(), Y.numpy(), np.array([0.3, 0.5]), 0.7, 0.7e-3 + NOISE.numpy())
+    shifts = step * np.eye(2)[:, None]
+    mean, joint = gp.joint(np.concatenate([gp.X + shifts, gp.X - shifts]).reshape(-1, 2))
+    difference = np.hstack([np.eye(24), -np.eye(24)]) / (2 * step)
+    moment = tensor(difference @ (joint + np.outer(mean, mean)) @ difference.T)
+    expected = moment * covariance(X, theta, False).inverse().repeat(2, 2)
+    assert_close(Layer(X, theta, noise=NOISE).input_information(Y, 2), expected, 1e-4, 1e-3)
+
+
+def test_maximise_reaches_the_mode_and_leaves_fixed_entries():
+    centre, spread = tensor([1.0, 1e-3, 1.0, 1.0]).log(), tensor([2.0, 1.0, 1.0, 1.0])
+    low, high = centre - tensor([9, 0, 9, 9]), centre + tensor([9, 0, 9, 9])
+    theta = centre
+    for _ in range(150):
+        theta = maximise(
+            Layer(X, theta, noise=NOISE), Y, theta, Prior(centre, spread, low, high, False)
+        )
+    theta.requires_grad_()
+    objective = log_density(X, theta, False) - ((theta - centre) / spread).square().sum() / 2
+    assert torch.autograd.grad(objective, theta)[0][[0, 2, 3]].abs().max() < 1e-3
+    assert theta[1] == centre[1]

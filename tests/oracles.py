@@ -1,0 +1,80 @@
+"""Textbook GP algebra and sampling in NumPy. It shares no code with the package."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.special import erf
+
+
+@dataclass
+class GP:
+    X: np.ndarray
+    y: np.ndarray
+    lengthscale: np.ndarray
+    variance: float = 1.0
+    noise: float = 1e-6
+    roughness: float = 0.0
+    mean: float = 0.0
+
+    def __post_init__(self):
+        self.factor = cho_factor(
+            self.k(self.X, self.X) + self.noise * np.eye(len(self.X)), lower=True
+        )
+        self.alpha = cho_solve(self.factor, self.y - self.mean)
+
+    def k(self, A, B):
+        r2 = (((A[..., :, None, :] - B[..., None, :, :]) / self.lengthscale) ** 2).sum(-1)
+        matern = (
+            (1 + np.sqrt(5 * r2) + 5 * r2 / 3) * np.exp(-np.sqrt(5 * r2)) if self.roughness else 0
+        )
+        return self.variance * ((1 - self.roughness) * np.exp(-r2 / 2) + self.roughness * matern)
+
+    def joint(self, A):
+        """The mean and covariance at `... x q x d` points."""
+        cross = self.k(A, self.X)
+        flat = solve_triangular(self.factor[0], cross.reshape(-1, len(self.X)).T, lower=True)
+        white = flat.T.reshape(cross.shape)
+        return self.mean + cross @ self.alpha, self.k(A, A) - white @ white.swapaxes(-1, -2)
+
+    def marginals(self, A):
+        mean, covariance = self.joint(A[..., None, :])
+        return mean[..., 0], covariance[..., 0, 0]
+
+
+def gauss_hermite(p, count):
+    """Nodes (count^p x p) and weights for a standard normal vector."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    grid = np.array(list(product(range(count), repeat=p)))
+    return nodes[grid], (weights / weights.sum())[grid].prod(-1)
+
+
+def by_quadrature(first, last, x, count=30):
+    """The mean and variance of `last(first(x))` at one point."""
+    means, variances = np.array([gp.marginals(x) for gp in first]).T
+    nodes, weights = gauss_hermite(len(first), count)
+    m, v = last.marginals(means + np.sqrt(variances) * nodes)
+    mean = weights @ m
+    return mean, weights @ ((m - mean) ** 2 + v)
+
+
+def through_layers(first, last, X, rng, draws=20_000, switch=None):
+    """Samples the hidden paths at `q x d` points, and gives `last`'s moments along each."""
+    W = [rng.multivariate_normal(*gp.joint(X), draws, check_valid="ignore") for gp in first]
+    U = np.stack([erf(w) if switch and switch[j] else w for j, w in enumerate(W)], -1)
+    if last.X.shape[1] > len(first):
+        U = np.concatenate([U, np.broadcast_to(X, (draws, *X.shape))], -1)
+    return last.joint(U)
+
+
+def total_moments(means, covariances):
+    return means.mean(0), covariances.mean(0) + np.cov(means.T, bias=True)
+
+
+def central_differences(x, step):
+    """`2d x d` points about `x`, and the `d x 2d` matrix that turns values there into a gradient."""
+    identity = np.eye(len(x))
+    return x + step * np.vstack([identity, -identity]), np.hstack([identity, -identity]) / (
+        2 * step
+    )

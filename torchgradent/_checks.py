@@ -1,0 +1,141 @@
+"""Turns what users pass into float64 tensors, or says what was expected and what came."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgradent._limits import MAX_INPUTS
+
+
+def as_float64(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A tensor, which may share memory with `value`. By default it stays on its device."""
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        if len({row.shape for row in value}) == 1:
+            value = torch.stack(list(value))
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise ValueError(f"Expected `{name}` to be real, but got {value.dtype}.")
+        return to_float64(value, device or value.device)
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex numbers")
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Expected `{name}` to be an array of real numbers, but got {value!r:.80}."
+        ) from error
+    return torch.as_tensor(array, device=device or "cpu")
+
+
+def to_float64(value: Tensor, device: torch.device) -> Tensor:
+    try:
+        return value.to(device=device, dtype=torch.float64)
+    except TypeError as error:
+        raise TypeError(
+            f"torchgradent computes in float64, which the device '{device}' does not have. "
+            "Use the CPU or a CUDA device."
+        ) from error
+
+
+def shape_of(value: Tensor) -> str:
+    return " x ".join(map(str, value.shape)) or "a scalar"
+
+
+def check_finite(value: Tensor, name: str) -> Tensor:
+    bad = ~value.isfinite()
+    if bad.any():
+        index = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"Expected `{name}` to be finite, but got {value[tuple(index)].item()} at {index}."
+        )
+    return value
+
+
+def as_points(value: Any, name: str, d: int, device: torch.device | None = None) -> Tensor:
+    """`... x d` finite points."""
+    X = as_float64(value, name, device)
+    if X.ndim == 0 or X.shape[-1] != d:
+        raise ValueError(f"Expected `{name}` of shape ... x {d}, but got {shape_of(X)}.")
+    return check_finite(X, name)
+
+
+def as_rows(
+    value: Any, name: str, d: int | None = None, device: torch.device | None = None
+) -> Tensor:
+    """`n x d` finite points, at least one."""
+    X = as_float64(value, name, device)
+    if X.ndim != 2 or X.numel() == 0 or d not in (None, X.shape[1]):
+        raise ValueError(
+            f"Expected `{name}` of shape n x {d or 'd'} with n >= 1, but got {shape_of(X)}."
+        )
+    return check_finite(X, name)
+
+
+def as_column(value: Any, name: str, n: int, device: torch.device | None = None) -> Tensor:
+    """`n x 1` values, given with or without the last dimension."""
+    Y = as_float64(value, name, device)
+    if Y.shape not in ((n,), (n, 1)) and not (n == 1 and Y.ndim == 0):
+        raise ValueError(
+            f"Expected `{name}` of shape {n} x 1, one output for each point, but got {shape_of(Y)}."
+        )
+    return Y.reshape(n, 1)
+
+
+def as_bounds(value: Any, d: int | None = None, device: torch.device | None = None) -> Tensor:
+    """`2 x d` bounds, the lower row first."""
+    bounds = as_float64(value, "bounds", device)
+    if bounds.ndim != 2 or len(bounds) != 2 or d not in (None, bounds.shape[1]):
+        raise ValueError(
+            f"Expected `bounds` of shape 2 x {d or 'd'}, the lower row first, "
+            f"but got {shape_of(bounds)}."
+        )
+    check_dimension(bounds.shape[1])
+    for column, (low, high) in enumerate(check_finite(bounds, "bounds").T.tolist()):
+        if low > high:
+            raise ValueError(
+                f"Expected `bounds` with lower <= upper, but got {low} > {high} for input {column}."
+            )
+    return bounds
+
+
+def as_scale(value: Any, like: Tensor) -> Tensor:
+    """One positive length per input, or ones for `None`. `like` is `... x d`."""
+    d = like.shape[-1]
+    if value is None:
+        return like.new_ones(d)
+    scale = check_finite(as_float64(value, "scale", like.device), "scale")
+    if scale.shape != (d,) or (scale <= 0).any():
+        raise ValueError(f"Expected `scale` to be {d} positive numbers, but got {scale.tolist()}.")
+    return scale
+
+
+def as_threshold(value: Any, device: torch.device | None = None) -> Tensor:
+    threshold = check_finite(as_float64(value, "threshold", device), "threshold")
+    if (threshold < 0).any():
+        raise ValueError(f"Expected `threshold` >= 0, but got {threshold.min().item()}.")
+    return threshold
+
+
+def check_dimension(d: int) -> None:
+    if not 1 <= d <= MAX_INPUTS:
+        raise ValueError(
+            f"Expected 1 to {MAX_INPUTS} inputs, the limit of this method, but got {d}. "
+            "Fix the inputs that matter least."
+        )
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"Expected `{name}` to be an integer >= {least}, but got {value!r}.")
+    return int(value)
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Expected `{name}` to be one of {list(choices)}, but got {value!r}.")

@@ -1,0 +1,1 @@
+"""GradEnt, its threshold and its Pareto front, and the rival criteria."""

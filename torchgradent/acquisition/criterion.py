@@ -1,0 +1,59 @@
+"""What the criteria share: one point at a time, and an allowance for pending points."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchgradent._checks import shape_of
+from torchgradent.models.base import checked_points, emulator_of
+from torchgradent.models.emulator import Emulator
+
+
+class Criterion(AcquisitionFunction):
+    """A non-negative score of one point, discounted by what pending runs will reveal about it."""
+
+    def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
+        super().__init__(model)
+        emulator_of(model)  # Refuses now a model that could not be scored later.
+        self.set_X_pending(X_pending)
+
+    @abstractmethod
+    def score(self, emulator: Emulator, X: Tensor) -> Tensor:
+        """The criterion at `m x d` points, with nothing pending: `m`."""
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Maps `b x 1 x d` points to `b` values."""
+        emulator = emulator_of(self.model)
+        X = checked_points(emulator, X)
+        if X.ndim < 2 or X.shape[-2] != 1:
+            raise ValueError(
+                f"Expected `X` of shape b x 1 x {X.shape[-1]}, but got {shape_of(X)}. "
+                f"{type(self).__name__} scores one point at a time: for a batch, use "
+                "`optimize_acqf_pareto`, `optimize_acqf_discrete` or `sequential=True`."
+            )
+        points = X.reshape(-1, X.shape[-1])
+        values = self.score(emulator, points) * remaining_share(emulator, points, self.X_pending)
+        return values.view(X.shape[:-2] or (1,))
+
+
+def remaining_share(emulator: Emulator, X: Tensor, pending: Tensor | None) -> Tensor:
+    """The share of the variance at `m x d` points that the `pending` runs will leave: `m`."""
+    if pending is None or pending.numel() == 0:
+        return torch.ones_like(X[:, 0])
+    pending = checked_points(emulator, pending, "X_pending").reshape(-1, X.shape[-1])
+    # Pending points may coincide, so the inverse is taken only where it is well determined.
+    values, vectors = torch.linalg.eigh(emulator.correlation(pending, pending))
+    along = emulator.correlation(X, pending) @ vectors
+    return (1 - (along.square() / values.clamp(min=1e-3)).sum(-1)).clamp(min=1e-9)
+
+
+def nearest(X: Tensor, runs: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """The distance, in `width`s, from each of `m x d` points to the nearest run, and its index."""
+    here, there = (X - runs[0]) / width, (runs - runs[0]) / width
+    index = torch.cat([torch.cdist(tile, there).argmin(-1) for tile in here.detach().split(4096)])
+    return torch.linalg.vector_norm(here - there[index], dim=-1), index

@@ -1,0 +1,105 @@
+"""Choosing runs from the Pareto front of entropy and uncertainty (Section 4.4)."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from botorch.exceptions import InputDataError, OptimizationWarning
+from torch import Generator, Tensor
+
+from torchgradent._checks import as_rows, check_choice, check_count
+from torchgradent.acquisition.criterion import nearest, remaining_share
+from torchgradent.acquisition.gradent import GradEnt
+from torchgradent.acquisition.threshold import RULES, draw
+from torchgradent.maths.pareto import pareto_front
+from torchgradent.models.base import checked_points, emulator_of
+
+# The model is surest where it has never looked for a cliff. So every candidate is credited with
+# this share of the mean variance, and the widest gaps are visited in the end.
+DOUBT = 0.5
+# A point on the front is picked in proportion to this power of its uncertainty.
+GREED = 4
+
+
+@torch.no_grad()
+def optimize_acqf_pareto(
+    acq_function: GradEnt,
+    q: int,
+    choices: Tensor,
+    *,
+    X_avoid: Tensor | None = None,
+    inequality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+    rule: str = "default",
+    generator: Generator | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Pick `q` different rows of `choices`, each from the front with the earlier ones pending.
+
+    Args:
+        acq_function: A `GradEnt`. Its `X_pending` is allowed for.
+        q: How many points to pick.
+        choices: `m x d` candidates.
+        X_avoid: `k x d` points that must not be picked.
+        inequality_constraints: Tuples `(indices, coefficients, rhs)`, each of which requires
+            `sum(X[indices] * coefficients) >= rhs`.
+        rule: `"default"` takes the uncertainty to be the variance times the squared distance to
+            the nearest run, and favours the front's uncertain end. `"paper"` takes the variance,
+            and picks uniformly.
+        generator: The source of the picks. By default, torch's global one.
+
+    Returns:
+        The `q x d` points and their `q` entropies, or one as a scalar if `q` is 1, as
+        `optimize_acqf_discrete` does.
+    """
+    if not isinstance(acq_function, GradEnt):
+        raise TypeError(
+            f"Expected a GradEnt, but got {type(acq_function).__name__}. Use BoTorch's "
+            "`optimize_acqf_discrete` for other acquisition functions."
+        )
+    check_choice(rule, "rule", RULES)
+    check_count(q, "q")
+    emulator = emulator_of(acq_function.model)
+    X = as_rows(choices, "choices", len(emulator.width), emulator.width.device)
+    pending = X[:0]
+    if acq_function.X_pending is not None:
+        pending = checked_points(emulator, acq_function.X_pending, "X_pending").view(-1, X.shape[1])
+    avoid = X[:0] if X_avoid is None else checked_points(emulator, X_avoid, "X_avoid")
+    rows = _allowed(X, torch.cat([pending, avoid.view(-1, X.shape[1])]), inequality_constraints)
+    if len(rows) < q:
+        message = f"Asked for q={q} points, but only {len(rows)} of the choices are allowed."
+        if len(rows) == 0:
+            raise InputDataError(message)
+        warnings.warn(message, OptimizationWarning, stacklevel=3)
+
+    X = X[rows]
+    log_entropy, variance = acq_function.log_score(emulator, X), emulator.value(X)[1]
+    free, picks, values = torch.ones_like(variance, dtype=torch.bool), [], []
+    for _ in range(min(q, len(rows))):
+        share = remaining_share(emulator, X, pending)
+        entropy, uncertainty = log_entropy + share.log(), variance * share
+        if rule == "default":
+            distance, _ = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)
+            uncertainty = (uncertainty + DOUBT * uncertainty.mean()) * distance.square()
+        front = free.nonzero()[:, 0]
+        front = front[pareto_front(entropy[front], uncertainty[front])]
+        relative = (uncertainty[front] / uncertainty[front].max()).nan_to_num(1.0)
+        odds = relative.pow(GREED if rule == "default" else 0).cumsum(0)
+        pick = front[torch.searchsorted(odds[:-1], draw(generator) * odds[-1], right=True)]
+        free[pick], pending = False, torch.cat([pending, X[pick][None]])
+        picks.append(rows[pick])
+        values.append(entropy[pick].exp())
+    source = choices if isinstance(choices, Tensor) else as_rows(choices, "choices")
+    return source[torch.stack(picks).to(source.device)], torch.stack(values) if q > 1 else values[0]
+
+
+def _allowed(
+    X: Tensor, avoid: Tensor, constraints: list[tuple[Tensor, Tensor, float]] | None
+) -> Tensor:
+    """The indices of the feasible rows that repeat neither an earlier row nor one to avoid."""
+    _, label = torch.cat([avoid, X]).unique(dim=0, return_inverse=True)
+    position = torch.arange(len(label), device=X.device)
+    first = position.scatter_reduce(0, label, position, "amin", include_self=False)
+    allowed = (first[label] == position)[len(avoid) :]
+    for indices, coefficients, rhs in constraints or []:
+        allowed &= (X[:, indices] * coefficients.to(X)).sum(-1) >= rhs
+    return allowed.nonzero()[:, 0]

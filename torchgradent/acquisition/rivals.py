@@ -1,0 +1,77 @@
+"""Other criteria for global accuracy. ALM is BoTorch's `PosteriorStandardDeviation`.
+
+Each takes the same models as `GradEnt`, and allows for `X_pending` as it does.
+"""
+
+from __future__ import annotations
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchgradent._checks import as_rows
+from torchgradent.acquisition.criterion import Criterion, nearest
+from torchgradent.models.base import emulator_of
+from torchgradent.models.emulator import Emulator
+
+
+class VIGF(Criterion):
+    """The variance of improvement for global fit (Mohammadi and Challenor).
+
+    With `y` the output of the nearest run, it is `Var (f(x) - y)^2 = 4 s^2 (m - y)^2 + 2 s^4`.
+    Distance is measured in the unit cube of the model's inputs.
+    """
+
+    def score(self, emulator: Emulator, X: Tensor) -> Tensor:
+        if emulator.train_Y is None:
+            raise UnsupportedError("VIGF needs end-to-end runs, and a LinkedGP has none. Use ALC.")
+        mean, variance = emulator.value(X)
+        _, index = nearest(X, emulator.train_X, emulator.width)
+        return 4 * variance * (mean - emulator.train_Y[index]).square() + 2 * variance.square()
+
+
+class _OverReference(Criterion):
+    reference: Tensor
+
+    def __init__(self, model: Model, reference: Tensor, X_pending: Tensor | None = None) -> None:
+        super().__init__(model, X_pending)
+        width = emulator_of(model).width
+        self.register_buffer("reference", as_rows(reference, "reference", len(width), width.device))
+
+
+class ALC(_OverReference):
+    """Active learning Cohn: how much a run at `x` lowers the mean variance over the domain.
+
+    It is the mean of `Cov(f(r), f(x))^2 / (Var f(x) + noise)` over `r x d` `reference` points.
+    For a deep GP the covariance is that of the whole mixture, through both layers.
+    """
+
+    def score(self, emulator: Emulator, X: Tensor) -> Tensor:
+        variance, there = emulator.value(X)[1], emulator.value(self.reference)[1]
+        tiles = (emulator.correlation(tile, self.reference) for tile in X.split(1024))
+        explained = torch.cat([(tile.square() * there).mean(-1) for tile in tiles])
+        return explained * variance / (variance + emulator.noise)
+
+
+class MICE(_OverReference):
+    """Mutual information for computer experiments (Beck and Guillas).
+
+    It is the variance at `x` given the runs, over its variance given the other candidates: the
+    `r x d` `reference` points, with a nugget of 1. The second is in units of the prior variance.
+    For a deep GP it is that of the last layer, averaged over the imputations.
+    """
+
+    def score(self, emulator: Emulator, X: Tensor) -> Tensor:
+        reference = self.reference
+        identity = torch.eye(len(reference), dtype=X.dtype, device=X.device)
+        root = torch.linalg.cholesky(emulator.prior_correlation(reference, reference) + identity)
+
+        def given_others(tile: Tensor) -> Tensor:
+            cross = emulator.prior_correlation(reference, tile)
+            left = 1 - torch.linalg.solve_triangular(root, cross, upper=False).square().sum(-2)
+            # A point that is itself a candidate is taken back out: one unit less of precision.
+            member = (tile[:, None] == reference).all(-1).any(-1)
+            return 1 + (left / (1 - left * member)).mean(0)
+
+        return emulator.value(X)[1] / torch.cat([given_others(tile) for tile in X.split(1024)])

@@ -1,0 +1,59 @@
+"""The threshold `L` of the sharp region, when the user does not know it (Section 4.4)."""
+
+from __future__ import annotations
+
+import torch
+from botorch.models.model import Model
+from torch import Generator, Tensor
+
+from torchgradent._checks import as_rows, as_scale, check_choice
+from torchgradent.models.base import gradient_posterior
+
+RULES = ("default", "paper")
+LEAST_SHARE = 0.05
+
+
+def draw(generator: Generator | None) -> float:
+    """A uniform number from a generator on any device, or from torch's global one."""
+    device = "cpu" if generator is None else generator.device
+    return torch.rand((), generator=generator, dtype=torch.float64, device=device).item()
+
+
+@torch.no_grad()
+def estimate_threshold(
+    model: Model,
+    candidates: Tensor,
+    *,
+    scale: Tensor | None = None,
+    rule: str = "default",
+    previous: float | Tensor | None = None,
+    delta: float = 0.75,
+    generator: Generator | None = None,
+) -> Tensor:
+    """A threshold for one step of a design, as a scalar tensor.
+
+    Args:
+        model: A fitted `SingleTaskDeepGP`, `LinkedGP` or `SingleTaskGP`.
+        candidates: `m x d` points that cover the domain.
+        scale: `d` lengths that count as one unit of each input in the norm.
+        rule: `"default"` draws the threshold between 5% and 100% of the steepest predicted
+            slope, so that over a campaign lesser cliffs get their turn. `"paper"` takes the
+            steepest slope among the candidates outside the previous step's sharp region.
+        previous: For `"paper"`, the previous step's threshold. Without one, or if no candidate
+            is outside its sharp region, all the candidates count.
+        delta: For `"paper"`, the probability from which a candidate is inside that region.
+        generator: The source of the default rule's draw. By default, torch's global one.
+    """
+    check_choice(rule, "rule", RULES)
+    if not 0 < delta < 1:
+        raise ValueError(f"Expected `delta` between 0 and 1, but got {delta}.")
+    if previous is not None and rule != "paper":
+        raise ValueError('Only the published rule uses `previous`. Pass `rule="paper"` with it.')
+    gradient = gradient_posterior(model, as_rows(candidates, "candidates"))
+    slopes = torch.linalg.vector_norm(gradient.mean * as_scale(scale, gradient.mean), dim=-1)
+    if rule == "default":
+        return slopes.max() * (LEAST_SHARE + (1 - LEAST_SHARE) * draw(generator))
+    if previous is not None:
+        outside = gradient.prob_norm_exceeds(previous, scale=scale) < delta
+        slopes = slopes[outside] if outside.any() else slopes
+    return slopes.max()

@@ -1,0 +1,1 @@
+"""The campaign: its inputs, candidates, record and execution."""

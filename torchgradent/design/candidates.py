@@ -1,0 +1,57 @@
+"""Sets of candidate points, in the unit cube."""
+
+from __future__ import annotations
+
+import torch
+from scipy.spatial import KDTree
+from scipy.stats import qmc
+from torch import Generator, Tensor
+
+from torchgradent.acquisition.criterion import nearest
+from torchgradent.inference.random import normal, uniform
+
+
+def new_seed(generator: Generator) -> int:
+    return int(torch.randint(2**31, (), generator=generator, device="cpu"))
+
+
+def latin_hypercube(n: int, d: int, generator: Generator) -> Tensor:
+    """Of ten Latin hypercubes, the one whose two closest points are farthest apart."""
+    sampler = qmc.LatinHypercube(d, seed=new_seed(generator))
+    if n > 2000:  # Too many for their spacing to matter.
+        return torch.from_numpy(sampler.random(n))
+    tries = (sampler.random(n) for _ in range(10))
+    return torch.from_numpy(max(tries, key=lambda U: KDTree(U).query(U, 2)[0][:, 1].min()))
+
+
+def between_runs(U: Tensor, y: Tensor, count: int, generator: Generator) -> Tensor:
+    """Points scattered about the lines between neighbouring runs whose outputs differ most.
+
+    A cliff soon becomes narrower than the spacing of any space-filling set; these keep up.
+    """
+    n, d = U.shape
+    distance, neighbours = torch.cdist(U, U).topk(min(n, 3 * d + 1), largest=False)
+    steps = (y[:, None] - y[neighbours]) / (y.max() - y.min())
+    odds = (steps.square() * distance).flatten().cumsum(0)
+    pairs = torch.searchsorted(odds[:-1], odds[-1] * uniform(U, generator, count))
+    start, end = U[pairs // neighbours.shape[1]], U[neighbours.flatten()[pairs]]
+    scatter = 0.3 / d**0.5 * distance.flatten()[pairs, None] * normal(U, generator, count, d)
+    points = start.lerp(end, uniform(U, generator, count, 1)) + scatter
+    return 1 - (points % 2 - 1).abs()  # Reflected in the faces of the cube.
+
+
+def distance_to(U: Tensor, others: Tensor) -> Tensor:
+    """From each point to the nearest of `others`, or infinity if there are none."""
+    if len(others) == 0 or len(U) == 0:
+        return U.new_full((len(U),), torch.inf)
+    return nearest(U, others, U.new_ones(()))[0]
+
+
+def farthest_first(U: Tensor, taken: Tensor, q: int) -> list[int]:
+    """The indices of `q` points, each the farthest from `taken` and from those before it."""
+    distance, picks = distance_to(U, taken), []
+    for _ in range(q):
+        picks.append(int(distance.argmax()))
+        distance = distance.minimum(distance_to(U, U[picks[-1:]]))
+        distance[picks[-1]] = -1.0
+    return picks

@@ -1,0 +1,34 @@
+"""Keeping away from where the simulator fails."""
+
+from __future__ import annotations
+
+from itertools import takewhile
+
+from torch import Tensor
+
+from torchgradent.design.candidates import distance_to
+from torchgradent.design.record import Record
+
+# This many failures before the first success are the fault of the simulator, not of the inputs.
+PATIENCE = 5
+# Nothing is proposed this close to a failure, in the unit cube, while there is any other choice.
+SURROUNDINGS = 0.02
+
+
+def safety(record: Record, U: Tensor) -> Tensor:
+    """How safe each of `m x d` unit-cube points looks. From 1 up, it is safe enough to propose.
+
+    The model knows nothing of a region that crashes, so it is always keen to go there. A point
+    must therefore be some times nearer to a success than to a failure: twice while failures are
+    few for the share of the domain that they seem to cover, and more as they mount.
+    """
+    space, failures = record.space, record.space.to_unit(record.inputs("failed"))
+    clearance = distance_to(U, failures) / SURROUNDINGS
+    leading = len(list(takewhile(lambda run: run.status == "failed", record.finished)))
+    failures = failures[leading if leading >= PATIENCE else 0 :]
+    if len(failures) == 0 or len(record.outputs) == 0:
+        return clearance
+    ratio = distance_to(U, failures) / distance_to(U, space.to_unit(record.inputs("ok")))
+    share = (ratio < 1).double().mean().clamp(min=0.01)
+    spent = len(failures) / (share * len(record.finished))
+    return clearance.minimum(ratio.nan_to_num(0.0) / (2 * (2 * spent).clamp(1.0, 3.0)))

@@ -1,0 +1,1 @@
+"""Stochastic imputation: samplers of the hidden layer, and the EM loop around them."""

@@ -1,0 +1,47 @@
+"""Hamiltonian Monte Carlo, with the Gauss-Newton curvature as its mass matrix.
+
+The runs pin some directions of the hidden layer a million times more tightly than others.
+A sampler that proposes from the prior must step by the tightest; this one steps by each.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Generator, Tensor
+
+from torchgradent.inference.hidden import HiddenPosterior
+from torchgradent.inference.layer import Layer
+from torchgradent.inference.random import normal, uniform
+
+LEAPS = 6
+TARGET_ACCEPTANCE = 0.7
+MAX_STEP_SIZE = 0.5
+
+
+def hamiltonian(
+    target: HiddenPosterior, W: Tensor, step_size: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """One trajectory of every chain. Returns the new `W`, and a better step size for each."""
+    root = target.curvature_root
+    step = (step_size * (0.7 + 0.6 * uniform(W, generator, len(W))))[:, None, None]
+
+    def force(position: Tensor, output: Layer) -> Tensor:
+        gradient = target.gradient(position, output).reshape(len(W), -1, 1)
+        return torch.linalg.solve_triangular(root, gradient, upper=False)
+
+    output = target.start if W is target.chains.W else target.output_layer(W)
+    momentum = normal(W, generator, len(W), root.shape[-1], 1)
+    before = target.log_density(W, output) - momentum.square().sum((1, 2)) / 2
+    position = W
+    momentum = momentum + step / 2 * force(position, output)
+    for leap in range(1, LEAPS + 1):
+        velocity = torch.linalg.solve_triangular(root.mT, momentum, upper=True)
+        position = position + step * velocity.view_as(W)
+        output = target.output_layer(position)
+        momentum = momentum + (step / 2 if leap == LEAPS else step) * force(position, output)
+    after = target.log_density(position, output) - momentum.square().sum((1, 2)) / 2
+
+    acceptance = (after - before).clamp(max=0.0).exp().nan_to_num(0.0)
+    accepted = uniform(W, generator, len(W)) < acceptance
+    tuned = step_size * (0.8 * (acceptance - TARGET_ACCEPTANCE)).exp()
+    return torch.where(accepted[:, None, None], position, W), tuned.clamp(1e-3, MAX_STEP_SIZE)

@@ -1,0 +1,106 @@
+"""The posterior of the hidden layer, which the samplers draw from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgradent.inference.layer import Layer, Prior
+from torchgradent.maths.saturation import activate, activation_slope
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Scaled training data, and the priors of both layers."""
+
+    X: Tensor  # n x d, centred on the unit cube
+    y: Tensor  # n, standardised
+    noise: Tensor | None  # n known noise variances
+    hidden_prior: Prior
+    output_prior: Prior
+    width: int
+    connected: bool
+
+
+class Chains(NamedTuple):
+    """`s` imputations of a hidden layer of `p` nodes, each with hyperparameters of its own."""
+
+    W: Tensor  # s x p x n
+    switch: Tensor  # s x p: which nodes pass through erf
+    hidden: Tensor  # s x p x k log hyperparameters
+    output: Tensor  # s x k' log hyperparameters
+
+    def take(self, index: Tensor | slice) -> Chains:
+        return Chains(*(field[index] for field in self))
+
+    @staticmethod
+    def join(*groups: Chains) -> Chains:
+        return Chains(*map(torch.cat, zip(*groups, strict=True)))
+
+
+def output_inputs(W: Tensor, switch: Tensor, X: Tensor, connected: bool) -> Tensor:
+    """What the last layer sees: `s x n x p`, or `s x n x (p + d)` if it is connected."""
+    U = activate(W, switch).mT
+    return torch.cat([U, X.expand(len(W), -1, -1)], -1) if connected else U
+
+
+class HiddenPosterior:
+    """`p(W | X, y)`, up to a constant, at the hyperparameters of each of some chains."""
+
+    def __init__(self, problem: Problem, chains: Chains) -> None:
+        self.problem, self.chains = problem, chains
+        self.prior = Layer(problem.X, chains.hidden, problem.hidden_prior.rough)
+
+    def output_layer(self, W: Tensor) -> Layer:
+        problem = self.problem
+        inputs = output_inputs(W, self.chains.switch, problem.X, problem.connected)
+        return Layer(inputs, self.chains.output, noise=problem.noise)
+
+    def log_likelihood(self, W: Tensor) -> Tensor:
+        return self.output_layer(W).log_density(self.problem.y)
+
+    def log_density(self, W: Tensor, output: Layer) -> Tensor:
+        """The log density at `W`, given `output_layer(W)`."""
+        return output.log_density(self.problem.y) + self.prior.log_density(W).sum(-1)
+
+    def gradient(self, W: Tensor, output: Layer) -> Tensor:
+        """The gradient of the log density at `W`, given `output_layer(W)`."""
+        pull = output.input_gradient(self.problem.y)[..., : self.problem.width].mT
+        restoring = self.prior.weights(W)[..., 0] * self.prior.variance.rsqrt()
+        return pull * activation_slope(W, self.chains.switch) - restoring
+
+    @cached_property
+    def start(self) -> Layer:
+        """The last layer at the chains' own `W`."""
+        return self.output_layer(self.chains.W)
+
+    @cached_property
+    def curvature_root(self) -> Tensor:
+        """The Cholesky factor of the Gauss-Newton curvature at the chains' `W`: `s x pn x pn`."""
+        W = self.chains.W
+        s, p, n = W.shape
+        slope = activation_slope(W, self.chains.switch).flatten(1)
+        curvature = self.start.input_information(self.problem.y, p)
+        curvature.mul_(slope[..., None]).mul_(slope[:, None])
+        blocks = curvature.view(s, p, n, p, n).diagonal(dim1=1, dim2=3)
+        blocks.add_((self.prior.inverse / self.prior.variance[..., None]).permute(0, 2, 3, 1))
+        upper, failed = torch.linalg.cholesky_ex(curvature, upper=True)
+        if failed.any():
+            # Rounding made it indefinite. Its diagonal is a cautious stand-in.
+            diagonal = torch.diag_embed(curvature.diagonal(dim1=1, dim2=2).abs().sqrt())
+            upper = torch.where(failed[:, None, None] > 0, diagonal, upper)
+        return upper.mT
+
+    def log_evidence(self) -> Tensor:
+        """Laplace's estimate of `log p(y, theta)` with `W` integrated out, up to a constant."""
+        problem, chains = self.problem, self.chains
+        return (
+            self.log_density(chains.W, self.start)
+            - self.curvature_root.diagonal(dim1=1, dim2=2).log().sum(-1)
+            + problem.hidden_prior.log_density(chains.hidden).sum(-1)
+            + problem.output_prior.log_density(chains.output)
+        ).nan_to_num(-1e12, neginf=-1e12)

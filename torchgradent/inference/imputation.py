@@ -1,0 +1,131 @@
+"""Stochastic imputation: draw the hidden layer, maximise the hyperparameters, and repeat."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchgradent.inference.elliptical import elliptical
+from torchgradent.inference.hamiltonian import hamiltonian
+from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
+from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE, Prior, maximise
+
+# Maps a target, its current `W` and a step size per chain to new ones. For a fixed step size
+# it must leave the target invariant.
+Sampler = Callable[[HiddenPosterior, Tensor, Tensor, Generator], tuple[Tensor, Tensor]]
+SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": elliptical}
+
+# A switch has runs at -1 and 1 and may have none between. With a shorter lengthscale than
+# this along it, the last layer would fall back to its prior mean halfway up the cliff.
+MIN_SWITCH_LENGTHSCALE = 1.5
+# A chain survives if its evidence is within this many nats per run of the best. Weighting by
+# the evidence would leave one chain, and error bars that ignore every other explanation.
+MARGIN = 0.4
+# Updates of the sampler between two imputations from one chain.
+GAP = 3
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The course of one fit.
+
+    Attributes:
+        starts: How many new chains are started. A warm update has its old ones as well.
+        iterations: Rounds of imputation and maximisation.
+        heat: The least noise variance at first. It falls to the prior's own limit over `cooling`, so
+            the chains find the coarse shape before fine detail can trap them.
+        cooling: That part of the iterations.
+        selections: The parts of the iterations after which chains are selected by evidence.
+        averaging: The last part of the iterations, over which hyperparameters are averaged.
+    """
+
+    starts: int
+    iterations: int
+    heat: float = 0.0
+    cooling: float = 0.8
+    selections: tuple[float, ...] = ()
+    averaging: float = 0.0
+
+
+def impute(
+    problem: Problem,
+    chains: Chains,
+    schedule: Schedule,
+    sampler: Sampler,
+    keep: int,
+    draws: int,
+    generator: Generator,
+) -> Chains:
+    """Train `chains`, selecting `keep` of them, then take `draws` imputations from each."""
+    step_size = problem.y.new_full((len(chains.W),), 0.2)
+    evidence = torch.zeros_like(step_size)
+    selections = {round(part * schedule.iterations) for part in schedule.selections}
+    history = []
+    for iteration in range(1, schedule.iterations + 1):
+        hidden_prior, output_prior = _priors(problem, chains, schedule, iteration)
+        chains = chains._replace(
+            hidden=hidden_prior.clip(chains.hidden), output=output_prior.clip(chains.output)
+        )
+        target = HiddenPosterior(problem, chains)
+        W, step_size = sampler(target, chains.W, step_size, generator)
+        chains = chains._replace(
+            W=W,
+            hidden=maximise(target.prior, W, chains.hidden, hidden_prior),
+            output=maximise(target.output_layer(W), problem.y, chains.output, output_prior),
+        )
+        if selections:
+            evidence = evidence.lerp(target.log_evidence(), 0.3)
+        if iteration in selections:
+            kept = _select(evidence / len(problem.y), keep)
+            chains, step_size, evidence = chains.take(kept), step_size[kept], evidence[kept]
+        if iteration > (1 - schedule.averaging) * schedule.iterations:
+            history.append((chains.hidden, chains.output))
+    if history:
+        hidden, output = (torch.stack(thetas).mean(0) for thetas in zip(*history, strict=True))
+        chains = chains._replace(hidden=hidden, output=output)
+    return _draw(HiddenPosterior(problem, chains), sampler, step_size, draws, generator)
+
+
+def _priors(
+    problem: Problem, chains: Chains, schedule: Schedule, iteration: int
+) -> tuple[Prior, Prior]:
+    """Both layers' priors, with the lower limits that hold at this iteration."""
+    warmth = max(0.0, 1 - iteration / (schedule.cooling * schedule.iterations))
+
+    def heated(prior: Prior, theta: Tensor) -> Prior:
+        low = prior.low.expand_as(theta).clone()
+        if schedule.heat:
+            # The nugget is relative. Left so, it would drown a node of large variance in noise.
+            hot = math.log(schedule.heat) - theta[..., VARIANCE].clamp(min=0.0)
+            low[..., NUGGET] += warmth * (hot - low[..., NUGGET]).clamp(min=0.0)
+        return replace(prior, low=low)
+
+    output = heated(problem.output_prior, chains.output)
+    along_hidden = output.low[:, LENGTHSCALES : LENGTHSCALES + problem.width]
+    along_hidden.masked_fill_(
+        chains.switch[:, : along_hidden.shape[1]], math.log(MIN_SWITCH_LENGTHSCALE)
+    )
+    return heated(problem.hidden_prior, chains.hidden), output
+
+
+def _select(evidence_per_run: Tensor, count: int) -> Tensor:
+    """The indices of the best `count` chains, with copies of the survivors in place of the rest."""
+    evidence, order = evidence_per_run.sort(descending=True, stable=True)
+    survivors = (evidence >= evidence[0] - MARGIN).sum()
+    return order[torch.arange(count, device=order.device) % survivors]
+
+
+def _draw(
+    target: HiddenPosterior, sampler: Sampler, step_size: Tensor, draws: int, generator: Generator
+) -> Chains:
+    """Imputations, the latest first. Nothing adapts here, so the sampler is exact."""
+    W, drawn = target.chains.W, []
+    for _ in range(draws):
+        for _ in range(GAP):
+            W, _ = sampler(target, W, step_size, generator)
+        drawn.append(target.chains._replace(W=W))
+    return Chains.join(*reversed(drawn))

@@ -1,0 +1,1 @@
+"""Pure tensor functions, one formula each. No state, and no branches on data."""

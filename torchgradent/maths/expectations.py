@@ -1,0 +1,99 @@
+"""Expectations of the squared-exponential kernel at a Gaussian input: the paper's I and J.
+
+Everything is in lengthscales. The input has independent coordinates with means `mean`
+(`... x m x k`). The first `p` have variances `v` (`... x m x p`) and the rest are known
+exactly. `Z` (`... x n x k`) holds the training inputs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+from torchgradent.maths.kernels import safe_exp
+
+
+def kernel_mean(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
+    """`I_i = E k(w, z_i) = prod (1 + v)^(-1/2) exp(-(z_i - mean)^2 / (2 + 2 v))`: `... x m x n`."""
+    v = torch.nn.functional.pad(v, (0, mean.shape[-1] - v.shape[-1]))
+    precision = 1 / (1 + v)
+    constant = (precision * mean.square() + v.log1p()).sum(-1, keepdim=True)
+    left = torch.cat([precision * mean, -precision / 2, -constant / 2], -1)
+    return safe_exp(left @ torch.cat([Z, Z.square(), torch.ones_like(Z[..., :1])], -1).mT)
+
+
+def gaps(mean: Tensor, Z: Tensor, p: int) -> Tensor:
+    """`z_i - mean` along the first `p` coordinates: `... x m x p x n`."""
+    return Z.mT[..., None, :p, :].contiguous() - mean[..., :p, None].contiguous()
+
+
+def kernel_excess(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
+    """`J_ij / (I_i I_j) - 1`, where `J_ij = E k(w, z_i) k(w, z_j)`: `... x m x n x n`.
+
+    J enters the variance through `J - I I'`, times a matrix as large as one over the nugget.
+    Subtracting the two loses every digit; this ratio is accurate however small it is.
+    """
+    a, v = gaps(mean, Z, v.shape[-1]), v[..., None]
+    bend = v.square() / (1 + 2 * v)
+    own = (bend.log1p() / 4 - bend / (2 + 2 * v) * a.square()).sum(-2, keepdim=True)
+    one = torch.ones_like(own)
+    log_ratio = torch.cat([v / (1 + 2 * v) * a, own, one], -2).mT @ torch.cat([a, one, own], -2)
+    # Beyond this, J itself is below exp(-40), and the ratio could overflow.
+    return log_ratio.clamp(max=40.0).expm1()
+
+
+def kernel_pair_mean(gap: Tensor, v: Tensor) -> Tensor:
+    """`E k(w, w')` when `w - w'` has means `gap` (`... x k`) and variances `v` (`... x p`)."""
+    v = torch.nn.functional.pad(v, (0, gap.shape[-1] - v.shape[-1]))
+    return safe_exp(-(gap.square() / (1 + v) + v.log1p()).sum(-1) / 2)
+
+
+def multi_indices(p: int, order: int) -> list[tuple[int, ...]]:
+    """Degrees along `p` coordinates with a total of at most `order`, the lowest first."""
+    return [
+        tuple(picks.count(j) for j in range(p))
+        for total in range(order + 1)
+        for picks in combinations_with_replacement(range(p), total)
+    ]
+
+
+def hermite_terms(
+    mean: Tensor, v: Tensor, Z: Tensor, order: int
+) -> Iterator[tuple[tuple[int, ...], Tensor]]:
+    """The terms of `J = sum_k c_k c_k'`, each as its multi-index and `c_k`, `... x m x n`.
+
+    `c_k = sd^k / sqrt(k!) * d^k I / d mean^k` is the coefficient of the `k`-th orthonormal
+    Hermite polynomial in `k(w, z_i)`, and `c_0` is I.
+    """
+    p = v.shape[-1]
+    first = (gaps(mean, Z, p) * (v.sqrt() / (1 + v))[..., None]).unbind(-2)
+    shrink = (v / (1 + v))[..., None].unbind(-2)
+    terms = {}
+    for index in multi_indices(p, order):
+        if not any(index):
+            terms[index] = kernel_mean(mean, v, Z)
+        else:
+            j, k = next((j, k) for j, k in enumerate(index) if k)
+            term = first[j] * terms[(*index[:j], k - 1, *index[j + 1 :])]
+            if k > 1:
+                earlier = terms[(*index[:j], k - 2, *index[j + 1 :])]
+                term = torch.addcmul(term, shrink[j], earlier, value=-math.sqrt(k - 1))
+                term = term.div_(math.sqrt(k))
+            terms[index] = term
+        yield index, terms[index]
+
+
+def hermite_remainder(v: Tensor, order: int) -> Tensor:
+    """The share of the prior variance that lies in terms beyond `order`: `... x m`."""
+    ratio = (v / (2 + 4 * v)).unbind(-1)
+    # The share in degree k along one coordinate is C(2k, k) ratio^k / sqrt(1 + 2 v).
+    shares = [[math.comb(2 * k, k) * r**k for k in range(order + 1)] for r in ratio]
+    kept = sum(
+        math.prod(share[k] for share, k in zip(shares, index, strict=True))
+        for index in multi_indices(len(ratio), order)
+    )
+    return 1 - kept * (1 + 2 * v).prod(-1).rsqrt()

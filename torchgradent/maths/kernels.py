@@ -1,0 +1,61 @@
+"""Stationary correlations and their derivatives.
+
+Points are in units of the lengthscale, `z = x / l`, so the squared exponential is
+`exp(-r^2 / 2)`, as in GPyTorch. The paper's `gamma` is `sqrt(2) l`. Distances are carried as
+that exponent, `e = -r^2 / 2`.
+
+One family serves every GP: `(1 - roughness) * squared exponential + roughness * Matern-5/2`.
+A roughness of `None` is the squared exponential alone, at less cost.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def safe_exp(exponent: Tensor) -> Tensor:
+    """`exp`, held above 1e-35 because arithmetic on subnormal numbers is many times slower."""
+    return exponent.clamp(min=-80.0).exp_()
+
+
+def bounded(e: Tensor) -> Tensor:
+    """Holds `e` clear of subnormal correlations, and of the square root's pole at zero."""
+    return e.clamp_(-200.0, -1e-30)
+
+
+def exponents(Z1: Tensor, Z2: Tensor) -> Tensor:
+    """`-r^2 / 2` between `... x m x d` and `... x n x d` points, as one product: `... x m x n`."""
+    half1, half2 = (Z.square().sum(-1, keepdim=True) / -2 for Z in (Z1, Z2))
+    left = torch.cat([Z1, half1, torch.ones_like(half1)], -1)
+    right = torch.cat([Z2, torch.ones_like(half2), half2], -1)
+    return bounded(left @ right.mT)
+
+
+def matern52(e: Tensor) -> tuple[Tensor, Tensor]:
+    """`(1 + s + s^2 / 3) exp(-s)` and `(1 + s) exp(-s)`, at `s = sqrt(5) r`."""
+    s = (-10 * e).sqrt_()
+    exponential = (-s).exp_()
+    linear = torch.addcmul(exponential, s, exponential)
+    return torch.addcmul(linear, e, exponential, value=-10 / 3), linear
+
+
+def correlation(e: Tensor, roughness: Tensor | None) -> Tensor:
+    """The correlation `k` at `e`, `... x m x n`, for a `roughness` of shape `...`."""
+    return (
+        e.exp() if roughness is None else e.exp().lerp(matern52(e)[0], roughness[..., None, None])
+    )
+
+
+def correlation_and_decay(e: Tensor, roughness: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`k` and `dk/de`. The derivative in the first point is `dk/dz = (z' - z) * decay`."""
+    smooth = e.exp()
+    if roughness is None:
+        return smooth, smooth
+    weight, (value, linear) = roughness[..., None, None], matern52(e)
+    return smooth.lerp(value, weight), smooth.lerp(5 / 3 * linear, weight)
+
+
+def slope_variance(roughness: Tensor | None) -> Tensor | float:
+    """The prior variance of a partial derivative: the diagonal of the paper's `H`."""
+    return 1.0 if roughness is None else 1 + 2 / 3 * roughness[..., None, None]

@@ -1,0 +1,91 @@
+"""The linked GP: the moments of a squared-exponential GP `g` at a Gaussian input (Equation 2.2).
+
+`g` has batch shape `s`. `mean` (`s x m x k`) and `v` (`s x m x p`) describe its input in
+lengthscales, as in `expectations`.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgradent.maths.conditioned import ConditionedGP
+from torchgradent.maths.expectations import (
+    hermite_terms,
+    kernel_excess,
+    kernel_mean,
+    kernel_pair_mean,
+)
+from torchgradent.maths.moments import square_norm
+
+
+def _weigh(g: ConditionedGP, rows: Tensor) -> Tensor:
+    return (rows @ g.weights)[..., 0]
+
+
+def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """The mean, and the variance with J expanded to `order`: `s x m` each.
+
+    The variance is `sum_{k>0} (c_k' R^-1 y)^2 + c^2 (1 - sum_k |L^-1 c_k|^2)`. Terms beyond
+    `order` keep their prior variance, `c^2 * hermite_remainder`, which sizes the error.
+    """
+    coefficients, unexplained = [], torch.ones_like(v[..., 0])
+    for _, term in hermite_terms(mean, v, g.Z, order):
+        coefficients.append(_weigh(g, term))
+        unexplained = unexplained - square_norm(g.whiten(term))
+    spread = sum(coefficient.square() for coefficient in coefficients[1:])
+    return g.intercept + coefficients[0], spread + g.variance * unexplained
+
+
+def exact_variance(g: ConditionedGP, mean: Tensor, v: Tensor) -> Tensor:
+    """The variance from the whole of J, at `n^2` exponentials a point: `s x m`."""
+    I = kernel_mean(mean, v, g.Z)
+    weighted = kernel_excess(mean, v, g.Z) * g.pair_weights[:, None]
+    excess = ((I[..., None, :] @ weighted)[..., 0, :] * I).sum(-1)
+    return excess + g.variance * (1 - square_norm(g.whiten(I)))
+
+
+def series_covariance(
+    g: ConditionedGP,
+    first: tuple[Tensor, Tensor],
+    second: tuple[Tensor, Tensor],
+    rho: Tensor,
+    order: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The covariance between two sets of points, by Mehler's formula.
+
+    Hermite polynomials of two normals with correlation `rho` have covariance `rho^k` at equal
+    degrees `k` and none otherwise, so each term of the variance carries over with that weight.
+    Every truncation is positive semi-definite.
+
+    Args:
+        g: The last layer.
+        first: `mean` and `v` at `s x b x q` points.
+        second: The same at `s x b x r` points.
+        rho: `s x b x q x r x p` correlations of the uncertain coordinates.
+        order: Where the series stops.
+
+    Returns:
+        The `s x b x q x r` covariance, and the variances of both sets at the same order.
+    """
+    (mean1, v1), (mean2, v2), q = first, second, rho.shape[2]
+    scale = g.variance[..., None]
+    spread = v1[..., None, :] + v2[..., None, :, :]
+    spread = spread - 2 * rho * v1.sqrt()[..., None, :] * v2.sqrt()[..., None, :, :]
+    gap = mean1[..., None, :] - mean2[..., None, :, :]
+    covariance = scale[..., None] * kernel_pair_mean(gap, spread)
+
+    mean, v = first if second is first else (torch.cat([mean1, mean2], 2), torch.cat([v1, v2], 2))
+    rest = slice(0 if second is first else q, None)
+    variance = scale
+    for index, term in hermite_terms(mean.flatten(1, 2), v.flatten(1, 2), g.Z, order):
+        white = g.whiten(term).unflatten(1, v.shape[1:3]) * scale[..., None].sqrt()
+        coefficient = _weigh(g, term).view(v.shape[:3]) * any(index)
+        pairs = coefficient[..., :q, None] * coefficient[..., None, rest]
+        pairs = pairs - white[..., :q, :] @ white[..., rest, :].mT
+        weight = math.prod(rho[..., j] ** k for j, k in enumerate(index) if k)
+        covariance = covariance + weight * pairs
+        variance = variance + coefficient.square() - square_norm(white)
+    return covariance, variance[..., :q], variance[..., rest]

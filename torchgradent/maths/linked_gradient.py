@@ -1,0 +1,95 @@
+"""The gradient of the linked GP (Section 3).
+
+`g`, `mean` and `v` are as in `linked`. `slopes` holds the moments of the gradient of `g`'s
+inputs, in lengthscales: `mean` is `s x m x k x d`, and for the `p` uncertain inputs
+`variance_gradient` is `s x m x p x d` and `covariance` is `s x m x p x d x d`.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchgradent.maths.conditioned import ConditionedGP
+from torchgradent.maths.expectations import gaps, kernel_excess, kernel_mean
+from torchgradent.maths.moments import Slopes, outer
+
+
+def gradient_mean(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
+    """Lemma 3.1: the gradient of the predictive mean, through `mean` and `v`. `s x m x d`."""
+    p, k = v.shape[-1], mean.shape[-1]
+    powers = torch.cat([torch.ones_like(g.weights), g.Z, g.Z[..., :p].square()], -1)
+    total, first, second = (kernel_mean(mean, v, g.Z) @ (g.weights * powers)).split([1, k, p], -1)
+    pull = first - mean * total
+    spread = second - mean[..., :p] * (first + pull)[..., :p]
+    by_mean = pull / (1 + torch.nn.functional.pad(v, (0, k - p)))
+    by_variance = (spread / (1 + v) - total) / (2 + 2 * v)
+    through_mean = (by_mean[..., None] * slopes.mean).sum(-2)
+    return through_mean + (by_variance[..., None] * slopes.variance_gradient).sum(-2)
+
+
+def linearised_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
+    """Equation 3.2, which takes the gradient of `g` at the mean of its input: `s x m x d x d`."""
+    p = v.shape[-1]
+    last = g.scaled_moments(mean, gradient=True).slopes
+    assert last is not None
+    power = last.mean[0].square() + last.covariance.diagonal(dim1=-2, dim2=-1)
+    from_hidden = (power[..., :p, None, None] * slopes.covariance).sum(-3)
+    return from_hidden + slopes.mean.mT @ last.covariance @ slopes.mean
+
+
+def exact_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
+    """The covariance with nothing linearised, at `n^2 d^2` operations a point: `s x m x d x d`.
+
+    It is the linked variance with `grad I` for I and `E[grad k_i grad k_j']` for J. Given that
+    an input is `e` above its mean, its gradient has mean `m + beta e`, so `grad k_i` is `k_i`
+    times a quadratic in `e`; and weighted by `k_i`, or by `k_i k_j`, `e` is still Gaussian. As
+    in `kernel_excess`, only small differences from `grad I_i grad I_j'` meet `R^-1`.
+    """
+    p = v.shape[-1]
+    I, a = kernel_mean(mean, v, g.Z), gaps(mean, g.Z, mean.shape[-1])
+    excess = kernel_excess(mean, v, g.Z)
+    weight = g.pair_weights[:, None] * outer(I)
+    weight_of_J = weight * (1 + excess)
+
+    def contract(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """`sum_ij weights_ij left_ij right_ji'`."""
+        return torch.einsum("smija,smjib->smab", weights[..., None] * left, right)
+
+    # What the inputs' uncertainty adds to grad log k_i, weighted by k_i alone and by k_i k_j.
+    single = paired = covariance = v.new_zeros(())
+    for j in range(p):
+        v_j, a_j = v[..., j, None, None, None], a[..., j, :, None, None]
+        m = slopes.mean[..., j, None, None, :]
+        beta = slopes.variance_gradient[..., j, None, None, :] / (2 * v_j)
+        s = v_j / (1 + v_j)
+        single = single + ((a_j - s * a_j) * s * a_j - s) * beta - s * a_j * m
+        s = v_j / (1 + 2 * v_j)
+        e = s * (a_j + a_j.transpose(-3, -2))
+        u = a_j - e
+        paired = paired + (u * e - s) * beta - e * m
+        linear = (u - e) * beta - m
+        along = outer(beta[..., 0, 0, :])
+        across = slopes.covariance[:, :, j] - v_j[..., 0] * along
+        power = (weight_of_J * (u * u.transpose(-3, -2) + s)[..., 0]).sum((-2, -1), keepdim=True)
+        covariance = (
+            covariance
+            + s[..., 0] * contract(weight_of_J, linear, linear)
+            + 2 * s[..., 0].square() * weight_of_J.sum((-2, -1), keepdim=True) * along
+            + power * across
+        )
+
+    plain = (a.mT @ slopes.mean)[..., None, :]
+    alone, together = plain + single, plain + paired
+    shift = paired - single
+    covariance = (
+        covariance
+        + contract(weight * excess, together, together)
+        + contract(weight, shift, together)
+        + contract(weight, alone, shift)
+    )
+    grad_I = (I[..., None] * alone[..., 0, :]).mT
+    white = g.whiten(grad_I.flatten(1, 2)).reshape(grad_I.shape)
+    prior = slopes.mean.mT @ slopes.mean + slopes.covariance.sum(-3)
+    covariance = covariance + g.variance[..., None, None] * (prior - white @ white.mT)
+    return (covariance + covariance.mT) / 2

@@ -1,0 +1,51 @@
+"""The moments of a random function at a point, and those of a mixture."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Slopes(NamedTuple):
+    """The moments of the gradient."""
+
+    mean: Tensor  # ... x d
+    variance_gradient: Tensor  # ... x d: twice the covariance of the value with the gradient
+    covariance: Tensor  # ... x d x d
+
+
+class Moments(NamedTuple):
+    """The moments of the value, and of the gradient if they were asked for."""
+
+    mean: Tensor  # ...
+    variance: Tensor  # ...
+    slopes: Slopes | None = None
+
+
+def outer(a: Tensor, b: Tensor | None = None) -> Tensor:
+    """`a b'`, or `a a'`, over the last dimension."""
+    return a[..., :, None] * (a if b is None else b)[..., None, :]
+
+
+def square_norm(a: Tensor) -> Tensor:
+    """`a' a` over the last dimension, in one pass."""
+    return torch.linalg.vector_norm(a, dim=-1).square()
+
+
+def combine(function: Callable[..., Tensor], *parts: Moments) -> Moments:
+    """Apply `function` to each field of `parts` in turn."""
+    slopes = [part.slopes for part in parts if part.slopes is not None]
+    return Moments(
+        function(*(part.mean for part in parts)),
+        function(*(part.variance for part in parts)),
+        Slopes(*map(function, *slopes)) if slopes else None,
+    )
+
+
+def mix(means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """The law of total variance over the first dimension: `s x ... x d`, `s x ... x d x d`."""
+    mean = means.mean(0)
+    return mean, (covariances + outer(means - mean)).mean(0)

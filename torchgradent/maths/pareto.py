@@ -1,0 +1,19 @@
+"""The Pareto front of two objectives."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def pareto_front(first: Tensor, second: Tensor) -> Tensor:
+    """Marks the points, of `m`, that no other matches in one objective and beats in the other.
+
+    Section 4.4: sort by `first`, and keep each point that beats all before it in `second`.
+    Of points that tie in both, the earliest is kept.
+    """
+    order = second.argsort(descending=True, stable=True)
+    order = order[first[order].argsort(descending=True, stable=True)]
+    best = second[order].cummax(0).values
+    record = torch.cat([torch.ones_like(best[:1], dtype=torch.bool), best[1:] > best[:-1]])
+    return torch.zeros_like(record).scatter(0, order, record)

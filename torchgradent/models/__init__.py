@@ -1,0 +1,1 @@
+"""GP nodes, the linked GP and the deep GP."""

@@ -1,0 +1,127 @@
+"""What every model offers to gradients and criteria: predictions, in tiles of bounded memory."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgradent.maths.conditioned import ConditionedGP
+
+Pair = tuple[Tensor, Tensor]
+
+
+def tile_elements(device: torch.device) -> int:
+    """The size of a working tensor: near a CPU's cache, or large enough to fill a GPU."""
+    return 2**18 if device.type == "cpu" else 2**23
+
+
+def in_tiles(function: Callable[[Tensor], Pair], X: Tensor, rows: int) -> Pair:
+    """Apply `function`, which takes `m x d` points, to `... x d` points, `rows` at a time."""
+    flat = X.reshape(-1, X.shape[-1])
+    # Once glibc has freed a block this large it keeps smaller ones for reuse. Otherwise it hands
+    # each tile's memory back to the system, and a third of the time goes on page faults.
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+    results: list[Tensor] = []
+    # Results go straight to their place. Kept as pieces, they would fragment the heap.
+    for start in range(0, max(len(flat), 1), rows):
+        parts = function(flat[start : start + rows] if len(flat) else X.new_zeros(1, X.shape[-1]))
+        results = results or [part.new_empty(len(flat), *part.shape[1:]) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[start : start + rows] = part
+    first, second = (result.view(X.shape[:-1] + result.shape[1:]) for result in results)
+    return first, second
+
+
+@dataclass(frozen=True)
+class Emulator(ABC):
+    """A fitted model, factorised, in the user's units. It is built anew for each call.
+
+    Attributes:
+        train_X: `n x d` inputs of the runs.
+        train_Y: Their `n` outputs, or `None` for a chain, which has no end-to-end runs.
+        width: `d` lengths that the model takes as the extent of the inputs.
+        noise: The variance of an observation about the function.
+    """
+
+    train_X: Tensor
+    train_Y: Tensor | None
+    width: Tensor
+    noise: Tensor
+
+    @property
+    @abstractmethod
+    def mixture_size(self) -> int:
+        """How many imputations a prediction mixes."""
+
+    @abstractmethod
+    def _value(self, X: Tensor) -> Pair: ...
+
+    @abstractmethod
+    def _gradient(self, X: Tensor, exact: bool) -> Pair: ...
+
+    @abstractmethod
+    def _correlation(self, X1: Tensor, X2: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+        """The last layer's kernel between `q x d` and `r x d` points: `s x q x r`."""
+
+    @property
+    def tile_rows(self) -> int:
+        return max(tile_elements(self.width.device) // (self.mixture_size * len(self.train_X)), 64)
+
+    def value(self, X: Tensor) -> Pair:
+        """The mean and variance of the noise-free function at `... x d` points: `...` each."""
+        return in_tiles(self._value, X, self.tile_rows)
+
+    def gradient(self, X: Tensor, exact: bool = False) -> Pair:
+        """The mean, `... x d`, and covariance, `... x d x d`, of its gradient."""
+        rows = self.tile_rows // (len(self.train_X) if exact else 1)
+        return in_tiles(lambda tile: self._gradient(tile, exact), X, max(rows, 1))
+
+    def correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+        """The posterior correlation of `... x q x d` with `... x r x d` points: `... x q x r`."""
+        same, batch = X2 is X1, torch.broadcast_shapes(X1.shape[:-2], X2.shape[:-2])
+        X1, X2 = (X.expand(*batch, -1, -1).reshape(-1, *X.shape[-2:]) for X in (X1, X2))
+        q, r = X1.shape[1], X2.shape[1]
+        side = min(self.tile_rows, 256)
+
+        def tile(A: Tensor, B: Tensor) -> Tensor:
+            if same and q <= side:
+                return self._correlation(A, A)
+            rows = [[self._correlation(a, b) for b in B.split(side, 1)] for a in A.split(side, 1)]
+            return torch.cat([torch.cat(row, 2) for row in rows], 1)
+
+        count = max(self.tile_rows // max(q, r), 1)
+        return torch.cat(list(map(tile, X1.split(count), X2.split(count)))).view(*batch, q, r)
+
+
+@dataclass(frozen=True)
+class StationaryEmulator(Emulator):
+    """One GP, with batch shape `1`. Its gradient is exactly Gaussian."""
+
+    gp: ConditionedGP
+
+    @property
+    def mixture_size(self) -> int:
+        return 1
+
+    def _value(self, X: Tensor) -> Pair:
+        moments = self.gp.moments(X)
+        return moments.mean[0, 0], moments.variance[0]
+
+    def _gradient(self, X: Tensor, exact: bool) -> Pair:
+        slopes = self.gp.moments(X, gradient=True).slopes
+        assert slopes is not None
+        return slopes.mean[0, 0], slopes.covariance[0]
+
+    def _correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+        sd1, sd2 = (self.value(X)[1].sqrt() for X in (X1, X2))
+        return self.gp.covariance(X1, X2)[0] / (sd1[..., None] * sd2[..., None, :])
+
+    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+        return self.gp.prior_correlation(X1, X2)

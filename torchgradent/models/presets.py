@@ -1,0 +1,142 @@
+"""The two recipes for a deep GP: the default, and the one that was published."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchgradent.inference.hidden import Chains, Problem
+from torchgradent.inference.imputation import Schedule
+from torchgradent.inference.layer import Prior
+from torchgradent.inference.starts import linear_starts, varied_starts
+
+
+class LogNormal(NamedTuple):
+    """A prior with this median, and this standard deviation of its logarithm, between limits."""
+
+    median: float
+    spread: float
+    low: float
+    high: float
+
+
+def fixed(value: float) -> LogNormal:
+    return LogNormal(value, 1.0, value, value)
+
+
+def length(median: float, spread: float) -> LogNormal:
+    return LogNormal(median, spread, 5e-3, 1e4)
+
+
+# Below this, Cholesky factors and predictive variances start to lose their last good digits.
+JITTER = 1e-8
+LEARNED_NUGGET = LogNormal(1e-5, 4.0, JITTER, 100.0)
+
+
+@dataclass(frozen=True)
+class NodePriors:
+    """For inputs in the unit square and standardised outputs."""
+
+    variance: LogNormal
+    nugget: LogNormal
+    along_inputs: LogNormal
+    along_hidden: LogNormal = length(1.0, 1.0)  # noqa: RUF009 (immutable)
+    roughness: LogNormal | None = None
+
+    def build(self, p: int, d: int, isotropic: bool, like: Tensor) -> Prior:
+        """The prior of a node that sees `p` hidden nodes and `d` inputs."""
+        # Distances in the unit cube grow with the root of its dimension.
+        stretched = self.along_inputs._replace(median=self.along_inputs.median * math.sqrt(d / 2))
+        lengthscales = [self.along_hidden] * p + [stretched] * d
+        entries = [self.variance, self.nugget, *lengthscales[: 1 if isotropic else None]]
+        entries += [self.roughness] if self.roughness else []
+        median, spread, low, high = torch.tensor(entries, dtype=like.dtype, device=like.device).T
+        return Prior(median.log(), spread.clone(), low.log(), high.log(), bool(self.roughness))
+
+
+@dataclass(frozen=True)
+class Preset:
+    hidden_width: int
+    num_imputations: int
+    max_chains: int
+    connect_inputs: bool
+    isotropic: bool
+    sampler: str
+    hidden: NodePriors
+    output: NodePriors
+    starts: Callable[[Problem, int, Generator], Chains]
+    fit: Schedule
+    update: Schedule
+    # A warm update this thorough is made each time the runs have grown by a fifth.
+    review: Schedule
+
+    @property
+    def chains(self) -> int:
+        return min(self.max_chains, self.num_imputations)
+
+    @property
+    def draws(self) -> int:
+        """Imputations from each chain."""
+        return math.ceil(self.num_imputations / self.chains)
+
+    def adapted(self, known_noise: bool, conflicting_runs: bool) -> Preset:
+        """With the nugget and the starts that the data and the architecture allow."""
+        nugget = LEARNED_NUGGET if conflicting_runs else self.output.nugget
+        return replace(
+            self,
+            output=replace(self.output, nugget=fixed(JITTER) if known_noise else nugget),
+            starts=linear_starts if self.isotropic else self.starts,
+        )
+
+
+_PUBLISHED_UPDATE = Schedule(starts=0, iterations=50, averaging=0.25)
+
+PRESETS = {
+    "default": Preset(
+        hidden_width=2,
+        num_imputations=16,
+        max_chains=8,
+        connect_inputs=True,
+        isotropic=False,
+        sampler="hamiltonian",
+        hidden=NodePriors(
+            variance=LogNormal(8.0, 3.0, 1e-5, 1e6),
+            nugget=fixed(JITTER / 10),
+            along_inputs=length(1.0, 1.0),
+            roughness=LogNormal(0.05, 3.0, 1e-6, 1.0),
+        ),
+        output=NodePriors(
+            variance=LogNormal(1.0, 2.0, 1e-5, 1e5),
+            nugget=LEARNED_NUGGET,
+            along_inputs=length(1.6, 1.5),
+        ),
+        starts=varied_starts,
+        fit=Schedule(starts=16, iterations=80, heat=3e-3, selections=(0.2, 0.5, 0.75)),
+        update=Schedule(starts=0, iterations=12, heat=3e-4, selections=(0.9,)),
+        review=Schedule(starts=12, iterations=60, heat=3e-3, selections=(0.2, 0.5, 0.75)),
+    ),
+    "paper": Preset(
+        hidden_width=2,
+        num_imputations=10,
+        max_chains=1,
+        connect_inputs=False,
+        isotropic=True,
+        sampler="elliptical",
+        hidden=NodePriors(variance=fixed(1.0), nugget=fixed(1e-6), along_inputs=length(0.7, 1.5)),
+        output=NodePriors(
+            variance=LogNormal(1.0, 5.0, 1e-5, 1e5),
+            nugget=fixed(1e-6),
+            along_inputs=length(0.7, 1.5),
+            along_hidden=length(0.7, 1.5),
+        ),
+        starts=linear_starts,
+        fit=Schedule(starts=1, iterations=500, averaging=0.25),
+        update=_PUBLISHED_UPDATE,
+        review=_PUBLISHED_UPDATE,
+    ),
+}
