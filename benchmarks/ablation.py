@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from functools import partial
 from statistics import geometric_mean, mean
 from unittest.mock import patch
@@ -10,7 +9,7 @@ from unittest.mock import patch
 import torchgradent as tg
 from benchmarks.campaigns import ours
 from benchmarks.problems import PROBLEMS
-from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.results import RESULTS, Results, parser, print_table, seed_range
 from torchgradent.acquisition import optimize
 from torchgradent.design import proposal
 
@@ -32,7 +31,6 @@ def _exact_tails():
 
 
 VARIANTS = {
-    "default": nullcontext,
     "published threshold": _published_threshold,
     "uniform pick": lambda: patch.object(optimize, "GREED", 0),
     "variance alone": lambda: patch.object(
@@ -54,8 +52,11 @@ def run(variant: str, name: str, seed: int, device: object) -> dict:
 def main() -> None:
     args = parser("ablation", __doc__, seeds=2).parse_args()
     results, seeds = Results(args.results), seed_range(args)
+    defaults = Results(RESULTS / "campaigns.jsonl")
     for seed in seeds:
         for name in NAMES:
+            unchanged = partial(ours, PROBLEMS[name], seed, device=args.device)
+            defaults.ensure(unchanged, problem=name, method="default", seed=seed)
             for variant in VARIANTS:
                 results.ensure(
                     partial(run, variant, name, seed, args.device),
@@ -64,18 +65,19 @@ def main() -> None:
                     seed=seed,
                 )
 
-    def ratio(variant: str, score: str, **key: str) -> float:
-        changed, base = (
-            results.column(score, seeds, method=m, **key) for m in (variant, "default")
+    def ratio(variant: str, score: str, *names: str) -> float:
+        return geometric_mean(
+            geometric_mean(results.column(score, seeds, problem=name, method=variant))
+            / geometric_mean(defaults.column(score, seeds, problem=name, method="default"))
+            for name in names or NAMES
         )
-        return geometric_mean(changed) / geometric_mean(base)
 
     print_table(
         ["error / the default's", *NAMES, "all", "all, on the cliff", "coverage"],
         [
             [
                 variant,
-                *(ratio(variant, "error", problem=name) for name in NAMES),
+                *(ratio(variant, "error", name) for name in NAMES),
                 ratio(variant, "error"),
                 ratio(variant, "cliff_error"),
                 mean(results.column("coverage", seeds, method=variant)),

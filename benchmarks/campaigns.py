@@ -51,7 +51,7 @@ def ours(problem: Problem, seed: int, q: int = 1, initial: int = 0, **options: o
 
 
 def dgpsi_vigf(problem: Problem, seed: int) -> dict:
-    """50 iterations a step, a fresh fit every ten runs, 100 d candidates, its better input range."""
+    """50 iterations a step, a fresh fit every ten runs, 100 d candidates, the better range."""
     X, rival = latin_hypercube(5 * problem.dim, problem.dim, seed), Dgpsi(better_range(problem))
     y = problem.f(X)
     rival.fit(X, y, seed)

@@ -1,4 +1,4 @@
-"""Serves dgpsi over standard input and output, a JSON line each way. Runs in dgpsi's environment."""
+"""Serves dgpsi over standard input and output, a JSON line each way, in its own environment."""
 
 import json
 import sys

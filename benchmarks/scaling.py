@@ -30,7 +30,7 @@ def measure(n: int, d: int, counts: tuple[int, ...], seed: int, device: torch.de
     # The least work in one candidate's score: a triangular solve for each row of correlations
     # (value and gradient, in both layers), and an exponential for each correlation.
     (s, p, _), chains = model.W.shape, model.hidden.theta().shape[0]
-    solves = chains * p * (2 + d) + s * (2 + 2 * p + d)
+    solves = chains * p * (2 + d) + s * (1 + 2 * p + d)
     exponentials = (4 * chains * p + 3 * s) * n
     A = torch.rand(1024, 1024, dtype=torch.float64, device=device)
     flops = 2 * 1024**3 / seconds(lambda: A @ A, device, 9)

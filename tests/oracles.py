@@ -73,7 +73,7 @@ def total_moments(means, covariances):
 
 
 def central_differences(x, step):
-    """`2d x d` points about `x`, and the `d x 2d` matrix that turns values there into a gradient."""
+    """`2d x d` points about `x`, and the matrix that turns values there into a gradient."""
     identity = np.eye(len(x))
     return x + step * np.vstack([identity, -identity]), np.hstack([identity, -identity]) / (
         2 * step

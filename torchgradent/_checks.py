@@ -15,9 +15,8 @@ from torchgradent._limits import MAX_INPUTS
 
 def as_float64(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A tensor, which may share memory with `value`. By default it stays on its device."""
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
-        if len({row.shape for row in value}) == 1:
-            value = torch.stack(list(value))
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        value = [item.tolist() if isinstance(item, Tensor) else item for item in value]
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ValueError(f"Expected `{name}` to be real, but got {value.dtype}.")

@@ -27,10 +27,15 @@ def layers(model):
             roughness = rest.pop() if hidden.rough else 0.0
             nodes.append(
                 oracles.GP(
-                    hidden.train_inputs[0].numpy(), w, np.array(rest), c2, c2 * eta, roughness
+                    hidden.train_inputs[0][0, 0, 0].numpy(),
+                    w,
+                    np.array(rest),
+                    c2,
+                    c2 * eta,
+                    roughness,
                 )
             )
-        inputs, y = output.train_inputs[0][i].numpy(), output.train_targets[0, i].numpy()
+        inputs, y = output.train_inputs[0][0, i].numpy(), output.train_targets[0, i].numpy()
         yield (
             nodes,
             oracles.GP(inputs, y, np.array(lengths), variance, variance * nugget),
@@ -248,7 +253,8 @@ def test_state_dict_of_format_1_still_opens():
 
 def test_state_dict_of_other_runs_does_not_leak_them(brief_training, model):
     fold = tg.SingleTaskDeepGP(X[1:], Y[1:])
-    fold.load_state_dict(model.state_dict())
+    with pytest.warns(UserWarning, match="for other runs"):
+        fold.load_state_dict(model.state_dict())
     assert fold.posterior(X[:1]).mean.equal(
         tg.SingleTaskDeepGP(X[1:], Y[1:]).fit().posterior(X[:1]).mean
     )
@@ -262,7 +268,7 @@ def test_editing_a_node_changes_the_next_prediction(model):
 
 
 def test_leave_one_out_is_that_of_the_linearised_model(model):
-    means, variances, scaled = [], [], model.hidden.train_inputs[0].numpy()
+    means, variances, scaled = [], [], model.hidden.train_inputs[0][0, 0, 0].numpy()
     for nodes, last, switch in layers(model):
         K, shifted = last.k(last.X, last.X) + last.noise * np.eye(30), last.y
         for j, node in enumerate(nodes):

@@ -16,7 +16,7 @@ def node(request):
     kernel, noise = request.param
     centre = tensor([0.7, 1e-3, *KERNELS[kernel]]).log()
     prior = Prior(centre, torch.ones_like(centre), centre - 5, centre + 5, kernel == "rough")
-    Y = torch.stack([cliff(X), X.sum(-1)])[None]
+    Y = torch.stack([cliff(X), X.sum(-1), X[:, 0], X.prod(-1)]).view(2, 2, -1)
     node = GPNode(X, Y, prior, noise)
     node.adopt(X, Y, torch.stack([centre, centre + 0.3]))
     return node
@@ -25,17 +25,16 @@ def node(request):
 def test_predictions_match_gpytorchs_own(node):
     assert isinstance(node, ExactGP)
     ours = node.conditioned(*map(tensor, (0.0, 1.0, 0.0, 1.0)))
-    node.set_train_data(targets=node.train_targets[0], strict=False)
     expected = node.eval()(TEST)
-    assert_close(ours.moments(TEST).mean[0], expected.mean)
-    assert_close(ours.moments(TEST).variance, expected.variance)
+    assert_close(ours.moments(TEST).mean, expected.mean)
+    assert_close(ours.moments(TEST).variance, expected.variance[1])
     assert_close(
-        ours.covariance(TEST[None], TEST[None])[:, 0], expected.covariance_matrix, 1e-6, 1e-10
+        ours.covariance(TEST[None], TEST[None])[:, 0], expected.covariance_matrix[1], 1e-6, 1e-10
     )
 
 
 def test_training_objective_is_gpytorchs_marginal_likelihood_with_the_priors(node):
-    y = node.train_targets[0]
-    expected = len(X) * ExactMarginalLogLikelihood(node.likelihood, node.train())(node(X), y)
+    y, mll = node.train_targets[0], ExactMarginalLogLikelihood(node.likelihood, node.train())
+    expected = len(X) * mll(node.forward(X), y)
     ours = node.layer().log_density(y) + node.prior.log_density(node.theta())
     assert_close(ours.diff(), expected.diff())

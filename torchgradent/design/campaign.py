@@ -17,7 +17,7 @@ KIND, FORMAT = "torchgradent campaign", 1
 
 @dataclass(frozen=True)
 class Campaign:
-    """The next proposal is a function of this alone, so a resumed campaign goes on as it would have.
+    """The next proposal is a function of this alone, so a campaign can be resumed exactly.
 
     Attributes:
         record: The runs.

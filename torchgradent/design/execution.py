@@ -128,7 +128,7 @@ class Runner:
         self._raise_if_hopeless()
 
     def _arrive(self, x: Point, arrivals: Arrivals, future: Future[Outcome]) -> None:
-        """Called on the executor's thread: a result is saved even while a fit holds the main one."""
+        """Runs on the executor's thread, so a result is saved even during a fit."""
         try:
             try:
                 outcome = future.result()

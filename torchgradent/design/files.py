@@ -7,7 +7,9 @@ import os
 import shutil
 import sys
 import weakref
+from collections.abc import MutableMapping
 from pathlib import Path
+from typing import ClassVar
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -40,7 +42,7 @@ class Lock:
     is not inherited by forked workers, which may outlive a killed campaign.
     """
 
-    _held: weakref.WeakValueDictionary[tuple[int, Path], Lock] = weakref.WeakValueDictionary()
+    _held: ClassVar[MutableMapping[tuple[int, Path], Lock]] = weakref.WeakValueDictionary()
 
     @classmethod
     def on(cls, path: Path) -> Lock:

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgradent._checks import as_bounds, as_float64, as_rows, shape_of
+from torchgradent._checks import as_bounds, as_float64, as_rows
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def _check_named(name: Any, pair: Any) -> None:
     limits = as_float64(pair, f"bounds[{name!r}]")
     if limits.shape != (2,):
         raise ValueError(
-            f"Expected the bounds of {name!r} to be (lower, upper), but got {shape_of(limits)} values."
+            f"Expected the bounds of {name!r} to be (lower, upper), but got {limits.tolist()}."
         )
     if not limits[0] < limits[1]:
         raise ValueError(

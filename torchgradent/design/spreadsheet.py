@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import io
 import math
@@ -138,30 +139,34 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"Row {number + 1}: {error}.") from None
 
 
+def _top_rows(text: str) -> Iterator[tuple[str, int, list[str]]]:
+    """The rows that could be the header, under each delimiter in turn."""
+    for delimiter in DELIMITERS:
+        # Quotation marks need not balance under the wrong delimiter.
+        with contextlib.suppress(ValueError):
+            for number, row in islice(_rows(text, delimiter), MAX_TITLE_ROWS):
+                yield delimiter, number, row
+
+
 def _find_header(text: str, names: Sequence[str]) -> tuple[str, int, list[str]]:
     """The delimiter, number and keys of the first row that holds every name."""
-    best: tuple[int, int, list[str]] = (-1, 0, [])
-    for delimiter in DELIMITERS:
-        try:
-            for number, row in islice(_rows(text, delimiter), MAX_TITLE_ROWS):
-                keys = [name_key(cell) for cell in row]
-                if keys and keys[0] not in map(name_key, names):
-                    keys[0] = keys[0].lstrip("# ")  # As NumPy's savetxt writes a header.
-                found = sum(name_key(name) in keys for name in names)
-                if found == len(names):
-                    break
-                best = max(best, (found, len(row), row), key=lambda option: option[:2])
-            else:
-                continue
-        except ValueError:
-            continue  # Quotation marks need not balance under the wrong delimiter.
-        for name in names:
-            if len(twins := [i + 1 for i, key in enumerate(keys) if key == name_key(name)]) > 1:
-                raise ValueError(
-                    f"Row {number}, columns {twins[0]} and {twins[1]}: both are named {name!r}. "
-                    "Rename one."
-                )
-        return delimiter, number, keys
-    missing = [name for name in names if name_key(name) not in map(name_key, best[2])]
-    nearest = f"The nearest row is {best[2]!r:.200}." if any(best[2]) else "The file is empty."
-    raise ValueError(f"Expected a header with the columns {missing}, but found none. {nearest}")
+    wanted = {name_key(name): name for name in names}
+    nearest: list[str] = []
+    missing = list(names)
+    for delimiter, number, row in _top_rows(text):
+        keys = [name_key(cell) for cell in row]
+        if keys and keys[0] not in wanted:
+            keys[0] = keys[0].lstrip("# ")  # As NumPy's savetxt writes a header.
+        absent = [name for key, name in wanted.items() if key not in keys]
+        if not absent:
+            for key, name in wanted.items():
+                if len(twins := [i + 1 for i, found in enumerate(keys) if found == key]) > 1:
+                    raise ValueError(
+                        f"Row {number}, columns {twins[0]} and {twins[1]}: both are named "
+                        f"{name!r}. Rename one."
+                    )
+            return delimiter, number, keys
+        if (-len(absent), len(row)) > (-len(missing), len(nearest)):
+            nearest, missing = row, absent
+    hint = f"The nearest row is {nearest!r:.200}." if text.strip() else "The file is empty."
+    raise ValueError(f"Expected a header with the columns {missing}, but found none. {hint}")

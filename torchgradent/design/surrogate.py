@@ -47,13 +47,11 @@ def fit_surrogate(campaign: Campaign, device: torch.device) -> Surrogate:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Runs .* have the same input")  # Said at the time.
         model = build(known)
+    own = model.state_dict()
     model.load_state_dict(
-        {
-            k: torch.tensor(state[k], dtype=v.dtype, device=device)
-            for k, v in model.state_dict().items()
-        }
+        own | {name: own[name].new_tensor(value) for name, value in state.items()}
     )
-    return model.eval() if known == len(X) else model.update(X[known:], Y[known:], seed=seed)
+    return model.eval() if known >= len(X) else model.update(X[known:], Y[known:], seed=seed)
 
 
 def lessons(campaign: Campaign, model: Surrogate) -> dict[str, Any]:
@@ -61,10 +59,13 @@ def lessons(campaign: Campaign, model: Surrogate) -> dict[str, Any]:
     errors = dict(campaign.errors) | {len(campaign.record.outputs): leave_one_out(model).error}
     fields: dict[str, Any] = {"errors": tuple(sorted(errors.items()))}
     if isinstance(model, SingleTaskDeepGP):
-        fields["model_state"] = {name: value.tolist() for name, value in model.state_dict().items()}
+        # GPyTorch's constraints never change, and hold an infinity, which JSON does not have.
+        state = model.state_dict().items()
+        fields["model_state"] = {k: v.tolist() for k, v in state if "_constraint." not in k}
     return fields
 
 
+@torch.enable_grad()
 def _fit_stationary(
     X: torch.Tensor, Y: torch.Tensor, bounds: torch.Tensor, seed: int
 ) -> SingleTaskGP:

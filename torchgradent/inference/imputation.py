@@ -34,9 +34,9 @@ class Schedule:
     """The course of one fit.
 
     Attributes:
-        starts: How many new chains are started. A warm update has its old ones as well.
+        starts: How many new chains are started, beside those of a warm update.
         iterations: Rounds of imputation and maximisation.
-        heat: The least noise variance at first. It falls to the prior's own limit over `cooling`, so
+        heat: The least noise at first. It falls to the prior's own limit over `cooling`, so
             the chains find the coarse shape before fine detail can trap them.
         cooling: That part of the iterations.
         selections: The parts of the iterations after which chains are selected by evidence.

@@ -107,19 +107,21 @@ class Layer:
         Moving input `i` changes output `i` by the slope there, so the curvature is the
         posterior second moment of the slopes, times `R^-1`. Squared-exponential kernel only.
         """
-        Z, n = self.Z[..., :p].mT, y.shape[-1]
+        Z, n = self.Z[..., :p].mT.contiguous(), y.shape[-1]
         gaps = Z[..., None, :] - Z[..., None]
-        cross = gaps * self.k[..., None, :, :]
+        cross = gaps * self.k[..., None, :, :]  # Of each slope with each value: ... x p x n x n.
         stacked = cross.flatten(-3, -2)
         slopes = stacked @ self.weights(y)
         white = torch.linalg.solve_triangular(self.root, stacked.mT, upper=False)
-        moment = (slopes * slopes.mT).sub_(white.mT @ white).unflatten(-1, (p, n))
-        moment = moment.unflatten(-3, (p, n))
-        moment.addcmul_(cross[..., None, :], gaps.transpose(-3, -2)[..., None, :, :, :], value=-1)
-        moment.diagonal(dim1=-4, dim2=-2).add_(self.k[..., None])
-        moment.mul_(self.inverse[..., None, :, None, :])
-        scale = self.lengthscale.expand_as(self.Z)[..., :p].mT.flatten(-2)
-        return moment.flatten(-2).flatten(-3, -2).div_(scale[..., None] * scale[..., None, :])
+        # The slopes' covariance is their prior's less what the runs explain. All is in place,
+        # because these are the largest tensors of a fit.
+        moment = (white.mT @ white).neg_()
+        blocks = moment.addcmul_(slopes, slopes.mT).unflatten(-1, (p, n)).unflatten(-3, (p, n))
+        blocks.addcmul_(cross[..., None, :], gaps.transpose(-3, -2)[..., None, :, :, :], value=-1)
+        blocks.diagonal(dim1=-4, dim2=-2).add_(self.k[..., None])
+        blocks.mul_(self.inverse[..., None, :, None, :])
+        rate = 1 / self.lengthscale.expand_as(self.Z)[..., :p].mT.flatten(-2)
+        return moment.mul_(rate[..., None]).mul_(rate[..., None, :])
 
     def score_and_information(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of the log density in `theta`, and its average-information curvature.

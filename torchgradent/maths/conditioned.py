@@ -7,7 +7,9 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchgradent.maths.expectations import gaps
 from torchgradent.maths.kernels import (
     bounded,
     correlation,
@@ -57,47 +59,47 @@ class ConditionedGP:
 
         The means have a leading dimension of `r`; the variances, which are shared, do not.
         """
-        mean, variance, slopes = self.scaled_moments(self.scaled(X), gradient)
-        if self.trend is not None:
-            mean = mean + (X - self.origin) @ self.trend
-        if slopes is not None:
-            rate = 1 / self.lengthscale
-            slopes = Slopes(
-                slopes.mean * rate + (0.0 if self.trend is None else self.trend),
-                slopes.variance_gradient * rate,
-                slopes.covariance * outer(rate),
-            )
-        return Moments(mean, variance, slopes)
-
-    def scaled_moments(self, Z: Tensor, gradient: bool) -> Moments:
-        """The same with points and gradients in lengthscales, and without the trend."""
+        Z = self.scaled(X)
         e = exponents(Z, self.Z)
         if gradient:
-            # Row 0 is the correlation and the rest are its derivatives: ... x m x (1 + d) x n.
             k, decay = correlation_and_decay(e, self.roughness)
-            there, here = (torch.nn.functional.pad(z, (1, 0)) for z in (self.Z, Z))
-            rows = (there.mT.contiguous()[..., None, :, :] - here.contiguous()[..., None]).mul_(
-                decay[..., None, :]
-            )
-            rows[..., 0, :] = k
+            rows = _derivatives(*(pad(z, (1, 0)) for z in (Z, self.Z)), decay)
+            rows[..., 0, :] = k  # The padding made room for it.
         else:
             rows = correlation(e, self.roughness)[..., None, :]
-        stacked = rows.flatten(-3, -2)
-        means = (stacked @ self.weights).movedim(-1, 0).unflatten(-1, rows.shape[-3:-1])
-        white = self.whiten(stacked, overwrite=True).reshape(rows.shape)
-        explained = white @ white.mT if gradient else square_norm(white)[..., None]
+        means, explained = self._explain(rows)
 
         mean = means[..., 0] + self.intercept
+        if self.trend is not None:
+            mean = mean + (X - self.origin) @ self.trend
         # The difference is good to about 1e-16, so a smaller one is rounding error.
         variance = self.variance * (1 - explained[..., 0, 0]).clamp(min=1e-16)
         if not gradient:
             return Moments(mean, variance)
-
-        scale = self.variance[..., None]
-        prior = torch.diag_embed(torch.ones_like(self.lengthscale) * slope_variance(self.roughness))
-        covariance = scale[..., None] * (prior - explained[..., 1:, 1:])
-        slopes = Slopes(means[..., 1:], -2 * scale * explained[..., 0, 1:], covariance)
+        rate = 1 / self.lengthscale
+        slopes = Slopes(
+            mean=means[..., 1:] * rate + (0.0 if self.trend is None else self.trend),
+            variance_gradient=-2 * self.variance[..., None] * explained[..., 0, 1:] * rate,
+            covariance=self._slope_covariance(explained[..., 1:, 1:]) * outer(rate),
+        )
         return Moments(mean, variance, slopes)
+
+    def scaled_gradient(self, Z: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient's mean and covariance alone, in lengthscales and without the trend."""
+        _, decay = correlation_and_decay(exponents(Z, self.Z), self.roughness)
+        means, explained = self._explain(_derivatives(Z, self.Z, decay))
+        return means, self._slope_covariance(explained)
+
+    def _explain(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """`r' R^-1 y` and `r' R^-1 r` for `... x m x j x n` correlations, which are used up."""
+        stacked = rows.flatten(-3, -2)
+        means = (stacked @ self.weights).movedim(-1, 0).unflatten(-1, rows.shape[-3:-1])
+        white = self.whiten(stacked, overwrite=True).reshape(rows.shape)
+        return means, white @ white.mT if rows.shape[-2] > 1 else square_norm(white)[..., None]
+
+    def _slope_covariance(self, explained: Tensor) -> Tensor:
+        prior = torch.diag_embed(torch.ones_like(self.lengthscale) * slope_variance(self.roughness))
+        return self.variance[..., None, None] * (prior - explained)
 
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
         """Between `... x q x d` and `... x r x d` points: `... x q x r`."""
@@ -117,3 +119,8 @@ class ConditionedGP:
         e = bounded(square_norm(Z1[..., None, :] - Z2[..., None, :, :]) / -2)
         prior = correlation(e, None if self.roughness is None else self.roughness[..., None])
         return self.variance[..., None, None] * (prior - white1 @ white2.mT)
+
+
+def _derivatives(Z: Tensor, runs: Tensor, decay: Tensor) -> Tensor:
+    """Of the correlations between `... x m x d` points and the runs: `... x m x d x n`."""
+    return gaps(Z, runs, Z.shape[-1]).mul_(decay[..., None, :])

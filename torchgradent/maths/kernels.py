@@ -15,8 +15,8 @@ from torch import Tensor
 
 
 def safe_exp(exponent: Tensor) -> Tensor:
-    """`exp`, held above 1e-35 because arithmetic on subnormal numbers is many times slower."""
-    return exponent.clamp(min=-80.0).exp_()
+    """`exp` in place, held above 1e-35: arithmetic on subnormal numbers is many times slower."""
+    return exponent.clamp_(min=-80.0).exp_()
 
 
 def bounded(e: Tensor) -> Tensor:

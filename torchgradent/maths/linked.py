@@ -32,9 +32,9 @@ def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tup
     `order` keep their prior variance, `c^2 * hermite_remainder`, which sizes the error.
     """
     coefficients, unexplained = [], torch.ones_like(v[..., 0])
-    for _, term in hermite_terms(mean, v, g.Z, order):
+    for index, term in hermite_terms(mean, v, g.Z, order):
         coefficients.append(_weigh(g, term))
-        unexplained = unexplained - square_norm(g.whiten(term))
+        unexplained = unexplained - square_norm(g.whiten(term, overwrite=sum(index) == order))
     spread = sum(coefficient.square() for coefficient in coefficients[1:])
     return g.intercept + coefficients[0], spread + g.variance * unexplained
 

@@ -31,11 +31,10 @@ def gradient_mean(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> 
 def linearised_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
     """Equation 3.2, which takes the gradient of `g` at the mean of its input: `s x m x d x d`."""
     p = v.shape[-1]
-    last = g.scaled_moments(mean, gradient=True).slopes
-    assert last is not None
-    power = last.mean[0].square() + last.covariance.diagonal(dim1=-2, dim2=-1)
+    (last_mean,), last_covariance = g.scaled_gradient(mean)
+    power = last_mean.square() + last_covariance.diagonal(dim1=-2, dim2=-1)
     from_hidden = (power[..., :p, None, None] * slopes.covariance).sum(-3)
-    return from_hidden + slopes.mean.mT @ last.covariance @ slopes.mean
+    return from_hidden + slopes.mean.mT @ last_covariance @ slopes.mean
 
 
 def exact_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:

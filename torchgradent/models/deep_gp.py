@@ -12,6 +12,7 @@ from typing import Any, NoReturn, Self
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
@@ -23,6 +24,7 @@ from torchgradent.inference.imputation import SAMPLERS, Schedule, impute
 from torchgradent.inference.leave_one_out import leave_one_out
 from torchgradent.inference.starts import extended
 from torchgradent.models.base import EmulatorModel
+from torchgradent.models.emulator import keep_memory_warm
 from torchgradent.models.linked_emulator import LinkedEmulator
 from torchgradent.models.node import GPNode
 from torchgradent.models.presets import PRESETS
@@ -65,6 +67,7 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
     switch: Tensor
     W: Tensor
     fitted: Tensor
+    deterministic: Tensor
 
     def __init__(
         self,
@@ -98,14 +101,12 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
         check_count(self._preset.hidden_width, "hidden_width")
         check_count(self._preset.num_imputations, "num_imputations")
         check_choice(self._preset.sampler, "sampler", SAMPLERS)
-        self._deterministic = deterministic
         implied = bounds_from_transforms(input_transform, outcome_transform)
-        self._build(
-            TrainingData(train_X, train_Y, train_Yvar, implied if bounds is None else bounds)
-        )
+        data = TrainingData(train_X, train_Y, train_Yvar, implied if bounds is None else bounds)
+        self._build(data, deterministic)
         self.register_load_state_dict_post_hook(_after_loading)
 
-    def _build(self, data: TrainingData, known: int = 0) -> None:
+    def _build(self, data: TrainingData, deterministic: bool, known: int = 0) -> None:
         """Become an unfitted model of `data`, whose first `known` runs have been seen before."""
         X, y, noise = data.scaled()
         conflict = data.conflict() if noise is None else None
@@ -115,12 +116,13 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
                 "The difference is treated as noise.",
                 stacklevel=3,
             )
-        self._noise_free = self._deterministic and noise is None and conflict is None
+        deterministic = bool(deterministic) and noise is None and conflict is None
         preset = self._preset = self._preset.adapted(noise is not None, conflict is not None)
         s, p, (n, d) = preset.draws * preset.chains, preset.hidden_width, X.shape
         self.data, self._fit_when_used = data, False
-        self.register_buffer("format", torch.tensor(STATE_FORMAT, device=X.device))
-        self.register_buffer("fitted", torch.tensor(False, device=X.device))
+        flags = {"format": STATE_FORMAT, "fitted": False, "deterministic": deterministic}
+        for name, value in flags.items():
+            self.register_buffer(name, torch.tensor(value, device=X.device))
         self.register_buffer("W", X.new_zeros(s, p, n))
         self.register_buffer("switch", X.new_zeros(s, p, dtype=torch.bool))
         seen = d if preset.connect_inputs else 0
@@ -152,7 +154,7 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
         data, before = self.data.extended(X, Y, Yvar), len(self.train_X)
         # A copy does the work, so an error or an interrupt leaves this model as it was.
         updated = copy.deepcopy(self)
-        updated._build(data, known=before)
+        updated._build(data, bool(self.deterministic), known=before)
         if self.fitted:
             preset = self._preset
             grown = _size_class(len(data.X)) > _size_class(before)
@@ -186,6 +188,7 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
     def _train(self, schedule: Schedule, seed: int, old: Chains | None = None) -> None:
         preset, problem = self._preset, self._problem()
         generator = torch.Generator(problem.X.device).manual_seed(check_count(seed, "seed", 0))
+        keep_memory_warm()
         with torch.inference_mode():
             groups = [] if old is None else [extended(problem, old, generator)]
             if schedule.starts:
@@ -225,11 +228,11 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
             train_X=self.train_X,
             train_Y=self.train_Y[:, 0],
             width=width,
-            noise=zero if self._noise_free else noise,
+            noise=noise * ~self.deterministic,
             first=(self.hidden.conditioned(origin, width, zero, one),),
             last=self.output.conditioned(last_origin, last_width, centre, spread),
             switch=self.switch,
-            unresolved=noise if self._noise_free else zero,
+            unresolved=noise * self.deterministic,
         )
 
     # What BoTorch, GPyTorch and PyTorch expect of a model.
@@ -237,6 +240,14 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
     @property
     def likelihood(self) -> Likelihood:
         return self.output.likelihood
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.train_Y[:, 0]
 
     def custom_fit(
         self, mll: MarginalLogLikelihood, seed: int = 0, **_: Any
@@ -279,19 +290,28 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
                 f"Expected a state dict of format {STATE_FORMAT}, but got format {found}. "
                 "Upgrade torchgradent."
             )
-        own = self.data.state_dict(prefix=prefix + "data.")
-        stored = {key: value for key, value in state.items() if key.startswith(prefix + "data.")}
-        if prefix + "data.X" in stored:
-            bounds = stored.pop(prefix + "data.bounds", None)
-            own.pop(prefix + "data.bounds", None)
-            if own.keys() == stored.keys() and all(own[k].equal(stored[k].to(own[k])) for k in own):
-                self.data.bounds = None if bounds is None else bounds.to(self.W).clone()
-            else:
-                for key in [key for key in state if key.startswith(prefix)]:
-                    del state[key]
-                state.update(self.state_dict(prefix=prefix))
-                self._fit_when_used = True
+        X, Y, Yvar, bounds = (state.get(f"{prefix}data.{k}") for k in ("X", "Y", "Yvar", "bounds"))
+        if self.data.holds(X, Y, Yvar):
+            self.data.bounds = None if bounds is None else bounds.to(self.W).clone()
+        elif X is not None:
+            warnings.warn(
+                "The state dict is for other runs than this model's, so it is not used. The "
+                "model will be fitted to its own runs.",
+                stacklevel=2,
+            )
+            for key in [key for key in state if key.startswith(prefix)]:
+                del state[key]
+            state.update(self.state_dict(prefix=prefix))
+            self._fit_when_used = True
         super()._load_from_state_dict(state, prefix, *args)
+
+
+@DrawMatheronPaths.register(SingleTaskDeepGP)
+def _refuse_paths(*args: Any, **kwargs: Any) -> NoReturn:
+    raise UnsupportedError(
+        "BoTorch cannot draw sample paths of a deep GP. For Thompson sampling, use "
+        "MaxPosteriorSampling over candidates."
+    )
 
 
 def _after_loading(model: SingleTaskDeepGP, _: Any) -> None:

@@ -19,12 +19,16 @@ def tile_elements(device: torch.device) -> int:
     return 2**18 if device.type == "cpu" else 2**23
 
 
+def keep_memory_warm() -> None:
+    """Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise it
+    hands each back to the system, and up to a third of the time goes on page faults."""
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 def in_tiles(function: Callable[[Tensor], Pair], X: Tensor, rows: int) -> Pair:
     """Apply `function`, which takes `m x d` points, to `... x d` points, `rows` at a time."""
     flat = X.reshape(-1, X.shape[-1])
-    # Once glibc has freed a block this large it keeps smaller ones for reuse. Otherwise it hands
-    # each tile's memory back to the system, and a third of the time goes on page faults.
-    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+    keep_memory_warm()
     results: list[Tensor] = []
     # Results go straight to their place. Kept as pieces, they would fragment the heap.
     for start in range(0, max(len(flat), 1), rows):

@@ -114,7 +114,7 @@ class GPNode(ExactGP):
     @torch.no_grad()
     def adopt(self, train_X: Tensor, train_Y: Tensor, theta: Tensor | None = None) -> None:
         """Take new data, and new hyperparameters if there are any."""
-        self.set_train_data(train_X, train_Y, strict=False)
+        self.set_train_data(train_X.expand(*train_Y.shape, -1), train_Y, strict=False)
         if theta is not None:
             values, views = theta.clone(), self._logarithms()
             values[..., NUGGET] += values[..., VARIANCE]
@@ -124,7 +124,7 @@ class GPNode(ExactGP):
                 view.copy_(value)
 
     def layer(self) -> Layer:
-        return Layer(self.train_inputs[0], self.theta().detach(), self.rough, self.known_noise)
+        return Layer(self.train_inputs[0][0], self.theta().detach(), self.rough, self.known_noise)
 
     def conditioned(
         self, origin: Tensor, width: Tensor, centre: Tensor, spread: Tensor

@@ -116,7 +116,7 @@ PRESETS = {
             along_inputs=length(1.6, 1.5),
         ),
         starts=varied_starts,
-        fit=Schedule(starts=16, iterations=80, heat=3e-3, selections=(0.2, 0.5, 0.75)),
+        fit=Schedule(starts=16, iterations=70, heat=3e-3, selections=(0.2, 0.5, 0.75)),
         update=Schedule(starts=0, iterations=12, heat=3e-4, selections=(0.9,)),
         review=Schedule(starts=12, iterations=60, heat=3e-3, selections=(0.2, 0.5, 0.75)),
     ),

@@ -65,6 +65,13 @@ class TrainingData(torch.nn.Module):
             torch.cat([self.X, new.X]), torch.cat([self.Y, new.Y]), noise, self.bounds
         )
 
+    def holds(self, X: Tensor | None, Y: Tensor | None, Yvar: Tensor | None) -> bool:
+        """Whether these are its runs."""
+        return all(
+            own is other if own is None or other is None else own.equal(other.to(own))
+            for own, other in ((self.X, X), (self.Y, Y), (self.Yvar, Yvar))
+        )
+
     def input_map(self) -> tuple[Tensor, Tensor]:
         """The centre and the widths. A constant input is infinitely wide, so it has no effect."""
         low, high = self.X.aminmax(dim=0) if self.bounds is None else self.bounds

@@ -1,0 +1,193 @@
+import pytest
+import torch
+from botorch.acquisition import PosteriorMean
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
+from botorch.exceptions import InputDataError, OptimizationWarning
+from botorch.optim import optimize_acqf, optimize_acqf_discrete
+from scipy import stats
+
+import torchgradent as tg
+from tests.helpers import LOWER, UNIT_SQUARE, WIDTH, assert_close, cliff, points, stock_gp, tensor
+
+CHOICES = points(150, seed=3)
+
+
+def seeded(seed):
+    return torch.Generator().manual_seed(seed)
+
+
+@pytest.fixture(scope="module")
+def gp():
+    return stock_gp(points(15), cliff(points(15)))
+
+
+@pytest.fixture(scope="module")
+def early():
+    """A deep GP of so few runs that it is unsure where the cliff is."""
+    return tg.SingleTaskDeepGP(points(10), cliff(points(10))).fit()
+
+
+@pytest.fixture(params=["early", "gp"])
+def either(request):
+    return request.getfixturevalue(request.param)
+
+
+def probability(model, L):
+    gradient = tg.gradient_posterior(model, CHOICES)
+    s2, power = gradient.variance.mean(-1), gradient.mean.square().sum(-1)
+    return tensor(1 - stats.ncx2.cdf(L**2 / s2, 2, power / s2))
+
+
+def test_value_is_the_entropy_of_the_noncentral_chi_tail(either):
+    expected = stats.bernoulli.entropy(probability(either, 5.0))
+    assert expected.max() > 0.5
+    assert_close(tg.GradEnt(either, 5.0)(CHOICES[:, None]), expected, 1e-6, 1e-9)
+
+
+def test_value_does_not_depend_on_the_batch(early):
+    acqf = tg.GradEnt(early, 5.0, X_pending=points(2, seed=9))
+    together = acqf(CHOICES[:12].view(3, 4, 1, 2)).flatten()
+    assert_close(torch.cat([acqf(x[None]) for x in CHOICES[:12]]), together, 1e-5, 1e-12)
+
+
+def test_scale_makes_the_value_independent_of_units(model, raw_model):
+    L = tg.estimate_threshold(model, CHOICES, rule="paper")
+    raw = tg.GradEnt(raw_model, 300 * L, scale=WIDTH)((LOWER + WIDTH * CHOICES)[:, None])
+    assert raw.max() > 0.5
+    assert_close(raw, tg.GradEnt(model, L)(CHOICES[:, None]), 1e-4, 1e-9)
+
+
+def test_pending_points_discount_by_the_variance_that_they_explain(gp):
+    pending, x = points(3, seed=4), CHOICES[:1]
+    covariance = gp.posterior(torch.cat([x, pending])).distribution.covariance_matrix
+    share = 1 / (covariance.inverse()[0, 0] * covariance[0, 0])
+    plain, aware = tg.GradEnt(gp, 5.0), tg.GradEnt(gp, 5.0, X_pending=pending)
+    assert_close(aware(x), plain(x) * share)
+    assert aware(pending[:, None]).max() < 1e-6
+
+
+def test_under_optimize_acqf_discrete(either):
+    acqf = tg.GradEnt(either, 5.0)
+    twins = torch.cat([CHOICES, CHOICES + 1e-5])
+    X, values = optimize_acqf_discrete(acqf, 3, twins, max_batch_size=128)
+    assert_close(values[0], acqf(twins[:, None]).max())
+    assert torch.pdist(X).min() > 0.01
+
+
+@pytest.mark.filterwarnings(
+    "ignore::RuntimeWarning", "ignore::botorch.exceptions.OptimizationWarning"
+)
+@pytest.mark.parametrize("method", ["isotropic", "exact"])
+def test_under_optimize_acqf(either, method):
+    torch.manual_seed(0)
+    acqf = tg.GradEnt(either, 5.0, method=method)
+    _, value = optimize_acqf(acqf, tensor(UNIT_SQUARE), 1, 2, 128, options={"maxiter": 15})
+    assert_close(value, tensor(2.0).log(), 0, 1e-3)
+
+
+def test_derivative_matches_finite_differences_and_is_finite_everywhere(early):
+    acqf = tg.GradEnt(early, 5.0, X_pending=points(1, seed=9))
+    X = torch.cat([CHOICES, early.train_X, acqf.X_pending])[:, None].requires_grad_()
+    values = acqf(X)
+    (derivative,) = torch.autograd.grad(values.sum(), X)
+    assert derivative.isfinite().all()
+    best, step = values.argmax(), tensor([0.0, 1e-5])
+    expected = (acqf(X[best] + step) - acqf(X[best] - step)) / 2e-5
+    assert_close(derivative[best, :, 1], expected, 0.01)
+
+
+def test_input_constructor_estimates_a_missing_threshold(raw_model):
+    construct, bounds = get_acqf_input_constructor(tg.GradEnt), [(290, 340), (7.6e6, 12e6)]
+    acqf = tg.GradEnt(**construct(model=raw_model, bounds=bounds))
+    assert acqf.scale.equal(WIDTH)
+    assert 0.04 * 300 * 15 < acqf.threshold < 300 * 25
+    assert tg.GradEnt(**construct(model=raw_model, bounds=bounds, threshold=2.0)).threshold == 2
+
+
+def test_published_threshold_is_the_steepest_slope_of_the_pruned_candidates(gp):
+    slopes = tg.gradient_posterior(gp, CHOICES).mean.norm(dim=-1)
+    assert tg.estimate_threshold(gp, CHOICES, rule="paper") == slopes.max()
+    for delta in (0.25, 0.75):
+        expected = slopes[probability(gp, 4.0) < delta].max()
+        assert (
+            tg.estimate_threshold(gp, CHOICES, rule="paper", previous=4.0, delta=delta) == expected
+        )
+        assert expected < slopes.max()
+    assert tg.estimate_threshold(gp, CHOICES, rule="paper", previous=0.0) == slopes.max()
+
+
+def test_default_threshold_is_drawn_across_the_slopes(gp):
+    steepest = tg.estimate_threshold(gp, CHOICES, rule="paper")
+    shares = [tg.estimate_threshold(gp, CHOICES, generator=seeded(s)) / steepest for s in range(60)]
+    assert stats.kstest(shares, stats.uniform(0.05, 0.95).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize("rule", ["paper", "default"])
+def test_picks_come_from_the_front_with_the_right_odds(gp, rule):
+    acqf, choices = tg.GradEnt(gp, 5.0), CHOICES[:40]
+    entropy, second = acqf(choices[:, None]), gp.posterior(choices).variance[:, 0]
+    if rule == "default":
+        runs = gp.train_inputs[0]
+        distance = ((choices[:, None] - runs) / (runs.amax(0) - runs.amin(0))).norm(dim=-1)
+        second = (second + second.mean() / 2) * distance.amin(-1).square()
+    front = ~((entropy > entropy[:, None]) & (second > second[:, None])).any(-1)
+    odds = front * second ** (4 if rule == "default" else 0)
+    picks = [
+        tg.optimize_acqf_pareto(acqf, 1, choices, rule=rule, generator=seeded(s))[0]
+        for s in range(150)
+    ]
+    counts = (torch.cat(picks)[:, None] == choices).all(-1).sum(0)
+    assert counts[~front].sum() == 0
+    assert front.sum() > 2
+    assert_close(counts.double() / 150, odds / odds.sum(), 0, 0.1)
+
+
+def test_ranks_by_log_entropy_when_every_entropy_underflows(gp):
+    acqf = tg.GradEnt(gp, 1e3)
+    assert acqf(CHOICES[:, None]).max() == 0
+    picks = [
+        tg.optimize_acqf_pareto(acqf, 1, CHOICES, rule="paper", generator=seeded(s))[0]
+        for s in range(20)
+    ]
+    assert len(torch.cat(picks).unique(dim=0)) > 1
+
+
+def test_batches_spread_out_and_leave_the_pending_points_as_they_were(model):
+    pending, twins = CHOICES[:2], torch.cat([CHOICES, CHOICES, CHOICES + 1e-4])
+    acqf = tg.GradEnt(model, 5.0, X_pending=pending)
+    X, values = tg.optimize_acqf_pareto(acqf, 4, twins, generator=seeded(0))
+    assert (X.shape, values.shape) == ((4, 2), (4,))
+    assert torch.pdist(torch.cat([X, pending])).min() > 0.05
+    assert acqf.X_pending.equal(pending)
+
+
+def test_avoided_and_infeasible_choices_are_never_picked(gp):
+    acqf, choices = tg.GradEnt(gp, 5.0), CHOICES[:12]
+    options = {
+        "X_avoid": choices[:4],
+        "inequality_constraints": [(torch.tensor([0, 1]), tensor([1, -1]), 0.0)],
+    }
+    allowed = choices[4:][choices[4:, 0] >= choices[4:, 1]]
+    with pytest.warns(OptimizationWarning, match=f"only {len(allowed)} of"):
+        X, _ = tg.optimize_acqf_pareto(acqf, 12, choices, **options)
+    assert X.unique(dim=0).equal(allowed.unique(dim=0))
+    with pytest.raises(InputDataError, match="only 0 of"):
+        tg.optimize_acqf_pareto(acqf, 1, choices, X_avoid=choices)
+
+
+def test_bad_arguments(gp):
+    acqf = tg.GradEnt(gp, 5.0)
+    for call, message in [
+        (lambda: acqf(CHOICES.view(-1, 3, 2)), "b x 1 x 2, but got 50 x 3 x 2"),
+        (lambda: tg.GradEnt(gp, [1.0, 2.0]), "one number"),
+        (lambda: tg.GradEnt(gp, 1.0, method="other"), "one of"),
+        (lambda: tg.estimate_threshold(gp, CHOICES[:0]), "n >= 1"),
+        (lambda: tg.estimate_threshold(gp, CHOICES, previous=1.0), "published rule"),
+        (lambda: tg.estimate_threshold(gp, CHOICES, delta=1.5), "between 0 and 1"),
+        (lambda: tg.optimize_acqf_pareto(acqf, 0, CHOICES), "integer >= 1"),
+        (lambda: tg.optimize_acqf_pareto(acqf, 1, points(5, 3)), "n x 2"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    with pytest.raises(TypeError, match="optimize_acqf_discrete"):
+        tg.optimize_acqf_pareto(PosteriorMean(gp), 1, CHOICES)

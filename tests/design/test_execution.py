@@ -1,0 +1,163 @@
+import math
+import multiprocessing
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import pytest
+import torch
+
+import torchgradent as tg
+from tests.design import simulators
+from tests.helpers import UNIT_SQUARE, cliff
+
+QUIET = {"progress": False}
+
+
+def statuses(design):
+    return [run.status for run in design.runs]
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        (lambda: 1 / 0, "ZeroDivisionError"),
+        (lambda: sys.exit(3), "SystemExit: 3"),
+        (lambda: math.nan, "nan"),
+        (lambda: torch.tensor(-math.inf), "-inf"),
+        (lambda: None, "None"),
+        (lambda: [1.0, 2.0], "one real number"),
+    ],
+)
+def test_a_failure_is_recorded_counted_and_left_out(fault, reason):
+    design = tg.SequentialDesign(UNIT_SQUARE)
+    design.run(lambda x: fault() if len(design.runs) == 3 else cliff(x), 11, **QUIET)
+    assert statuses(design) == ["ok"] * 2 + ["failed"] + ["ok"] * 8
+    assert reason in design.runs[2].reason
+    assert len(design.model.train_X) == 10
+
+
+@pytest.mark.parametrize(
+    ("crashes", "share"),
+    [
+        (lambda x: x[0] > 0.75, 0.25),
+        (lambda x: x.sum() < 0.55, 0.15),
+        (lambda x: (x - 0.45).norm() < 0.2, 0.125),  # On the cliff.
+    ],
+)
+def test_a_region_that_crashes_gets_no_more_than_its_share(crashes, share):
+    design = tg.SequentialDesign(UNIT_SQUARE, num_candidates=60)
+    design.run(lambda x: None if crashes(x) else cliff(x), 40, **QUIET)
+    failed = torch.tensor([run.x for run in design.runs if run.status == "failed"])
+    assert 0 < len(failed) <= share * 40
+    assert (torch.pdist(failed) > 0.02).all()
+
+
+def test_a_typo_stops_the_campaign_soon_and_does_not_poison_it():
+    design = tg.SequentialDesign(UNIT_SQUARE)
+    with pytest.raises(
+        RuntimeError, match=r"(?s)5 times in a row.*Traceback.*x\.summ.*AttributeError"
+    ):
+        design.run(lambda x: x.summ(), 60, **QUIET)
+    assert statuses(design) == ["failed"] * 5
+    failed = torch.tensor([run.x for run in design.runs], dtype=torch.float64)
+    later = design.run(cliff, 20, **QUIET).train_X[5:]
+    assert (
+        torch.cdist(later, failed).amin(-1) < torch.cdist(later, design.train_X[:5]).amin(-1)
+    ).any()
+
+
+def test_a_simulator_that_breaks_for_good_does_not_burn_the_budget():
+    design = tg.SequentialDesign({"x": (0, 1)}, model="stationary").run(torch.sin, 6, **QUIET)
+    with pytest.raises(RuntimeError, match="10 times in a row"):
+        design.run(lambda x: None, 100, **QUIET)
+    assert len(design.runs) == 16
+
+
+def test_ctrl_c_leaves_the_run_pending_and_the_campaign_goes_on_as_if_unbroken(tmp_path):
+    def interrupted(x):
+        if len(design.runs) == 12:
+            raise KeyboardInterrupt
+        return cliff(x)
+
+    design = tg.SequentialDesign(UNIT_SQUARE, checkpoint=tmp_path / "c.json")
+    with pytest.raises(KeyboardInterrupt):
+        design.run(interrupted, 13, **QUIET)
+    resumed = tg.SequentialDesign(UNIT_SQUARE, checkpoint=tmp_path / "c.json")
+    assert statuses(resumed) == ["ok"] * 11 + ["pending"]
+    assert (
+        resumed.run(cliff, 13, **QUIET).runs
+        == tg.SequentialDesign(UNIT_SQUARE).run(cliff, 13, **QUIET).runs
+    )
+
+
+def test_one_slow_run_does_not_hold_up_the_other_workers():
+    first, others_done, design = (
+        threading.Lock(),
+        threading.Event(),
+        tg.SequentialDesign(UNIT_SQUARE),
+    )
+    pending = []
+
+    def simulator(x):
+        pending.append(statuses(design).count("pending"))
+        return cliff(x) if not first.acquire(blocking=False) or others_done.wait(60) else None
+
+    def callback(design, _):
+        if len(design.train_X) == 13:
+            others_done.set()
+
+    with ThreadPoolExecutor(8) as pool:
+        design.run(simulator, 14, executor=pool, workers=3, callback=callback, **QUIET)
+    assert statuses(design) == ["ok"] * 14
+    assert max(pending) <= 3
+
+
+def test_runs_under_way_are_recorded_even_if_the_callback_raises():
+    design, started = tg.SequentialDesign(UNIT_SQUARE), threading.Barrier(3, timeout=60)
+    with ThreadPoolExecutor(3) as pool, pytest.raises(ZeroDivisionError):
+        design.run(lambda x: started.wait(), 3, executor=pool, callback=lambda *_: 1 / 0, **QUIET)
+    assert statuses(design) == ["ok"] * 3
+
+
+def process_pool():
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torchgradent.design.execution"])
+    return ProcessPoolExecutor(2, context)
+
+
+def test_a_run_that_kills_a_process_pool_is_singled_out():
+    design = tg.SequentialDesign(UNIT_SQUARE)
+    fatal = tg.SequentialDesign(UNIT_SQUARE).ask(4)[3].tolist()
+    breaks = 0
+    while len(design.runs) < 12 or "pending" in statuses(design):
+        try:
+            with process_pool() as pool:
+                design.run(partial(simulators.dies_at, fatal), 12, executor=pool, **QUIET)
+        except RuntimeError as error:
+            assert "new executor" in str(error)
+            breaks += 1
+        assert breaks <= 2
+    assert [(list(r.x), r.reason) for r in design.runs if r.status != "ok"] == [
+        (fatal, "Its worker died.")
+    ]
+
+
+@pytest.mark.filterwarnings("ignore")  # Dask warns about ports and about the dead worker.
+def test_dask_carries_on_when_a_worker_dies(tmp_path):
+    from dask.distributed import Client, LocalCluster
+
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        simulator = partial(simulators.dies_once, tmp_path / "died")
+        design = tg.SequentialDesign(UNIT_SQUARE)
+        design.run(simulator, 12, executor=client.get_executor(), workers=2, **QUIET)
+    assert (tmp_path / "died").exists()
+    assert design.train_Y[:, 0].tolist() == [simulators.smooth(x) for x in design.train_X]
+    assert statuses(design) == ["ok"] * 12

@@ -1,0 +1,68 @@
+import math
+
+import pytest
+
+from torchgradent.design.spreadsheet import read_runs
+
+CLEAN = "T,P,Débit\n300.5,7600000,-1.25\n310.125,1500,\n320,8000000.5,nan\n"
+
+
+def read(tmp_path, content):
+    path = tmp_path / "runs.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_runs(path, ["T", "P"], "Débit")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(e)
+            for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+        ),
+        *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\r\r\n", "\n\n,,\n")),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", "\t").replace(".", ","),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "Runs of May, with T and P\n\n" + CLEAN,
+        "# " + CLEAN,
+        CLEAN.replace("T,P,Débit", " t , p\N{NO-BREAK SPACE},DE\N{COMBINING ACUTE ACCENT}BIT "),
+        CLEAN.replace("1500", "1.5D+03").replace("7600000", "0.76+007"),
+        CLEAN.replace("7600000", '"7,600,000"').replace("-", "\N{MINUS SIGN}"),
+        CLEAN.replace("1500,", "1500"),
+        CLEAN.replace("320,", "T,P,Débit\n320,").rstrip(),
+        *(CLEAN.replace("nan", mark) for mark in ("FAILED", "#DIV/0!", "#N/A", "Err:502", "-Inf")),
+        'note,Débit,P,T\n"a, b\nc",-1.25,7600000,300.5\n,,1500,310.125\nx,nan,8000000.5,320\nend,,,\n',
+    ],
+)
+def test_reads_as_the_clean_file_does(tmp_path, content):
+    inputs, (ok, pending, failed), _ = read(tmp_path, content)
+    assert inputs == [[300.5, 7.6e6], [310.125, 1500], [320, 8000000.5]]
+    assert (ok, pending, math.isnan(failed)) == (-1.25, None, True)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("1500", '"1,500"'), r"Row 3, column 2 \(P\): '1,500' could be 1.5 or 1500"),
+        ("T;P;Débit\n300,5;1.500;2\n", r"Row 2, column 2 \(P\): '1.500' could be"),
+        ("T\tP\tDébit\n300\t1,500\t2\n", "Row 2, column 2 .* could be"),
+        (CLEAN.replace(".", ","), "Row 2, column 4: .* more cells"),
+        (CLEAN.replace("1500", ""), r"Row 3, column 2 \(P\): .* an empty cell"),
+        (CLEAN.replace("320", "nan"), r"Row 4, column 1 \(T\): expected a number"),
+        (CLEAN.replace("320", "1e999"), r"Row 4, column 1 \(T\): expected a number"),
+        (CLEAN.replace("nan", "running"), "Row 4, column 3 .* Leave it empty"),
+        (CLEAN.replace("nan", "####"), "Row 4, column 3"),
+        (CLEAN.replace("nan", "2026-10"), "Row 4, column 3"),
+        (CLEAN.replace("-1.25", '"-1.25'), "Row 2, column 3: .* never closed"),
+        (CLEAN.replace("Débit", "Débit,t"), "Row 1, columns 1 and 4: both are named 'T'"),
+        (CLEAN.replace("Débit", "flow"), r"columns \['Débit'\].*'flow'"),
+        ("", "is empty"),
+        (b"PK\x03\x04", "Save it as CSV"),
+        pytest.param("T,P,Débit\n" + "1,2,3\n" * 10**5, "more than 1,000 runs", id="huge"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_with_its_place(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)

@@ -1,0 +1,50 @@
+import ast
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import torchgradent as tg
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["maths", "posteriors", "inference", "models", "acquisition", "design"]
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    for position, layer in enumerate(LAYERS):
+        for file in (ROOT / "torchgradent" / layer).glob("*.py"):
+            modules = [
+                n.module
+                for n in ast.walk(ast.parse(file.read_text()))
+                if isinstance(n, ast.ImportFrom)
+            ]
+            used = {m.split(".")[1] for m in modules if m.startswith("torchgradent.")}
+            assert used <= {*LAYERS[: position + 1], "_checks", "_limits"}, file
+
+
+def test_every_public_name_loads():
+    assert [getattr(tg, name).__name__ for name in tg.__all__] == tg.__all__
+    assert not hasattr(tg, "missing")
+
+
+def test_the_wheel_runs_outside_the_checkout_and_changes_no_global_setting(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "torchgradent", source / "torchgradent")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    build = "from setuptools.build_meta import build_wheel; build_wheel('..')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "torchgradent/py.typed" in wheel.namelist()
+        wheel.extractall(tmp_path / "site")
+    script = """
+import os, torch
+def settings():
+    return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
+before = settings()
+import torchgradent as tg
+assert tg.__file__.startswith(os.getcwd())
+assert tg.SequentialDesign({"a": (0, 1)}).ask(2).shape == (2, 1) and settings() == before
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path / "site", check=True)
