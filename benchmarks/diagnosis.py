@@ -1,4 +1,4 @@
-"""Why the published design loses: its runs, threshold and error step by step, beside the default's."""
+"""Why the published design loses: its runs, threshold and error, beside the default's."""
 
 from __future__ import annotations
 

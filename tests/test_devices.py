@@ -1,4 +1,4 @@
-"""That nothing assumes the CPU: three checks that need no GPU, and the real thing if there is one."""
+"""That nothing assumes the CPU: three checks that need no GPU, and tests that use one."""
 
 import copy
 import sys
@@ -16,10 +16,9 @@ from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.moments import Slopes
 
 X, TEST = points(12), points(20, seed=1)
-FACTORIES = {
-    getattr(torch, name)
-    for name in "tensor as_tensor zeros ones empty full eye arange linspace rand randn randint randperm".split()  # noqa: SIM905
-}
+FACTORIES = {torch.tensor, torch.as_tensor, torch.zeros, torch.ones, torch.empty, torch.full}
+FACTORIES |= {torch.eye, torch.arange, torch.linspace}
+FACTORIES |= {torch.rand, torch.randn, torch.randint, torch.randperm}
 
 
 class RequireDevice(TorchFunctionMode):

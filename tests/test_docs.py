@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:Optimi
 
 
 def run_examples(page, containing=None):
-    """Runs a page's Python blocks in order, in one namespace. Those for Ax run only if asked for."""
+    """Runs a page's Python blocks in order, in one namespace. Those for Ax run only on request."""
     names = {"__name__": "example"}
     for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
         if (containing in block) if containing else ("from ax" not in block):

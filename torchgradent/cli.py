@@ -84,7 +84,7 @@ def _check(args: argparse.Namespace) -> None:
             raise ValueError("--plot would overwrite the file of runs. Give it another name.")
         if args.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
             raise ValueError(
-                f"Expected a .png, .pdf, .svg or .jpg for --plot, but got {args.plot}."
+                f"Expected --plot as .png, .pdf, .svg or .jpg, but got {args.plot}."
             )
         if not args.plot.parent.is_dir():
             raise ValueError(f"The folder {args.plot.parent} for --plot does not exist.")

@@ -88,8 +88,8 @@ class _Slice:
 
     def band(self, ax: Axes, mean: Tensor, variance: Tensor, title: str) -> None:
         self.field(ax, mean, f"{title}, with its 95% interval")
-        mean, margin = _array(mean), Z_95 * _array(variance.sqrt())
-        ax.fill_between(self.coordinates[0], mean - margin, mean + margin, alpha=0.25)
+        centre, margin = _array(mean), Z_95 * _array(variance.sqrt())
+        ax.fill_between(self.coordinates[0], centre - margin, centre + margin, alpha=0.25)
 
     def runs(self, ax: Axes, at_their_outputs: bool = False) -> None:
         space = self.space
@@ -99,7 +99,7 @@ class _Slice:
                 continue
             gaps = space.to_unit(X) - space.to_unit(self.X.reshape(-1, space.dim)[0])
             gaps[:, self.shown] = 0.0
-            opacity = (1 - 2.5 * gaps.abs().amax(-1)).clamp(min=0.12).numpy()
+            opacity: Any = (1 - 2.5 * gaps.abs().amax(-1)).clamp(min=0.12).numpy()
             where = list(X[:, self.shown].T)
             if self.is_line:
                 height = self.record.outputs[:, 0] if at_their_outputs and status == "ok" else None

@@ -31,9 +31,10 @@ def read(tmp_path, content):
         CLEAN.replace("1500", "1.5D+03").replace("7600000", "0.76+007"),
         CLEAN.replace("7600000", '"7,600,000"').replace("-", "\N{MINUS SIGN}"),
         CLEAN.replace("1500,", "1500"),
+        CLEAN.replace("320", "\N{FULLWIDTH DIGIT THREE}20\0"),
         CLEAN.replace("320,", "T,P,Débit\n320,").rstrip(),
         *(CLEAN.replace("nan", mark) for mark in ("FAILED", "#DIV/0!", "#N/A", "Err:502", "-Inf")),
-        'note,Débit,P,T\n"a, b\nc",-1.25,7600000,300.5\n,,1500,310.125\nx,nan,8000000.5,320\nend,,,\n',
+        'n,Débit,P,T\n"a,\nc",-1.25,7600000,300.5\n,,1500,310.125\nx,nan,8000000.5,320\nend,,,\n',
     ],
 )
 def test_reads_as_the_clean_file_does(tmp_path, content):
@@ -58,6 +59,7 @@ def test_reads_as_the_clean_file_does(tmp_path, content):
         (CLEAN.replace("-1.25", '"-1.25'), "Row 2, column 3: .* never closed"),
         (CLEAN.replace("Débit", "Débit,t"), "Row 1, columns 1 and 4: both are named 'T'"),
         (CLEAN.replace("Débit", "flow"), r"columns \['Débit'\].*'flow'"),
+        ("id,T,P,Débit\n1,2,3,4\nTotal,2,3,4\n", "Row 3, column 1: 'Total' looks like a summary"),
         ("", "is empty"),
         (b"PK\x03\x04", "Save it as CSV"),
         pytest.param("T,P,Débit\n" + "1,2,3\n" * 10**5, "more than 1,000 runs", id="huge"),

@@ -12,6 +12,7 @@ NUMBER = re.compile(
 LOOKALIKES = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
     | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " ")
+    | {chr(code + 0xFEE0): chr(code) for code in map(ord, "0123456789.,+-eE")}  # Full width.
 )
 
 

@@ -163,7 +163,8 @@ class Step:
             scores.nan_to_num(-torch.inf, neginf=-torch.inf).argsort(descending=True, stable=True)
         ]
         U, pending = space.to_unit(X), space.to_unit(self.record.inputs("pending"))
-        to_finished, picks = distance_to(U, space.to_unit(self.record.inputs("ok"))), []
+        to_finished = distance_to(U, space.to_unit(self.record.inputs("ok")))
+        picks: list[int] = []
         for _ in range(self.q):
             to_pending = distance_to(U, torch.cat([pending, U[picks]]))
             clear = (to_pending > to_finished).nonzero()

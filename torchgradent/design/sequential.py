@@ -77,7 +77,7 @@ class SequentialDesign(Ledger):
         device: str | torch.device | None = None,
     ) -> None:
         space = Space.parse(bounds, log_scale)
-        given = {
+        given: dict[str, Any] = {
             "seed": seed,
             "strategy": "custom" if callable(strategy) else strategy,
             "model": model,

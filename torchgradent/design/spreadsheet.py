@@ -23,6 +23,7 @@ DELIMITERS = ",;\t|"
 FAILURE = re.compile(
     r"[+-]?(nan|inf|infinity)|fail(ed)?|#[^\W\d_].*|#[¡¿].*|err:\d+", re.IGNORECASE
 )
+SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average)\W*")
 
 
 class Table(NamedTuple):
@@ -62,6 +63,7 @@ def read_runs(path: Path, inputs: Sequence[str], output: str) -> Table:
     columns = [header.index(name_key(name)) for name in names]
 
     runs: dict[int, list[str]] = {}
+    labels: list[bool] = []
     for number, row in islice(_rows(text, delimiter), header_row, None):
         cells = [row[column].strip() if column < len(row) else "" for column in columns]
         if not any(cells) or list(map(name_key, cells)) == list(map(name_key, names)):
@@ -70,6 +72,13 @@ def read_runs(path: Path, inputs: Sequence[str], output: str) -> Table:
             raise ValueError(
                 f"Row {number}, column {len(header) + 1}: the row has more cells than the header's "
                 f"{len(header)}. Quote any cell that holds {delimiter!r}, or name the column."
+            )
+        # Under other labels, a row called "Total" sums up the runs; it is not one of them.
+        labels.append(bool(SUMMARY.fullmatch(name_key(row[0]))))
+        if labels[-1] and not labels[0]:
+            raise ValueError(
+                f"Row {number}, column 1: {row[0].strip()!r} looks like a summary of the runs. "
+                "Remove the row, or give it another label if it is a run."
             )
         runs[number] = cells
         if len(runs) > MAX_RUNS:
@@ -116,7 +125,7 @@ def _decode(content: bytes) -> str:
         if encoding != "utf-8-sig":
             raise ValueError(f"The file starts as {encoding.upper()} but is damaged.") from None
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return text.rstrip("\x00\x1a")
+    return text.replace("\0", "").rstrip("\x1a")
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

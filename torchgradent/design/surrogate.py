@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from botorch.fit import fit_gpytorch_mll
@@ -20,7 +20,7 @@ from torchgradent.models.deep_gp import SingleTaskDeepGP
 from torchgradent.models.stock import read_stock_gp
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 
-Surrogate = SingleTaskDeepGP | SingleTaskGP
+Surrogate: TypeAlias = SingleTaskDeepGP | SingleTaskGP
 
 
 def derived_seed(*keys: int) -> int:

@@ -63,7 +63,7 @@ class ConditionedGP:
         e = exponents(Z, self.Z)
         if gradient:
             k, decay = correlation_and_decay(e, self.roughness)
-            rows = _derivatives(*(pad(z, (1, 0)) for z in (Z, self.Z)), decay)
+            rows = _derivatives(pad(Z, (1, 0)), pad(self.Z, (1, 0)), decay)
             rows[..., 0, :] = k  # The padding made room for it.
         else:
             rows = correlation(e, self.roughness)[..., None, :]

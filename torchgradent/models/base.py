@@ -54,10 +54,9 @@ class EmulatorModel(Model):
         emulator = self._emulator()
         X = torch.atleast_2d(checked_points(emulator, X))
         mean, variance = emulator.value(X)
+        noise = emulator.noise if observation_noise is True else None
         if isinstance(observation_noise, Tensor):
             noise = _broadcast_noise(observation_noise, variance)
-        else:
-            noise = emulator.noise if observation_noise else None
         posterior = joint_posterior(X, mean, variance, emulator.correlation, noise)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
