@@ -80,15 +80,17 @@ def methods(problem: Problem, device: torch.device) -> dict[str, Callable[[int],
     }
 
 
-def report(results: Results, seeds: range) -> None:
+def report(results: Results, seeds: range, problems: list[Problem]) -> None:
+    sharp, smooth = ([p for p in group if p in problems] for group in (SHARP, SMOOTH))
+
     def values(problem: Problem, method: str, name: str) -> list[float]:
         return results.column(name, seeds, problem=problem.name, method=method)
 
     names = list(methods(SHARP[0], CPU))
     for score in ("error", "cliff_error"):
-        table = [[geometric_mean(values(p, method, score)) for method in names] for p in SHARP]
+        table = [[geometric_mean(values(p, method, score)) for method in names] for p in sharp]
         overall = [geometric_mean(column) for column in zip(*table, strict=True)]
-        rows = [[p.name, *row] for p, row in zip(SHARP, table, strict=True)]
+        rows = [[p.name, *row] for p, row in zip(sharp, table, strict=True)]
         rows += [
             ["geometric mean", *overall],
             ["default / this", *(overall[0] / e for e in overall)],
@@ -96,13 +98,13 @@ def report(results: Results, seeds: range) -> None:
         print_table([score.replace("_", " "), *names], rows)
 
     rows = []
-    for p in SHARP:
+    for p in sharp:
         errors, own = values(p, "default", "error"), partial(values, p, "default")
         rows.append([p.name, mean(own("coverage")), max(errors) / median(errors), mean(own("iou"))])
     print_table(["problem", "coverage", "worst seed / median", "map IoU"], rows)
 
     rows = []
-    for p in SMOOTH:
+    for p in smooth:
         errors = [geometric_mean(values(p, method, "error")) for method in ("default", "hypercube")]
         rows.append([p.name, *errors, errors[0] / errors[1]])
     print_table(["problem", "default", "Latin hypercube", "ratio"], rows)
@@ -111,17 +113,19 @@ def report(results: Results, seeds: range) -> None:
 def main() -> None:
     flags = parser("campaigns", __doc__)
     flags.add_argument("--only", nargs="+", metavar="METHOD", help="run these, and print no table")
+    flags.add_argument("--dim", type=int, choices=(2, 4), help="only the problems of this size")
     args = flags.parse_args()
     results = Results(args.results)
+    problems = [p for p in SHARP + SMOOTH if args.dim in (None, p.dim)]
     for seed in seed_range(args):
-        for problem in SHARP + SMOOTH:
+        for problem in problems:
             for method, run in methods(problem, args.device).items():
                 if args.only is None or method in args.only:
                     results.ensure(
                         partial(run, seed), problem=problem.name, method=method, seed=seed
                     )
     if args.only is None:
-        report(results, seed_range(args))
+        report(results, seed_range(args), problems)
 
 
 if __name__ == "__main__":

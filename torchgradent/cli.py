@@ -83,9 +83,7 @@ def _check(args: argparse.Namespace) -> None:
         if args.plot.exists() and args.file.exists() and args.plot.samefile(args.file):
             raise ValueError("--plot would overwrite the file of runs. Give it another name.")
         if args.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-            raise ValueError(
-                f"Expected --plot as .png, .pdf, .svg or .jpg, but got {args.plot}."
-            )
+            raise ValueError(f"Expected --plot as .png, .pdf, .svg or .jpg, but got {args.plot}.")
         if not args.plot.parent.is_dir():
             raise ValueError(f"The folder {args.plot.parent} for --plot does not exist.")
         if find_spec("matplotlib") is None:

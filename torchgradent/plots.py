@@ -150,7 +150,7 @@ def sharp_region(
     figure, (left, right) = view.figure(2)
     mean = design.model.posterior(view.X[..., None, :].to(design._device)).mean[..., 0, 0]
     view.field(left, mean, "Emulator")
-    title = f"Probability that the slope exceeds {level:.3g}"
+    title = f"Probability that the slope exceeds {float(f'{level:.3g}'):g}"
     view.field(right, design.prob_sharp(view.X, level), title, cmap="Reds", vmin=0, vmax=1)
     view.runs(left, at_their_outputs=True)
     view.runs(right)

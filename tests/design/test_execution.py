@@ -4,6 +4,7 @@ import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from itertools import count
 
 import pytest
 import torch
@@ -112,6 +113,22 @@ def test_one_slow_run_does_not_hold_up_the_other_workers():
         design.run(simulator, 14, executor=pool, workers=3, callback=callback, **QUIET)
     assert statuses(design) == ["ok"] * 14
     assert max(pending) <= 3
+
+
+def test_quick_crashes_do_not_stop_a_campaign_whose_first_success_is_slow():
+    design, calls, crashed = tg.SequentialDesign(UNIT_SQUARE), count(), threading.Event()
+
+    def simulator(x):
+        call = next(calls)
+        return None if 1 <= call <= 5 else crashed.wait(60) and cliff(x)
+
+    def callback(design, _):
+        if statuses(design).count("failed") == 5:
+            crashed.set()
+
+    with ThreadPoolExecutor(2) as pool:
+        design.run(simulator, 9, executor=pool, callback=callback, **QUIET)
+    assert statuses(design) == ["failed"] * 5 + ["ok"] * 4
 
 
 def test_runs_under_way_are_recorded_even_if_the_callback_raises():

@@ -118,6 +118,13 @@ def test_a_bad_file_is_refused_and_left_alone(path, content, message):
     assert path.read_text() == content()
 
 
+def test_settings_that_are_not_given_again_are_kept(path):
+    first = tg.SequentialDesign({"P": (1, 1e6)}, 7, log_scale=["P"], num_initial=3, checkpoint=path)
+    assert tg.SequentialDesign({"P": (1, 1e6)}, checkpoint=path)._campaign == first._campaign
+    with pytest.raises(ValueError, match=r"other bounds.*\(log\)"):
+        tg.SequentialDesign({"P": (1, 1e6)}, log_scale=[], checkpoint=path)
+
+
 def test_functions_are_asked_for_again(path):
     tg.SequentialDesign(UNIT_SQUARE, feasible=lambda x: x[0] < 0.5).save(path)
     with pytest.raises(ValueError, match="own `feasible`"):

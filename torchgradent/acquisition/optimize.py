@@ -62,9 +62,11 @@ def optimize_acqf_pareto(
     X = as_rows(choices, "choices", len(emulator.width), emulator.width.device)
     pending = X[:0]
     if acq_function.X_pending is not None:
-        pending = checked_points(emulator, acq_function.X_pending, "X_pending").view(-1, X.shape[1])
+        pending = checked_points(emulator, acq_function.X_pending, "X_pending").reshape(
+            -1, X.shape[1]
+        )
     avoid = X[:0] if X_avoid is None else checked_points(emulator, X_avoid, "X_avoid")
-    rows = _allowed(X, torch.cat([pending, avoid.view(-1, X.shape[1])]), inequality_constraints)
+    rows = _allowed(X, torch.cat([pending, avoid.reshape(-1, X.shape[1])]), inequality_constraints)
     if len(rows) < q:
         message = f"Asked for q={q} points, but only {len(rows)} of the choices are allowed."
         if len(rows) == 0:

@@ -60,7 +60,7 @@ class Runner:
         self.left = budget - len(design._campaign.record.finished)
         self.backlog = list(design._campaign.record.pending)
         self.streak: list[Outcome] = []
-        self.hopeless: list[Outcome] = []
+        self.hopeless = False
 
     def start(self, executor: Executor | None, workers: int | None) -> Iterator[Run]:
         """Each run, as it is recorded."""
@@ -75,12 +75,16 @@ class Runner:
         """Start nothing more. What is running still finishes."""
         self.left = 0
 
+    @property
+    def _may_start(self) -> bool:
+        return self.left > 0 and not self.hopeless
+
     def _next(self) -> Point:
         self.left -= 1
         return self.backlog.pop(0).x if self.backlog else tuple(self.ask()[0].tolist())
 
     def _here(self) -> Iterator[Run]:
-        while self.left > 0:
+        while self._may_start:
             outcome = evaluate(self.simulator, self._next())
             self.design._record([outcome[0]])
             self._watch(outcome)
@@ -96,9 +100,9 @@ class Runner:
         suspects = {run.x for run in self.backlog if run.reason == INTERRUPTED}
         self.backlog.sort(key=lambda run: run.x not in suspects)
         try:
-            while running or self.left > 0:
+            while running or self._may_start:
                 room = len(running) < workers and suspects.isdisjoint(running.values())
-                if self.left > 0 and room and arrivals.empty():
+                if self._may_start and room and arrivals.empty():
                     try:
                         x = self._next()
                         future = executor.submit(evaluate, self.simulator, x)
@@ -160,24 +164,24 @@ class Runner:
         ) from error
 
     def _watch(self, outcome: Outcome) -> None:
-        """Stops after `PATIENCE` failures with no success at all, or twice as many in a row."""
-        campaign = self.design._campaign
+        """Holds back after `PATIENCE` failures with no success at all, or twice as many in a row.
+
+        Crashes come back sooner than results, so a success that was under way lifts the hold.
+        """
+        record, settings = self.design._campaign.record, self.design._campaign.settings
         self.streak = [*self.streak, outcome] if outcome[0].status == "failed" else []
-        # The starting design may well meet a crashing region many times; later runs avoid it.
-        chosen = len(campaign.record.finished) - campaign.settings.initial(
-            campaign.record.space.dim
-        )
-        limit = 2 * PATIENCE if len(campaign.record.outputs) else PATIENCE
-        if len(self.streak) >= limit and (limit == PATIENCE or chosen >= limit):
-            self.hopeless = self.streak
-            self.stop()
+        if len(record.outputs) == 0:
+            self.hopeless = len(self.streak) >= PATIENCE
+        else:
+            # The starting design may well meet a crashing region many times; later runs avoid it.
+            chosen = len(record.finished) - settings.initial(record.space.dim)
+            self.hopeless = min(len(self.streak), chosen) >= 2 * PATIENCE
 
     def _raise_if_hopeless(self) -> None:
-        streak = self.hopeless or ([] if len(self.design.train_Y) else self.streak)
-        if streak:
-            run, trace = streak[0]
+        if self.hopeless or (self.streak and len(self.design.train_Y) == 0):
+            run, trace = self.streak[0]
             raise RuntimeError(
-                f"The simulator failed {len(streak)} times in a row, so the campaign stopped. "
+                f"The simulator failed {len(self.streak)} times in a row, so the campaign stopped. "
                 f"Fix it and call `run` again. The first failure, at {list(run.x)}:\n\n"
                 f"{trace or run.reason}"
             )

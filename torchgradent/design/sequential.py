@@ -72,11 +72,11 @@ class SequentialDesign(Ledger):
         num_candidates: int | None = None,
         candidates: Tensor | None = None,
         feasible: Feasible | None = None,
-        log_scale: Sequence[str | int] = (),
+        log_scale: Sequence[str | int] | None = None,
         checkpoint: PathLike | None = None,
         device: str | torch.device | None = None,
     ) -> None:
-        space = Space.parse(bounds, log_scale)
+        space = Space.parse(bounds, () if log_scale is None else log_scale)
         given: dict[str, Any] = {
             "seed": seed,
             "strategy": "custom" if callable(strategy) else strategy,
@@ -92,7 +92,10 @@ class SequentialDesign(Ledger):
         self._configure(strategy, feasible, device or getattr(bounds, "device", None))
         file = None if checkpoint is None else Checkpoint(Path(checkpoint))
         if file is not None and file.content is not None:
-            campaign = Campaign.loads(file.content, file.path).resumed(space, given, file.path)
+            stored = Campaign.loads(file.content, file.path)
+            if log_scale is None and stored.record.space.dim == space.dim:
+                space = replace(space, log=stored.record.space.log)
+            campaign = stored.resumed(space, given, file.path)
         super().__init__(campaign, file)
 
     def _configure(self, strategy: Any, feasible: Feasible | None, device: Any) -> None:

@@ -20,7 +20,8 @@ Sampler = Callable[[HiddenPosterior, Tensor, Tensor, Generator], tuple[Tensor, T
 SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": elliptical}
 
 # A switch has runs at -1 and 1 and may have none between. With a shorter lengthscale than
-# this along it, the last layer would fall back to its prior mean halfway up the cliff.
+# this along it, the last layer would fall back to its prior mean halfway up the cliff. A
+# longer one suits kinks, but leaves the last layer too stiff to shape a curved front.
 MIN_SWITCH_LENGTHSCALE = 1.5
 # A chain survives if its evidence is within this many nats per run of the best. Weighting by
 # the evidence would leave one chain, and error bars that ignore every other explanation.

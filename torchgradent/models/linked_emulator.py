@@ -106,7 +106,10 @@ class LinkedEmulator(Emulator):
             if count == 0:
                 break
             chosen = unsettled.argsort(dim=1, descending=True, stable=True)[:, :count]
-            inputs = mean.take_along_dim(chosen[..., None], 1), v.take_along_dim(chosen[..., None], 1)
+            inputs = (
+                mean.take_along_dim(chosen[..., None], 1),
+                v.take_along_dim(chosen[..., None], 1),
+            )
             if order is None:
                 # Without its remainder, the series is a lower bound that has no rounding error.
                 better = self._exact(*inputs).maximum((variance - remainder).gather(1, chosen))
