@@ -100,7 +100,7 @@ def _check_ranges(table: Table, inputs: Sequence[Input]) -> None:
         if outside:
             _say(
                 f"Warning: {len(outside)} of the runs have {name} outside {lower:g}:{upper:g}, "
-                f"such as {values[outside[0]]:g} in row {outside[0]}. They are used; check the units."
+                f"such as {values[outside[0]]:g} in row {outside[0]}. They are used. Check them."
             )
 
 
