@@ -41,7 +41,7 @@ def main() -> None:
         results.ensure(partial(trace, strategy, seed, args.device), method=strategy, seed=seed)
         (row,) = results.select(method=strategy, seed=seed)
         X = torch.tensor(row["X"], dtype=torch.float64)
-        ax.tricontourf(*test.X.T, test.y, cmap="coolwarm", alpha=0.3)
+        ax.tricontourf(*test.X.T, test.y, [-2, -0.99, 0.99, 2], cmap="coolwarm", alpha=0.3)
         figure.colorbar(ax.scatter(*X.T, c=range(1, 61), s=16, clip_on=False), label="Run")
         ax.set_title(f"Runs: {strategy}")
         thresholds.plot(range(11, 61), row["thresholds"], ".-", label=strategy)
