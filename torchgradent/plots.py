@@ -113,6 +113,12 @@ class _Slice:
             ax.figure.legend(handles=handles, loc="outside lower center", ncols=3)
 
 
+def _predict(design: SequentialDesign, X: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance at `... x d` points. The model moves them to its own device."""
+    posterior = design.model.posterior(X)
+    return posterior.mean[..., 0], posterior.variance[..., 0]
+
+
 def _array(values: Tensor) -> np.ndarray:
     return values.cpu().numpy()
 
@@ -126,8 +132,7 @@ def _figure(panels: int) -> tuple[Figure, list[Axes]]:
 def emulator(design: SequentialDesign, inputs: Inputs = None, at: At = None) -> Figure:
     """The emulator's mean and its standard deviation."""
     view = _Slice(design, inputs, at)
-    posterior = design.model.posterior(view.X[..., None, :].to(design._device))
-    mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
+    mean, variance = _predict(design, view.X)
     figure, axes = view.figure(1 if view.is_line else 2)
     if view.is_line:
         view.band(axes[0], mean, variance, "Emulator")
@@ -148,7 +153,7 @@ def sharp_region(
     """
     view, level = _Slice(design, inputs, at), design.threshold if threshold is None else threshold
     figure, (left, right) = view.figure(2)
-    mean = design.model.posterior(view.X[..., None, :].to(design._device)).mean[..., 0, 0]
+    mean, _ = _predict(design, view.X)
     view.field(left, mean, "Emulator")
     title = f"Probability that the slope exceeds {float(f'{level:.3g}'):g}"
     view.field(right, design.prob_sharp(view.X, level), title, cmap="Reds", vmin=0, vmax=1)

@@ -41,11 +41,18 @@ class Criterion(AcquisitionFunction):
         return values.view(X.shape[:-2] or (1,))
 
 
+def optional_rows(emulator: Emulator, X: Tensor | None, name: str) -> Tensor:
+    """`... x d` points as `k x d` rows, or no rows for `None`."""
+    if X is None:
+        return emulator.train_X[:0]
+    return checked_points(emulator, X, name).reshape(-1, len(emulator.width))
+
+
 def remaining_share(emulator: Emulator, X: Tensor, pending: Tensor | None) -> Tensor:
     """The share of the variance at `m x d` points that the `pending` runs will leave: `m`."""
     if pending is None or pending.numel() == 0:
         return torch.ones_like(X[:, 0])
-    pending = checked_points(emulator, pending, "X_pending").reshape(-1, X.shape[-1])
+    pending = optional_rows(emulator, pending, "X_pending")
     # Pending points may coincide, so the inverse is taken only where it is well determined.
     values, vectors = torch.linalg.eigh(emulator.correlation(pending, pending))
     along = emulator.correlation(X, pending) @ vectors

@@ -9,11 +9,11 @@ from botorch.exceptions import InputDataError, OptimizationWarning
 from torch import Generator, Tensor
 
 from torchgradent._checks import as_rows, check_choice, check_count
-from torchgradent.acquisition.criterion import nearest, remaining_share
+from torchgradent.acquisition.criterion import nearest, optional_rows, remaining_share
 from torchgradent.acquisition.gradent import GradEnt
 from torchgradent.acquisition.threshold import RULES, draw
 from torchgradent.maths.pareto import pareto_front
-from torchgradent.models.base import checked_points, emulator_of
+from torchgradent.models.base import emulator_of
 
 # The model is surest where it has never looked for a cliff. So every candidate is credited with
 # this share of the mean variance, and the widest gaps are visited in the end.
@@ -60,13 +60,9 @@ def optimize_acqf_pareto(
     check_count(q, "q")
     emulator = emulator_of(acq_function.model)
     X = as_rows(choices, "choices", len(emulator.width), emulator.width.device)
-    pending = X[:0]
-    if acq_function.X_pending is not None:
-        pending = checked_points(emulator, acq_function.X_pending, "X_pending").reshape(
-            -1, X.shape[1]
-        )
-    avoid = X[:0] if X_avoid is None else checked_points(emulator, X_avoid, "X_avoid")
-    rows = _allowed(X, torch.cat([pending, avoid.reshape(-1, X.shape[1])]), inequality_constraints)
+    pending = optional_rows(emulator, acq_function.X_pending, "X_pending")
+    avoid = optional_rows(emulator, X_avoid, "X_avoid")
+    rows = _allowed(X, torch.cat([pending, avoid]), inequality_constraints)
     if len(rows) < q:
         message = f"Asked for q={q} points, but only {len(rows)} of the choices are allowed."
         if len(rows) == 0:
