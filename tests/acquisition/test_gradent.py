@@ -8,6 +8,8 @@ from scipy import stats
 
 import torchgradent as tg
 from tests.helpers import LOWER, UNIT_SQUARE, WIDTH, assert_close, cliff, points, stock_gp, tensor
+from torchgradent.acquisition.objectives import Benefit
+from torchgradent.models.base import emulator_of
 
 CHOICES = points(150, seed=3)
 
@@ -122,16 +124,57 @@ def test_default_threshold_is_drawn_across_the_slopes(gp):
     assert stats.kstest(shares, stats.uniform(0.05, 0.95).cdf).pvalue > 0.01
 
 
+def benefit(gp, choices, pending):
+    """By brute force: the totals over the choices, with and without a run at each."""
+    runs, m = gp.train_inputs[0], len(choices)
+    joint = gp.posterior(torch.cat([choices, pending])).distribution.covariance_matrix.detach()
+    noise = (gp.likelihood.noise * gp.outcome_transform.stdvs.square()).item()
+
+    def totals(extra):
+        seen = [*range(m, len(joint)), *extra]
+        block = joint[seen][:, seen] + noise * torch.eye(len(seen))
+        variance = (joint - joint[:, seen] @ block.inverse() @ joint[seen]).diagonal()[:m]
+        steps = choices[:, None] - torch.cat([runs, pending, choices[extra]])
+        gaps = (steps / (runs.amax(0) - runs.amin(0))).square().sum(-1).amin(-1)
+        return torch.stack([variance.sum(), gaps.sum()])
+
+    return torch.stack([(1 - totals([i]) / totals([])).sum() for i in range(m)])
+
+
+def test_benefit_matches_brute_force_with_points_pending_and_picked(gp):
+    pending = points(2, seed=4)
+    objective = Benefit(emulator_of(gp), CHOICES, pending, CHOICES[:, 0], q=2)
+    assert 16 < len(objective.rows) < len(CHOICES) / 2
+    for _ in range(2):
+        expected, (value, _) = benefit(gp, CHOICES, pending), objective.evaluate()
+        assert_close(value, expected[objective.rows], 1e-2, 1e-4)
+        assert value.max() > 0.95 * expected.max()
+        objective.add_pending(value.argmax())
+        pending = torch.cat([pending, CHOICES[objective.rows[value.argmax()]][None]])
+
+
+def test_the_reference_covers_a_grid_that_a_stride_would_alias(gp):
+    grid = torch.cartesian_prod(*(torch.linspace(0, 1, k, dtype=torch.float64) for k in (512, 8)))
+    reference = Benefit(emulator_of(gp), grid, grid[:0], grid[:, 0], q=1).reference
+    assert len(reference) <= 512
+    assert torch.cdist(grid, reference).amin(-1).max() < 0.05
+
+
+def test_choices_that_have_all_been_run_are_still_picked(either):
+    runs = either.train_inputs[0]
+    X, values = tg.optimize_acqf_pareto(tg.GradEnt(either, 5.0), len(runs), runs)
+    assert X.unique(dim=0).equal(runs.unique(dim=0))
+    assert values.isfinite().all()
+
+
 @pytest.mark.parametrize("rule", ["paper", "default"])
 def test_picks_come_from_the_front_with_the_right_odds(gp, rule):
     acqf, choices = tg.GradEnt(gp, 5.0), CHOICES[:40]
     entropy, second = acqf(choices[:, None]), gp.posterior(choices).variance[:, 0]
     if rule == "default":
-        runs = gp.train_inputs[0]
-        distance = ((choices[:, None] - runs) / (runs.amax(0) - runs.amin(0))).norm(dim=-1)
-        second = (second + second.mean() / 2) * distance.amin(-1).square()
+        second = benefit(gp, choices, choices[:0])
     front = ~((entropy > entropy[:, None]) & (second > second[:, None])).any(-1)
-    odds = front * second ** (4 if rule == "default" else 0)
+    odds = front * second ** (8 if rule == "default" else 0)
     picks = [
         tg.optimize_acqf_pareto(acqf, 1, choices, rule=rule, generator=seeded(s))[0]
         for s in range(150)

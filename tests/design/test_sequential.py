@@ -64,7 +64,8 @@ def test_a_change_of_units_changes_nothing(changes):
     assert_close((raw.train_X - shift[:2]) / scale[:2], campaign(13).train_X, 0, 1e-9)
 
 
-def test_the_paper_strategy_is_algorithm_1(monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"delta": 0.05}])
+def test_the_paper_strategy_is_algorithm_1(monkeypatch, options):
     steps, original = [], proposal.optimize_acqf_pareto
 
     def watched(acqf, q, choices, **options):
@@ -72,7 +73,7 @@ def test_the_paper_strategy_is_algorithm_1(monkeypatch):
         return original(acqf, q, choices, **options)
 
     monkeypatch.setattr(proposal, "optimize_acqf_pareto", watched)
-    model, previous = campaign(13, strategy="paper").model, None
+    model, previous = campaign(13, strategy="paper", **options).model, None
     assert model.W.shape == (10, 2, 13)
     assert model.output.train_inputs[0].shape[-1] == 2
     assert not model.switch.any()
@@ -81,7 +82,9 @@ def test_the_paper_strategy_is_algorithm_1(monkeypatch):
             "paper",
             list(range(200)),
         )
-        previous = tg.estimate_threshold(acqf.model, choices, rule="paper", previous=previous)
+        previous = tg.estimate_threshold(
+            acqf.model, choices, rule="paper", previous=previous, **options
+        )
         assert acqf.threshold == previous
 
 
@@ -252,6 +255,7 @@ def test_a_copy_proposes_the_same_and_leaves_the_checkpoint_alone(clone, tmp_pat
         ({"strategy": "best"}, "one of"),
         ({"seed": 1.5}, "integer"),
         ({"threshold": -1}, "positive"),
+        ({"delta": 1.0}, "between 0 and 1"),
         ({"candidates": [[0.5, 2.0]]}, r"x1 in \[0, 1\], but got \[0.5, 2.0\]"),
     ],
 )

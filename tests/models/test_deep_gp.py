@@ -151,6 +151,18 @@ def test_update_learns_from_new_runs(model):
     assert (len(updated.train_X), len(model.train_X)) == (31, 30)
 
 
+def test_only_a_surprising_run_heats_an_update(model, monkeypatch):
+    schedules = []
+    monkeypatch.setattr(type(model), "_train", lambda _, schedule, *__: schedules.append(schedule))
+    x = TEST[model.posterior(TEST).variance.argmin()][None]
+    for y in (cliff(x), cliff(x) + 1):
+        copy.deepcopy(model).update(x, y)
+    copy.deepcopy(model).update(TEST[:8], cliff(TEST[:8]))
+    expected, surprising, many = schedules
+    assert expected.heat < 1e-6 < 1e-4 < surprising.heat
+    assert surprising.starts == 0 < many.starts
+
+
 def test_awkward_points_give_finite_moments_and_valid_covariances(model):
     at = torch.cat([X[:2], X[:1], tensor([[50.0, -80.0], [1e9, 1e9]])])
     posterior, gradient = model.posterior(at), tg.gradient_posterior(model, at)

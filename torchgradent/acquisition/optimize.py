@@ -9,17 +9,15 @@ from botorch.exceptions import InputDataError, OptimizationWarning
 from torch import Generator, Tensor
 
 from torchgradent._checks import as_rows, check_choice, check_count
-from torchgradent.acquisition.criterion import nearest, optional_rows, remaining_share
+from torchgradent.acquisition.criterion import optional_rows, remaining_share
 from torchgradent.acquisition.gradent import GradEnt
+from torchgradent.acquisition.objectives import Benefit, Variance
 from torchgradent.acquisition.threshold import RULES, draw
 from torchgradent.maths.pareto import pareto_front
 from torchgradent.models.base import emulator_of
 
-# The model is surest where it has never looked for a cliff. So every candidate is credited with
-# this share of the mean variance, and the widest gaps are visited in the end.
-DOUBT = 0.5
-# A point on the front is picked in proportion to this power of its uncertainty.
-GREED = 4
+# A point on the front is picked in proportion to this power of its benefit.
+GREED = 8
 
 
 @torch.no_grad()
@@ -42,9 +40,9 @@ def optimize_acqf_pareto(
         X_avoid: `k x d` points that must not be picked.
         inequality_constraints: Tuples `(indices, coefficients, rhs)`, each of which requires
             `sum(X[indices] * coefficients) >= rhs`.
-        rule: `"default"` takes the uncertainty to be the variance times the squared distance to
-            the nearest run, and favours the front's uncertain end. `"paper"` takes the variance,
-            and picks uniformly.
+        rule: `"default"` trades the entropy against a run's benefit to the whole domain, for
+            which the choices stand, and favours that end of the front. `"paper"` trades it
+            against the variance, and picks uniformly.
         generator: The source of the picks. By default, torch's global one.
 
     Returns:
@@ -70,24 +68,33 @@ def optimize_acqf_pareto(
         warnings.warn(message, OptimizationWarning, stacklevel=3)
 
     X = X[rows]
-    log_entropy, variance = acq_function.log_score(emulator, X), emulator.value(X)[1]
-    free, picks, values = torch.ones_like(variance, dtype=torch.bool), [], []
-    for _ in range(min(q, len(rows))):
-        share = remaining_share(emulator, X, pending)
-        entropy, uncertainty = log_entropy + share.log(), variance * share
-        if rule == "default":
-            distance, _ = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)
-            uncertainty = (uncertainty + DOUBT * uncertainty.mean()) * distance.square()
-        front = free.nonzero()[:, 0]
-        front = front[pareto_front(entropy[front], uncertainty[front])]
-        relative = (uncertainty[front] / uncertainty[front].max()).nan_to_num(1.0)
-        odds = relative.pow(GREED if rule == "default" else 0).cumsum(0)
-        pick = front[torch.searchsorted(odds[:-1], draw(generator) * odds[-1], right=True)]
-        free[pick], pending = False, torch.cat([pending, X[pick][None]])
+    log_entropy, count = acq_function.log_score(emulator, X), min(q, len(rows))
+    objective, greed = (
+        (Variance(emulator, X, pending), 0)
+        if rule == "paper"
+        else (Benefit(emulator, X, pending, log_entropy, count), GREED)
+    )
+    X, rows, log_entropy = (whole[objective.rows] for whole in (X, rows, log_entropy))
+    free, picks, values = torch.ones_like(rows, dtype=torch.bool), [], []
+    for _ in range(count):
+        second, share = objective.evaluate()
+        left = free.nonzero()[:, 0]
+        pick = left[_from_front((log_entropy + share.log())[left], second[left], greed, generator)]
         picks.append(rows[pick])
-        values.append(entropy[pick].exp())
+        values.append(
+            log_entropy[pick].exp() * remaining_share(emulator, X[pick][None], pending)[0]
+        )
+        free[pick], pending = False, torch.cat([pending, X[pick][None]])
+        objective.add_pending(pick)
     source = choices if isinstance(choices, Tensor) else as_rows(choices, "choices")
     return source[torch.stack(picks).to(source.device)], torch.stack(values) if q > 1 else values[0]
+
+
+def _from_front(first: Tensor, second: Tensor, greed: int, generator: Generator | None) -> Tensor:
+    """The index of a point on the Pareto front, drawn in proportion to `second ** greed`."""
+    front = pareto_front(first, second).nonzero()[:, 0]
+    odds = (second[front] / second[front].max()).nan_to_num(1.0).pow(greed).cumsum(0)
+    return front[torch.searchsorted(odds[:-1], draw(generator) * odds[-1], right=True)]
 
 
 def _allowed(

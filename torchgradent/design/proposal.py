@@ -133,7 +133,13 @@ class Step:
         # The default rule needs the steepest slope only roughly, and a sample is cheaper.
         sample = choices if rule == "paper" else choices[::4]
         threshold = self.settings.threshold or estimate_threshold(
-            model, sample, scale=scale, rule=rule, previous=previous, generator=self.generator
+            model,
+            sample,
+            scale=scale,
+            rule=rule,
+            previous=previous,
+            delta=self.settings.delta,
+            generator=self.generator,
         )
         criterion = GradEnt(model, threshold, scale=scale, X_pending=pending)
         picks, _ = optimize_acqf_pareto(

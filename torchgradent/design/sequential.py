@@ -47,6 +47,7 @@ class SequentialDesign(Ledger):
         model: `"deep"`, the default, or `"stationary"`.
         threshold: The slope, in Y per side of the unit cube, from which the response counts as
             sharp. By default it is chosen anew at each step.
+        delta: The paper's decision threshold, which only `"paper"` uses. By default, 0.75.
         num_initial: The size of the starting Latin hypercube. By default, `5 d`.
         num_candidates: The size of each step's Latin hypercube of candidates.
         candidates: An `m x d` pool to choose from, without repeats, in place of the box.
@@ -68,6 +69,7 @@ class SequentialDesign(Ledger):
         strategy: str | Strategy | None = None,
         model: str | None = None,
         threshold: float | None = None,
+        delta: float | None = None,
         num_initial: int | None = None,
         num_candidates: int | None = None,
         candidates: Tensor | None = None,
@@ -82,6 +84,7 @@ class SequentialDesign(Ledger):
             "strategy": "custom" if callable(strategy) else strategy,
             "model": model,
             "threshold": threshold,
+            "delta": delta,
             "num_initial": num_initial,
             "num_candidates": num_candidates,
             "constrained": True if feasible is not None else None,

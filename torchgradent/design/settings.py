@@ -21,6 +21,7 @@ class Settings:
     strategy: str = "default"
     model: str = "deep"
     threshold: float | None = None
+    delta: float = 0.75
     num_initial: int | None = None
     num_candidates: int | None = None
     constrained: bool = False
@@ -37,6 +38,9 @@ class Settings:
             if not 0 < self.threshold < math.inf:
                 raise ValueError(f"Expected a positive `threshold`, but got {self.threshold}.")
             object.__setattr__(self, "threshold", float(self.threshold))
+        if not 0 < self.delta < 1:
+            raise ValueError(f"Expected `delta` between 0 and 1, but got {self.delta}.")
+        object.__setattr__(self, "delta", float(self.delta))
 
     @property
     def preset(self) -> str:

@@ -34,15 +34,23 @@ def _sweep(
     angle = 2 * math.pi * uniform(W, generator, len(W))
     low, high = angle - 2 * math.pi, angle
     searching = torch.ones_like(level, dtype=torch.bool)
-    for _ in range(MAX_SHRINKS):
-        proposal = start * angle.cos()[:, None, None] + ellipse * angle.sin()[:, None, None]
-        proposed = target.log_likelihood(proposal)
-        found = searching & (proposed > level)
-        W = torch.where(found[:, None, None], proposal, W)
-        likelihood = torch.where(found, proposed, likelihood)
+    chain = torch.arange(len(W), device=W.device)
+    # The next angle, if this one is refused, is known already. Small problems try many at once.
+    count = min(max(2**16 // (len(W) * W.shape[-1] ** 2), 1), 12)
+    for _ in range(0, MAX_SHRINKS, count):
+        tries = []
+        for fraction in uniform(W, generator, count, len(W)):
+            tries.append(angle)
+            below = angle < 0
+            low, high = angle.where(below, low), high.where(below, angle)
+            angle = low.lerp(high, fraction)
+        angles = torch.stack(tries)[..., None, None]
+        proposals = start * angles.cos() + ellipse * angles.sin()
+        proposed = target.log_likelihood(proposals)
+        found, first = (searching & (proposed > level)).max(0)
+        W = proposals[first, chain].where(found[:, None, None], W)
+        likelihood = proposed[first, chain].where(found, likelihood)
         searching = searching & ~found
         if not searching.any():
             break
-        low, high = torch.where(angle < 0, angle, low), torch.where(angle < 0, high, angle)
-        angle = low.lerp(high, uniform(W, generator, len(W)))
     return W, likelihood

@@ -45,7 +45,7 @@ class Chains(NamedTuple):
 def output_inputs(W: Tensor, switch: Tensor, X: Tensor, connected: bool) -> Tensor:
     """What the last layer sees: `s x n x p`, or `s x n x (p + d)` if it is connected."""
     U = activate(W, switch).mT
-    return torch.cat([U, X.expand(len(W), -1, -1)], -1) if connected else U
+    return torch.cat([U, X.expand(*U.shape[:-1], -1)], -1) if connected else U
 
 
 class HiddenPosterior:

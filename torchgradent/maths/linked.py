@@ -6,8 +6,6 @@ lengthscales, as in `expectations`.
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -79,13 +77,15 @@ def series_covariance(
 
     mean, v = first if second is first else (torch.cat([mean1, mean2], 2), torch.cat([v1, v2], 2))
     rest = slice(0 if second is first else q, None)
-    variance = scale
+    variance, rhos = scale, rho.movedim(-1, 0).contiguous()
     for index, term in hermite_terms(mean.flatten(1, 2), v.flatten(1, 2), g.Z, order):
         white = g.whiten(term).unflatten(1, v.shape[1:3]) * scale[..., None].sqrt()
         coefficient = _weigh(g, term).view(v.shape[:3]) * any(index)
-        pairs = coefficient[..., :q, None] * coefficient[..., None, rest]
-        pairs = pairs - white[..., :q, :] @ white[..., rest, :].mT
-        weight = math.prod(rho[..., j] ** k for j, k in enumerate(index) if k)
-        covariance = covariance + weight * pairs
+        left = torch.cat([coefficient[..., :q, None], -white[..., :q, :]], -1)
+        pairs = left @ torch.cat([coefficient[..., None], white], -1)[..., rest, :].mT
+        for rho_j, k in zip(rhos, index, strict=True):
+            for _ in range(k):
+                pairs.mul_(rho_j)
+        covariance += pairs
         variance = variance + coefficient.square() - square_norm(white)
     return covariance, variance[..., :q], variance[..., rest]

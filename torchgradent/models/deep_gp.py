@@ -3,27 +3,19 @@
 from __future__ import annotations
 
 import copy
-import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import torch
-from botorch.exceptions import UnsupportedError
-from botorch.models.gpytorch import GPyTorchModel
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
-from gpytorch.likelihoods import Likelihood
-from gpytorch.mlls import MarginalLogLikelihood
-from gpytorch.models import GP
 from torch import Tensor
 
-from torchgradent._checks import check_choice, check_count, to_float64
+from torchgradent._checks import check_choice, check_count
 from torchgradent.inference.hidden import Chains, Problem, output_inputs
 from torchgradent.inference.imputation import SAMPLERS, Schedule, impute
 from torchgradent.inference.leave_one_out import leave_one_out
 from torchgradent.inference.starts import extended
-from torchgradent.models.base import EmulatorModel
+from torchgradent.models.drop_in import DropInModel
 from torchgradent.models.emulator import keep_memory_warm
 from torchgradent.models.linked_emulator import LinkedEmulator
 from torchgradent.models.node import GPNode
@@ -34,7 +26,7 @@ from torchgradent.posteriors.leave_one_out import LeaveOneOut
 STATE_FORMAT = 1
 
 
-class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
+class SingleTaskDeepGP(DropInModel):
     """A two-layer deep GP for a simulator with one output. Raw units in, raw units out.
 
     It is trained by stochastic imputation and predicts as the mixture of one linked GP for
@@ -63,7 +55,6 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
         >>> model.posterior(X).mean
     """
 
-    _supports_cache_root = False
     switch: Tensor
     W: Tensor
     fitted: Tensor
@@ -134,16 +125,6 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
             noise,
         )
 
-    @property
-    def train_X(self) -> Tensor:
-        """The `n x d` inputs, in the user's units."""
-        return self.data.X
-
-    @property
-    def train_Y(self) -> Tensor:
-        """The `n x 1` outputs, in the user's units."""
-        return self.data.Y
-
     def fit(self, seed: int = 0) -> Self:
         """Train from scratch. The same seed gives the same model."""
         self._train(self._preset.fit, seed)
@@ -156,10 +137,10 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
         updated = copy.deepcopy(self)
         updated._build(data, bool(self.deterministic), known=before)
         if self.fitted:
-            preset = self._preset
-            grown = _size_class(len(data.X)) > _size_class(before)
-            schedule = preset.review if grown else preset.update
-            updated._train(schedule, seed, self._chains().take(slice(preset.chains)))
+            errors = self._emulator().value(data.X[before:])[0] - data.Y[before:, 0]
+            surprise = (errors / data.output_map()[1]).square().max().item()
+            schedule = self._preset.warm_schedule(before, len(data.X), surprise)
+            updated._train(schedule, seed, self._chains().take(slice(self._preset.chains)))
         else:
             updated.fit(seed)
         self.__dict__.update(updated.__dict__)
@@ -235,53 +216,6 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
             unresolved=noise * self.deterministic,
         )
 
-    # What BoTorch, GPyTorch and PyTorch expect of a model.
-
-    @property
-    def likelihood(self) -> Likelihood:
-        return self.output.likelihood
-
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        return (self.train_X,)
-
-    @property
-    def train_targets(self) -> Tensor:
-        return self.train_Y[:, 0]
-
-    def custom_fit(
-        self, mll: MarginalLogLikelihood, seed: int = 0, **_: Any
-    ) -> MarginalLogLikelihood:
-        """Called by `fit_gpytorch_mll`."""
-        self.fit(seed)
-        return mll.eval()
-
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
-    ) -> Self:
-        """A copy that has been updated with these runs. `noise` is in units of Y squared."""
-        if getattr(X, "ndim", 2) > 2 or getattr(Y, "ndim", 2) > 2:
-            self.fantasize()
-        return copy.deepcopy(self).update(X, Y, noise)
-
-    def forward(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise UnsupportedError(
-            "A deep GP has no Gaussian prior or marginal likelihood to call. Use "
-            "`model.posterior(X)` to predict, and `model.fit()` or `fit_gpytorch_mll` to train."
-        )
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follows `to` across devices, but stays in float64."""
-
-        def move(tensor: Tensor) -> Tensor:
-            if not tensor.is_floating_point():
-                return fn(tensor)
-            return to_float64(tensor, fn(tensor.new_empty(0, dtype=torch.float32)).device)
-
-        return super()._apply(move)
-
-    load_state_dict = torch.nn.Module.load_state_dict
-
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """Imputations belong to the runs they were drawn for. With other runs, as in a fold of
         cross-validation, they would leak the held-out ones, so the model fits itself instead."""
@@ -306,18 +240,5 @@ class SingleTaskDeepGP(EmulatorModel, GPyTorchModel, GP):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-@DrawMatheronPaths.register(SingleTaskDeepGP)
-def _refuse_paths(*args: Any, **kwargs: Any) -> NoReturn:
-    raise UnsupportedError(
-        "BoTorch cannot draw sample paths of a deep GP. For Thompson sampling, use "
-        "MaxPosteriorSampling over candidates."
-    )
-
-
 def _after_loading(model: SingleTaskDeepGP, _: Any) -> None:
     model._feed_nodes()
-
-
-def _size_class(n: int) -> int:
-    """Rises by one each time `n` grows by a fifth, or at first by five runs."""
-    return n // 5 if n < 25 else 5 + int(math.log(n / 25, 1.2))

@@ -68,7 +68,7 @@ class Emulator(ABC):
     def _gradient(self, X: Tensor, exact: bool) -> Pair: ...
 
     @abstractmethod
-    def _correlation(self, X1: Tensor, X2: Tensor) -> Tensor: ...
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor: ...
 
     @abstractmethod
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
@@ -87,17 +87,21 @@ class Emulator(ABC):
         rows = self.tile_rows // (len(self.train_X) if exact else 1)
         return in_tiles(lambda tile: self._gradient(tile, exact), X, max(rows, 1))
 
-    def correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        """The posterior correlation of `... x q x d` with `... x r x d` points: `... x q x r`."""
+    def correlation(self, X1: Tensor, X2: Tensor, order: int = 5) -> Tensor:
+        """The posterior correlation of `... x q x d` with `... x r x d` points: `... x q x r`.
+
+        With two layers it is a series, which stops at `order`.
+        """
         same, batch = X2 is X1, torch.broadcast_shapes(X1.shape[:-2], X2.shape[:-2])
         X1, X2 = (X.expand(*batch, -1, -1).reshape(-1, *X.shape[-2:]) for X in (X1, X2))
         q, r = X1.shape[1], X2.shape[1]
-        side = min(self.tile_rows, 256)
+        side = 256 if order == 1 else min(self.tile_rows, 256)
 
         def tile(A: Tensor, B: Tensor) -> Tensor:
             if same and q <= side:
-                return self._correlation(A, A)
-            rows = [[self._correlation(a, b) for b in B.split(side, 1)] for a in A.split(side, 1)]
+                return self._correlation(A, A, order)
+            columns = B.split(side, 1)
+            rows = [[self._correlation(a, b, order) for b in columns] for a in A.split(side, 1)]
             return torch.cat([torch.cat(row, 2) for row in rows], 1)
 
         count = max(self.tile_rows // max(q, r), 1)
@@ -123,7 +127,7 @@ class StationaryEmulator(Emulator):
         assert slopes is not None
         return slopes.mean[0, 0], slopes.covariance[0]
 
-    def _correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
         sd1, sd2 = (self.value(X)[1].sqrt() for X in (X1, X2))
         return self.gp.covariance(X1, X2)[0] / (sd1[..., None] * sd2[..., None, :])
 

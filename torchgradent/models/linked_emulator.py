@@ -137,7 +137,7 @@ class LinkedEmulator(Emulator):
         arguments = self.last, mean, v, slopes
         return mix(linked_gradient.gradient_mean(*arguments), covariance(*arguments))
 
-    def _correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
         def prepare(X: Tensor) -> tuple[Tensor, Tensor, Pair]:
             flat, shape = X.flatten(0, 1), X.shape[:2]
             hidden = self.hidden(flat)
@@ -150,7 +150,7 @@ class LinkedEmulator(Emulator):
         sd2, offset2, inputs2 = (sd1, offset1, inputs1) if X2 is X1 else prepare(X2)
         rho = self._for_each_draw(torch.cat([group.covariance(X1, X2) for group in self.first], 1))
         rho = (rho / (sd1[..., None] * sd2[..., None, :])).movedim(1, -1)
-        order = self._orders(1, 2, 3, 5)[-1]
+        order = self._orders(*range(1, order + 1))[-1]
         covariance, variance1, variance2 = linked.series_covariance(
             self.last, inputs1, inputs2, rho, order
         )

@@ -54,8 +54,8 @@ class _LogEmulator(Emulator):
         rate = 1 / X.where(self.log, 1.0)
         return mean * rate, covariance * outer(rate)
 
-    def _correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        return self.inner._correlation(self._warp(X1), self._warp(X2))
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
+        return self.inner._correlation(self._warp(X1), self._warp(X2), order)
 
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
         return self.inner.prior_correlation(self._warp(X1), self._warp(X2))

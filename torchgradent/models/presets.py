@@ -84,6 +84,18 @@ class Preset:
         """Imputations from each chain."""
         return math.ceil(self.num_imputations / self.chains)
 
+    def warm_schedule(self, before: int, after: int, surprise: float) -> Schedule:
+        """The schedule when the runs grow from `before` to `after`.
+
+        `surprise` is the largest squared error of the new runs' predictions, standardised. Heat
+        frees the chains to explain them, but melts detail, so it is kept well under that.
+        """
+        if _size_class(after) > _size_class(before):
+            return self.review
+        # A whole power of ten, so that the rounding in a change of units cannot alter it.
+        heat = 10.0 ** (round(math.log10(surprise + JITTER)) - 1)
+        return replace(self.update, heat=min(self.update.heat, heat))
+
     def adapted(self, known_noise: bool, conflicting_runs: bool) -> Preset:
         """With the nugget and the starts that the data and the architecture allow."""
         nugget = LEARNED_NUGGET if conflicting_runs else self.output.nugget
@@ -92,6 +104,11 @@ class Preset:
             output=replace(self.output, nugget=fixed(JITTER) if known_noise else nugget),
             starts=linear_starts if self.isotropic else self.starts,
         )
+
+
+def _size_class(n: int) -> int:
+    """Rises by one each time `n` grows by a fifth, or at first by five runs."""
+    return n // 5 if n < 25 else 5 + int(math.log(n / 25, 1.2))
 
 
 _PUBLISHED_UPDATE = Schedule(starts=0, iterations=50, averaging=0.25)
@@ -117,7 +134,7 @@ PRESETS = {
         ),
         starts=varied_starts,
         fit=Schedule(starts=16, iterations=70, heat=3e-3, selections=(0.2, 0.5, 0.75)),
-        update=Schedule(starts=0, iterations=12, heat=3e-4, selections=(0.9,)),
+        update=Schedule(starts=0, iterations=12, heat=3e-4, cooling=0.5, selections=(0.9,)),
         review=Schedule(starts=12, iterations=60, heat=3e-3, selections=(0.2, 0.5, 0.75)),
     ),
     "paper": Preset(

@@ -1,0 +1,102 @@
+"""The front's second objective, kept up to date as the points of a batch are picked."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchgradent.acquisition.criterion import nearest, remaining_share
+from torchgradent.maths.pareto import pareto_front
+from torchgradent.models.emulator import Emulator
+
+# So many of the candidates stand for the domain.
+REFERENCE = 512
+# So many of the best by each cheap score are worth a covariance, and two more for each pick.
+SHORTLIST = 14
+# Keeps a correlation matrix invertible when two points coincide.
+JITTER = 1e-4
+
+
+class Variance:
+    """The published objective, at all of `m x d` candidates."""
+
+    def __init__(self, emulator: Emulator, X: Tensor, pending: Tensor) -> None:
+        self.emulator, self.X, self.pending = emulator, X, pending
+        self.variance = emulator.value(X)[1]
+        self.rows = torch.arange(len(X), device=X.device)
+
+    def evaluate(self) -> tuple[Tensor, Tensor]:
+        """The objective at `rows`, and the share of the variance that pending runs leave there."""
+        share = remaining_share(self.emulator, self.X, self.pending)
+        return self.variance * share, share
+
+    def add_pending(self, i: Tensor) -> None:
+        """Take the candidate `rows[i]` as pending."""
+        self.pending = torch.cat([self.pending, self.X[i][None]])
+
+
+class Benefit:
+    """The default objective, at a shortlist of `m x d` candidates for `q` picks.
+
+    It is the share of the domain's variance that a run would remove, plus the share of its
+    squared distance to the nearest run. The first trusts the model. The second does not: a
+    model is surest where it has never looked for a cliff.
+    """
+
+    def __init__(
+        self, emulator: Emulator, X: Tensor, pending: Tensor, log_entropy: Tensor, q: int
+    ) -> None:
+        variance, sample = emulator.value(X)[1], _spread_out(len(X), X.device)
+        gaps = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)[0].square()
+        self.origin, self.width = X[0], emulator.width
+        self.reference, self.variance, self.gaps = X[sample], variance[sample], gaps[sample]
+
+        listed = pareto_front(log_entropy, variance * gaps)
+        count = min(SHORTLIST + 2 * q, len(X))
+        for score in (variance, variance * gaps, torch.cat([*map(self._closed, X.split(4096))])):
+            listed[score.topk(count).indices] = True
+            # Among very many candidates, the best ones all crowd about one peak.
+            listed[sample[score[sample].topk(min(count, len(sample))).indices]] = True
+        self.rows = listed.nonzero()[:, 0]
+
+        self.points = points = torch.cat([X[self.rows], pending])
+        self.noise = emulator.noise / emulator.value(points)[1] + JITTER
+        # Rows are the points. Columns are the points, then the reference.
+        self.correlation = emulator.correlation(points, torch.cat([points, self.reference]), 1)
+        self.left = torch.ones_like(self.variance)
+        for i in range(len(self.rows), len(points)):
+            self.add_pending(i)
+
+    def _squared_distances(self, X: Tensor) -> Tensor:
+        here, there = ((points - self.origin) / self.width for points in (X, self.reference))
+        return torch.cdist(here, there).square()
+
+    def _closed(self, X: Tensor) -> Tensor:
+        """The share of the squared distances that a run at each point would remove."""
+        closed = (self.gaps - self._squared_distances(X)).clamp(min=0.0).sum(-1)
+        return closed / self.gaps.sum().clamp(min=1e-12)
+
+    def evaluate(self) -> tuple[Tensor, Tensor]:
+        """The objective at `rows`, and the share of the variance that pending runs leave there."""
+        k = len(self.rows)
+        share = self.correlation.diagonal()[:k].clamp(min=1e-9)
+        across = self.correlation[:k, len(self.points) :]
+        explained = (across.square() / (share + self.noise[:k])[:, None]).minimum(self.left)
+        removed = explained @ self.variance / (self.left @ self.variance)
+        return removed + self._closed(self.points[:k]), share
+
+    def add_pending(self, i: Tensor | int) -> None:
+        """Take `points[i]` as pending: condition on it, whatever its output will be."""
+        row, column = self.correlation[i], self.correlation[:, i]
+        pivot = row[i].clamp(min=0.0) + self.noise[i]
+        self.left = (self.left - row[len(self.points) :].square() / pivot).clamp(min=JITTER)
+        self.correlation = self.correlation - column[:, None] * row / pivot
+        self.gaps = self.gaps.minimum(self._squared_distances(self.points[i][None])[0])
+
+
+def _spread_out(m: int, device: torch.device) -> Tensor:
+    """At most `REFERENCE` of `m` indices, by the golden ratio: a stride could alias a grid."""
+    if m <= REFERENCE:
+        return torch.arange(m, device=device)
+    steps = torch.arange(REFERENCE, dtype=torch.float64, device=device)
+    return (0.6180339887 * steps % 1 * m).long().unique()

@@ -1,0 +1,100 @@
+"""What BoTorch, GPyTorch and PyTorch expect of a model that stands in for `SingleTaskGP`."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NoReturn, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.likelihoods import Likelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP
+from torch import Tensor
+
+from torchgradent._checks import to_float64
+from torchgradent.models.base import EmulatorModel
+from torchgradent.models.node import GPNode
+from torchgradent.models.training_data import TrainingData
+
+
+class DropInModel(EmulatorModel, GPyTorchModel, GP):
+    """A model that trains itself, and has no marginal likelihood for them to optimise."""
+
+    _supports_cache_root = False
+    data: TrainingData
+    output: GPNode
+
+    @abstractmethod
+    def fit(self, seed: int = 0) -> Self: ...
+
+    @abstractmethod
+    def update(self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None, *, seed: int = 0) -> Self:
+        """Replaces the model's parts, and changes none of them in place."""
+
+    @property
+    def train_X(self) -> Tensor:
+        """The `n x d` inputs, in the user's units."""
+        return self.data.X
+
+    @property
+    def train_Y(self) -> Tensor:
+        """The `n x 1` outputs, in the user's units."""
+        return self.data.Y
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.output.likelihood
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.train_Y[:, 0]
+
+    def custom_fit(
+        self, mll: MarginalLogLikelihood, seed: int = 0, **_: Any
+    ) -> MarginalLogLikelihood:
+        """Called by `fit_gpytorch_mll`."""
+        self.fit(seed)
+        return mll.eval()
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
+    ) -> Self:
+        """A copy that has been updated with these runs. `noise` is in units of Y squared."""
+        if getattr(X, "ndim", 2) > 2 or getattr(Y, "ndim", 2) > 2:
+            self.fantasize()
+        return copy.copy(self).update(X, Y, noise)
+
+    def forward(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise UnsupportedError(
+            "A deep GP has no Gaussian prior or marginal likelihood to call. Use "
+            "`model.posterior(X)` to predict, and `model.fit()` or `fit_gpytorch_mll` to train."
+        )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follows `to` across devices, but stays in float64."""
+
+        def move(tensor: Tensor) -> Tensor:
+            if not tensor.is_floating_point():
+                return fn(tensor)
+            return to_float64(tensor, fn(tensor.new_empty(0, dtype=torch.float32)).device)
+
+        return super()._apply(move)
+
+    load_state_dict = torch.nn.Module.load_state_dict
+
+
+@DrawMatheronPaths.register(DropInModel)
+def _refuse_paths(*args: Any, **kwargs: Any) -> NoReturn:
+    raise UnsupportedError(
+        "BoTorch cannot draw sample paths of a deep GP. For Thompson sampling, use "
+        "MaxPosteriorSampling over candidates."
+    )
