@@ -11,7 +11,9 @@ from benchmarks.campaigns import ours
 from benchmarks.problems import PROBLEMS
 from benchmarks.results import RESULTS, Results, parser, print_table, seed_range
 from torchgradent.acquisition import optimize
+from torchgradent.acquisition.objectives import Benefit, Variance
 from torchgradent.design import proposal
+from torchgradent.models.presets import Preset
 
 
 def _published_threshold():
@@ -26,20 +28,29 @@ def _published_threshold():
     return patch.object(proposal, "estimate_threshold", rule)
 
 
-def _exact_tails():
-    return patch.object(proposal, "GradEnt", partial(tg.GradEnt, method="exact"))
+def _fixed_heat():
+    schedule = Preset.warm_schedule
+    return patch.object(Preset, "warm_schedule", lambda *args: schedule(*args[:-1], 1.0))
 
 
+# Each makes a context in which the package is changed.
 VARIANTS = {
-    "published threshold": _published_threshold,
-    "uniform pick": lambda: patch.object(optimize, "GREED", 0),
-    "variance alone": lambda: patch.object(
-        optimize, "nearest", lambda X, *_: (1 + 0 * X[:, 0], None)
+    "fixed heat in updates": _fixed_heat,
+    "variance as the second objective": lambda: patch.object(
+        optimize, "Benefit", lambda *args: Variance(*args[:3])
     ),
+    "no distance in the benefit": lambda: patch.object(
+        Benefit, "_closed", lambda _, X: 0 * X[:, 0]
+    ),
+    "uniform pick": lambda: patch.object(optimize, "GREED", 0),
     "no candidates between runs": lambda: patch.object(
         proposal, "between_runs", lambda U, *_: U[:0]
     ),
-    "exact tail probability": _exact_tails,
+    "published threshold": _published_threshold,
+    "no entropy": lambda: patch.object(tg.GradEnt, "log_score", lambda _, __, X: 0 * X[:, 0]),
+    "exact tail probability": lambda: patch.object(
+        proposal, "GradEnt", partial(tg.GradEnt, method="exact")
+    ),
 }
 NAMES = ("two-step", "co2", "jump", "corner")
 

@@ -1,0 +1,39 @@
+"""The paper's sweep of the decision threshold, on the 2-D plateau."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import matplotlib.pyplot as plt
+
+from benchmarks.results import RESULTS, Results, parser, print_table, seed_range
+from benchmarks.studies import DOCS, SCORES, STUDIES, draw, final, methods
+
+DELTAS = (0.25, 0.5, 0.75, 0.95)
+
+
+def main() -> None:
+    args = parser("delta", __doc__, seeds=1).parse_args()
+    seeds, run = seed_range(args), methods(STUDIES["plateau"], args.device)["paper"]
+    sources = {delta: (Results(args.results), {"delta": delta}) for delta in DELTAS}
+    # The published value is among the design studies.
+    sources[0.75] = Results(RESULTS / "studies.jsonl"), {"study": "plateau", "method": "paper"}
+    for seed in seeds:
+        for delta, (results, key) in sources.items():
+            results.ensure(partial(run, seed, delta=delta), **key, seed=seed)
+
+    figure, axes = plt.subplots(1, 4, figsize=(14, 3.2), layout="constrained")
+    table = []
+    for delta, (results, key) in sources.items():
+        rows = [row for row in results.select(**key) if row["seed"] in seeds]
+        draw(axes, rows, f"δ = {delta}")
+        table.append([delta, *(final(rows, name) for name in SCORES)])
+    for ax, title in zip(axes, SCORES.values(), strict=True):
+        ax.set(title=title, xlabel="Runs")
+    axes[0].legend()
+    figure.savefig(DOCS / "delta.png", dpi=80)
+    print_table(["δ", *SCORES.values()], table)
+
+
+if __name__ == "__main__":
+    main()
