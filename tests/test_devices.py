@@ -72,7 +72,7 @@ def test_maths_runs_on_another_device_without_reading_any_data():
             expectations.hermite_remainder(v, 3),
             *linked.series_moments(g, mean, v, 3),
             linked.exact_variance(g, mean, v),
-            *linked.series_covariance(g, pair, pair, new(s, 1, m, m, p), 2),
+            *linked.series_covariance(g, pair, pair, new(p, s, 1, m, m), 2),
             linked_gradient.gradient_mean(*inputs),
             linked_gradient.linearised_covariance(*inputs),
             linked_gradient.exact_covariance(*inputs),

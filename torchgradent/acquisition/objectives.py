@@ -46,7 +46,8 @@ class Benefit:
     def __init__(
         self, emulator: Emulator, X: Tensor, pending: Tensor, log_entropy: Tensor, q: int
     ) -> None:
-        variance, sample = emulator.value(X)[1], _spread_out(len(X), X.device)
+        variances = emulator.value(torch.cat([X, pending]))[1]
+        variance, sample = variances[: len(X)], _spread_out(len(X), X.device)
         gaps = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)[0].square()
         self.origin, self.width = X[0], emulator.width
         self.reference, self.variance, self.gaps = X[sample], variance[sample], gaps[sample]
@@ -60,7 +61,7 @@ class Benefit:
         self.rows = listed.nonzero()[:, 0]
 
         self.points = points = torch.cat([X[self.rows], pending])
-        self.noise = emulator.noise / emulator.value(points)[1] + JITTER
+        self.noise = emulator.noise / torch.cat([variance[self.rows], variances[len(X) :]]) + JITTER
         # Rows are the points. Columns are the points, then the reference.
         self.correlation = emulator.correlation(points, torch.cat([points, self.reference]), 1)
         self.left = torch.ones_like(self.variance)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchgradent.maths.kernels import (
     bounded,
     correlation,
     correlation_and_decay,
+    differences,
     exponents,
     slope_variance,
 )
@@ -116,7 +117,7 @@ class ConditionedGP:
         Z1, white1 = prepare(X1)
         Z2, white2 = (Z1, white1) if X2 is X1 else prepare(X2)
         # Differences, not a product: the result may be ten orders smaller than its two terms.
-        e = bounded(square_norm(Z1[..., None, :] - Z2[..., None, :, :]) / -2)
+        e = bounded(reduce(torch.add, map(torch.square, differences(Z1, Z2))) / -2)
         prior = correlation(e, None if self.roughness is None else self.roughness[..., None])
         return self.variance[..., None, None] * (prior - white1 @ white2.mT)
 

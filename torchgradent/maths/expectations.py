@@ -14,7 +14,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from torchgradent.maths.kernels import safe_exp
+from torchgradent.maths.kernels import differences, safe_exp
 
 
 def kernel_mean(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
@@ -46,10 +46,15 @@ def kernel_excess(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
     return log_ratio.clamp(max=40.0).expm1()
 
 
-def kernel_pair_mean(gap: Tensor, v: Tensor) -> Tensor:
-    """`E k(w, w')` when `w - w'` has means `gap` (`... x k`) and variances `v` (`... x p`)."""
-    v = torch.nn.functional.pad(v, (0, gap.shape[-1] - v.shape[-1]))
-    return safe_exp(-(gap.square() / (1 + v) + v.log1p()).sum(-1) / 2)
+def kernel_pair_mean(mean1: Tensor, mean2: Tensor, spread: Tensor) -> Tensor:
+    """`E k(w, w')` between two sets, `... x q x r`. `w - w'` has `p x ... x q x r` variances."""
+    exponent = torch.zeros_like(spread[0])
+    for j, gap in enumerate(differences(mean1, mean2)):
+        if j < len(spread):
+            exponent.add_(spread[j].log1p()).addcdiv_(gap.square(), 1 + spread[j])
+        else:
+            exponent.addcmul_(gap, gap)
+    return safe_exp(exponent / -2)
 
 
 def multi_indices(p: int, order: int) -> list[tuple[int, ...]]:

@@ -10,6 +10,8 @@ A roughness of `None` is the squared exponential alone, at less cost.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -30,6 +32,12 @@ def exponents(Z1: Tensor, Z2: Tensor) -> Tensor:
     left = torch.cat([Z1, half1, torch.ones_like(half1)], -1)
     right = torch.cat([Z2, torch.ones_like(half2), half2], -1)
     return bounded(left @ right.mT)
+
+
+def differences(Z1: Tensor, Z2: Tensor) -> Iterator[Tensor]:
+    """Along each coordinate of `... x m x d` and `... x n x d` points in turn: `... x m x n`."""
+    for z1, z2 in zip(*(Z.movedim(-1, 0).contiguous() for Z in (Z1, Z2)), strict=True):
+        yield z1[..., :, None] - z2[..., None, :]
 
 
 def matern52(e: Tensor) -> tuple[Tensor, Tensor]:

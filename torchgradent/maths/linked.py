@@ -62,28 +62,28 @@ def series_covariance(
         g: The last layer.
         first: `mean` and `v` at `s x b x q` points.
         second: The same at `s x b x r` points.
-        rho: `s x b x q x r x p` correlations of the uncertain coordinates.
+        rho: `p x s x b x q x r` correlations of the uncertain coordinates.
         order: Where the series stops.
 
     Returns:
         The `s x b x q x r` covariance, and the variances of both sets at the same order.
     """
-    (mean1, v1), (mean2, v2), q = first, second, rho.shape[2]
+    (mean1, v1), (mean2, v2), q = first, second, rho.shape[-2]
     scale = g.variance[..., None]
-    spread = v1[..., None, :] + v2[..., None, :, :]
-    spread = spread - 2 * rho * v1.sqrt()[..., None, :] * v2.sqrt()[..., None, :, :]
-    gap = mean1[..., None, :] - mean2[..., None, :, :]
-    covariance = scale[..., None] * kernel_pair_mean(gap, spread)
+    sd1, sd2 = (v.movedim(-1, 0).contiguous().sqrt() for v in (v1, v2))
+    sd1, sd2 = sd1[..., :, None], sd2[..., None, :]
+    spread = (sd1.square() + sd2.square()).addcmul_(rho * sd1, sd2, value=-2)
+    covariance = scale[..., None] * kernel_pair_mean(mean1, mean2, spread)
 
     mean, v = first if second is first else (torch.cat([mean1, mean2], 2), torch.cat([v1, v2], 2))
     rest = slice(0 if second is first else q, None)
-    variance, rhos = scale, rho.movedim(-1, 0).contiguous()
+    variance = scale
     for index, term in hermite_terms(mean.flatten(1, 2), v.flatten(1, 2), g.Z, order):
         white = g.whiten(term).unflatten(1, v.shape[1:3]) * scale[..., None].sqrt()
         coefficient = _weigh(g, term).view(v.shape[:3]) * any(index)
         left = torch.cat([coefficient[..., :q, None], -white[..., :q, :]], -1)
         pairs = left @ torch.cat([coefficient[..., None], white], -1)[..., rest, :].mT
-        for rho_j, k in zip(rhos, index, strict=True):
+        for rho_j, k in zip(rho, index, strict=True):
             for _ in range(k):
                 pairs.mul_(rho_j)
         covariance += pairs

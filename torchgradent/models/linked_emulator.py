@@ -148,8 +148,9 @@ class LinkedEmulator(Emulator):
 
         sd1, offset1, inputs1 = prepare(X1)
         sd2, offset2, inputs2 = (sd1, offset1, inputs1) if X2 is X1 else prepare(X2)
-        rho = self._for_each_draw(torch.cat([group.covariance(X1, X2) for group in self.first], 1))
-        rho = (rho / (sd1[..., None] * sd2[..., None, :])).movedim(1, -1)
+        rho = torch.cat([group.covariance(X1, X2) for group in self.first], 1)
+        rho = rho / (sd1[: len(rho), ..., None] * sd2[: len(rho), ..., None, :])
+        rho = self._for_each_draw(rho).transpose(0, 1)
         order = self._orders(*range(1, order + 1))[-1]
         covariance, variance1, variance2 = linked.series_covariance(
             self.last, inputs1, inputs2, rho, order
