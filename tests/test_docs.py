@@ -49,7 +49,7 @@ OTHER_TUTORIALS = sorted(set(ROOT.glob("tutorials/*.py")) - {ROOT / "tutorials/f
 
 
 @pytest.mark.parametrize("script", OTHER_TUTORIALS, ids=lambda script: script.name)
-def test_tutorials_run(script, brief_training, capsys):
+def test_tutorials_run(script, capsys):
     runpy.run_path(str(script))
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed)

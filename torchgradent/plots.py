@@ -76,6 +76,8 @@ class _Slice:
                 ax.set(**{f"{letter}scale": "log" if space.log[i] else "linear"})
                 ax.set(**{f"{letter}label": space.names[i].replace("$", r"\$")})
                 ax.set(**{f"{letter}lim": (space.lower[i], space.upper[i])})
+            if not self.is_line and not space.log[self.shown[1]]:
+                ax.yaxis.set_major_formatter("{x:.8g}")  # A common factor would run into the title.
         return figure, axes
 
     def field(self, ax: Axes, values: Tensor, title: str, **style: Any) -> None:

@@ -180,6 +180,7 @@ def test_summary():
     assert design.summary() == "Inputs: T in [290, 340]\nRuns: 0 successful, 0 failed, 0 pending"
     design.tell(design.ask(6)[:5], [1, 2, 4, 3, None])
     assert "4 successful, 1 failed, 1 pending\nOutputs: 1 to 4\nLeave-one-out" in design.summary()
+    assert repr(design).endswith("of T in [290, 340]: 4 successful, 1 failed, 1 pending>")
 
 
 def test_results_that_are_late_shuffled_or_rounded_answer_their_pending_points():

@@ -23,7 +23,7 @@ class GradEnt(Criterion):
     """The entropy, in nats, of whether the norm of the gradient is at least `threshold`.
 
     On its own it clusters along the edge of the sharp region. `optimize_acqf_pareto` trades it
-    against uncertainty.
+    against a second objective.
 
     Args:
         model: A fitted `SingleTaskDeepGP`, `LinkedGP` or `SingleTaskGP`.

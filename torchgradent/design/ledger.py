@@ -31,6 +31,10 @@ class Ledger:
         self._mutex = threading.RLock()
         self._change(lambda campaign: campaign)
 
+    def __repr__(self) -> str:
+        record = self._campaign.record
+        return f"<{type(self).__name__} of {record.space}: {record.tally}>"
+
     def __getstate__(self) -> dict[str, Any]:
         """A copy has the runs, but the checkpoint stays with the original."""
         return vars(self) | {"_checkpoint": None, "_mutex": None}

@@ -63,6 +63,11 @@ class Record:
     def runs(self) -> tuple[Run, ...]:
         return self.finished + self.pending
 
+    @property
+    def tally(self) -> str:
+        ok, failed, pending = (len(self.inputs(s)) for s in ("ok", "failed", "pending"))
+        return f"{ok} successful, {failed} failed, {pending} pending"
+
     def inputs(self, *statuses: str) -> torch.Tensor:
         return self.space.rows([run.x for run in self.runs if run.status in statuses])
 

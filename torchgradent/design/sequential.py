@@ -227,12 +227,8 @@ class SequentialDesign(Ledger):
     def summary(self) -> str:
         """A few lines on the state of the campaign, to print."""
         record = self._campaign.record
-        ok, failed, pending = (len(record.inputs(s)) for s in ("ok", "failed", "pending"))
-        lines = [
-            f"Inputs: {record.space}",
-            f"Runs: {ok} successful, {failed} failed, {pending} pending",
-        ]
-        if ok:
+        lines = [f"Inputs: {record.space}", f"Runs: {record.tally}"]
+        if len(record.outputs):
             lines.append(f"Outputs: {record.outputs.min():.6g} to {record.outputs.max():.6g}")
         if record.informative:
             check = self.leave_one_out()

@@ -21,10 +21,10 @@ def unit_gradient(model: Model, space: Space, X: Tensor) -> GradientPosterior:
 
 
 def map_threshold(model: Model, space: Space) -> float:
-    """The slope of the steepest tenth of the domain, or a tenth of the cliff's, if that is more.
+    """The slope of the steepest tenth of the domain, or a fifth of the cliff's, if that is more.
 
     The second keeps gentle slopes off the map when the cliff covers less than a tenth.
     """
     X = space.from_unit(torch.from_numpy(qmc.Sobol(space.dim, seed=0).random(2048)))
     slopes = unit_gradient(model, space, X).mean.norm(dim=-1)
-    return max(slopes.quantile(0.9).item(), slopes.quantile(0.995).item() / 10)
+    return max(slopes.quantile(0.9).item(), slopes.quantile(0.995).item() / 5)
