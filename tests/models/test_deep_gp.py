@@ -163,6 +163,11 @@ def test_only_a_surprising_run_heats_an_update(model, monkeypatch):
     assert surprising.starts == 0 < many.starts
 
 
+def test_the_published_model_starts_afresh_once_the_runs_have_grown(brief_training):
+    grown = tg.SingleTaskDeepGP(X[:20], Y[:20], preset="paper").fit().update(X[20:], Y[20:], seed=3)
+    assert grown.W.equal(tg.SingleTaskDeepGP(X, Y, preset="paper").fit(seed=3).W)
+
+
 def test_awkward_points_give_finite_moments_and_valid_covariances(model):
     at = torch.cat([X[:2], X[:1], tensor([[50.0, -80.0], [1e9, 1e9]])])
     posterior, gradient = model.posterior(at), tg.gradient_posterior(model, at)

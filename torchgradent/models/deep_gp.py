@@ -140,7 +140,8 @@ class SingleTaskDeepGP(DropInModel):
             errors = self._emulator().value(data.X[before:])[0] - data.Y[before:, 0]
             surprise = (errors / data.output_map()[1]).square().max().item()
             schedule = self._preset.warm_schedule(before, len(data.X), surprise)
-            updated._train(schedule, seed, self._chains().take(slice(self._preset.chains)))
+            old = self._chains().take(slice(self._preset.chains))
+            updated._train(schedule, seed, None if schedule == self._preset.fit else old)
         else:
             updated.fit(seed)
         self.__dict__.update(updated.__dict__)

@@ -72,7 +72,8 @@ class Preset:
     starts: Callable[[Problem, int, Generator], Chains]
     fit: Schedule
     update: Schedule
-    # A warm update this thorough is made each time the runs have grown by a fifth.
+    # An update this thorough is made each time the runs have grown by a fifth. If it is the same
+    # as `fit`, the old chains are dropped.
     review: Schedule
 
     @property
@@ -111,7 +112,7 @@ def _size_class(n: int) -> int:
     return n // 5 if n < 25 else 5 + int(math.log(n / 25, 1.2))
 
 
-_PUBLISHED_UPDATE = Schedule(starts=0, iterations=50, averaging=0.25)
+_PUBLISHED_FIT = Schedule(starts=1, iterations=500, averaging=0.25)
 
 PRESETS = {
     "default": Preset(
@@ -152,8 +153,9 @@ PRESETS = {
             along_hidden=length(0.7, 1.5),
         ),
         starts=linear_starts,
-        fit=Schedule(starts=1, iterations=500, averaging=0.25),
-        update=_PUBLISHED_UPDATE,
-        review=_PUBLISHED_UPDATE,
+        fit=_PUBLISHED_FIT,
+        update=Schedule(starts=0, iterations=50, averaging=0.25),
+        # With warm updates alone, the hidden layer can fold, and it seldom recovers.
+        review=_PUBLISHED_FIT,
     ),
 }
