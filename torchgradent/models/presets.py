@@ -94,7 +94,7 @@ class Preset:
         if _size_class(after) > _size_class(before):
             return self.review
         # A whole power of ten, so that the rounding in a change of units cannot alter it.
-        heat = 10.0 ** (round(math.log10(surprise + JITTER)) - 1)
+        heat = 10.0 ** (round(math.log10(min(1.0, surprise) + JITTER)) - 1)
         return replace(self.update, heat=min(self.update.heat, heat))
 
     def adapted(self, known_noise: bool, conflicting_runs: bool) -> Preset:
