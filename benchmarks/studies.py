@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from statistics import geometric_mean, mean
+from statistics import geometric_mean
 from unittest.mock import patch
 
 import matplotlib.pyplot as plt
@@ -118,7 +118,7 @@ def draw(axes: list[plt.Axes], rows: list[dict], label: str, **style: object) ->
 
 
 def final(rows: list[dict], name: str) -> float:
-    return (mean if name == "coverage" else geometric_mean)(row[name][-1] for row in rows)
+    return geometric_mean(row[name][-1] for row in rows)
 
 
 def report(results: Results, seeds: range) -> None:

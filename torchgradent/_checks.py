@@ -135,6 +135,12 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def check_probability(value: float, name: str) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"Expected `{name}` between 0 and 1, but got {value}.")
+    return float(value)
+
+
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Expected `{name}` to be one of {list(choices)}, but got {value!r}.")

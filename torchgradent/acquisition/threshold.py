@@ -6,7 +6,7 @@ import torch
 from botorch.models.model import Model
 from torch import Generator, Tensor
 
-from torchgradent._checks import as_rows, as_scale, check_choice
+from torchgradent._checks import as_rows, as_scale, check_choice, check_probability
 from torchgradent.models.base import gradient_posterior
 
 RULES = ("default", "paper")
@@ -45,8 +45,7 @@ def estimate_threshold(
         generator: The source of the default rule's draw. By default, torch's global one.
     """
     check_choice(rule, "rule", RULES)
-    if not 0 < delta < 1:
-        raise ValueError(f"Expected `delta` between 0 and 1, but got {delta}.")
+    check_probability(delta, "delta")
     if previous is not None and rule != "paper":
         raise ValueError('Only the published rule uses `previous`. Pass `rule="paper"` with it.')
     gradient = gradient_posterior(model, as_rows(candidates, "candidates"))

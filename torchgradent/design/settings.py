@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from torchgradent._checks import check_choice, check_count
+from torchgradent._checks import check_choice, check_count, check_probability
 from torchgradent.design.record import Point
 
 STRATEGIES = ("default", "paper", "alm", "mice", "vigf", "alc", "custom")
@@ -38,9 +38,7 @@ class Settings:
             if not 0 < self.threshold < math.inf:
                 raise ValueError(f"Expected a positive `threshold`, but got {self.threshold}.")
             object.__setattr__(self, "threshold", float(self.threshold))
-        if not 0 < self.delta < 1:
-            raise ValueError(f"Expected `delta` between 0 and 1, but got {self.delta}.")
-        object.__setattr__(self, "delta", float(self.delta))
+        object.__setattr__(self, "delta", check_probability(self.delta, "delta"))
 
     @property
     def preset(self) -> str:
