@@ -25,7 +25,7 @@ def main() -> None:
     figure, axes = plt.subplots(1, 4, figsize=(14, 3.2), layout="constrained")
     table = []
     for delta, (results, key) in sources.items():
-        rows = [row for row in results.select(**key) if row["seed"] in seeds]
+        rows = results.rows(seeds, **key)
         draw(axes, rows, f"δ = {delta}")
         table.append([delta, *(final(rows, name) for name in SCORES)])
     for ax, title in zip(axes, SCORES.values(), strict=True):

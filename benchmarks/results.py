@@ -36,8 +36,11 @@ class Results:
             print(line, file=file)
         print(line, file=sys.stderr)
 
+    def rows(self, seeds: Sequence[int], **key: Any) -> list[dict[str, Any]]:
+        return [row for row in self.select(**key) if row["seed"] in seeds]
+
     def column(self, name: str, seeds: Sequence[int], **key: Any) -> list[float]:
-        return [row[name] for row in self.select(**key) if row["seed"] in seeds]
+        return [row[name] for row in self.rows(seeds, **key)]
 
 
 def parser(name: str, description: str | None, seeds: int = 5) -> argparse.ArgumentParser:

@@ -127,8 +127,7 @@ def report(results: Results, seeds: range) -> None:
     names, table = list(methods(STUDIES["plateau"], torch.device("cpu"))), {}
     for study, axes in zip(STUDIES, grid.T, strict=True):
         for method, colour in zip(names, ["black", *plt.cm.tab10.colors], strict=True):
-            rows = [r for r in results.select(study=study, method=method) if r["seed"] in seeds]
-            if rows:
+            if rows := results.rows(seeds, study=study, method=method):
                 draw(axes, rows, method, color=colour, ls="--" if method.endswith("-GP") else "-")
                 errors = (final(rows, "error"), final(rows, "cliff_error"), len(rows))
                 table[method, study] = "{:.2g} / {:.2g} ({})".format(*errors)

@@ -95,6 +95,7 @@ class Emulator(ABC):
         same, batch = X2 is X1, torch.broadcast_shapes(X1.shape[:-2], X2.shape[:-2])
         X1, X2 = (X.expand(*batch, -1, -1).reshape(-1, *X.shape[-2:]) for X in (X1, X2))
         q, r = X1.shape[1], X2.shape[1]
+        # The first order keeps few terms for each point, so its tiles can be larger.
         side = 512 if order == 1 else min(self.tile_rows, 256)
 
         def tile(A: Tensor, B: Tensor) -> Tensor:
