@@ -108,7 +108,7 @@ def report(results: Results, seeds: range) -> None:
 
 
 def main() -> None:
-    args = parser("gradients", __doc__, seeds=3).parse_args()
+    args = parser("gradients", __doc__).parse_args()
     results, seeds = Results(args.results), seed_range(args)
     for seed in seeds:
         for d in RUNS:
