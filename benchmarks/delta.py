@@ -13,7 +13,7 @@ DELTAS = (0.25, 0.5, 0.75, 0.95)
 
 
 def main() -> None:
-    args = parser("delta", __doc__, seeds=1).parse_args()
+    args = parser("delta", __doc__, seeds=3).parse_args()
     seeds, run = seed_range(args), methods(STUDIES["plateau"], args.device)["paper"]
     sources = {delta: (Results(args.results), {"delta": delta}) for delta in DELTAS}
     # The published value is among the design studies.

@@ -144,7 +144,7 @@ def report(results: Results, seeds: range) -> None:
 
 
 def main() -> None:
-    flags = parser("studies", __doc__, seeds=1)
+    flags = parser("studies", __doc__, seeds=3)
     flags.add_argument("--study", nargs="+", choices=STUDIES, default=list(STUDIES))
     flags.add_argument("--only", nargs="*", metavar="METHOD", help="run just these, or none")
     args = flags.parse_args()
