@@ -8,7 +8,8 @@ from pathlib import Path
 import torchgradent as tg
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["maths", "posteriors", "inference", "models", "acquisition", "design"]
+LAYERS = ["maths", "posteriors", "inference", "models", "acquisition"]
+LAYERS += ["tables", "storage", "running", "design"]
 
 
 def test_each_layer_imports_only_from_those_before_it():

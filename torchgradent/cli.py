@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchgradent._limits import MAX_INPUTS, check_runs
-from torchgradent.design.spreadsheet import Table, name_key, read_runs, write_csv
+from torchgradent.tables.spreadsheet import Table, name_key, read_runs, write_csv
 
 
 class Input(NamedTuple):

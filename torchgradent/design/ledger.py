@@ -16,9 +16,9 @@ from torch import Tensor
 from torchgradent._checks import as_column, check_count
 from torchgradent._limits import check_runs
 from torchgradent.design.campaign import Campaign
-from torchgradent.design.files import Checkpoint, write_atomically
 from torchgradent.design.record import Record, Run
-from torchgradent.design.spreadsheet import name_key, write_csv
+from torchgradent.storage.files import Checkpoint, write_atomically
+from torchgradent.tables.spreadsheet import name_key, write_csv
 
 PathLike = str | os.PathLike[str]
 

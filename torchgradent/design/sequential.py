@@ -21,7 +21,6 @@ from torchgradent._limits import check_runs
 from torchgradent.design import surrogate
 from torchgradent.design.campaign import Campaign
 from torchgradent.design.execution import Runner, Simulator
-from torchgradent.design.files import Checkpoint
 from torchgradent.design.ledger import Ledger, PathLike
 from torchgradent.design.proposal import RIVALS, Feasible, Step, Strategy
 from torchgradent.design.record import Record, Run
@@ -30,6 +29,7 @@ from torchgradent.design.sharp_region import map_threshold, unit_gradient
 from torchgradent.design.space import Space
 from torchgradent.models.log_inputs import LogInputs
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
+from torchgradent.storage.files import Checkpoint
 
 
 class SequentialDesign(Ledger):

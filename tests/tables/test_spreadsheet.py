@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from torchgradent.design.spreadsheet import read_runs
+from torchgradent.tables.spreadsheet import read_runs
 
 CLEAN = "T,P,Débit\n300.5,7600000,-1.25\n310.125,1500,\n320,8000000.5,nan\n"
 

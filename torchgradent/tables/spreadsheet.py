@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchgradent._limits import MAX_RUNS
-from torchgradent.design.numbers import decimal_mark, parse_number
+from torchgradent.tables.numbers import decimal_mark, parse_number
 
 MAX_BYTES = 32 * 2**20
 MAX_TITLE_ROWS = 200

@@ -1,0 +1,1 @@
+"""A file that is written atomically and locked. It knows nothing of campaigns."""
