@@ -1,4 +1,5 @@
 import ast
+import re
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import torchgradent as tg
 ROOT = Path(__file__).parents[1]
 LAYERS = ["maths", "posteriors", "inference", "models", "acquisition"]
 LAYERS += ["tables", "storage", "running", "design"]
+SHARED = ["_checks", "_fields", "_limits", "_points", "_warn"]
 
 
 def test_each_layer_imports_only_from_those_before_it():
@@ -21,7 +23,26 @@ def test_each_layer_imports_only_from_those_before_it():
                 if isinstance(n, ast.ImportFrom)
             ]
             used = {m.split(".")[1] for m in modules if m.startswith("torchgradent.")}
-            assert used <= {*LAYERS[: position + 1], "_checks", "_limits"}, file
+            assert used <= {*LAYERS[: position + 1], *SHARED}, file
+
+
+def test_tables_and_storage_work_without_torch():
+    modules = [
+        f"torchgradent.{file.parent.name}.{file.stem}"
+        for layer in ("tables", "storage", "running")
+        for file in (ROOT / "torchgradent" / layer).glob("[!_]*.py")
+        if file.stem != "workers"
+    ]
+    script = f"import sys, {', '.join(modules)}; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
+
+
+def test_the_edges_and_the_runner_use_public_names_only():
+    package = ROOT / "torchgradent"
+    for file in [package / "cli.py", *package.glob("plots/*.py"), package / "design/loop.py"]:
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                assert ast.unparse(node.value) == "self" or node.attr == "_replace", file
 
 
 def test_every_public_name_loads():

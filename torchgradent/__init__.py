@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchgradent._fields import Choice, Integer
     from torchgradent.acquisition.gradent import GradEnt
     from torchgradent.acquisition.optimize import optimize_acqf_pareto
     from torchgradent.acquisition.rivals import ALC, MICE, VIGF
@@ -18,8 +19,10 @@ __all__ = [
     "ALC",
     "MICE",
     "VIGF",
+    "Choice",
     "GradEnt",
     "GradientPosterior",
+    "Integer",
     "LinkedGP",
     "SequentialDesign",
     "SingleTaskDeepGP",
@@ -33,6 +36,8 @@ _HOMES = {
     "ALC": "acquisition.rivals",
     "MICE": "acquisition.rivals",
     "VIGF": "acquisition.rivals",
+    "Choice": "_fields",
+    "Integer": "_fields",
     "GradEnt": "acquisition.gradent",
     "GradientPosterior": "posteriors.gradient",
     "LinkedGP": "models.linked_gp",

@@ -6,25 +6,21 @@ from collections.abc import Collection
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchgradent._limits import MAX_INPUTS
+from torchgradent._limits import MAX_INPUTS, MAX_OUTPUTS
+from torchgradent._points import Gate, as_array
 
 
 def as_float64(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """A tensor, which may share memory with `value`. By default it stays on its device."""
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-        value = [item.tolist() if isinstance(item, Tensor) else item for item in value]
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ValueError(f"Expected `{name}` to be real, but got {value.dtype}.")
         return to_float64(value, device or value.device)
     try:
-        if np.iscomplexobj(value):
-            raise TypeError("complex numbers")
-        array = np.array(value, dtype=np.float64)
+        array = as_array(value)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"Expected `{name}` to be an array of real numbers, but got {value!r:.80}."
@@ -56,34 +52,36 @@ def check_finite(value: Tensor, name: str) -> Tensor:
     return value
 
 
-def as_points(value: Any, name: str, d: int, device: torch.device | None = None) -> Tensor:
-    """`... x d` finite points."""
-    X = as_float64(value, name, device)
-    if X.ndim == 0 or X.shape[-1] != d:
-        raise ValueError(f"Expected `{name}` of shape ... x {d}, but got {shape_of(X)}.")
-    return check_finite(X, name)
+def as_points(value: Any, name: str, gate: Gate, device: torch.device | None = None) -> Tensor:
+    """`... x d` points from any form that the gate takes. A tensor keeps its graph."""
+    if isinstance(value, Tensor):
+        return gate.checked(as_float64(value, name, device), name)
+    return as_float64(gate.read(value, name), name, device)
 
 
-def as_rows(
-    value: Any, name: str, d: int | None = None, device: torch.device | None = None
-) -> Tensor:
-    """`n x d` finite points, at least one."""
-    X = as_float64(value, name, device)
-    if X.ndim != 2 or X.numel() == 0 or d not in (None, X.shape[1]):
+def as_rows(value: Any, name: str, gate: Gate, device: torch.device | None = None) -> Tensor:
+    """`n x d` points, at least one."""
+    X = torch.atleast_2d(as_points(value, name, gate, device))
+    if X.ndim != 2 or len(X) == 0:
         raise ValueError(
-            f"Expected `{name}` of shape n x {d or 'd'} with n >= 1, but got {shape_of(X)}."
+            f"Expected `{name}` of shape n x {X.shape[-1]} with n >= 1, but got {shape_of(X)}."
         )
-    return check_finite(X, name)
+    return X
 
 
-def as_column(value: Any, name: str, n: int, device: torch.device | None = None) -> Tensor:
-    """`n x 1` values, given with or without the last dimension."""
+def as_outputs(value: Any, name: str, n: int, m: int | None, device: torch.device) -> Tensor:
+    """`n x m` values. One output, or one run, may come without its dimension."""
     Y = as_float64(value, name, device)
-    if Y.shape not in ((n,), (n, 1)) and not (n == 1 and Y.ndim == 0):
+    columns = m or (Y.shape[1] if Y.ndim == 2 else 1)
+    flat = Y.ndim < 2 and 1 in (n, columns) and Y.numel() == n * columns
+    if (Y.shape != (n, columns) and not flat) or columns == 0:
         raise ValueError(
-            f"Expected `{name}` of shape {n} x 1, one output for each point, but got {shape_of(Y)}."
+            f"Expected `{name}` of shape {n} x {columns or 'm'}, a row of outputs for each point, "
+            f"but got {shape_of(Y)}."
         )
-    return Y.reshape(n, 1)
+    if columns > MAX_OUTPUTS:
+        raise ValueError(f"Expected at most {MAX_OUTPUTS:,} outputs, but got {columns:,}.")
+    return Y.reshape(n, columns)
 
 
 def as_bounds(value: Any, d: int | None = None, device: torch.device | None = None) -> Tensor:

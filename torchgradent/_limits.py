@@ -2,6 +2,10 @@
 
 MAX_RUNS = 1000
 MAX_INPUTS = 20
+MAX_LEVELS = 50  # Of all the choices together.
+MAX_CURVE = 2000
+MAX_SIZE = 1e100  # Of an output. Its variance, and products of that, must fit in float64.
+MAX_OUTPUTS = 10_000  # With each value of a curve counted.
 
 
 def check_runs(n: int) -> None:

@@ -1,5 +1,6 @@
 import math
 import multiprocessing
+import re
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -28,7 +29,6 @@ def statuses(design):
         (lambda: math.nan, "nan"),
         (lambda: torch.tensor(-math.inf), "-inf"),
         (lambda: None, "None"),
-        (lambda: [1.0, 2.0], "one real number"),
     ],
 )
 def test_a_failure_is_recorded_counted_and_left_out(fault, reason):
@@ -140,25 +140,23 @@ def test_runs_under_way_are_recorded_even_if_the_callback_raises():
 
 def process_pool():
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchgradent.design.execution"])
+    context.set_forkserver_preload(["torchgradent.design.sequential"])
     return ProcessPoolExecutor(2, context)
 
 
 def test_a_run_that_kills_a_process_pool_is_singled_out():
     design = tg.SequentialDesign(UNIT_SQUARE)
     fatal = tg.SequentialDesign(UNIT_SQUARE).ask(4)[3].tolist()
-    breaks = 0
-    while len(design.runs) < 12 or "pending" in statuses(design):
-        try:
-            with process_pool() as pool:
-                design.run(partial(simulators.dies_at, fatal), 12, executor=pool, **QUIET)
-        except RuntimeError as error:
-            assert "new executor" in str(error)
-            breaks += 1
-        assert breaks <= 2
-    assert [(list(r.x), r.reason) for r in design.runs if r.status != "ok"] == [
-        (fatal, "Its worker died.")
-    ]
+    for _ in range(2):
+        with process_pool() as pool, pytest.raises(RuntimeError, match="new executor") as caught:
+            design.run(partial(simulators.dies_at, fatal), 12, executor=pool, **QUIET)
+        assert "failed" not in statuses(design)
+    index = int(re.search(r"mark_failed\((\d+)\)", str(caught.value))[1])
+    assert list(design.runs[index].x) == fatal
+    design.mark_failed(index)
+    with process_pool() as pool:
+        design.run(partial(simulators.dies_at, fatal), 7, executor=pool, **QUIET)
+    assert statuses(design).count("ok") == 6
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask warns about ports and about the dead worker.
@@ -174,7 +172,7 @@ def test_dask_carries_on_when_a_worker_dies(tmp_path):
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         simulator = partial(simulators.dies_once, tmp_path / "died")
         design = tg.SequentialDesign(UNIT_SQUARE)
-        design.run(simulator, 12, executor=client.get_executor(), workers=2, **QUIET)
+        design.run(simulator, 12, executor=client.get_executor(), **QUIET)
     assert (tmp_path / "died").exists()
     assert design.train_Y[:, 0].tolist() == [simulators.smooth(x) for x in design.train_X]
     assert statuses(design) == ["ok"] * 12

@@ -43,6 +43,7 @@ ACTIONS = st.tuples(
 )
 
 
+@pytest.mark.filterwarnings("ignore:.* match none of")
 @settings(max_examples=8)
 @given(actions=st.lists(ACTIONS, min_size=6, max_size=12))
 def test_saving_and_loading_anywhere_in_a_sequence_changes_nothing(path, actions):
@@ -107,7 +108,7 @@ def edited(**changes):
         (lambda: "T,P,y\n1,2,3\n", "not a campaign"),
         (lambda: "[1]", "not a campaign"),
         (lambda: edited(runs=[{"x": [1.0], "status": "ok", "y": 1}]), "damaged"),
-        (lambda: edited(format=2), "newer version"),
+        (lambda: edited(format=3), "newer version"),
         (FORMAT_1.read_text, r"other bounds. Expected x0 in \[0, 1\].* T in \[290, 340\]"),
     ],
 )
@@ -119,8 +120,17 @@ def test_a_bad_file_is_refused_and_left_alone(path, content, message):
 
 
 def test_settings_that_are_not_given_again_are_kept(path):
-    first = tg.SequentialDesign({"P": (1, 1e6)}, 7, log_scale=["P"], num_initial=3, checkpoint=path)
-    assert tg.SequentialDesign({"P": (1, 1e6)}, checkpoint=path)._campaign == first._campaign
+    options = {
+        "seed": 7,
+        "log_scale": ["P", "q"],
+        "outputs": ["q"],
+        "num_initial": 3,
+        "noisy": True,
+    }
+    tg.SequentialDesign({"P": (1, 1e6)}, checkpoint=path, **options)
+    before = path.read_text()
+    assert tg.SequentialDesign({"P": (1, 1e6)}, checkpoint=path).log_scale == ("P", "q")
+    assert path.read_text() == before
     with pytest.raises(ValueError, match=r"other bounds.*\(log\)"):
         tg.SequentialDesign({"P": (1, 1e6)}, log_scale=[], checkpoint=path)
 

@@ -110,7 +110,7 @@ def test_a_criterion_of_the_users_own_sees_their_units():
 
 def test_a_known_threshold_is_used_and_mapped():
     design = campaign(12, threshold=4.0, model="stationary")
-    assert design.threshold == design._campaign.last_threshold == 4.0
+    assert design.threshold == design._ledger.campaign.last_threshold == 4.0
     X = points(9)
     assert_close(
         design.prob_sharp(X), tg.gradient_posterior(design.model, X).prob_norm_exceeds(4.0)
@@ -188,7 +188,8 @@ def test_results_that_are_late_shuffled_or_rounded_answer_their_pending_points()
     X = design.ask(4)
     design.tell(X[3].float(), 1.0)
     design.tell([[float(f"{v:.3g}") for v in x] for x in X[[2, 0]]], np.array([2, 3]))
-    design.tell([[291, 7.7e6]], [[4]])
+    with pytest.warns(UserWarning, match="match none of the 1 that are pending"):
+        design.tell([[291, 7.7e6]], [[4]])
     assert [run.x for run in design.runs if run.status == "pending"] == [tuple(X[1].tolist())]
     assert design.train_Y[:, 0].tolist() == [1, 2, 3, 4]
 
@@ -246,7 +247,7 @@ def test_a_copy_proposes_the_same_and_leaves_the_checkpoint_alone(clone, tmp_pat
         ({"bounds": UNIT_SQUARE[::-1]}, "lower <= upper, but got 1.0 > 0.0"),
         ({"bounds": {"T": (340, 290)}}, r"'T' to have lower < upper, but got \[340.0, 290.0\]"),
         ({"bounds": [[0, 1], [1, 1]]}, "'x1' to have lower < upper"),
-        ({"bounds": {"T": 3}}, r"\(lower, upper\)"),
+        ({"bounds": {"T": (1, 2, 3)}}, r"\(lower, upper\)"),
         ({"bounds": {"T": (0, math.inf)}}, "finite"),
         ({"bounds": [[0, 1]] * 3}, "2 x d.* got 3 x 2"),
         ({"bounds": {}}, "1 to 20 inputs"),

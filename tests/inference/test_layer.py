@@ -36,9 +36,9 @@ def test_density_and_derivatives_match_autograd(values, rough):
     by_X, by_theta = torch.autograd.functional.jacobian(
         lambda *a: log_density(*a, rough), (X, theta)
     )
-    assert_close(layer.log_density(Y), log_density(X, theta, rough))
-    assert_close(layer.input_gradient(Y), by_X)
-    assert_close(layer.score_and_information(Y)[0], by_theta)
+    assert_close(layer.log_density(Y[:, None]), log_density(X, theta, rough))
+    assert_close(layer.input_gradient(Y[:, None]), by_X)
+    assert_close(layer.score_and_information(Y[:, None])[0], by_theta)
 
 
 def test_input_information_is_the_second_moment_of_the_slopes_times_the_precision():
@@ -49,7 +49,9 @@ def test_input_information_is_the_second_moment_of_the_slopes_times_the_precisio
     difference = np.hstack([np.eye(24), -np.eye(24)]) / (2 * step)
     moment = tensor(difference @ (joint + np.outer(mean, mean)) @ difference.T)
     expected = moment * covariance(X, theta, False).inverse().repeat(2, 2)
-    assert_close(Layer(X, theta, noise=NOISE).input_information(Y, 2), expected, 1e-4, 1e-3)
+    assert_close(
+        Layer(X, theta, noise=NOISE).input_information(Y[:, None], 2), expected, 1e-4, 1e-3
+    )
 
 
 def test_maximise_reaches_the_mode_and_leaves_fixed_entries():
@@ -58,7 +60,7 @@ def test_maximise_reaches_the_mode_and_leaves_fixed_entries():
     theta = centre
     for _ in range(150):
         theta = maximise(
-            Layer(X, theta, noise=NOISE), Y, theta, Prior(centre, spread, low, high, False)
+            Layer(X, theta, noise=NOISE), Y[:, None], theta, Prior(centre, spread, low, high, False)
         )
     theta.requires_grad_()
     objective = log_density(X, theta, False) - ((theta - centre) / spread).square().sum() / 2

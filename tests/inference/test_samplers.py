@@ -35,7 +35,9 @@ def by_importance_sampling():
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_draws_from_the_posterior(name):
     prior = Prior(*torch.ones(4, 3, dtype=torch.float64), rough=False)
-    problem = Problem(tensor(X)[:, None], tensor(Y), None, prior, prior, width=2, connected=False)
+    problem = Problem(
+        tensor(X)[:, None], tensor(Y)[:, None], None, prior, prior, width=2, connected=False
+    )
     chains = Chains(
         W=tensor([[-0.5, 0.3, 0.5], [-0.3, 0.1, 0.2]]).repeat(CHAINS, 1, 1),
         switch=torch.tensor([True, False]).repeat(CHAINS, 1),

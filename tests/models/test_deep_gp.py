@@ -12,6 +12,7 @@ import torchgradent as tg
 from tests import oracles
 from tests.helpers import LOWER, UNIT_SQUARE, WIDTH, assert_close, cliff, points, randn, tensor
 from torchgradent.models.presets import PRESETS
+from torchgradent.models.stack import Stack
 
 X, TEST = points(30), points(400, seed=1)
 Y = cliff(X)
@@ -153,7 +154,7 @@ def test_update_learns_from_new_runs(model):
 
 def test_only_a_surprising_run_heats_an_update(model, monkeypatch):
     schedules = []
-    monkeypatch.setattr(type(model), "_train", lambda _, schedule, *__: schedules.append(schedule))
+    monkeypatch.setattr(Stack, "learn", lambda _, __, schedule, *___: schedules.append(schedule))
     x = TEST[model.posterior(TEST).variance.argmin()][None]
     for y in (cliff(x), cliff(x) + 1):
         copy.deepcopy(model).update(x, y)
@@ -307,8 +308,8 @@ def test_leave_one_out_is_that_of_the_linearised_model(model):
     [
         ({"train_X": X[:, 0]}, "n x d .* got 30"),
         ({"train_Y": Y[:5]}, "30 x 1.* got 5"),
-        ({"train_Y": X}, "30 x 1.* got 30 x 2"),
-        ({"train_X": X.where(X < 0.9, torch.nan)}, "finite, but got nan at"),
+        ({"train_Y": X.T}, "30 x 30.* got 2 x 30"),
+        ({"train_X": X.where(X < 0.9, torch.nan)}, "finite, but got nan in row 6"),
         ({"train_Y": Y / 0}, "finite"),
         ({"train_Yvar": -Y.abs()}, ">= 0"),
         ({"bounds": UNIT_SQUARE[::-1]}, "lower <= upper, but got 1.0 > 0.0"),

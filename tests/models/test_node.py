@@ -24,7 +24,7 @@ def node(request):
 
 def test_predictions_match_gpytorchs_own(node):
     assert isinstance(node, ExactGP)
-    ours = node.conditioned(*map(tensor, (0.0, 1.0, 0.0, 1.0)))
+    ours = node.conditioned(*map(tensor, (0.0, 1.0)))
     expected = node.eval()(TEST)
     assert_close(ours.moments(TEST).mean, expected.mean)
     assert_close(ours.moments(TEST).variance, expected.variance[1])
@@ -36,5 +36,5 @@ def test_predictions_match_gpytorchs_own(node):
 def test_training_objective_is_gpytorchs_marginal_likelihood_with_the_priors(node):
     y, mll = node.train_targets[0], ExactMarginalLogLikelihood(node.likelihood, node.train())
     expected = len(X) * mll(node.forward(X), y)
-    ours = node.layer().log_density(y) + node.prior.log_density(node.theta())
+    ours = node.layer().log_density(y[..., None]) + node.prior.log_density(node.theta())
     assert_close(ours.diff(), expected.diff())

@@ -81,5 +81,22 @@ def test_anything_else_is_refused_by_name(options, name):
 def test_other_models_are_refused():
     with pytest.raises(UnsupportedError, match="2 outputs"):
         tg.gradient_posterior(SingleTaskGP(U, U), U)
-    with pytest.raises(UnsupportedError, match="ModelListGP"):
-        tg.gradient_posterior(ModelListGP(stock_gp(U, Y)), U)
+    with pytest.raises(UnsupportedError, match="Linear"):
+        tg.gradient_posterior(torch.nn.Linear(2, 1), U)
+
+
+@pytest.mark.parametrize("method", ["posterior", "forward", "transform_inputs"])
+def test_a_subclass_that_predicts_in_its_own_way_is_refused_by_name(method):
+    def changed(self, X, **options):
+        return getattr(SingleTaskGP, method)(self, 2 * X, **options)
+
+    harmless = type("Labelled", (SingleTaskGP,), {"label": "a"})(U, Y[:, None])
+    assert tg.gradient_posterior(harmless, U).mean.isfinite().all()
+    with pytest.raises(UnsupportedError, match=f"Doubled, which overrides `{method}`"):
+        tg.gradient_posterior(type("Doubled", (SingleTaskGP,), {method: changed})(U, Y[:, None]), U)
+
+
+def test_one_member_of_a_list_is_chosen_with_output():
+    first, second = stock_gp(U, Y), stock_gp(U, -2 * Y)
+    chosen = tg.gradient_posterior(ModelListGP(first, second), U, output=1)
+    assert chosen.mean.equal(tg.gradient_posterior(second, U).mean)

@@ -2,7 +2,8 @@ import math
 
 import pytest
 
-from torchgradent.tables.spreadsheet import read_runs
+from torchgradent._fields import Real
+from torchgradent.tables.spreadsheet import read_table
 
 CLEAN = "T,P,Débit\n300.5,7600000,-1.25\n310.125,1500,\n320,8000000.5,nan\n"
 
@@ -10,7 +11,8 @@ CLEAN = "T,P,Débit\n300.5,7600000,-1.25\n310.125,1500,\n320,8000000.5,nan\n"
 def read(tmp_path, content):
     path = tmp_path / "runs.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_runs(path, ["T", "P"], "Débit")
+    rows = read_table(path, dict.fromkeys("TP", Real(0, 1)), ["Débit"]).rows
+    return [[row["T"], row["P"]] for row in rows], [row["Débit"] for row in rows]
 
 
 @pytest.mark.parametrize(
@@ -38,7 +40,7 @@ def read(tmp_path, content):
     ],
 )
 def test_reads_as_the_clean_file_does(tmp_path, content):
-    inputs, (ok, pending, failed), _ = read(tmp_path, content)
+    inputs, (ok, pending, failed) = read(tmp_path, content)
     assert inputs == [[300.5, 7.6e6], [310.125, 1500], [320, 8000000.5]]
     assert (ok, pending, math.isnan(failed)) == (-1.25, None, True)
 

@@ -10,17 +10,30 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchgradent._checks import shape_of
-from torchgradent.models.base import checked_points, emulator_of
+from torchgradent.models.base import emulator_of, points_for
 from torchgradent.models.emulator import Emulator
 
 
 class Criterion(AcquisitionFunction):
     """A non-negative score of one point, discounted by what pending runs will reveal about it."""
 
-    def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
+    output: int | None = None
+
+    def __init__(
+        self, model: Model, X_pending: Tensor | None = None, *, output: int | None = None
+    ) -> None:
         super().__init__(model)
-        emulator_of(model)  # Refuses now a model that could not be scored later.
+        self.output = output
+        self.emulator()  # Refuses now a model that could not be scored later.
         self.set_X_pending(X_pending)
+
+    def emulator(self) -> Emulator:
+        return emulator_of(self.model, self.output)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        if X_pending is not None and not isinstance(X_pending, Tensor):
+            X_pending = points_for(self.model, X_pending, "X_pending")
+        super().set_X_pending(X_pending)
 
     @abstractmethod
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
@@ -28,8 +41,7 @@ class Criterion(AcquisitionFunction):
 
     def forward(self, X: Tensor) -> Tensor:
         """Maps `b x 1 x d` points to `b` values."""
-        emulator = emulator_of(self.model)
-        X = checked_points(emulator, X)
+        emulator, X = self.emulator(), points_for(self.model, X)
         if X.ndim < 2 or X.shape[-2] != 1:
             raise ValueError(
                 f"Expected `X` of shape b x 1 x {X.shape[-1]}, but got {shape_of(X)}. "
@@ -37,22 +49,20 @@ class Criterion(AcquisitionFunction):
                 "`optimize_acqf_pareto`, `optimize_acqf_discrete` or `sequential=True`."
             )
         points = X.reshape(-1, X.shape[-1])
-        values = self.score(emulator, points) * remaining_share(emulator, points, self.X_pending)
+        pending = optional_rows(self.model, self.X_pending, "X_pending", like=points)
+        values = self.score(emulator, points) * remaining_share(emulator, points, pending)
         return values.view(X.shape[:-2] or (1,))
 
 
-def optional_rows(emulator: Emulator, X: Tensor | None, name: str) -> Tensor:
+def optional_rows(model: Model, X: Tensor | None, name: str, like: Tensor) -> Tensor:
     """`... x d` points as `k x d` rows, or no rows for `None`."""
-    if X is None:
-        return emulator.train_X[:0]
-    return checked_points(emulator, X, name).reshape(-1, len(emulator.width))
+    return like[:0] if X is None else points_for(model, X, name).reshape(-1, like.shape[-1])
 
 
-def remaining_share(emulator: Emulator, X: Tensor, pending: Tensor | None) -> Tensor:
+def remaining_share(emulator: Emulator, X: Tensor, pending: Tensor) -> Tensor:
     """The share of the variance at `m x d` points that the `pending` runs will leave: `m`."""
-    if pending is None or pending.numel() == 0:
+    if len(pending) == 0:
         return torch.ones_like(X[:, 0])
-    pending = optional_rows(emulator, pending, "X_pending")
     # Pending points may coincide, so the inverse is taken only where it is well determined.
     values, vectors = torch.linalg.eigh(emulator.correlation(pending, pending))
     along = emulator.correlation(X, pending) @ vectors

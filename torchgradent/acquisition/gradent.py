@@ -32,6 +32,7 @@ class GradEnt(Criterion):
         method: `"isotropic"` or `"exact"`, as in `GradientPosterior.prob_norm_exceeds`.
         X_pending: `k x d` points that are being run. The entropy is multiplied by the share of
             the variance that they will leave.
+        output: The index of the output, if the model has several.
     """
 
     threshold: Tensor
@@ -45,10 +46,11 @@ class GradEnt(Criterion):
         scale: Tensor | None = None,
         method: str = "isotropic",
         X_pending: Tensor | None = None,
+        output: int | None = None,
     ) -> None:
-        super().__init__(model, X_pending)
+        super().__init__(model, X_pending, output=output)
         check_choice(method, "method", TAILS)
-        width = emulator_of(model).width
+        width = self.emulator().width
         level = as_threshold(threshold, width.device)
         if level.numel() != 1:
             raise ValueError(f"Expected `threshold` to be one number, but got {shape_of(level)}.")

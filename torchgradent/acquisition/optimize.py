@@ -8,13 +8,13 @@ import torch
 from botorch.exceptions import InputDataError, OptimizationWarning
 from torch import Generator, Tensor
 
-from torchgradent._checks import as_rows, check_choice, check_count
+from torchgradent._checks import check_choice, check_count
 from torchgradent.acquisition.criterion import optional_rows, remaining_share
 from torchgradent.acquisition.gradent import GradEnt
 from torchgradent.acquisition.objectives import Benefit, Variance
 from torchgradent.acquisition.threshold import RULES, draw
 from torchgradent.maths.pareto import pareto_front
-from torchgradent.models.base import emulator_of
+from torchgradent.models.base import rows_for
 
 # A point on the front is picked in proportion to this power of its benefit.
 GREED = 8
@@ -56,10 +56,11 @@ def optimize_acqf_pareto(
         )
     check_choice(rule, "rule", RULES)
     check_count(q, "q")
-    emulator = emulator_of(acq_function.model)
-    X = as_rows(choices, "choices", len(emulator.width), emulator.width.device)
-    pending = optional_rows(emulator, acq_function.X_pending, "X_pending")
-    avoid = optional_rows(emulator, X_avoid, "X_avoid")
+    model, emulator = acq_function.model, acq_function.emulator()
+    X = rows_for(model, choices, "choices")
+    source = choices if isinstance(choices, Tensor) and choices.shape == X.shape else X
+    pending = optional_rows(model, acq_function.X_pending, "X_pending", like=X)
+    avoid = optional_rows(model, X_avoid, "X_avoid", like=X)
     rows = _allowed(X, torch.cat([pending, avoid]), inequality_constraints)
     if len(rows) < q:
         message = f"Asked for q={q} points, but only {len(rows)} of the choices are allowed."
@@ -86,7 +87,6 @@ def optimize_acqf_pareto(
         )
         free[pick], pending = False, torch.cat([pending, X[pick][None]])
         objective.add_pending(pick)
-    source = choices if isinstance(choices, Tensor) else as_rows(choices, "choices")
     return source[torch.stack(picks).to(source.device)], torch.stack(values) if q > 1 else values[0]
 
 

@@ -1,6 +1,6 @@
 """Other criteria for global accuracy. ALM is BoTorch's `PosteriorStandardDeviation`.
 
-Each takes the same models as `GradEnt`, and allows for `X_pending` as it does.
+Each takes the same models as `GradEnt`, and takes `X_pending` and `output` as it does.
 """
 
 from __future__ import annotations
@@ -10,9 +10,8 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchgradent._checks import as_rows
 from torchgradent.acquisition.criterion import Criterion, nearest
-from torchgradent.models.base import emulator_of
+from torchgradent.models.base import rows_for
 from torchgradent.models.emulator import Emulator
 
 
@@ -28,16 +27,22 @@ class VIGF(Criterion):
             raise UnsupportedError("VIGF needs end-to-end runs, and a LinkedGP has none. Use ALC.")
         mean, variance = emulator.value(X)
         _, index = nearest(X, emulator.train_X, emulator.width)
-        return 4 * variance * (mean - emulator.train_Y[index]).square() + 2 * variance.square()
+        return 4 * variance * (mean - emulator.train_Y[index, 0]).square() + 2 * variance.square()
 
 
 class _OverReference(Criterion):
     reference: Tensor
 
-    def __init__(self, model: Model, reference: Tensor, X_pending: Tensor | None = None) -> None:
-        super().__init__(model, X_pending)
-        width = emulator_of(model).width
-        self.register_buffer("reference", as_rows(reference, "reference", len(width), width.device))
+    def __init__(
+        self,
+        model: Model,
+        reference: Tensor,
+        X_pending: Tensor | None = None,
+        *,
+        output: int | None = None,
+    ) -> None:
+        super().__init__(model, X_pending, output=output)
+        self.register_buffer("reference", rows_for(model, reference, "reference"))
 
 
 class ALC(_OverReference):

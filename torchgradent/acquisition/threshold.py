@@ -6,8 +6,8 @@ import torch
 from botorch.models.model import Model
 from torch import Generator, Tensor
 
-from torchgradent._checks import as_rows, as_scale, check_choice, check_probability
-from torchgradent.models.base import gradient_posterior
+from torchgradent._checks import as_scale, check_choice, check_probability
+from torchgradent.models.base import gradient_posterior, rows_for
 
 RULES = ("default", "paper")
 LEAST_SHARE = 0.05
@@ -29,6 +29,7 @@ def estimate_threshold(
     previous: float | Tensor | None = None,
     delta: float = 0.75,
     generator: Generator | None = None,
+    output: int | None = None,
 ) -> Tensor:
     """A threshold for one step of a design, as a scalar tensor.
 
@@ -43,12 +44,13 @@ def estimate_threshold(
             is outside its sharp region, all the candidates count.
         delta: For `"paper"`, the probability from which a candidate is inside that region.
         generator: The source of the default rule's draw. By default, torch's global one.
+        output: The index of the output, if the model has several.
     """
     check_choice(rule, "rule", RULES)
     check_probability(delta, "delta")
     if previous is not None and rule != "paper":
         raise ValueError('Only the published rule uses `previous`. Pass `rule="paper"` with it.')
-    gradient = gradient_posterior(model, as_rows(candidates, "candidates"))
+    gradient = gradient_posterior(model, rows_for(model, candidates, "candidates"), output=output)
     slopes = torch.linalg.vector_norm(gradient.mean * as_scale(scale, gradient.mean), dim=-1)
     if rule == "default":
         return slopes.max() * (LEAST_SHARE + (1 - LEAST_SHARE) * draw(generator))

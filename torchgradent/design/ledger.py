@@ -1,147 +1,115 @@
-"""A campaign's books: taking results, keeping them safe, and handing them back."""
+"""A campaign's books: taking results, and keeping them safe. It knows nothing of models."""
 
 from __future__ import annotations
 
-import os
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchgradent._checks import as_column, check_count
+from torchgradent._checks import check_count
 from torchgradent._limits import check_runs
+from torchgradent._warn import warn
+from torchgradent.design import cautions
 from torchgradent.design.campaign import Campaign
-from torchgradent.design.record import Record, Run
+from torchgradent.design.campaign_file import dumps
+from torchgradent.design.record import GIVEN_UP, Record, Run
+from torchgradent.design.rows import csv_rows
 from torchgradent.storage.files import Checkpoint, write_atomically
-from torchgradent.tables.spreadsheet import name_key, write_csv
-
-PathLike = str | os.PathLike[str]
+from torchgradent.tables.spreadsheet import write_csv
 
 
 class Ledger:
-    """The half of `SequentialDesign` that knows nothing of models."""
+    """Holds the campaign as it stands. Any thread may change it, and each change is saved."""
 
-    def __init__(self, campaign: Campaign, checkpoint: Checkpoint | None) -> None:
-        self._campaign, self._checkpoint = campaign, checkpoint
-        self._mutex = threading.RLock()
-        self._change(lambda campaign: campaign)
+    def __init__(self, campaign: Campaign, checkpoint: Checkpoint | None = None) -> None:
+        self.campaign, self._checkpoint, self.lock = campaign, checkpoint, threading.RLock()
+        self._commit(campaign)
 
-    def __repr__(self) -> str:
-        record = self._campaign.record
-        return f"<{type(self).__name__} of {record.space}: {record.tally}>"
-
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the runs, but the checkpoint stays with the original."""
-        return vars(self) | {"_checkpoint": None, "_mutex": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _mutex=threading.RLock())
+        return Ledger, (self.campaign,)
 
     @property
-    def names(self) -> tuple[str, ...]:
-        """The names of the inputs: x0, x1, ... if the bounds had none."""
-        return self._campaign.record.space.names
+    def record(self) -> Record:
+        return self.campaign.record
 
-    @property
-    def bounds(self) -> Tensor:
-        """`2 x d` bounds."""
-        return self._campaign.record.space.bounds
+    def _commit(self, campaign: Campaign) -> None:
+        """Memory comes first, so that a full disk loses nothing."""
+        self.campaign = campaign
+        if self._checkpoint is not None:
+            self._checkpoint.write(dumps(campaign))
 
-    @property
-    def runs(self) -> tuple[Run, ...]:
-        """The finished runs in the order told, then the pending ones."""
-        return self._campaign.record.runs
+    def change(self, change: Callable[[Record], Record]) -> None:
+        with self.lock:
+            self._commit(self.campaign.with_record(change(self.record)))
 
-    @property
-    def train_X(self) -> Tensor:
-        """The `n x d` inputs of the successful runs."""
-        return self._campaign.record.inputs("ok")
+    def propose(self, X: Tensor, learned: dict[str, Any], basis: Record) -> None:
+        """Add pending points, with what was `learned` from the record `basis` on the way."""
+        with self.lock:
+            before = self.campaign
+            proposed = replace(before, record=basis, **learned)
+            try:
+                self._commit(proposed.with_record(before.record.with_pending(X)))
+            except (OSError, RuntimeError):
+                self.campaign = before  # Nobody has seen these points, so they are not pending.
+                raise
 
-    @property
-    def train_Y(self) -> Tensor:
-        """Their `n x 1` outputs."""
-        return self._campaign.record.outputs
+    def tell(self, read: Callable[[Record], Sequence[Run]]) -> None:
+        """Record the runs that `read` makes of a user's rows, or none of them."""
+        with self.lock:
+            before, results = self.record, read(self.record)
+            check_runs(len(before.finished) + len(results))
+            self.change(lambda record: record.with_results(results))
+            messages = [*cautions.about_told(before, results)]
+            messages += cautions.about_outputs(before, self.record)
+        for message in messages:
+            warn(message)
 
-    def tell(self, X: Tensor, Y: Tensor) -> None:
-        """Record finished runs, asked for or not, in any order.
-
-        Args:
-            X: `q x d` inputs. One that a text file has rounded still answers its pending point.
-            Y: `q` or `q x 1` outputs. NaN, infinity or `None` marks a failed run.
-        """
-        record = self._campaign.record
-        X = record.space.checked(X, "X")
-        outputs = as_column(Y, "Y", len(X), torch.device("cpu"))[:, 0].tolist()
-        check_runs(len(record.finished) + len(X))
-        self._record(list(map(Run.finished, X.tolist(), outputs)))
+    def cancel(self, index: int) -> None:
+        with self.lock:
+            runs = list(self.record.runs)
+            if (status := runs.pop(self._checked(index)).status) != "pending":
+                pending = list(range(len(self.record.finished), len(self.record.runs)))
+                raise ValueError(
+                    f"Expected the index of a pending run, one of {pending}, but run {index} is "
+                    f"{status}. To take a result out of the model, use `mark_failed`."
+                )
+            self.change(lambda record: record.with_runs(runs))
 
     def mark_failed(self, index: int) -> None:
-        """Take the output of `runs[index]` out of the model, or give up on it if it is pending."""
-        if check_count(index, "index", 0) >= len(self.runs):
-            raise ValueError(
-                f"Expected the index of one of {len(self.runs)} runs, but got {index}."
-            )
+        with self.lock:
+            runs = list(self.record.runs)
+            if (old := runs[self._checked(index)]).status == "pending":
+                runs[index] = replace(old, status="failed", reason=GIVEN_UP, awaited="overdue")
+            elif old.status == "ok":
+                reason = f"{GIVEN_UP} Its output was {old.y!r}."
+                runs[index] = replace(old, status="failed", outputs={}, reason=reason)
+            self.change(lambda record: record.with_runs(runs))
 
-        def change(campaign: Campaign) -> Campaign:
-            runs = list(campaign.record.runs)
-            old = runs[index]
-            if old.status == "failed":
-                return campaign
-            note = "" if old.y is None else f" Its output was {old.y!r}."
-            runs[index] = replace(old, status="failed", y=None, reason=f"Marked as failed.{note}")
-            state = None if old.status == "ok" else campaign.model_state
-            return replace(
-                campaign, record=Record.of(campaign.record.space, runs), model_state=state
-            )
+    def _checked(self, index: int) -> int:
+        if check_count(index, "index", 0) >= (count := len(self.record.runs)):
+            raise ValueError(f"Expected the index of one of {count} runs, but got {index}.")
+        return index
 
-        self._change(change)
-
-    def save(self, path: PathLike) -> None:
-        """Write the whole campaign to one JSON file, atomically."""
-        path = Path(path)
-        with self._mutex:
-            if self._checkpoint is not None and path.resolve() == self._checkpoint.path:
-                self._change(lambda campaign: campaign)
+    def save(self, path: Path, model: tuple[Record, dict[str, Any] | None] | None) -> None:
+        """With the state of a `model`, if the record that it is of has every successful run."""
+        with self.lock:
+            if model is not None and model[0].successes == self.record.successes:
+                ahead = None if model[1] == self.campaign.model_state else model[1]
+                self.campaign = replace(self.campaign, latest_state=ahead)
+            if self._is_checkpoint(path):
+                self._commit(self.campaign)
             else:
-                Checkpoint(path).write(self._campaign.dumps().encode())
+                Checkpoint(path).write(dumps(self.campaign))
 
-    def to_csv(self, path: PathLike, output: str = "y") -> None:
-        """Write the runs, with `output` as the outputs' column, as the command line reads them."""
-        path, keys = Path(path), set(map(name_key, self.names))
-        if name_key(output) in keys:
-            raise ValueError(f"An input is named {output!r}. Pass another name as `output`.")
-        if self._checkpoint is not None and path.resolve() == self._checkpoint.path:
+    def to_csv(self, path: Path, output: str | None) -> None:
+        if self._is_checkpoint(path):
             raise ValueError(f"{path} is this campaign's checkpoint. Give the CSV another path.")
-        rows = [
-            [*run.x, "failed" if run.status == "failed" else run.y, run.reason] for run in self.runs
-        ]
-        header = [*self.names, output, "reason" + "_" * ("reason" in keys | {name_key(output)})]
-        write_atomically(path, write_csv([header, *rows]).encode(errors="replace"))
+        write_atomically(path, write_csv(csv_rows(self.record, output)).encode(errors="replace"))
 
-    def _change(self, change: Callable[[Campaign], Campaign]) -> None:
-        """Memory comes first, so that a full disk loses nothing."""
-        with self._mutex:
-            self._campaign = change(self._campaign)
-            if self._checkpoint is not None:
-                self._checkpoint.write(self._campaign.dumps().encode())
-
-    def _change_record(self, change: Callable[[Record], Record]) -> None:
-        self._change(lambda campaign: replace(campaign, record=change(campaign.record)))
-
-    def _record(self, results: Sequence[Run]) -> None:
-        before = self._campaign.record.sentinels()
-        self._change_record(lambda record: record.with_results(results))
-        record = self._campaign.record
-        for index in sorted(set(record.sentinels()) - set(before)):
-            run = record.finished[index]
-            warnings.warn(
-                f"Run {index}, at {list(run.x)}, has the output {run.y:g}, which will swamp the "
-                "model. If it stands for a failure, mark failures with NaN instead, and take "
-                f"this one out with `design.mark_failed({index})`.",
-                stacklevel=3,
-            )
+    def _is_checkpoint(self, path: Path) -> bool:
+        return self._checkpoint is not None and path.resolve() == self._checkpoint.path

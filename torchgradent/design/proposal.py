@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from botorch.acquisition.analytic import PosteriorStandardDeviation
 from botorch.models.model import Model
 from torch import Generator, Tensor
 
+from torchgradent._fields import Real
+from torchgradent._points import Gate
 from torchgradent.acquisition.gradent import GradEnt
 from torchgradent.acquisition.optimize import optimize_acqf_pareto
 from torchgradent.acquisition.rivals import ALC, MICE, VIGF
@@ -22,13 +25,16 @@ from torchgradent.design.candidates import (
     farthest_first,
     latin_hypercube,
 )
+from torchgradent.design.coverage import covers
+from torchgradent.design.domain import Allowed, Domain
 from torchgradent.design.failures import safety
-from torchgradent.design.record import match
-from torchgradent.design.surrogate import derived_seed
+from torchgradent.design.matching import match
+from torchgradent.design.sharp_region import box_sample
+from torchgradent.design.surrogate import Surrogate, derived_seed
+from torchgradent.models.user_units import UserUnits, feature_counts
 
 # Makes a criterion from a model and from `r x d` points that cover the domain.
 Strategy = Callable[[Model, Tensor], AcquisitionFunction]
-Feasible = Callable[[Tensor], object]
 
 RIVALS: dict[str, Strategy] = {
     "alm": lambda model, _: PosteriorStandardDeviation(model),
@@ -42,10 +48,10 @@ MAX_REFERENCE = 1000
 class Step:
     """Proposes `q` points, in the user's units. All its randomness comes from the campaign."""
 
-    def __init__(self, campaign: Campaign, q: int, feasible: Feasible | None) -> None:
-        self.campaign, self.q, self.feasible = campaign, q, feasible
+    def __init__(self, campaign: Campaign, q: int, feasible: Allowed | None) -> None:
+        self.campaign, self.q, self.domain = campaign, q, Domain(campaign, feasible)
         self.record, self.settings = campaign.record, campaign.settings
-        self.space = self.record.space
+        self.space, self.initial = self.record.space, self.settings.initial(self.record.space)
         self.taken = self.space.to_unit(self.record.inputs("ok", "failed", "pending"))
         self.generator = self._generator(len(self.taken) + 1)
 
@@ -54,125 +60,172 @@ class Step:
 
     @property
     def needs_model(self) -> bool:
-        """Whether the start is over, and the outputs so far say anything."""
-        return len(self.taken) >= self.settings.initial(self.space.dim) and self.record.informative
-
-    def _allowed(self, X: Tensor) -> Tensor:
-        if self.feasible is None:
-            return X
-        return X[[bool(self.feasible(x.clone())) for x in X]] if len(X) else X
+        """Whether the start is over, the outputs so far say anything, and there is a choice."""
+        if len(self.taken) < self.initial or not self.record.informative:
+            return False
+        return not self.settings.noisy or len(self.covering) >= self.q + len(self.record.pending)
 
     @cached_property
     def covering(self) -> Tensor:
-        """At least `q` feasible points that cover the domain, or what is left of the pool."""
-        space, d = self.space, self.space.dim
-        if self.settings.pool is not None:
-            pool = space.rows(self.settings.pool)
-            used = space.rows([run.asked or run.x for run in self.record.runs])
-            X = self._allowed(
-                pool[sorted(set(range(len(pool))) - set(match(space, used, pool).values()))]
-            )
-            if len(X) < self.q:
-                raise ValueError(
-                    f"Asked for {self.q} points, but the pool has run out: {len(X)} of its "
-                    f"{len(pool)} candidates are feasible and not yet on record."
-                )
-            return X
-        usual = max(200, 60 * d) if self.settings.strategy == "paper" else 100 * d
-        count, X = max(self.settings.num_candidates or usual, 4 * self.q), space.rows([])
-        for _ in range(100):
-            X = torch.cat(
-                [X, self._allowed(space.from_unit(latin_hypercube(count, d, self.generator)))]
-            )
-            if len(X) >= count:
-                break
-        if len(X) < self.q:
-            raise ValueError(
-                f"`feasible` accepted {len(X)} of {100 * count:,} points in the bounds. Narrow "
-                "the bounds, or give a pool of `candidates`."
-            )
-        return X[:count]
+        return self.domain.sample(self.q, self.generator)
 
-    def _safe(self, X: Tensor) -> Tensor:
-        """The points that are clear of failures, or failing that the `q` safest."""
+    def runs_cover_the_domain(self) -> bool:
+        space, pool, feasible = self.space, self.settings.pool, self.domain.feasible
+        X = box_sample(space, 1024) if pool is None else space.rows(pool)
+        X = X[torch.randperm(len(X), generator=self.generator, device="cpu")[:1024]]
+        X = space.rows([x for x in dict.fromkeys(map(tuple, X.tolist())) if feasible(x)])
+        kinds = zip(space.fields, feature_counts(space.fields), strict=True)
+        real = X.new_tensor([type(f) is Real for f, count in kinds for _ in range(count)]).bool()
+        runs = space.to_unit(self.record.inputs("ok", "failed"))
+        return covers(runs, space.to_unit(X), real, max(self.initial, 3 * space.dim))
+
+    def _safe(self, X: Tensor, count: int) -> Tensor:
+        """The points that are clear of failures, or failing that the `count` safest."""
         score = safety(self.record, self.space.to_unit(X))
-        return X[score >= score.topk(self.q).values[-1].clamp(max=1.0)]
+        return X[score >= score.topk(min(count, len(X))).values[-1].clamp(max=1.0)]
 
     def fill_space(self) -> Tensor:
         """The unused points of the starting Latin hypercube, and after them the widest gaps."""
-        space, initial = self.space, self.settings.initial(self.space.dim)
-        X = space.rows([])
-        if self.settings.pool is None and len(self.taken) < initial:
-            start = space.from_unit(latin_hypercube(initial, space.dim, self._generator(0)))
-            start = self._allowed(start)
-            used = match(space, space.from_unit(self.taken), start).values()
-            start = start[[i for i in range(len(start)) if i not in used]]
-            count = min(self.q, initial - len(self.taken), len(start))
+        space, X = self.space, self.space.rows([])
+        if self.settings.pool is None and len(self.taken) < self.initial:
+            U = latin_hypercube(self.initial, space.dim, self._generator(0))
+            cube = list(dict.fromkeys(map(tuple, space.spread(space.evened(U)).tolist())))
+            used = match(space, [run.asked or run.x for run in self.record.runs], cube).values()
+            start = self.domain.allowed([x for i, x in enumerate(cube) if i not in used])
+            count = min(self.q, self.initial - len(self.taken), len(start))
             X = start[farthest_first(space.to_unit(start), self.taken, count)]
-        if len(X) == self.q:
-            return X
-        rest, taken = self._safe(self.covering), torch.cat([self.taken, space.to_unit(X)])
-        return torch.cat([X, rest[farthest_first(space.to_unit(rest), taken, self.q - len(X))]])
+        while len(X) < self.q:
+            # Where repeats are allowed, the points that have been run least come first.
+            times = Counter([run.x for run in self.record.runs] + list(map(tuple, X.tolist())))
+            counts = X.new_tensor([times[tuple(x)] for x in self.covering.tolist()])
+            rest = self._safe(self.covering[counts == counts.min()], self.q - len(X))
+            taken, count = (
+                torch.cat([self.taken, space.to_unit(X)]),
+                min(self.q - len(X), len(rest)),
+            )
+            X = torch.cat([X, rest[farthest_first(space.to_unit(rest), taken, count)]])
+        return X
 
-    def candidates(self) -> Tensor:
+    def candidates(self, surrogate: Surrogate, column: int | None) -> Tensor:
         space, X = self.space, self.covering
         if self.settings.pool is None and self.settings.strategy != "paper":
-            runs, y = space.to_unit(self.record.inputs("ok")), self.record.outputs[:, 0]
-            extra = space.from_unit(between_runs(runs, y, len(X) // 2, self.generator))
-            X = torch.cat([X, self._allowed(extra)])
-        return self._safe(X)
+            runs = space.to_unit(self.record.inputs("ok"))
+            y = surrogate.modelled[:, column or 0]
+            runs, y = runs[~y.isnan()], y[~y.isnan()]
+            if y.max() > y.min():
+                extra = space.from_unit(between_runs(runs, y, len(X) // 2, self.generator))
+                X = torch.cat([X, self.domain.allowed(extra)])
+        pending = {run.x for run in self.record.pending}
+        rows = [x for x in dict.fromkeys(map(tuple, X.tolist())) if x not in pending]
+        return self._safe(space.rows(rows), self.q)
 
-    def by_gradent(self, model: Model, device: torch.device) -> tuple[Tensor, float]:
-        """Algorithm 1's step, for a model in model coordinates. Returns the threshold too."""
-        space, rule, X = self.space, self.settings.preset, self.candidates()
-        choices, pending = (
-            space.to_model(P).to(device) for P in (X, self.record.inputs("pending"))
-        )
-        scale = space.to_model(space.bounds).diff(dim=0)[0]
-        previous = self.campaign.last_threshold if rule == "paper" else None
+    def shares(self, surrogate: Surrogate) -> list[tuple[str, int, int]]:
+        """The outputs that this step serves, each with its column and its number of picks.
+
+        They are drawn in proportion to their uncertainty, as a share of their range.
+        """
+        names = [name for name in surrogate.columns if self.record.varies(name)]
+        if len(surrogate.log) == 1:
+            return [(names[0], 0, self.q)]
+        variance = surrogate.moments(self.covering[:256])[1].mean(0)
+        odds, owners = torch.zeros_like(variance), dict[int, str]()
+        for name in names:
+            own = list(surrogate.columns[name])
+            values = surrogate.modelled[:, own]
+            values = values[~values.isnan()]
+            error = variance[own].mean().sqrt() / (values.max() - values.min())
+            odds[own] = error * variance[own] / variance[own].sum()
+            owners |= dict.fromkeys(own, name)
+        picks = torch.multinomial(odds, self.q, replacement=True, generator=self.generator)
+        return [(owners[j], j, count) for j, count in Counter(picks.tolist()).items()]
+
+    def propose(
+        self, surrogate: Surrogate, strategy: Strategy | None
+    ) -> tuple[Tensor, float | None]:
+        """The points, and the threshold behind the last of them if GradEnt chose it."""
+        if strategy is not None:
+            X = self.candidates(surrogate, None)
+            return self._by_criterion(strategy, surrogate, None, X, X[:0], self.q), None
+        picks, threshold = self.space.rows([]), None
+        for name, column, count in self.shares(surrogate):
+            X = self.candidates(surrogate, column)
+            X = X[~(X[:, None] == picks).all(-1).any(-1)]
+            if rival := RIVALS.get(self.settings.strategy):
+                new = self._by_criterion(rival, surrogate, column, X, picks, count)
+            else:
+                new, threshold = self._by_gradent(surrogate, name, column, X, picks, count)
+            picks = torch.cat([picks, new])
+        return picks, threshold
+
+    def _by_gradent(
+        self, surrogate: Surrogate, name: str, column: int, X: Tensor, picks: Tensor, q: int
+    ) -> tuple[Tensor, float]:
+        """Algorithm 1's step, among the candidates `X`, with `picks` pending too."""
+        space, rule, model = self.space, self.settings.preset, surrogate.model
+        pending = torch.cat([self.record.inputs("pending"), picks])
+        choices, pending = (space.to_model(P).to(surrogate.device) for P in (X, pending))
+        # There is no slope between the levels of a choice.
+        scale = space.model_bounds.diff(dim=0)[0].masked_fill(space.level_features, 1e-9)
+        lone = len(surrogate.log) == 1  # Else the last threshold may be in another's units.
         # The default rule needs the steepest slope only roughly, and a sample is cheaper.
-        sample = choices if rule == "paper" else choices[::4]
-        threshold = self.settings.threshold or estimate_threshold(
+        threshold = self.settings.threshold_of(name) or estimate_threshold(
             model,
-            sample,
+            choices if rule == "paper" else choices[::4],
             scale=scale,
             rule=rule,
-            previous=previous,
+            previous=self.campaign.last_threshold if rule == "paper" and lone else None,
             delta=self.settings.delta,
             generator=self.generator,
+            output=column,
         )
-        criterion = GradEnt(model, threshold, scale=scale, X_pending=pending)
-        picks, _ = optimize_acqf_pareto(
-            criterion, self.q, choices, rule=rule, generator=self.generator
-        )
-        rows = [int((choices == pick).all(-1).nonzero()[0]) for pick in picks]
+        if self.settings.threshold_of(name) and surrogate.log[column]:  # It is in the user's units.
+            model = UserUnits(model, Gate.unnamed(len(scale)), surrogate.log)
+        criterion = GradEnt(model, threshold, scale=scale, X_pending=pending, output=column)
+        chosen, _ = optimize_acqf_pareto(criterion, q, choices, rule=rule, generator=self.generator)
+        rows = [int((choices == pick).all(-1).nonzero()[0]) for pick in chosen]
         return X[rows], float(threshold)
 
     @torch.no_grad()
-    def by_criterion(self, strategy: Strategy, model: Model, device: torch.device) -> Tensor:
-        """The best points by any criterion, for a model in the user's units.
+    def _by_criterion(
+        self,
+        strategy: Strategy,
+        surrogate: Surrogate,
+        column: int | None,
+        X: Tensor,
+        picks: Tensor,
+        q: int,
+    ) -> Tensor:
+        """The best of `X` by a rival, for one column, or by a user's criterion, in their units.
 
         Not every criterion knows about pending points, so a candidate waits its turn while it is
         nearer to a pending run than to a finished one.
         """
-        space, X = self.space, self.candidates()
+        space, model = self.space, surrogate.in_user_units
+        if column is not None:
+            model = surrogate.model.subset_output([column])
+
+        def seen(points: Tensor) -> Tensor:
+            return (points if column is None else space.to_model(points)).to(surrogate.device)
+
         order = torch.randperm(len(self.covering), generator=self.generator, device="cpu")
         reference = X if strategy is MICE and len(X) <= MAX_REFERENCE else self.covering[order]
-        criterion = strategy(model, reference[:MAX_REFERENCE].to(device))
-        scores = torch.cat([criterion(tile[:, None].to(device)).cpu() for tile in X.split(2048)])
+        criterion = strategy(model, seen(reference[:MAX_REFERENCE]))
+        scores = torch.cat([criterion(seen(tile)[:, None]).cpu() for tile in X.split(2048)])
         if scores.shape != (len(X),) or scores.isnan().all():
             raise ValueError(
                 "Expected the criterion to map b x 1 x d points to b numbers, but got "
                 f"{'only NaN' if scores.isnan().all() else list(scores.shape)} for b = {len(X)}."
             )
-        X = X[
-            scores.nan_to_num(-torch.inf, neginf=-torch.inf).argsort(descending=True, stable=True)
-        ]
-        U, pending = space.to_unit(X), space.to_unit(self.record.inputs("pending"))
+        scores = scores.nan_to_num(-torch.inf, neginf=-torch.inf)
+        X = X[scores.argsort(descending=True, stable=True)]
+        U, pending = (
+            space.to_unit(X),
+            space.to_unit(torch.cat([self.record.inputs("pending"), picks])),
+        )
         to_finished = distance_to(U, space.to_unit(self.record.inputs("ok")))
-        picks: list[int] = []
-        for _ in range(self.q):
-            to_pending = distance_to(U, torch.cat([pending, U[picks]]))
+        rows: list[int] = []
+        for _ in range(q):
+            to_pending = distance_to(U, torch.cat([pending, U[rows]]))
             clear = (to_pending > to_finished).nonzero()
-            picks.append(int(clear[0] if len(clear) else to_pending.argmax()))
-        return X[picks]
+            rows.append(int(clear[0] if len(clear) else to_pending.argmax()))
+        return X[rows]

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
-import statistics
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
-from torchgradent.design.space import Space
+from torchgradent.design.matching import match
+from torchgradent.design.space import Point, Space
+from torchgradent.tables.results import LONE_OUTPUT, Outputs, Result, ResultReader, Value
 
-Point = tuple[float, ...]
+GIVEN_UP = "Marked as failed."
 
 
 @dataclass(frozen=True)
@@ -20,24 +24,44 @@ class Run:
     """One run of the simulator.
 
     Attributes:
-        x: Its inputs, in the user's units.
+        x: Its inputs, in the user's units, with a choice as its code.
         status: `"ok"`, `"failed"` or `"pending"`.
-        y: Its output, if it is ok.
-        reason: Why it failed, or why it is still pending.
+        outputs: If it is ok, each output by name: a number, a tuple for a curve, or `None`.
+        reason: Why it failed, lacks an output, or is still pending.
         asked: The point that was proposed, if `x` came back slightly different.
+        recorded: Whatever else came with its result.
+        awaited: For a failure that a late result may replace, its kind: the run was `"overdue"`,
+            or its result was `"unusable"`.
     """
 
     x: Point
     status: Literal["ok", "failed", "pending"] = "pending"
-    y: float | None = None
+    outputs: Mapping[str, Value | None] = field(default_factory=dict, hash=False)
     reason: str | None = None
     asked: Point | None = None
+    recorded: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    awaited: Literal["overdue", "unusable"] | None = None
+
+    @property
+    def y(self) -> Any:
+        """Its lone output, or the dict of several, or `None` if it is not ok."""
+        values = list(self.outputs.values())
+        return values[0] if len(values) == 1 else dict(self.outputs) or None
 
     @classmethod
-    def finished(cls, x: Sequence[float], y: float) -> Run:
-        if math.isfinite(y):
-            return cls(tuple(x), "ok", y)
-        return cls(tuple(x), "failed", reason=f"The output was {y}.")
+    def finished(cls, x: Sequence[float], result: Result) -> Run:
+        problem = result.problem and result.problem.replace("{row}", "this run")
+        run = cls(tuple(x), "ok", result.outputs, problem or result.lack, recorded=result.recorded)
+        if any(value is not None for value in result.outputs.values()):
+            return run
+        return replace(run, status="failed", outputs={}, awaited="unusable" if problem else None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "y" in state:  # As version 0.1 pickled it.
+            y = state.pop("y")
+            state["outputs"], state["recorded"] = {} if y is None else {LONE_OUTPUT: y}, {}
+            state["awaited"] = "overdue" if state["reason"] == GIVEN_UP else None
+        vars(self).update(state)
 
 
 @dataclass(frozen=True)
@@ -47,73 +71,102 @@ class Record:
     space: Space
     finished: tuple[Run, ...] = ()
     pending: tuple[Run, ...] = ()
+    outputs: Outputs = Outputs()  # noqa: RUF009 (immutable)
 
-    @classmethod
-    def of(cls, space: Space, runs: Sequence[Run]) -> Record:
-        pending = tuple(run for run in runs if run.status == "pending")
-        return cls(space, tuple(run for run in runs if run.status != "pending"), pending)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-    @property
-    def informative(self) -> bool:
-        """Whether there is anything for a model to learn from."""
-        y = self.outputs
-        return len(y) >= 3 and bool(y.max() > y.min())
+    def with_runs(self, runs: Sequence[Run]) -> Record:
+        finished = tuple(run for run in runs if run.status != "pending")
+        return replace(
+            self, finished=finished, pending=tuple(r for r in runs if r.status == "pending")
+        )
 
     @property
     def runs(self) -> tuple[Run, ...]:
         return self.finished + self.pending
 
+    @cached_property
+    def successes(self) -> tuple[Run, ...]:
+        return tuple(run for run in self.finished if run.status == "ok")
+
     @property
     def tally(self) -> str:
-        ok, failed, pending = (len(self.inputs(s)) for s in ("ok", "failed", "pending"))
-        return f"{ok} successful, {failed} failed, {pending} pending"
+        ok, pending = len(self.successes), len(self.pending)
+        return f"{ok} successful, {len(self.finished) - ok} failed, {pending} pending"
 
-    def inputs(self, *statuses: str) -> torch.Tensor:
+    def inputs(self, *statuses: str) -> Tensor:
         return self.space.rows([run.x for run in self.runs if run.status in statuses])
 
-    @property
-    def outputs(self) -> torch.Tensor:
-        values = [run.y for run in self.finished if run.status == "ok"]
-        return torch.tensor(values, dtype=torch.float64, device="cpu").view(-1, 1)
+    @cached_property
+    def lengths(self) -> dict[str, int]:
+        """The number of values in each output that some run has."""
+        lengths = {}
+        for name in self.outputs.names:
+            values = (run.outputs[name] for run in self.successes)
+            if (value := next((v for v in values if v is not None), None)) is not None:
+                lengths[name] = len(value) if isinstance(value, tuple) else 1
+        return lengths
 
-    def with_pending(self, X: torch.Tensor) -> Record:
+    def columns(self, names: Sequence[str]) -> dict[str, range]:
+        """Where each of these outputs is in their `table`."""
+        edges = [0, *accumulate(self.lengths.get(name, 1) for name in names)]
+        return {name: range(*edges[j : j + 2]) for j, name in enumerate(names)}
+
+    def table(self, names: Sequence[str]) -> Tensor:
+        """These outputs of the successful runs, side by side, with NaN for what a run lacks."""
+        blocks = []
+        for name in names:
+            length = self.lengths.get(name, 1)
+            gap = math.nan if length == 1 else (math.nan,) * length
+            values = [gap if (v := run.outputs[name]) is None else v for run in self.successes]
+            blocks.append(torch.tensor(values, dtype=torch.float64, device="cpu").view(-1, length))
+        return torch.cat(blocks, 1)
+
+    def varies(self, name: str) -> bool:
+        """Whether the output differs between runs by more than rounding."""
+        Y = self.table([name])
+        Y = Y[~Y[:, 0].isnan()]
+        return len(Y) > 1 and bool((Y.amax(0) - Y.amin(0)).max() > 1e-14 * Y.abs().max())
+
+    @cached_property
+    def informative(self) -> bool:
+        """Whether there is anything for a model to learn from."""
+        return len(self.successes) >= 3 and any(map(self.varies, self.outputs.names))
+
+    def reader(self) -> ResultReader:
+        """For results that must agree with those on record."""
+        reader = ResultReader(self.outputs, dict(self.lengths))
+        for keys in {(*run.recorded, *_present(run)) for run in self.successes}:
+            reader.note(keys)
+        return reader
+
+    def with_pending(self, X: Tensor) -> Record:
         return replace(self, pending=self.pending + tuple(Run(tuple(x)) for x in X.tolist()))
 
-    def with_results(self, results: Sequence[Run]) -> Record:
-        """Each result takes the place of the pending run that it answers, if there is one."""
-        told = self.space.rows([run.x for run in results])
-        answers = match(self.space, told, self.inputs("pending"))
-        finished = list(results)
-        for i, j in answers.items():
-            if (asked := self.pending[j].x) != results[i].x:
-                finished[i] = replace(results[i], asked=asked)
-        pending = tuple(run for j, run in enumerate(self.pending) if j not in answers.values())
-        return replace(self, finished=self.finished + tuple(finished), pending=pending)
+    def answers(self, results: Sequence[Run], exact: bool = False) -> dict[int, int]:
+        """For each result that answers a run that is pending or awaited, that run's index."""
+        runs, first = self.runs, len(self.finished)
+        waiting = [*range(first, len(runs)), *(i for i in range(first) if runs[i].awaited)]
+        told, known = [run.x for run in results], [runs[i].x for i in waiting]
+        return {i: waiting[j] for i, j in match(self.space, told, known, exact).items()}
 
-    def sentinels(self) -> list[int]:
-        """The finished runs whose output is so large that it may stand for a failure."""
-        sizes = {i: abs(run.y) for i, run in enumerate(self.finished) if run.y is not None}
-        typical = statistics.median_low(sizes.values()) if sizes else 0.0
-        return [i for i, size in sizes.items() if size > min(1e29, max(1e8, 1e6 * typical))]
+    def with_results(self, results: Sequence[Run], exact: bool = False) -> Record:
+        """Each result takes the place of the run that it answers, if there is one."""
+        runs, new = dict(enumerate(self.runs)), []
+        answers = self.answers(results, exact)
+        for i, result in enumerate(results):
+            if i in answers:
+                old = runs[answers[i]]
+                asked = old.asked or old.x
+                result = replace(result, asked=None if asked == result.x else asked)
+                if old.status == "failed":
+                    runs[answers[i]] = result
+                    continue
+                del runs[answers[i]]
+            new.append(result)
+        return self.with_runs([*runs.values(), *new])
 
 
-def match(space: Space, told: torch.Tensor, known: torch.Tensor) -> dict[int, int]:
-    """Pairs rows of `told` with rows of `known` that rounding could explain, the closest first.
-
-    That is rounding to three figures, held between 0.5% and 2% of each input's range.
-    """
-    tolerance = (5e-3 * told.abs() / space.unit_lengths(told)).clamp(5e-3, 2e-2)
-    known_unit, close = space.to_unit(known), []
-    for i, (point, allowed) in enumerate(zip(space.to_unit(told), tolerance, strict=True)):
-        gaps = ((known_unit - point).abs() / allowed).amax(-1)
-        nearest = gaps.topk(min(len(gaps), 8), largest=False)
-        close += [
-            (gap, i, j) for gap, j in zip(*(t.tolist() for t in nearest), strict=True) if gap <= 1
-        ]
-    pairs: dict[int, int] = {}
-    taken = set()
-    for _, i, j in sorted(close):
-        if i not in pairs and j not in taken:
-            pairs[i] = j
-            taken.add(j)
-    return pairs
+def _present(run: Run) -> list[str]:
+    return [name for name, value in run.outputs.items() if value is not None]

@@ -1,86 +1,105 @@
-"""The ask/tell loop (Algorithm 1)."""
+"""The ask/tell loop (Algorithm 1): the front of a campaign."""
 
 from __future__ import annotations
 
 import math
-import warnings
+import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from botorch.exceptions import ModelFittingError
 from botorch.models.model import Model
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from torchgradent._checks import check_count, to_float64
+from torchgradent._checks import as_points, check_count, to_float64
+from torchgradent._fields import Level, as_given, as_number
 from torchgradent._limits import check_runs
-from torchgradent.design import surrogate
+from torchgradent._warn import warn
+from torchgradent.design import campaign_file, failures, rows, sharp_region, surrogate
+from torchgradent.design.arguments import open_campaign
 from torchgradent.design.campaign import Campaign
-from torchgradent.design.execution import Runner, Simulator
-from torchgradent.design.ledger import Ledger, PathLike
-from torchgradent.design.proposal import RIVALS, Feasible, Step, Strategy
+from torchgradent.design.domain import Allowed
+from torchgradent.design.ledger import Ledger
+from torchgradent.design.loop import Loop
+from torchgradent.design.proposal import Step, Strategy
 from torchgradent.design.record import Record, Run
-from torchgradent.design.settings import Settings
-from torchgradent.design.sharp_region import map_threshold, unit_gradient
-from torchgradent.design.space import Space
-from torchgradent.models.log_inputs import LogInputs
+from torchgradent.design.space import CPU, Point
+from torchgradent.design.summary import describe_run, summarise
+from torchgradent.design.surrogate import Surrogate
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
-from torchgradent.storage.files import Checkpoint
+from torchgradent.posteriors.prediction import Prediction
+from torchgradent.running.calls import Call, takes_names
+from torchgradent.running.progress import Progress
+from torchgradent.tables.frames import to_pandas
+
+if TYPE_CHECKING:
+    import pandas
+
+PathLike = str | os.PathLike[str]
+# A data frame, a list of dicts, a dict of arrays, or an `n x d` array.
+Points = Any
+NOT_GIVEN: Any = object()
 
 
-class SequentialDesign(Ledger):
+class SequentialDesign:
     """Chooses a simulator's runs, keeps their record, and holds the emulator.
 
     Slopes are measured in the unit cube of the bounds, so a change of units changes nothing.
     When a checkpoint is resumed, an argument that is not given keeps its stored value.
 
     Args:
-        bounds: `2 x d`, or `{name: (lower, upper)}`.
+        bounds: The inputs by name: each `(lower, upper)`, an `Integer`, a `Choice`, or a bare
+            value, which is a constant. Or `2 x d` bounds. Constants are not among the `d`.
         seed: The same seed gives the same campaign. By default, 0.
+        outputs: The names of the outputs, each a number or a curve. By default, one, `"y"`.
+        log_scale: The inputs, by name or index, and the outputs to treat on a log scale.
+        noisy: Whether runs at one point differ. If so the noise is learned, and points may repeat.
         strategy: `"default"`; `"paper"`, the published algorithm and model; `"alm"`, `"mice"`,
             `"vigf"` or `"alc"`; or a function of a model and of `r x d` points that cover the
             domain, which returns an acquisition function to maximise.
         model: `"deep"`, the default, or `"stationary"`.
         threshold: The slope, in Y per side of the unit cube, from which the response counts as
-            sharp. By default it is chosen anew at each step.
+            sharp, or `{output: slope}`. By default it is chosen anew at each step.
         delta: The paper's decision threshold, which only `"paper"` uses. By default, 0.75.
         num_initial: The size of the starting Latin hypercube. By default, `5 d`.
         num_candidates: The size of each step's Latin hypercube of candidates.
-        candidates: An `m x d` pool to choose from, without repeats, in place of the box.
-        feasible: Takes one point of `d` values, and says whether it may be run.
-        log_scale: The names or indices of the inputs to treat on a log scale.
+        candidates: A pool of points to choose from, in place of the box.
+        feasible: Is called with one point, as a simulator is, and says whether it may be run.
         checkpoint: A file that is saved after every change, and resumed if it exists.
         device: Where the model is fitted and candidates are scored. Runs stay on the CPU.
 
     Example:
-        >>> design = SequentialDesign({"T": (290, 340), "P": (7.6e6, 12e6)}, seed=0)
-        >>> design.run(simulator, budget=60).model.posterior(X).mean
+        >>> design = SequentialDesign({"T": (290, 340), "P": (7.6e6, 12e6)}, outputs=["density"])
+        >>> design.run(simulator, budget=60).predict({"T": [300, 310], "P": 9e6})["density"].mean
     """
 
     def __init__(
         self,
-        bounds: Tensor | Mapping[str, tuple[float, float]],
+        bounds: Tensor | Mapping[str, Any],
         seed: int | None = None,
         *,
+        outputs: Sequence[str] | None = None,
+        log_scale: Sequence[str | int] | None = None,
+        noisy: bool | None = None,
         strategy: str | Strategy | None = None,
         model: str | None = None,
-        threshold: float | None = None,
+        threshold: float | Mapping[str, float] | None = None,
         delta: float | None = None,
         num_initial: int | None = None,
         num_candidates: int | None = None,
-        candidates: Tensor | None = None,
-        feasible: Feasible | None = None,
-        log_scale: Sequence[str | int] | None = None,
+        candidates: Points | None = None,
+        feasible: Callable[..., object] | None = None,
         checkpoint: PathLike | None = None,
         device: str | torch.device | None = None,
     ) -> None:
-        space = Space.parse(bounds, () if log_scale is None else log_scale)
-        given: dict[str, Any] = {
+        settings = {
             "seed": seed,
+            "noisy": noisy,
             "strategy": "custom" if callable(strategy) else strategy,
             "model": model,
             "threshold": threshold,
@@ -88,28 +107,18 @@ class SequentialDesign(Ledger):
             "num_initial": num_initial,
             "num_candidates": num_candidates,
             "constrained": True if feasible is not None else None,
-            "pool": None if candidates is None else space.pool(candidates),
         }
-        given = {name: value for name, value in given.items() if value is not None}
-        campaign = Campaign(Record(space), Settings(**given))
-        self._configure(strategy, feasible, device or getattr(bounds, "device", None))
-        file = None if checkpoint is None else Checkpoint(Path(checkpoint))
-        if file is not None and file.content is not None:
-            stored = Campaign.loads(file.content, file.path)
-            if log_scale is None and stored.record.space.dim == space.dim:
-                space = replace(space, log=stored.record.space.log)
-            campaign = stored.resumed(space, given, file.path)
-        super().__init__(campaign, file)
+        campaign, file = open_campaign(bounds, outputs, log_scale, candidates, settings, checkpoint)
+        self._configure(campaign, strategy, feasible, device or getattr(bounds, "device", None))
+        self._ledger = Ledger(campaign, file)
 
-    def _configure(self, strategy: Any, feasible: Feasible | None, device: Any) -> None:
-        if feasible is not None and not callable(feasible):
-            raise ValueError(f"Expected `feasible` to be a function, but got {feasible!r:.80}.")
+    def _configure(self, campaign: Campaign, strategy: Any, feasible: Any, device: Any) -> None:
+        if feasible is not None:
+            takes_names(feasible, list(dict(campaign.record.space.inputs)), "feasible")
         self._strategy: Strategy | None = strategy if callable(strategy) else None
         self._feasible = feasible
-        self._device = to_float64(
-            torch.zeros(0, device="cpu"), torch.device(device or "cpu")
-        ).device
-        self._fitted: tuple[object, surrogate.Surrogate] | None = None
+        self._device = to_float64(torch.zeros(0, device=CPU), torch.device(device or CPU)).device
+        self._fitted: Surrogate | None = None
 
     @classmethod
     def load(
@@ -117,7 +126,7 @@ class SequentialDesign(Ledger):
         path: PathLike,
         *,
         strategy: Strategy | None = None,
-        feasible: Feasible | None = None,
+        feasible: Callable[..., object] | None = None,
         device: str | torch.device | None = None,
     ) -> Self:
         """Read a saved campaign. No code is run, and the file is not written to afterwards.
@@ -125,145 +134,301 @@ class SequentialDesign(Ledger):
         A file holds no functions. If the campaign had its own `strategy` or `feasible`, give
         them again in order to go on with it.
         """
-        design = cls.__new__(cls)
-        design._configure(strategy, feasible, device)
-        Ledger.__init__(design, Campaign.loads(Path(path).read_bytes(), Path(path)), None)
+        design, campaign = (
+            cls.__new__(cls),
+            campaign_file.loads(Path(path).read_bytes(), Path(path)),
+        )
+        design._configure(campaign, strategy, feasible, device)
+        design._ledger = Ledger(campaign)
         return design
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self._record.space}: {self._record.tally}>"
+
+    def __copy__(self) -> Self:
+        design = type(self).__new__(type(self))
+        vars(design).update(vars(self), _ledger=Ledger(self._ledger.campaign))
+        return design
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_campaign" in state:  # As version 0.1 pickled it.
+            campaign, fitted, _, _ = map(
+                state.pop, ("_campaign", "_fitted", "_checkpoint", "_mutex")
+            )
+            state["_ledger"], state["_fitted"] = Ledger(campaign), None
+            if fitted is not None:
+                record = campaign.record.with_runs(fitted[0])
+                state["_fitted"] = Surrogate.adopting(record, fitted[1], state["_device"])
+        vars(self).update(state)
+
+    # The record.
+
+    @property
+    def _record(self) -> Record:
+        return self._ledger.record
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the `d` inputs that vary: x0, x1, ... if the bounds had none."""
+        return self._record.space.names
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """Every input, as `bounds` gives it by name."""
+        return {name: as_given(field) for name, field in self._record.space.inputs}
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs."""
+        return self._record.outputs.names
+
+    @property
+    def log_scale(self) -> tuple[str, ...]:
+        """The names of the inputs and outputs that are on a log scale."""
+        fields = self._record.space.gate.fields
+        return *(name for name, field in fields.items() if field.log), *self._record.outputs.log
+
+    @property
+    def bounds(self) -> Tensor:
+        """`2 x d` bounds."""
+        return self._record.space.bounds
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        """The finished runs in the order told, then the pending ones."""
+        return self._record.runs
+
+    @property
+    def train_X(self) -> Tensor:
+        """The `n x d` inputs of the successful runs."""
+        return self._record.inputs("ok")
+
+    @property
+    def train_Y(self) -> Tensor:
+        """Their `n x m` outputs, with a column for each value of a curve, and NaN for a gap."""
+        return self._record.table(self.outputs)
+
+    @property
+    def history(self) -> dict[int, float]:
+        """The worst output's error at each proposal, by the number of successful runs then."""
+        return dict(self._ledger.campaign.errors)
+
+    def to_frame(self) -> pandas.DataFrame:
+        """A row for each of `runs`: inputs, outputs, `status`, `reason`, and what else was told."""
+        return to_pandas(*rows.table_of(self._record))
+
+    def to_csv(self, path: PathLike, output: str | None = None) -> None:
+        """Write the runs as the command line reads them. `output` renames a lone output."""
+        self._ledger.to_csv(Path(path), output)
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole campaign, with the model last used, to one JSON file, atomically."""
+        fitted = self._fitted
+        self._ledger.save(Path(path), fitted and (fitted.record, fitted.state()))
+
+    # The loop.
 
     def ask(self, q: int = 1) -> Tensor:
         """The next `q x d` points to run. They are pending until they are told."""
-        campaign = self._campaign
-        settings, q = campaign.settings, check_count(q, "q")
+        campaign, q = self._ledger.campaign, check_count(q, "q")
         check_runs(len(self.runs) + q)
-        strategy = self._strategy or RIVALS.get(settings.strategy)
         for needed, given, name in (
-            (settings.strategy == "custom", strategy, "strategy"),
-            (settings.constrained, self._feasible, "feasible"),
+            (campaign.settings.strategy == "custom", self._strategy, "strategy"),
+            (campaign.settings.constrained, self._feasible, "feasible"),
         ):
             if needed and given is None:
                 raise ValueError(f"This campaign has its own `{name}` function. Pass it again.")
-
-        step, learned = Step(campaign, q, self._feasible), {}
-        if (model := self._try_fit(campaign) if step.needs_model else None) is None:
+        step, learned = Step(campaign, q, self._allowed()), {}
+        if (fitted := self._try_fit(campaign) if step.needs_model else None) is None:
             X = step.fill_space()
         else:
-            learned = surrogate.lessons(campaign, model)
-            if strategy is None:
-                X, learned["last_threshold"] = step.by_gradent(model, self._device)
-            else:
-                X = step.by_criterion(strategy, self._in_user_units(model), self._device)
-        with self._mutex:
-            before = self._campaign
-            try:
-                self._change(lambda now: replace(now, record=now.record.with_pending(X), **learned))
-            except (OSError, RuntimeError):
-                self._campaign = before  # Nobody has seen these points, so they are not pending.
-                raise
+            learned = fitted.lessons(campaign)
+            X, learned["last_threshold"] = step.propose(fitted, self._strategy)
+        self._ledger.propose(X, learned, campaign.record)
         return X
+
+    def suggest(self, q: int = 1) -> list[dict[str, Level]]:
+        """`ask`, as dicts of plain values with the constants, ready for `simulator(**row)`."""
+        return list(map(self._record.space.named, self.ask(q).tolist()))
+
+    def tell(self, X: Points, Y: Any = NOT_GIVEN) -> None:
+        """Record finished runs, asked for or not, in any order. On an error, none is recorded.
+
+        A point that a text file has rounded still answers its pending run. An output of NaN,
+        infinity or `None` is lacking, and a run that lacks them all has failed.
+
+        Args:
+            X: Alone, dicts or a data frame with inputs and outputs by name. Other keys are
+                recorded. A frame from `to_frame`, or another design's `runs`, keeps its statuses.
+                With `Y`, `q` points.
+            Y: Their `q` results: numbers, dicts, or rows in the order of `outputs`.
+        """
+        if Y is NOT_GIVEN:
+            self._ledger.tell(partial(rows.runs_from_rows, rows=X))
+        else:
+            self._ledger.tell(partial(rows.runs_from_arrays, X=X, Y=Y))
+
+    def cancel(self, index: int) -> None:
+        """Drop `runs[index]`, which is pending, as if it had never been asked for."""
+        self._ledger.cancel(index)
+
+    def mark_failed(self, index: int) -> None:
+        """Take the outputs of `runs[index]` out of the model, or give up on it if it is pending."""
+        self._ledger.mark_failed(index)
 
     def run(
         self,
-        simulator: Simulator,
+        simulator: Callable[..., Any],
         budget: int,
         *,
         executor: Executor | None = None,
         workers: int | None = None,
         callback: Callable[[SequentialDesign, Run], object] | None = None,
         target_error: float | None = None,
+        timeout: float | None = None,
         progress: bool = True,
     ) -> Self:
         """Run the simulator, on any pending points first, until `budget` runs have finished.
 
         Args:
-            simulator: Takes a float64 tensor of `d` values and returns a number. If it raises,
+            simulator: If its parameters name all the inputs, two or more, or it takes only
+                `**kwargs`, it is called by name. Any other takes a float64 tensor of `d` values.
+                It returns a number, a dict, or a sequence in the order of `outputs`. If it raises,
                 or returns NaN, infinity or `None`, the run has failed, and counts as finished.
             budget: The number of runs, with those already on record.
             executor: Where to run it. By default, here.
-            workers: How many runs to keep going on the executor.
+            workers: How many runs to keep going on the executor. By default, its size.
             callback: Called with the design and the run after each one is recorded.
-            target_error: Stop early once the leave-one-out error, which is optimistic, is this
-                low. It is not tested before there are twice `num_initial` successful runs.
-            progress: Whether to show a progress bar, on standard error.
+            target_error: Stop early once every output's leave-one-out error, which is optimistic,
+                is this low. It is not tested before there are twice `num_initial` successful
+                runs, nor until they cover the box.
+            timeout: The seconds, from its start, after which a run has failed. It is left to run,
+                and a late result replaces the failure.
+            progress: Whether to show progress, on standard error.
         """
         check_runs(check_count(budget, "budget", 0))
-        if not callable(simulator):
-            raise ValueError(f"Expected `simulator` to be a function, but got {simulator!r:.80}.")
-        if target_error is not None and not 0 < target_error < math.inf:
-            raise ValueError(f"Expected a positive `target_error`, but got {target_error}.")
-        runner = Runner(self, self.ask, simulator, budget)
-        results = runner.start(executor, workers)
-        if self._has_reached(target_error):
-            runner.stop()
-        done = len(self._campaign.record.finished)
-        with tqdm(total=max(budget, done), initial=done, unit="run", disable=not progress) as bar:
-            for run in results:
-                bar.update()
-                if callback is not None:
-                    callback(self, run)
-                if self._has_reached(target_error):
-                    runner.stop()
+        call = self._caller(simulator, "simulator")
+        for name, value in (("target_error", target_error), ("timeout", timeout)):
+            if value is not None and not 0 < as_number(value) < math.inf:
+                raise ValueError(f"Expected a positive `{name}`, but got {value}.")
+
+        def after_each(run: Run) -> bool:
+            bar.advance(describe_run(self._record, run))
+            if callback is not None:
+                callback(self, run)
+            return not self._has_reached(target_error)
+
+        def ask() -> Point:
+            return tuple(self.ask()[0].tolist())
+
+        goal, done = 0 if self._has_reached(target_error) else budget, len(self._record.finished)
+        loop = Loop(self._ledger, ask, call, goal, executor, workers, timeout)
+        with Progress(max(budget, done), done, progress) as bar:
+            loop.run(after_each)
         return self
+
+    def _caller(self, function: Callable[..., Any], role: str) -> Callable[[Point], Call]:
+        space = self._record.space
+        by_name = takes_names(function, list(dict(space.inputs)), role)
+        return lambda x: Call(function, space.named(x) if by_name else x)
+
+    def _allowed(self) -> Allowed | None:
+        if self._feasible is None:
+            return None
+        call = self._caller(self._feasible, "feasible")
+        return lambda x: bool(call(x)())
+
+    def _has_reached(self, target_error: float | None) -> bool:
+        campaign = self._ledger.campaign
+        record, least = campaign.record, 2 * campaign.settings.initial(campaign.record.space)
+        if target_error is None or len(record.successes) < least or not record.informative:
+            return False
+        if len(record.lengths) < len(self.outputs) or (fitted := self._try_fit(campaign)) is None:
+            return False
+        error = fitted.leave_one_out(list(self.outputs)).error
+        return error <= target_error and Step(campaign, 1, self._allowed()).runs_cover_the_domain()
+
+    # The results.
 
     @property
     def model(self) -> Model:
-        """The emulator of every successful run, in the user's units."""
-        return self._in_user_units(self._fit(self._campaign))
+        """The emulator of every successful run, in the user's units, with `train_Y`'s outputs."""
+        fitted = self._fit()
+        for name in self.outputs:
+            fitted.columns_of(name)  # Without one, the indices of the others would be wrong.
+        return fitted.in_user_units
+
+    def predict(self, points: Points) -> dict[str, Prediction]:
+        """Each output that some run has, by name: its `mean`, `sd`, `lower` and `upper`."""
+        X = self._points(points, "points")
+        return self._fit().predict(X)
+
+    def prob_failure(self, points: Points) -> np.ndarray:
+        """The probability that the simulator fails at each point, from where it has and hasn't."""
+        return failures.prob_failure(self._record, self._points(points, "points")).numpy()
+
+    def _points(self, points: Points, argument: str) -> Tensor:
+        return torch.atleast_2d(as_points(points, argument, self._record.space.gate, CPU).detach())
 
     @property
-    def threshold(self) -> float:
-        """The slope, in Y per side of the unit cube, at which `prob_sharp` draws its map."""
-        fixed, space = self._campaign.settings.threshold, self._campaign.record.space
-        return fixed or map_threshold(self.model, space)
+    def threshold(self) -> Any:
+        """The slope, in Y per side of the unit cube, at which `prob_sharp` draws its map.
 
-    def prob_sharp(self, X: Tensor, threshold: float | None = None) -> Tensor:
-        """The probability that the slope at `... x d` points is at least the threshold: `...`."""
-        gradient = unit_gradient(self.model, self._campaign.record.space, X)
-        return gradient.prob_norm_exceeds(self.threshold if threshold is None else threshold)
+        With several outputs, it is a dict of them.
+        """
+        slopes = {name: self._threshold(name) for name in self.outputs}
+        return slopes if len(slopes) > 1 else slopes[self.outputs[0]]
 
-    def leave_one_out(self) -> LeaveOneOut:
-        """Each successful run as the others predict it, with their `error` and `coverage`."""
-        return surrogate.leave_one_out(self._fit(self._campaign))
+    def _threshold(self, name: str) -> float:
+        fixed = self._ledger.campaign.settings.threshold_of(name)
+        return fixed or sharp_region.map_threshold(self._fit(), name)
+
+    def prob_sharp(
+        self, X: Points, threshold: float | None = None, *, output: str | None = None
+    ) -> Tensor:
+        """The probability that the slope at `... x d` points is at least the threshold: `...`.
+
+        For a curve, it is that of the value most likely to be sharp there.
+        """
+        name, X = self._one(output), as_points(X, "X", self._record.space.gate, self._device)
+        level = self._threshold(name) if threshold is None else threshold
+        return sharp_region.prob_sharp(self._fit(), name, X, level)
+
+    def leave_one_out(self, output: str | None = None) -> LeaveOneOut:
+        """Each successful run as the others predict it, for one output or by default for all."""
+        return self._fit().leave_one_out([*self.outputs] if output is None else [self._one(output)])
 
     def summary(self) -> str:
         """A few lines on the state of the campaign, to print."""
-        record = self._campaign.record
-        lines = [f"Inputs: {record.space}", f"Runs: {record.tally}"]
-        if len(record.outputs):
-            lines.append(f"Outputs: {record.outputs.min():.6g} to {record.outputs.max():.6g}")
-        if record.informative:
-            check = self.leave_one_out()
-            lines.append(
-                f"Leave-one-out (optimistic): error {check.error:.2%} of the range; "
-                f"{check.coverage:.0%} of the runs inside their 95% intervals"
-            )
-        return "\n".join(lines)
+        campaign = self._ledger.campaign
+        fitted = self._try_fit(campaign) if campaign.record.informative else None
+        return summarise(campaign.record, fitted)
 
-    def _fit(self, campaign: Campaign) -> surrogate.Surrogate:
+    def _one(self, output: str | None) -> str:
+        if output is None and len(self.outputs) == 1:
+            return self.outputs[0]
+        if output not in self.outputs:
+            raise ValueError(
+                f"Expected `output=` to name one of the outputs {list(self.outputs)}, but got "
+                f"{output!r}."
+            )
+        return output
+
+    def _fit(self, campaign: Campaign | None = None) -> Surrogate:
         """Reading the model leaves the campaign as it was: only `ask` stores what was learned."""
-        runs = tuple(run for run in campaign.record.finished if run.status == "ok")
-        if not runs:
+        campaign = campaign or self._ledger.campaign
+        if not campaign.record.successes:
             raise RuntimeError(
                 "There is no model yet, because no run has succeeded. Call `run`, or `ask` and "
                 "`tell`, first."
             )
-        if self._fitted is None or self._fitted[0] != runs:
-            self._fitted = runs, surrogate.fit_surrogate(campaign, self._device)
-        return self._fitted[1]
+        if self._fitted is None or self._fitted.record.successes != campaign.record.successes:
+            self._fitted = surrogate.fit_surrogate(campaign, self._device)
+        return self._fitted
 
-    def _try_fit(self, campaign: Campaign) -> surrogate.Surrogate | None:
+    def _try_fit(self, campaign: Campaign) -> Surrogate | None:
         try:
             return self._fit(campaign)
-        except (torch.linalg.LinAlgError, ModelFittingError) as error:
-            warnings.warn(f"The fit failed, so this step fills space: {error}", stacklevel=3)
+        except (torch.linalg.LinAlgError, ModelFittingError, surrogate.TooLarge) as error:
+            warn(f"The fit failed, so this step fills space: {error}")
             return None
-
-    def _in_user_units(self, model: Model) -> Model:
-        log = self._campaign.record.space.log
-        return LogInputs(model, torch.tensor(log, device=self._device)) if any(log) else model
-
-    def _has_reached(self, target_error: float | None) -> bool:
-        record, settings = self._campaign.record, self._campaign.settings
-        enough = (
-            len(record.outputs) >= 2 * settings.initial(record.space.dim) and record.informative
-        )
-        return target_error is not None and enough and self.leave_one_out().error <= target_error

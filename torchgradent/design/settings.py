@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from torchgradent._checks import check_choice, check_count, check_probability
-from torchgradent.design.record import Point
+from torchgradent._fields import Choice, as_number
+from torchgradent.design.space import Point, Space
 
 STRATEGIES = ("default", "paper", "alm", "mice", "vigf", "alc", "custom")
 MODELS = ("deep", "stationary")
@@ -20,12 +22,13 @@ class Settings:
     seed: int = 0
     strategy: str = "default"
     model: str = "deep"
-    threshold: float | None = None
+    threshold: float | dict[str, float] | None = None
     delta: float = 0.75
     num_initial: int | None = None
     num_candidates: int | None = None
     constrained: bool = False
     pool: tuple[Point, ...] | None = None
+    noisy: bool = False
 
     def __post_init__(self) -> None:
         check_choice(self.strategy, "strategy", STRATEGIES)
@@ -34,15 +37,38 @@ class Settings:
         for name, least in (("seed", 0), ("num_initial", 1), ("num_candidates", 2)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_count(value, name, least))
-        if self.threshold is not None:
-            if not 0 < self.threshold < math.inf:
-                raise ValueError(f"Expected a positive `threshold`, but got {self.threshold}.")
-            object.__setattr__(self, "threshold", float(self.threshold))
+        if isinstance(self.threshold, Mapping):
+            slopes = {name: _slope(value) for name, value in self.threshold.items()}
+            object.__setattr__(self, "threshold", slopes)
+        elif self.threshold is not None:
+            object.__setattr__(self, "threshold", _slope(self.threshold))
+        if self.noisy not in (True, False):
+            raise ValueError(f"Expected `noisy` to be True or False, but got {self.noisy!r}.")
+        object.__setattr__(self, "noisy", bool(self.noisy))
         object.__setattr__(self, "delta", check_probability(self.delta, "delta"))
 
     @property
     def preset(self) -> str:
         return "paper" if self.strategy == "paper" else "default"
 
-    def initial(self, d: int) -> int:
-        return self.num_initial or 5 * d
+    def initial(self, space: Space) -> int:
+        """The size of the starting design, which has each level of a choice at least twice."""
+        levels = [len(field.levels) for field in space.fields if isinstance(field, Choice)]
+        return self.num_initial or max(5 * space.dim, 2 * max(levels, default=0))
+
+    def threshold_of(self, output: str) -> float | None:
+        return self.threshold.get(output) if isinstance(self.threshold, dict) else self.threshold
+
+    def check_against(self, outputs: Sequence[str]) -> None:
+        given = self.threshold
+        if given and (given.keys() - outputs if isinstance(given, dict) else len(outputs) > 1):
+            raise ValueError(
+                f"Expected `threshold` as {{name: slope}} for some of the outputs {list(outputs)}, "
+                f"but got {given}."
+            )
+
+
+def _slope(value: object) -> float:
+    if not 0 < as_number(value) < math.inf:
+        raise ValueError(f"Expected a positive `threshold`, but got {value}.")
+    return as_number(value)

@@ -1,57 +1,117 @@
-"""The box of inputs: its names, and its three coordinate systems.
+"""The inputs of a campaign, and their coordinate systems.
 
-The user's units; the model's, which differ only in taking logarithms of inputs on a log scale;
-and the unit cube of those.
+The user's units, with a choice as its code; the model's features, with logarithms taken and a
+column for each level of a choice; and the unit cube of those, in which distances are measured.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgradent._checks import as_bounds, as_float64, as_rows
+from torchgradent._checks import as_bounds, as_float64, as_points, check_dimension, check_finite
+from torchgradent._fields import (
+    Choice,
+    Constant,
+    Count,
+    Field,
+    Integer,
+    Level,
+    Real,
+    is_level,
+    plain,
+)
+from torchgradent._limits import MAX_LEVELS
+from torchgradent._points import Gate
+from torchgradent._warn import warn
+from torchgradent.models.user_units import feature_counts, from_features, to_features
+
+CPU = torch.device("cpu")
+Point = tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Space:
-    names: tuple[str, ...]
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    log: tuple[bool, ...]
+    """Every input by name, in the user's order. The `d` that are no constants make up a point."""
+
+    inputs: tuple[tuple[str, Field | Constant], ...]
+
+    def __post_init__(self) -> None:
+        check_dimension(self.dim)
+        if (
+            levels := sum(len(f.levels) for f in self.fields if isinstance(f, Choice))
+        ) > MAX_LEVELS:
+            raise ValueError(
+                f"Expected at most {MAX_LEVELS} levels in all the choices together, but got "
+                f"{levels}. Describe the levels by their properties, as numbers."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"inputs": self.inputs}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "inputs" not in state:  # As version 0.1 pickled it.
+            fields = map(Real, state["lower"], state["upper"], state["log"])
+            state = {"inputs": tuple(zip(state["names"], fields, strict=True))}
+        vars(self).update(state)
 
     @classmethod
-    def parse(cls, bounds: Any, log_scale: Sequence[str | int] | str = ()) -> Space:
-        """From `2 x d` bounds, whose inputs are named x0, x1, ..., or `{name: (lower, upper)}`."""
+    def parse(cls, bounds: Any) -> Space:
+        """From a dict of inputs, or from `2 x d` bounds, whose inputs are named x0, x1, ..."""
         if isinstance(bounds, Mapping):
-            names = tuple(bounds)
-            for name in names:
-                _check_named(name, bounds[name])
-            box = as_bounds([[float(pair[i]) for pair in bounds.values()] for i in (0, 1)])
-        else:
-            box = as_bounds(bounds)
-            names = tuple(f"x{i}" for i in range(box.shape[1]))
-        lower, upper = map(tuple, box.tolist())
-        linear = cls(names, lower, upper, (False,) * len(names))
-        logs = {linear.index(i) for i in ([log_scale] if isinstance(log_scale, str) else log_scale)}
-        for i, name in enumerate(names):
-            _check_named(name, (lower[i], upper[i]))
-            if i in logs and lower[i] <= 0:
-                raise ValueError(
-                    f"Expected positive bounds for {name!r}, on a log scale, but got {lower[i]}."
-                )
-        return cls(names, lower, upper, tuple(i in logs for i in range(len(names))))
+            return cls(tuple((name, _parse_input(name, spec)) for name, spec in bounds.items()))
+        box = as_bounds(bounds)
+        space = cls.parse({f"x{i}": pair for i, pair in enumerate(box.T.tolist())})
+        if _may_be_pairs(bounds, box):
+            warn(
+                f"The bounds were read as a row of lower limits and a row of upper ones: {space}. "
+                "If each row is one input's range, give them by name: {name: (lower, upper)}."
+            )
+        return space
 
-    def __str__(self) -> str:
-        return ", ".join(
-            f"{name} in [{low:.12g}, {high:.12g}]{' (log)' if log else ''}"
-            for name, low, high, log in zip(
-                self.names, self.lower, self.upper, self.log, strict=True
+    def with_log(self, names: Collection[str]) -> Space:
+        """With these inputs on a log scale, and no others."""
+        for name, field in self.inputs:
+            if name in names and not isinstance(field, Real):
+                raise ValueError(
+                    f"The input {name!r} is a choice or a constant, so it has no scale. Take it "
+                    "out of `log_scale`."
+                )
+            if name in names and isinstance(field, Real) and field.lower <= 0:
+                raise ValueError(
+                    f"Expected positive bounds for {name!r}, on a log scale, but got "
+                    f"{field.lower}. Raise the lower bound, or take it out of `log_scale`."
+                )
+        return Space(
+            tuple(
+                (name, replace(field, log=name in names) if isinstance(field, Real) else field)
+                for name, field in self.inputs
             )
         )
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} {field}" for name, field in self.inputs)
+
+    @cached_property
+    def gate(self) -> Gate:
+        return Gate(
+            {name: field for name, field in self.inputs if not isinstance(field, Constant)},
+            tuple((name, field) for name, field in self.inputs if isinstance(field, Constant)),
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.gate.fields)
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return tuple(self.gate.fields.values())
 
     @property
     def dim(self) -> int:
@@ -59,7 +119,12 @@ class Space:
 
     @property
     def bounds(self) -> Tensor:
-        return self.rows([self.lower, self.upper])
+        return self.rows([[f.lower for f in self.fields], [f.upper for f in self.fields]])
+
+    @property
+    def size(self) -> float:
+        """How many different points there are."""
+        return math.prod(map(_count_values, self.fields))
 
     def index(self, name: str | int) -> int:
         if name in self.names:
@@ -70,60 +135,131 @@ class Space:
 
     def rows(self, points: Sequence[Sequence[float]]) -> Tensor:
         """Points on record as an `n x d` tensor, even if there are none."""
-        return torch.tensor(points, dtype=torch.float64, device="cpu").view(-1, self.dim)
+        return torch.tensor(points, dtype=torch.float64, device=CPU).view(-1, self.dim)
 
-    def checked(self, X: Any, name: str) -> Tensor:
-        """A user's `n x d` points, or one point of `d` values, on the CPU."""
-        X = as_float64(X, name, torch.device("cpu")).detach()
-        X = as_rows(X[None] if X.shape == (self.dim,) else X, name, self.dim)
-        if not self.to_model(X).isfinite().all():
+    def named(self, x: Sequence[float]) -> dict[str, Level]:
+        """A point as plain values by name, with the constants."""
+        codes = dict(zip(self.names, x, strict=True))
+        return {
+            name: field.value if isinstance(field, Constant) else field.value(codes[name])
+            for name, field in self.inputs
+        }
+
+    def read(self, points: Any, argument: str) -> Tensor:
+        """A user's `n x d` points, or one point, on the CPU."""
+        X = torch.atleast_2d(as_points(points, argument, self.gate, CPU).detach())
+        if X.ndim > 2:
             raise ValueError(
-                f"Expected `{name}` to be positive in the inputs on a log scale, but got "
-                f"{X[:, list(self.log)].min().item()}."
+                f"Expected `{argument}` of shape n x {self.dim}, but got {[*X.shape]}."
             )
         return X
 
-    def pool(self, candidates: Any) -> tuple[tuple[float, ...], ...]:
+    def pool(self, candidates: Any) -> tuple[Point, ...]:
         """The distinct rows of `candidates`, which must lie in the box."""
-        X = self.checked(candidates, "candidates")
+        X = self.read(candidates, "candidates")
         outside = ((self.to_unit(X) - 0.5).abs() > 0.5 + 1e-6).any(-1)
-        if outside.any():
-            raise ValueError(
-                f"Expected `candidates` with {self}, but got {X[outside][0].tolist()}."
-            )
+        if outside.any() or len(X) == 0:
+            found = X[outside][0].tolist() if len(X) else "none"
+            raise ValueError(f"Expected `candidates` with {self}, but got {found}.")
         return tuple(dict.fromkeys(map(tuple, X.tolist())))
 
     def to_model(self, X: Tensor) -> Tensor:
-        return X.log().where(self.log_mask(X), X)
+        return to_features(self.fields, X)
+
+    @cached_property
+    def model_bounds(self) -> Tensor:
+        """Of the features. Those of a choice put its levels one side of the cube apart."""
+        box, levels = self.to_model(self.bounds), self.level_features
+        return torch.stack([box[0].masked_fill(levels, 0.0), box[1].masked_fill(levels, 2**0.5)])
+
+    @cached_property
+    def level_features(self) -> Tensor:
+        """Marks the features that stand for levels."""
+        counts = zip(self.fields, feature_counts(self.fields), strict=True)
+        marks = [isinstance(field, Choice) for field, count in counts for _ in range(count)]
+        return torch.tensor(marks, device=CPU)
 
     def to_unit(self, X: Tensor) -> Tensor:
-        low, high = self.to_model(self.bounds.to(X))
+        low, high = self.model_bounds.to(X)
         return (self.to_model(X) - low) / (high - low)
 
     def from_unit(self, U: Tensor) -> Tensor:
-        bounds = self.bounds.to(U)
-        low, high = self.to_model(bounds)
-        X = low.lerp(high, U)
-        return X.exp().where(self.log_mask(X), X).clamp(*bounds)
+        """The nearest points that can be run."""
+        low, high = self.model_bounds.to(U)
+        X = from_features(self.fields, low.lerp(high, U))
+        counts = X.new_tensor([isinstance(field, Count) for field in self.fields]).bool()
+        return X.round().where(counts, X).clamp(*self.bounds.to(U))
 
-    def log_mask(self, like: Tensor) -> Tensor:
-        return torch.tensor(self.log, device=like.device)
+    def spread(self, U: Tensor) -> Tensor:
+        """Points from `... x d` uniform numbers. Each level or count gets an equal share."""
+        return torch.stack(list(map(_spread, self.fields, U.unbind(-1))), -1)
+
+    def evened(self, U: Tensor) -> Tensor:
+        """An `n x d` Latin hypercube, centred in its cells along inputs with few values."""
+        few = U.new_tensor([_count_values(field) <= len(U) for field in self.fields]).bool()
+        return (((U * len(U)).floor() + 0.5) / len(U)).where(few, U)
+
+    def every_point(self) -> Tensor:
+        """Of a finite space."""
+        axes = [
+            list(f.codes.values())
+            if isinstance(f, Choice)
+            else range(int(f.lower), int(f.upper) + 1)
+            for f in self.fields
+        ]
+        lines = (torch.tensor(axis, dtype=torch.float64, device=CPU) for axis in axes)
+        return torch.cartesian_prod(*lines).view(-1, self.dim)
 
     def unit_lengths(self, X: Tensor) -> Tensor:
         """`dx / du`: the length of a side of the unit cube at `X`, in the user's units."""
-        low, high = self.to_model(self.bounds.to(X))
-        return (high - low) * X.where(self.log_mask(X), 1.0)
+        log, (low, high) = X.new_tensor([f.log for f in self.fields]).bool(), self.bounds.to(X)
+        return ((high.log() - low.log()) * X).where(log, high - low)
 
 
-def _check_named(name: Any, pair: Any) -> None:
+def _count_values(field: Field) -> float:
+    if isinstance(field, Choice):
+        return len(field.levels)
+    return field.upper - field.lower + 1 if isinstance(field, Count) else math.inf
+
+
+def _spread(field: Field, u: Tensor) -> Tensor:
+    if isinstance(field, Choice):
+        codes = u.new_tensor(field.ordered_codes)
+        return codes[(u * len(codes)).long().clamp(max=len(codes) - 1)]
+    margin = 0.5 if isinstance(field, Count) else 0.0
+    low, high = u.new_tensor([field.lower - margin, field.upper + margin])
+    x = low.log().lerp(high.log(), u).exp() if field.log else low.lerp(high, u)
+    return ((x + margin).floor() if margin else x).clamp(field.lower, field.upper)
+
+
+def _parse_input(name: Any, spec: Any) -> Field | Constant:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"Expected each input's name to be some text, but got {name!r}.")
-    limits = as_float64(pair, f"bounds[{name!r}]")
-    if limits.shape != (2,):
+    if isinstance(spec, Choice):
+        return spec
+    if isinstance(spec, Integer):
+        return Count(float(spec.lower), float(spec.upper))
+    if is_level(value := plain(spec)):
+        return Constant(value)
+    try:
+        limits = as_float64(spec, name).tolist()
+        lower, upper = map(float, limits)
+    except (TypeError, ValueError):
         raise ValueError(
-            f"Expected the bounds of {name!r} to be (lower, upper), but got {limits.tolist()}."
-        )
-    if not limits[0] < limits[1]:
+            f"Expected the input {name!r} to be (lower, upper), tg.Integer(lower, upper), "
+            f"tg.Choice([...]) or a constant, but got {spec!r:.80}."
+        ) from None
+    check_finite(as_float64(limits, name), f"bounds[{name!r}]")
+    if not lower < upper:
         raise ValueError(
-            f"Expected the bounds of {name!r} to have lower < upper, but got {limits.tolist()}."
+            f"Expected the bounds of {name!r} to have lower < upper, but got {limits}."
         )
+    return Real(lower, upper)
+
+
+def _may_be_pairs(bounds: Any, box: Tensor) -> bool:
+    """Whether `2 x 2` bounds could as well be two ranges, and look more like them."""
+    if isinstance(bounds, Tensor) or box.shape != (2, 2) or not (box[:, 0] < box[:, 1]).all():
+        return False
+    as_tuples = isinstance(bounds, list | tuple) and isinstance(bounds[0], tuple)
+    return as_tuples or bool(box[0, 1] <= box[1, 0])

@@ -18,12 +18,19 @@ class Problem:
     """Scaled training data, and the priors of both layers."""
 
     X: Tensor  # n x d, centred on the unit cube
-    y: Tensor  # n, standardised
+    Y: Tensor  # n x r: the principal components of the standardised outputs
     noise: Tensor | None  # n known noise variances
     hidden_prior: Prior
     output_prior: Prior
     width: int
     connected: bool
+    copies: float = 1.0  # How many independent outputs they amount to: their summed variance.
+
+    @property
+    def y(self) -> Tensor:
+        """The leading component, standardised: `n`."""
+        lead = self.Y[:, 0]
+        return lead if self.Y.shape[1] == 1 else lead / lead.std(correction=0)
 
 
 class Chains(NamedTuple):
@@ -58,19 +65,19 @@ class HiddenPosterior:
     def output_layer(self, W: Tensor) -> Layer:
         problem = self.problem
         inputs = output_inputs(W, self.chains.switch, problem.X, problem.connected)
-        return Layer(inputs, self.chains.output, noise=problem.noise)
+        return Layer(inputs, self.chains.output, noise=problem.noise, copies=problem.copies)
 
     def log_likelihood(self, W: Tensor) -> Tensor:
-        return self.output_layer(W).log_density(self.problem.y)
+        return self.output_layer(W).log_density(self.problem.Y)
 
     def log_density(self, W: Tensor, output: Layer) -> Tensor:
         """The log density at `W`, given `output_layer(W)`."""
-        return output.log_density(self.problem.y) + self.prior.log_density(W).sum(-1)
+        return output.log_density(self.problem.Y) + self.prior.log_density(W[..., None]).sum(-1)
 
     def gradient(self, W: Tensor, output: Layer) -> Tensor:
         """The gradient of the log density at `W`, given `output_layer(W)`."""
-        pull = output.input_gradient(self.problem.y)[..., : self.problem.width].mT
-        restoring = self.prior.weights(W)[..., 0] * self.prior.variance.rsqrt()
+        pull = output.input_gradient(self.problem.Y)[..., : self.problem.width].mT
+        restoring = self.prior.weights(W[..., None])[..., 0] * self.prior.variance.rsqrt()
         return pull * activation_slope(W, self.chains.switch) - restoring
 
     @cached_property
@@ -84,7 +91,7 @@ class HiddenPosterior:
         W = self.chains.W
         s, p, n = W.shape
         slope = activation_slope(W, self.chains.switch).flatten(1)
-        curvature = self.start.input_information(self.problem.y, p)
+        curvature = self.start.input_information(self.problem.Y, p)
         curvature.mul_(slope[..., None]).mul_(slope[:, None])
         blocks = curvature.view(s, p, n, p, n).diagonal(dim1=1, dim2=3)
         blocks.add_((self.prior.inverse / self.prior.variance[..., None]).permute(0, 2, 3, 1))

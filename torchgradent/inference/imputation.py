@@ -62,7 +62,7 @@ def impute(
     generator: Generator,
 ) -> Chains:
     """Train `chains`, selecting `keep` of them, then take `draws` imputations from each."""
-    step_size = problem.y.new_full((len(chains.W),), 0.2)
+    step_size = problem.Y.new_full((len(chains.W),), 0.2)
     evidence = torch.zeros_like(step_size)
     selections = {round(part * schedule.iterations) for part in schedule.selections}
     history = []
@@ -75,13 +75,13 @@ def impute(
         W, step_size = sampler(target, chains.W, step_size, generator)
         chains = chains._replace(
             W=W,
-            hidden=maximise(target.prior, W, chains.hidden, hidden_prior),
-            output=maximise(target.output_layer(W), problem.y, chains.output, output_prior),
+            hidden=maximise(target.prior, W[..., None], chains.hidden, hidden_prior),
+            output=maximise(target.output_layer(W), problem.Y, chains.output, output_prior),
         )
         if selections:
             evidence = evidence.lerp(target.log_evidence(), 0.3)
         if iteration in selections:
-            kept = _select(evidence / len(problem.y), keep)
+            kept = _select(evidence / (len(problem.Y) * problem.copies), keep)
             chains, step_size, evidence = chains.take(kept), step_size[kept], evidence[kept]
         if iteration > (1 - schedule.averaging) * schedule.iterations:
             history.append((chains.hidden, chains.output))

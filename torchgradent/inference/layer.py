@@ -40,12 +40,19 @@ class Layer:
         theta: `... x k` log hyperparameters.
         rough: Whether `theta` ends with a roughness.
         noise: `n` known noise variances, beside the nugget.
+        copies: How many independent draws of each GP are seen. Their outputs matter only through
+            `Y Y'`, so the methods take any `... x n x r` matrix `Y` that has that product.
     """
 
     def __init__(
-        self, X: Tensor, theta: Tensor, rough: bool = False, noise: Tensor | None = None
+        self,
+        X: Tensor,
+        theta: Tensor,
+        rough: bool = False,
+        noise: Tensor | None = None,
+        copies: float = 1.0,
     ) -> None:
-        values = theta.exp()
+        values, self.copies = theta.exp(), copies
         self.variance, self.nugget = values[..., VARIANCE, None], values[..., NUGGET, None]
         self.roughness = values[..., -1] if rough else None
         self.lengthscale = values[..., None, LENGTHSCALES : -1 if rough else None]
@@ -71,65 +78,74 @@ class Layer:
         half = torch.linalg.solve_triangular(upper, identity, upper=True, left=False)
         return half @ half.mT
 
-    def log_density(self, y: Tensor) -> Tensor:
-        """`log p(y)` for `... x n` outputs, up to a constant: `...`."""
-        white = torch.linalg.solve_triangular(self.root, y[..., None], upper=False)[..., 0]
+    def log_density(self, Y: Tensor) -> Tensor:
+        """`log p(Y)`, up to a constant: `...`."""
+        white = torch.linalg.solve_triangular(self.root, Y, upper=False)
         scales = self.root.diagonal(dim1=-2, dim2=-1).square() * self.variance
-        value = -(white.square() / self.variance + scales.log()).sum(-1) / 2
+        value = -(white.square().sum(-1) / self.variance + self.copies * scales.log()).sum(-1) / 2
         return value.masked_fill(self.failed > 0, -torch.inf)
 
-    def weights(self, y: Tensor) -> Tensor:
-        """`R^-1 y / sqrt(variance)`, as `... x n x 1`."""
-        return ((y * self.variance.rsqrt())[..., None, :] @ self.inverse).mT
+    def weights(self, Y: Tensor) -> Tensor:
+        """`R^-1 Y / sqrt(variance)`: `... x n x r`."""
+        return ((Y.mT * self.variance.rsqrt()[..., None]) @ self.inverse).mT
 
     def _sensitivity(self, a: Tensor) -> Tensor:
         """Twice the derivative of the log density in `R`, from the `weights`."""
-        return (a * a.mT).sub_(self.inverse)
+        products = a * a.mT if a.shape[-1] == 1 else a @ a.mT
+        return products.sub_(self.inverse, alpha=self.copies)
+
+    def _spread(self, factors: Tensor, a: Tensor) -> Tensor:
+        """`decay @ (factor * a)` for each column of `... x n x k` factors: `... x n x k x r`."""
+        products = factors[..., None] * a[..., None, :]
+        return (self.decay @ products.flatten(-2)).view_as(products)
 
     def _pull(self, sensitivity: Tensor) -> Tensor:
         """The derivative of the log density in `Z`."""
         springs = sensitivity * self.decay
         return springs @ self.Z - self.Z * springs.sum(-1, keepdim=True)
 
-    def input_gradient(self, y: Tensor) -> Tensor:
+    def input_gradient(self, Y: Tensor) -> Tensor:
         """The derivative of the log density in the inputs: `... x n x d`."""
-        return self._pull(self._sensitivity(self.weights(y))) / self.lengthscale
+        return self._pull(self._sensitivity(self.weights(Y))) / self.lengthscale
 
-    def output_slopes(self, y: Tensor, p: int) -> Tensor:
-        """The posterior mean's slopes along the first `p` inputs, at the runs: `... x p x n`."""
-        a = self.weights(y) * self.variance.sqrt()[..., None]
-        slopes = self.decay @ (self.Z * a) - self.Z * (self.decay @ a)
-        return (slopes / self.lengthscale)[..., :p].mT
+    def output_slopes(self, Y: Tensor, p: int) -> Tensor:
+        """The posterior means' slopes along the first `p` inputs at the runs: `... x r x p x n`."""
+        a = self.weights(Y) * self.variance.sqrt()[..., None]
+        slopes = self._spread(self.Z, a) - self.Z[..., None] * (self.decay @ a)[..., None, :]
+        return (slopes / self.lengthscale[..., None])[..., :p, :].transpose(-3, -1)
 
-    def input_information(self, y: Tensor, p: int) -> Tensor:
+    def input_information(self, Y: Tensor, p: int) -> Tensor:
         """Gauss-Newton curvature in the first `p` inputs: `... x pn x pn`, input by input.
 
         Moving input `i` changes output `i` by the slope there, so the curvature is the
         posterior second moment of the slopes, times `R^-1`. Squared-exponential kernel only.
         """
-        Z, n = self.Z[..., :p].mT.contiguous(), y.shape[-1]
+        Z, n = self.Z[..., :p].mT.contiguous(), Y.shape[-2]
         gaps = Z[..., None, :] - Z[..., None]
         cross = gaps * self.k[..., None, :, :]  # Of each slope with each value: ... x p x n x n.
         stacked = cross.flatten(-3, -2)
-        slopes = stacked @ self.weights(y)
+        slopes = stacked @ self.weights(Y) / self.copies**0.5
         white = torch.linalg.solve_triangular(self.root, stacked.mT, upper=False)
         # The slopes' covariance is their prior's less what the runs explain. All is in place,
         # because these are the largest tensors of a fit.
         moment = (white.mT @ white).neg_()
-        blocks = moment.addcmul_(slopes, slopes.mT).unflatten(-1, (p, n)).unflatten(-3, (p, n))
+        moment.view(-1, p * n, p * n).baddbmm_(
+            *(t.reshape(-1, *t.shape[-2:]) for t in (slopes, slopes.mT))
+        )
+        blocks = moment.unflatten(-1, (p, n)).unflatten(-3, (p, n))
         blocks.addcmul_(cross[..., None, :], gaps.transpose(-3, -2)[..., None, :, :, :], value=-1)
         blocks.diagonal(dim1=-4, dim2=-2).add_(self.k[..., None])
         blocks.mul_(self.inverse[..., None, :, None, :])
         rate = 1 / self.lengthscale.expand_as(self.Z)[..., :p].mT.flatten(-2)
-        return moment.mul_(rate[..., None]).mul_(rate[..., None, :])
+        return moment.mul_(self.copies * rate[..., None]).mul_(rate[..., None, :])
 
-    def score_and_information(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def score_and_information(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of the log density in `theta`, and its average-information curvature.
 
         With `a` the weights, entry `j` has gradient `tr((a a' - R^-1) dR_j) / 2`, and the
         curvature is `(dR_j a)' R^-1 (dR_k a) / 2`, which needs no product of two matrices.
         """
-        a, Z, nugget = self.weights(y), self.Z, self.nugget
+        a, Z, nugget = self.weights(Y), self.Z, self.nugget
         sensitivity = self._sensitivity(a)
         on_diagonal = nugget * sensitivity.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) / 2
 
@@ -137,23 +153,24 @@ class Layer:
             return (sensitivity * change).sum((-2, -1))[..., None] / 2
 
         stretch_score = -(Z * self._pull(sensitivity)).sum(-2)
-        stretch = Z.square() * (self.decay @ a) - 2 * Z * (self.decay @ (Z * a))
-        stretch = stretch + self.decay @ (Z.square() * a)
+        stretch = Z.square()[..., None] * (self.decay @ a)[..., None, :]
+        stretch = stretch - 2 * Z[..., None] * self._spread(Z, a) + self._spread(Z.square(), a)
         if self.lengthscale.shape[-1] == 1:
-            stretch_score, stretch = (t.sum(-1, keepdim=True) for t in (stretch_score, stretch))
+            stretch_score, stretch = stretch_score.sum(-1, True), stretch.sum(-2, True)
         scores = [score_of(self.k) + on_diagonal, on_diagonal, stretch_score]
-        changes = [self.k @ a + nugget[..., None] * a, nugget[..., None] * a, stretch]
+        changes = [self.k @ a + nugget[..., None] * a, nugget[..., None] * a, *stretch.unbind(-2)]
         if self.roughness is not None:
             change = self.roughness[..., None, None] * (matern52(self.e)[0] - self.e.exp())
             scores.append(score_of(change))
             changes.append(change @ a)
-        moved = torch.cat(changes, -1)
-        return torch.cat(scores, -1), moved.mT @ self.inverse @ moved / 2
+        moved = torch.stack(changes, -3).mT  # ... x k x r x n
+        solved = (moved.flatten(-3, -2) @ self.inverse).view(*moved.shape[:-2], -1)
+        return torch.cat(scores, -1), solved @ moved.flatten(-2).mT / 2
 
 
-def maximise(layer: Layer, y: Tensor, theta: Tensor, prior: Prior) -> Tensor:
+def maximise(layer: Layer, Y: Tensor, theta: Tensor, prior: Prior) -> Tensor:
     """One damped Newton step towards the posterior mode of `theta`, at which `layer` was built."""
-    score, information = layer.score_and_information(y)
+    score, information = layer.score_and_information(Y)
     score = score - (theta - prior.centre) / prior.spread.square()
     pinned = torch.where(score < 0, theta <= prior.low, theta >= prior.high)
     # Damping by the score keeps steps short far from the mode, where the curvature misleads.

@@ -10,22 +10,55 @@ from torchgradent.maths.moments import mix
 from torchgradent.maths.saturation import activation_slope
 
 
-def leave_one_out(problem: Problem, chains: Chains) -> tuple[Tensor, Tensor]:
-    """The mean and variance of each output given the others, noise included: `n` each.
+def leave_one_out(
+    problem: Problem, chains: Chains, Y: Tensor, loadings: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and variance of `n x m` outputs given the other runs, noise included.
+
+    The principal components, with their `m x r` loadings, go through both layers. What they leave
+    of the outputs is too little to move the hidden layer, and goes through the last alone.
+    """
+    rest, means, variances = Y - problem.Y @ loadings.T, [], []
+    size = problem.Y.numel() * len(Y) * problem.width
+    for part in torch.arange(len(chains.W), device=Y.device).split(max(2**22 // size, 1)):
+        target = HiddenPosterior(problem, chains.take(part))
+        errors, covariance = _through_both_layers(target)
+        inverse = target.start.inverse
+        weights, precision = inverse @ rest, inverse.diagonal(dim1=1, dim2=2)[..., None]
+        means.append(Y - errors @ loadings.T - weights / precision)
+        spread = (rest * weights).mean(1, keepdim=True).clamp(min=0.0) / precision
+        variances.append(spread + torch.einsum("snab,ma,mb->snm", covariance, loadings, loadings))
+    mean, variance = mix(torch.cat(means)[..., None], torch.cat(variances)[..., None, None])
+    return mean[..., 0], variance[..., 0, 0]
+
+
+def _through_both_layers(target: HiddenPosterior) -> tuple[Tensor, Tensor]:
+    """The components' errors, `s x n x r`, and their covariance at each run, `s x n x r x r`.
 
     About an imputation `W0`, `y = g(W0) + D (W - W0)` with `D` the slopes of `g`. So
     `y + D W0` is Gaussian with covariance `K_g + D K_w D`, and the usual closed form leaves a
     run out of both layers at once. Only the point of linearisation has seen it.
     """
-    target = HiddenPosterior(problem, chains)
-    last, hidden = target.start, target.prior
-    D = last.output_slopes(problem.y, problem.width) * activation_slope(chains.W, chains.switch)
-    # A square root of the covariance, which is too ill-conditioned to be formed.
-    hidden_roots = (D * hidden.variance.sqrt())[..., None] * hidden.root
-    roots = torch.cat([last.root * last.variance.sqrt()[..., None], *hidden_roots.unbind(1)], -1)
-    precision = torch.cholesky_inverse(torch.linalg.qr(roots.mT, mode="r").R, upper=True)
-    variance = 1 / precision.diagonal(dim1=-2, dim2=-1)
-    shifted = problem.y + (D * chains.W).sum(1)
-    means = problem.y - variance * (precision @ shifted[..., None])[..., 0]
-    mean, covariance = mix(means[..., None], variance[..., None, None])
-    return mean[:, 0], covariance[:, 0, 0]
+    problem, chains, last, hidden = target.problem, target.chains, target.start, target.prior
+    (n, r), s = problem.Y.shape, len(chains.W)
+    D = last.output_slopes(problem.Y, problem.width)
+    D = D * activation_slope(chains.W, chains.switch)[:, None]
+    shifted = problem.Y.T + (D * chains.W[:, None]).sum(2)
+    # The components divide the last layer's variance between them, by their roughness.
+    shares = (problem.Y * (last.inverse @ problem.Y)).sum(1).clamp(min=1e-300)
+    scale = (last.variance * problem.copies * shares / shares.sum(1, keepdim=True)).rsqrt()
+    identity = torch.eye(n, dtype=D.dtype, device=D.device)
+    whiten = torch.linalg.solve_triangular(last.root, identity, upper=False)[:, None]
+    whiten = whiten * scale[..., None, None]
+    # Whitened, the covariance is `I + A A'`. Its inverse is `I - Q Q'`, with `Q` from a QR
+    # decomposition, because the covariance is too ill-conditioned to be formed.
+    roots = (D * hidden.variance.sqrt()[:, None])[..., None] * hidden.root[:, None]
+    A = (whiten @ roots.transpose(2, 3).flatten(3)).flatten(1, 2)
+    prior = torch.eye(A.shape[-1], dtype=D.dtype, device=D.device).expand(s, -1, -1)
+    Q = torch.linalg.qr(torch.cat([A, prior], 1)).Q[:, : r * n]
+    white = (whiten @ shifted[..., None]).flatten(1, 2)
+    weights = whiten.mT @ (white - Q @ (Q.mT @ white)).view(s, r, n, 1)
+    explained = (whiten.mT @ Q.view(s, r, n, -1)).transpose(1, 2)
+    precision = torch.diag_embed(whiten.square().sum(2).mT) - explained @ explained.mT
+    covariance = torch.linalg.inv(precision)
+    return (covariance @ weights.transpose(1, 2))[..., 0], covariance

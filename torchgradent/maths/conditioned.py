@@ -41,10 +41,14 @@ class ConditionedGP:
         return torch.cholesky_solve(self.residual, self.root)
 
     @cached_property
+    def inverse(self) -> Tensor:
+        """`R^-1`: `... x n x n`."""
+        return torch.cholesky_inverse(self.root)
+
+    @cached_property
     def pair_weights(self) -> Tensor:
-        """`R^-1 y y' R^-1 - c^2 R^-1`, which weighs J in the linked variance: `... x n x n`."""
-        inverse = torch.cholesky_inverse(self.root)
-        return outer(self.weights[..., 0]) - self.variance[..., None] * inverse
+        """`R^-1 y y' R^-1 - c^2 R^-1` for the first set, which weighs J: `... x n x n`."""
+        return outer(self.weights[..., 0]) - self.variance[..., None] * self.inverse
 
     def scaled(self, X: Tensor) -> Tensor:
         return (X - self.origin) / self.lengthscale

@@ -1,7 +1,7 @@
 """The linked GP: the moments of a squared-exponential GP `g` at a Gaussian input (Equation 2.2).
 
 `g` has batch shape `s`. `mean` (`s x m x k`) and `v` (`s x m x p`) describe its input in
-lengthscales, as in `expectations`.
+lengthscales, as in `expectations`. Each of its `r` sets of outputs gets moments of its own.
 """
 
 from __future__ import annotations
@@ -20,11 +20,11 @@ from torchgradent.maths.moments import square_norm
 
 
 def _weigh(g: ConditionedGP, rows: Tensor) -> Tensor:
-    return (rows @ g.weights)[..., 0]
+    return (rows @ g.weights).movedim(-1, 0)
 
 
 def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tuple[Tensor, Tensor]:
-    """The mean, and the variance with J expanded to `order`: `s x m` each.
+    """The mean, and the variance with J expanded to `order`: `r x s x m` each.
 
     The variance is `sum_{k>0} (c_k' R^-1 y)^2 + c^2 (1 - sum_k |L^-1 c_k|^2)`. Terms beyond
     `order` keep their prior variance, `c^2 * hermite_remainder`, which sizes the error.
@@ -38,11 +38,12 @@ def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tup
 
 
 def exact_variance(g: ConditionedGP, mean: Tensor, v: Tensor) -> Tensor:
-    """The variance from the whole of J, at `n^2` exponentials a point: `s x m`."""
-    I = kernel_mean(mean, v, g.Z)
-    weighted = kernel_excess(mean, v, g.Z) * g.pair_weights[:, None]
-    excess = ((I[..., None, :] @ weighted)[..., 0, :] * I).sum(-1)
-    return excess + g.variance * (1 - square_norm(g.whiten(I)))
+    """The variance from the whole of J, at `n^2` exponentials a point: `r x s x m`."""
+    I, excess = kernel_mean(mean, v, g.Z), kernel_excess(mean, v, g.Z)
+    terms = I[..., None] * g.weights[:, None]
+    spread = (terms * (excess @ terms)).sum(-2).movedim(-1, 0)
+    explained = ((I[..., None, :] @ (excess * g.inverse[:, None]))[..., 0, :] * I).sum(-1)
+    return spread + g.variance * (1 - square_norm(g.whiten(I)) - explained)
 
 
 def series_covariance(
@@ -59,7 +60,7 @@ def series_covariance(
     Every truncation is positive semi-definite.
 
     Args:
-        g: The last layer.
+        g: The last layer, with one set of outputs.
         first: `mean` and `v` at `s x b x q` points.
         second: The same at `s x b x r` points.
         rho: `p x s x b x q x r` correlations of the uncertain coordinates.

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, NoReturn
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from torchgradent._checks import as_float64, as_points, check_choice, shape_of
+from torchgradent._checks import as_float64, as_points, as_rows, check_choice, shape_of
+from torchgradent._points import Gate
+from torchgradent.models.combined import side_by_side
 from torchgradent.models.emulator import Emulator
 from torchgradent.models.stock import read_stock_gp
 from torchgradent.posteriors.gradient import GradientPosterior
@@ -20,10 +24,14 @@ from torchgradent.posteriors.joint import joint_posterior
 
 
 class EmulatorModel(Model):
-    """A single-output BoTorch model that predicts through an `Emulator`."""
+    """A BoTorch model that predicts through an `Emulator`."""
 
     @abstractmethod
     def _emulator(self) -> Emulator: ...
+
+    @abstractmethod
+    def _entrance(self) -> tuple[Gate, torch.device]:
+        """What points must pass, and where they go."""
 
     @property
     def num_outputs(self) -> int:
@@ -43,21 +51,25 @@ class EmulatorModel(Model):
         """The Gaussian with the model's mean and joint covariance, in float64.
 
         Args:
-            X: `... x q x d` points. The `q x q` covariance is computed only if it is used.
-            output_indices: `None` or `[0]`.
-            observation_noise: Whether to add the model's noise, or `... x q x 1` variances to
+            X: `... x q x d` points. Each output's `q x q` covariance is computed only if it is
+                used. Different outputs are taken as independent.
+            output_indices: The `m` outputs to predict. By default, all.
+            observation_noise: Whether to add the model's noise, or `... x q x m` variances to
                 add, in the units of Y squared.
             posterior_transform: Applied to the result.
         """
-        if output_indices is not None and list(output_indices) != [0]:
-            raise ValueError(f"Expected `output_indices` of [0], but got {output_indices}.")
-        emulator = self._emulator()
-        X = torch.atleast_2d(checked_points(emulator, X))
-        mean, variance = emulator.value(X)
-        noise = emulator.noise if observation_noise is True else None
+        X, emulator = torch.atleast_2d(points_for(self, X)), self._emulator()
+        if output_indices is not None:
+            emulator = emulator.select(checked_outputs(self, output_indices, "output_indices"))
+        mean, variance = emulator.moments(X)
+        noise = emulator.noise.expand_as(variance) if observation_noise is True else None
         if isinstance(observation_noise, Tensor):
             noise = _broadcast_noise(observation_noise, variance)
-        posterior = joint_posterior(X, mean, variance, emulator.correlation, noise)
+
+        def correlation(output: int, X1: Tensor, X2: Tensor) -> Tensor:
+            return emulator.select([output]).correlation(X1, X2)
+
+        posterior = joint_posterior(X, mean, variance, correlation, noise)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def subset_output(self, idcs: list[int]) -> Model:
@@ -75,37 +87,77 @@ class EmulatorModel(Model):
 
 def _broadcast_noise(noise: Tensor, variance: Tensor) -> Tensor:
     try:
-        noise = as_float64(noise, "observation_noise", variance.device)
-        return noise.expand(*variance.shape, 1)[..., 0]
+        return as_float64(noise, "observation_noise", variance.device).expand_as(variance)
     except RuntimeError as error:
         raise ValueError(
-            f"Expected `observation_noise` to broadcast to {shape_of(variance)} x 1, "
+            f"Expected `observation_noise` to broadcast to {shape_of(variance)}, "
             f"but got {shape_of(noise)}."
         ) from error
 
 
-def emulator_of(model: Model) -> Emulator:
+def checked_outputs(model: Model, indices: Sequence[Any], name: str) -> list[int]:
+    """Indices of the model's outputs, which may count from the end."""
+    m, found = model.num_outputs, indices.tolist() if isinstance(indices, Tensor) else list(indices)
+    if not found or any(type(i) is bool or not isinstance(i, Integral) for i in found):
+        found = [m]
+    if not all(-m <= i < m for i in found):
+        raise ValueError(
+            f"Expected `{name}` among the indices of the model's outputs, 0 to {m - 1}, "
+            f"but got {', '.join(map(repr, indices)) or 'none'}."
+        )
+    return [int(i) % m for i in found]
+
+
+def whole_emulator(model: Model) -> Emulator:
+    """The emulator of all the outputs of any model that is supported."""
+    if isinstance(model, ModelList):
+        parts = [whole_emulator(member) for member in model.models]
+        homes = [(i, j) for i, part in enumerate(parts) for j in range(len(part.noise))]
+        return side_by_side(parts, homes)
     return model._emulator() if isinstance(model, EmulatorModel) else read_stock_gp(model)
 
 
-def checked_points(emulator: Emulator, X: Any, name: str = "X") -> Tensor:
-    """`X` as `... x d` points that the emulator can take."""
-    return as_points(X, name, len(emulator.width), emulator.width.device)
+def emulator_of(model: Model, output: int | None = None) -> Emulator:
+    """The emulator of one output, which a model of several must be told."""
+    emulator = whole_emulator(model)
+    if output is None and (m := len(emulator.noise)) > 1:
+        raise ValueError(f"The model has {m} outputs. Choose one with `output=`, 0 to {m - 1}.")
+    return emulator.select(checked_outputs(model, [0 if output is None else output], "output"))
+
+
+def _entrance(model: Model) -> tuple[Gate, torch.device]:
+    if isinstance(model, EmulatorModel):
+        return model._entrance()
+    if isinstance(model, ModelList):
+        return _entrance(model.models[0])
+    width = read_stock_gp(model).width
+    return getattr(model, "gate", None) or Gate.unnamed(len(width)), width.device  # A campaign's.
+
+
+def points_for(model: Model, X: Any, name: str = "X") -> Tensor:
+    """A user's points as the `... x d` tensor that the model takes."""
+    return as_points(X, name, *_entrance(model))
+
+
+def rows_for(model: Model, X: Any, name: str) -> Tensor:
+    """The same as `n x d`, with at least one."""
+    return as_rows(X, name, *_entrance(model))
 
 
 def gradient_posterior(
-    model: Model, X: Tensor, *, covariance: str = "linearised"
+    model: Model, X: Tensor, *, covariance: str = "linearised", output: int | None = None
 ) -> GradientPosterior:
     """The posterior of the gradient at each point, in units of Y per unit of X.
 
     It is analytic, so it works under `torch.no_grad`, and is differentiable in `X`.
 
     Args:
-        model: A `SingleTaskDeepGP`, a `LinkedGP` or a `SingleTaskGP`.
+        model: A `SingleTaskDeepGP`, a `LinkedGP` or a `SingleTaskGP`, or a `ModelList` of them.
         X: `... x d` points.
         covariance: For two-layer models, the paper's `"linearised"` covariance or the
             `"exact"` one, which costs about `n` times more. The mean is exact in both.
+        output: The index of the output, if the model has several.
     """
     check_choice(covariance, "covariance", ("linearised", "exact"))
-    emulator = emulator_of(model)
-    return GradientPosterior(*emulator.gradient(checked_points(emulator, X), covariance == "exact"))
+    emulator = emulator_of(model, output)
+    return GradientPosterior(*emulator.gradient(points_for(model, X), covariance == "exact"))

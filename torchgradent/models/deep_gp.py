@@ -3,39 +3,44 @@
 from __future__ import annotations
 
 import copy
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import Any, Self
 
 import torch
+from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from torchgradent._checks import check_choice, check_count
-from torchgradent.inference.hidden import Chains, Problem, output_inputs
-from torchgradent.inference.imputation import SAMPLERS, Schedule, impute
-from torchgradent.inference.leave_one_out import leave_one_out
-from torchgradent.inference.starts import extended
+from torchgradent._warn import warn
+from torchgradent.inference.imputation import SAMPLERS
+from torchgradent.models import format_1, training
+from torchgradent.models.base import checked_outputs
+from torchgradent.models.combined import side_by_side, summed
 from torchgradent.models.drop_in import DropInModel
-from torchgradent.models.emulator import keep_memory_warm
-from torchgradent.models.linked_emulator import LinkedEmulator
+from torchgradent.models.emulator import Emulator
 from torchgradent.models.node import GPNode
-from torchgradent.models.presets import PRESETS
-from torchgradent.models.training_data import TrainingData, bounds_from_transforms
+from torchgradent.models.presets import PRESETS, Preset
+from torchgradent.models.stack import Stack
+from torchgradent.models.training_data import Share, TrainingData, bounds_from_transforms
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 
 
 class SingleTaskDeepGP(DropInModel):
-    """A two-layer deep GP for a simulator with one output. Raw units in, raw units out.
+    """A two-layer deep GP for a simulator with one output or many. Raw units in, raw units out.
 
     It is trained by stochastic imputation and predicts as the mixture of one linked GP for
-    each imputation. It computes in float64, on the device of `train_X`.
+    each imputation. It computes in float64, on the device of `train_X`. Outputs that share a
+    cliff are found, and share a hidden layer: together they cost about one fit.
 
     Args:
         train_X: `n x d` inputs.
-        train_Y: `n x 1` outputs.
-        train_Yvar: `n x 1` known noise variances. Without them, the noise is learned.
+        train_Y: `n x m` outputs. NaN marks an output that a run lacks, if it has others.
+        train_Yvar: `n x m` known noise variances, with which each output is fitted apart. Without
+            them, the noise is learned.
         bounds: The `2 x d` box of interest. By default, that of `train_X`.
         input_transform: `Normalize` or none. The model scales its inputs either way.
         outcome_transform: `Standardize` or none. The model scales its outputs either way.
@@ -55,10 +60,11 @@ class SingleTaskDeepGP(DropInModel):
         >>> model.posterior(X).mean
     """
 
-    switch: Tensor
-    W: Tensor
+    stacks: Sequence[Stack]
     fitted: Tensor
     deterministic: Tensor
+    membership: Tensor  # stacks x m: marks the outputs of each stack
+    bands: Tensor  # stacks x 2
 
     def __init__(
         self,
@@ -86,110 +92,143 @@ class SingleTaskDeepGP(DropInModel):
             "isotropic": isotropic,
             "sampler": sampler,
         }
-        self._preset = replace(
-            PRESETS[preset], **{k: v for k, v in choices.items() if v is not None}
-        )
-        check_count(self._preset.hidden_width, "hidden_width")
-        check_count(self._preset.num_imputations, "num_imputations")
-        check_choice(self._preset.sampler, "sampler", SAMPLERS)
+        recipe = replace(PRESETS[preset], **{k: v for k, v in choices.items() if v is not None})
+        check_count(recipe.hidden_width, "hidden_width")
+        check_count(recipe.num_imputations, "num_imputations")
+        check_choice(recipe.sampler, "sampler", SAMPLERS)
         implied = bounds_from_transforms(input_transform, outcome_transform)
-        data = TrainingData(train_X, train_Y, train_Yvar, implied if bounds is None else bounds)
-        self._build(data, deterministic)
+        box = implied if bounds is None else bounds
+        self._start(TrainingData.parse(train_X, train_Y, train_Yvar, box), recipe, deterministic)
+
+    @classmethod
+    def _of(cls, data: TrainingData, preset: Preset, deterministic: bool, known: int = 0) -> Self:
+        """The model of runs that are checked already, as a campaign's are."""
+        model = cls.__new__(cls)
+        DropInModel.__init__(model)
+        model._start(data, preset, deterministic, known)
+        return model
+
+    def _start(self, data: TrainingData, preset: Preset, exact: bool, known: int = 0) -> None:
+        self._preset = preset
+        self.register_buffer("deterministic", torch.tensor(bool(exact), device=data.X.device))
+        self._build(data, data.shares(data.groups()), known)
         self.register_load_state_dict_post_hook(_after_loading)
 
-    def _build(self, data: TrainingData, deterministic: bool, known: int = 0) -> None:
+    def _build(self, data: TrainingData, shares: list[Share], known: int) -> None:
         """Become an unfitted model of `data`, whose first `known` runs have been seen before."""
-        X, y, noise = data.scaled()
-        conflict = data.conflict() if noise is None else None
-        if conflict and conflict[1] >= known:
-            warnings.warn(
-                f"Runs {conflict[0]} and {conflict[1]} have the same input and different outputs. "
-                "The difference is treated as noise.",
-                stacklevel=3,
-            )
-        deterministic = bool(deterministic) and noise is None and conflict is None
-        preset = self._preset = self._preset.adapted(noise is not None, conflict is not None)
-        s, p, (n, d) = preset.draws * preset.chains, preset.hidden_width, X.shape
         self.data, self._fit_when_used = data, False
-        flags = {"format": STATE_FORMAT, "fitted": False, "deterministic": deterministic}
-        for name, value in flags.items():
-            self.register_buffer(name, torch.tensor(value, device=X.device))
-        self.register_buffer("W", X.new_zeros(s, p, n))
-        self.register_buffer("switch", X.new_zeros(s, p, dtype=torch.bool))
-        seen = d if preset.connect_inputs else 0
-        self.hidden = GPNode(X, self._draws(), preset.hidden.build(0, d, preset.isotropic, X))
-        self.output = GPNode(
-            output_inputs(self.W, self.switch, X, preset.connect_inputs),
-            y.expand(1, s, n),
-            preset.output.build(p, seen, preset.isotropic, X),
-            noise,
-        )
+        for name, value in {"format": STATE_FORMAT, "fitted": False}.items():
+            self.register_buffer(name, torch.tensor(value, device=data.X.device))
+        stacks = [Stack(data, share, self._preset, bool(self.deterministic)) for share in shares]
+        self._hold(stacks)
+        conflicts = [s.conflict for s in stacks if s.conflict and s.conflict[1] >= known]
+        for first, second in conflicts[:1]:
+            warn(
+                f"Runs {first} and {second} have the same input and different outputs. "
+                "The difference is treated as noise."
+            )
+
+    def _hold(self, stacks: list[Stack]) -> None:
+        marks = self.train_X.new_zeros(len(stacks), self.num_outputs, dtype=torch.bool)
+        for row, stack in zip(marks, stacks, strict=True):
+            row[stack.columns] = True
+        self.register_buffer("membership", marks)
+        self.register_buffer("bands", torch.tensor([s.band for s in stacks], device=marks.device))
+        self.add_module("stacks", torch.nn.ModuleList(stacks))
+
+    @property
+    def hidden(self) -> GPNode:
+        """The hidden nodes of the first output. Each of `stacks` has its own."""
+        return self.stacks[0].hidden
+
+    @property
+    def output(self) -> GPNode:
+        """The last node of the first output."""
+        return self.stacks[0].output
+
+    @property
+    def W(self) -> Tensor:
+        return self.stacks[0].W
+
+    @property
+    def switch(self) -> Tensor:
+        return self.stacks[0].switch
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.output.likelihood
 
     def fit(self, seed: int = 0) -> Self:
         """Train from scratch. The same seed gives the same model."""
-        self._train(self._preset.fit, seed)
-        return self
+        # Copies do the work, so an error or an interrupt leaves this model as it was.
+        stacks = copy.deepcopy(self.stacks) if len(self.stacks) > 1 else self.stacks
+        training.from_scratch(stacks, self.data, seed)
+        self.stacks, self.fitted = stacks, torch.ones_like(self.fitted)
+        return self.eval()
 
     def update(self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None, *, seed: int = 0) -> Self:
-        """Add `q x d` runs with `q x 1` outputs, and retrain from where training left off."""
-        data, before = self.data.extended(X, Y, Yvar), len(self.train_X)
-        # A copy does the work, so an error or an interrupt leaves this model as it was.
-        updated = copy.deepcopy(self)
-        updated._build(data, bool(self.deterministic), known=before)
+        """Add `q x d` runs with `q x m` outputs, and retrain from where training left off."""
+        return self._grow(self.data.extended(X, Y, Yvar), seed, len(self.train_X))
+
+    def _grow(self, data: TrainingData, seed: int, known: int) -> Self:
+        before, grown = len(self.train_X), copy.deepcopy(self)
+        groups = training.groups_after(self.stacks, before, data, self._preset)
+        grown._build(data, data.shares(groups), known)
         if self.fitted:
-            errors = self._emulator().value(data.X[before:])[0] - data.Y[before:, 0]
-            surprise = (errors / data.output_map()[1]).square().max().item()
-            schedule = self._preset.warm_schedule(before, len(data.X), surprise)
-            old = self._chains().take(slice(self._preset.chains))
-            updated._train(schedule, seed, None if schedule == self._preset.fit else old)
+            errors = self._emulator().moments(data.X[before:])[0] - data.Y[before:]
+            training.carry_on(grown.stacks, self.stacks, data, errors, seed)
+            grown.fitted = torch.ones_like(self.fitted)
         else:
-            updated.fit(seed)
-        self.__dict__.update(updated.__dict__)
+            grown.fit(seed)
+        self.__dict__.update(grown.eval().__dict__)
         return self
 
-    def leave_one_out(self) -> LeaveOneOut:
-        """Predict each run from the others, without refitting. The result is optimistic."""
+    def subset_output(self, idcs: list[int]) -> Self:
+        """The model of these outputs, which predicts them as this one does."""
+        chosen, data = checked_outputs(self, idcs, "idcs"), self.data
+        if chosen == list(range(self.num_outputs)):
+            return self
+        rows = ~data.Y[:, chosen].isnan().all(-1)
+        noise = None if data.Yvar is None else data.Yvar[rows][:, chosen]
+        origin, width = data.input_map()  # The box stays, though some runs may go.
+        box = origin + width.nan_to_num(posinf=0.0) * origin.new_tensor([[-0.5], [0.5]])
+        model = copy.deepcopy(self)
+        model.data = TrainingData(
+            data.X[rows],
+            data.Y[rows][:, chosen],
+            noise,
+            data.bounds if rows.all() or data.bounds is not None else box,
+            data.gate,
+        )
+        rescale = data.output_map()[1][chosen] / model.data.output_map()[1]
+        stacks = []
+        for stack in self.stacks:
+            if columns := [k for k, j in enumerate(chosen) if j in stack.columns]:
+                gain = stack.gain[[stack.columns.index(chosen[k]) for k in columns]]
+                stacks.append(stack.subset(model.data, columns, gain * rescale[columns, None]))
+        model._hold(stacks)
+        return model
+
+    def leave_one_out(self, output: int | None = None) -> LeaveOneOut:
+        """Predict each run from the others, without refitting. The result is optimistic.
+
+        Args:
+            output: The index of one output. By default, all of them.
+        """
+        chosen = range(self.num_outputs) if output is None else [output]
+        return self._leave_one_out(checked_outputs(self, chosen, "output"))
+
+    def _leave_one_out(self, chosen: list[int]) -> LeaveOneOut:
         self._require_fit()
+        mean, variance = torch.zeros_like(self.train_Y), torch.zeros_like(self.train_Y)
+        for stack in (stack for stack in self.stacks if {*stack.columns} & {*chosen}):
+            for total, part in zip((mean, variance), stack.leave_one_out(self.data), strict=True):
+                total[:, stack.columns] += part
         centre, spread = self.data.output_map()
-        mean, variance = leave_one_out(self._problem(), self._chains())
-        return LeaveOneOut(self.train_Y[:, 0], centre + spread * mean, spread.square() * variance)
-
-    def _problem(self) -> Problem:
-        preset = self._preset
-        priors = self.hidden.prior, self.output.prior
-        return Problem(*self.data.scaled(), *priors, preset.hidden_width, preset.connect_inputs)
-
-    def _chains(self) -> Chains:
-        hidden = self.hidden.theta().repeat(self._preset.draws, 1, 1)
-        return Chains(self.W, self.switch, hidden.detach(), self.output.theta().detach())
-
-    def _draws(self) -> Tensor:
-        """The imputations by draw and chain: `r x c x p x n`."""
-        return self.W.unflatten(0, (self._preset.draws, -1))
-
-    def _train(self, schedule: Schedule, seed: int, old: Chains | None = None) -> None:
-        preset, problem = self._preset, self._problem()
-        generator = torch.Generator(problem.X.device).manual_seed(check_count(seed, "seed", 0))
-        keep_memory_warm()
-        with torch.inference_mode():
-            groups = [] if old is None else [extended(problem, old, generator)]
-            if schedule.starts:
-                groups.append(preset.starts(problem, schedule.starts, generator))
-            sampler, starts = SAMPLERS[preset.sampler], Chains.join(*groups)
-            chains = impute(
-                problem, starts, schedule, sampler, preset.chains, preset.draws, generator
-            )
-        self.W, self.switch = chains.W.clone(), chains.switch.clone()
-        self.fitted = torch.ones_like(self.fitted)
-        self._feed_nodes(chains.hidden[: preset.chains], chains.output)
-        self.eval()
-
-    def _feed_nodes(self, hidden: Tensor | None = None, output: Tensor | None = None) -> None:
-        """Hand the nodes their imputed data, and their hyperparameters if these have changed."""
-        X, y, _ = self.data.scaled()
-        inputs = output_inputs(self.W, self.switch, X, self._preset.connect_inputs)
-        self.hidden.adopt(X, self._draws(), hidden)
-        self.output.adopt(inputs, y.expand(1, len(self.W), -1), output)
+        rows = ~self.train_Y[:, chosen].isnan().all(-1)
+        fields = self.train_Y, centre + spread * mean, spread.square() * variance
+        observed, mean, variance = (field[rows][:, chosen].squeeze(1) for field in fields)
+        return LeaveOneOut(observed, mean, variance)
 
     def _require_fit(self) -> None:
         if not self.fitted:
@@ -198,24 +237,36 @@ class SingleTaskDeepGP(DropInModel):
             self.fit()
 
     @torch.no_grad()
-    def _emulator(self) -> LinkedEmulator:
+    def _emulator(self) -> Emulator:
         self._require_fit()
-        (origin, width), (centre, spread) = self.data.input_map(), self.data.output_map()
-        zero, one = torch.zeros_like(centre), torch.ones_like(spread)
-        p, k = self._preset.hidden_width, self.output.train_inputs[0].shape[-1]
-        last_origin = torch.cat([zero.expand(p), origin])[:k]
-        last_width = torch.cat([one.expand(p), width])[:k]
-        noise = self.likelihood.noise.mean() * spread.square()
-        return LinkedEmulator(
-            train_X=self.train_X,
-            train_Y=self.train_Y[:, 0],
-            width=width,
-            noise=noise * ~self.deterministic,
-            first=(self.hidden.conditioned(origin, width, zero, one),),
-            last=self.output.conditioned(last_origin, last_width, centre, spread),
-            switch=self.switch,
-            unresolved=noise * self.deterministic,
-        )
+        parts, homes = list[Emulator](), dict[int, tuple[int, int]]()
+        for columns, bands in groupby(self.stacks, lambda stack: stack.columns):
+            homes |= {j: (len(parts), k) for k, j in enumerate(columns)}
+            parts.append(summed([stack.emulator(self.data) for stack in bands]))
+        return side_by_side(parts, [homes[j] for j in range(self.num_outputs)])
+
+    def _restore(self, lists: dict[str, Any]) -> None:
+        """Load a state dict of nested lists, which may leave out the data and the constraints."""
+        device = self.train_X.device
+        self._rebuild(*(torch.tensor(lists[k], device=device) for k in ("membership", "bands")))
+        own = self.state_dict()
+        self.load_state_dict(own | {name: own[name].new_tensor(v) for name, v in lists.items()})
+        self.eval()
+
+    def _rebuild(self, membership: Tensor, bands: Tensor) -> None:
+        """Have the stacks that a stored model had."""
+        shares = [
+            Share(row.nonzero()[:, 0].tolist(), tuple(band))
+            for row, band in zip(membership, bands.tolist(), strict=True)
+        ]
+        if shares != [(stack.columns, stack.band) for stack in self.stacks]:
+            self._build(self.data, shares, known=len(self.train_X))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "stacks" not in self._modules:
+            self._hold([format_1.take_stack(self)])
+            self.register_buffer("format", torch.full_like(self._buffers["format"], STATE_FORMAT))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """Imputations belong to the runs they were drawn for. With other runs, as in a fold of
@@ -225,14 +276,19 @@ class SingleTaskDeepGP(DropInModel):
                 f"Expected a state dict of format {STATE_FORMAT}, but got format {found}. "
                 "Upgrade torchgradent."
             )
+        if found == 1:
+            format_1.migrate_state(state, prefix)
         X, Y, Yvar, bounds = (state.get(f"{prefix}data.{k}") for k in ("X", "Y", "Yvar", "bounds"))
         if self.data.holds(X, Y, Yvar):
-            self.data.bounds = None if bounds is None else bounds.to(self.W).clone()
+            self.data.bounds = None if bounds is None else bounds.to(self.train_X).clone()
+            self.data.in_curve.copy_(state.get(prefix + "data.in_curve", self.data.in_curve))
+            self._rebuild(
+                *(state.get(prefix + k, getattr(self, k)) for k in ("membership", "bands"))
+            )
         elif X is not None:
-            warnings.warn(
+            warn(
                 "The state dict is for other runs than this model's, so it is not used. The "
-                "model will be fitted to its own runs.",
-                stacklevel=2,
+                "model will be fitted to its own runs."
             )
             for key in [key for key in state if key.startswith(prefix)]:
                 del state[key]
@@ -242,4 +298,6 @@ class SingleTaskDeepGP(DropInModel):
 
 
 def _after_loading(model: SingleTaskDeepGP, _: Any) -> None:
-    model._feed_nodes()
+    """Pickles name this function, so it stays here."""
+    for stack in model.stacks:
+        stack.feed(model.data)

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NoReturn, Self
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
-from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
 from torchgradent._checks import to_float64
+from torchgradent._points import Gate
 from torchgradent.models.base import EmulatorModel
-from torchgradent.models.node import GPNode
 from torchgradent.models.training_data import TrainingData
 
 
@@ -27,7 +26,6 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
 
     _supports_cache_root = False
     data: TrainingData
-    output: GPNode
 
     @abstractmethod
     def fit(self, seed: int = 0) -> Self: ...
@@ -43,12 +41,12 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
 
     @property
     def train_Y(self) -> Tensor:
-        """The `n x 1` outputs, in the user's units."""
+        """The `n x m` outputs, in the user's units."""
         return self.data.Y
 
     @property
-    def likelihood(self) -> Likelihood:
-        return self.output.likelihood
+    def num_outputs(self) -> int:
+        return self.train_Y.shape[1]
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -56,7 +54,10 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
 
     @property
     def train_targets(self) -> Tensor:
-        return self.train_Y[:, 0]
+        return self.train_Y.T.squeeze(0)
+
+    def _entrance(self) -> tuple[Gate, torch.device]:
+        return self.data.gate, self.train_X.device
 
     def custom_fit(
         self, mll: MarginalLogLikelihood, seed: int = 0, **_: Any
@@ -89,7 +90,15 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
 
         return super()._apply(move)
 
-    load_state_dict = torch.nn.Module.load_state_dict
+    def load_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> Any:
+        """As PyTorch's. The model has no transforms of BoTorch's to keep or to fit again."""
+        return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
 
 
 @DrawMatheronPaths.register(DropInModel)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -44,11 +44,14 @@ def in_tiles(function: Callable[[Tensor], Pair], X: Tensor, rows: int) -> Pair:
 class Emulator(ABC):
     """A fitted model, factorised, in the user's units. It is built anew for each call.
 
+    `moments` serves all of its `o` outputs at once. The other predictions are of an emulator of
+    one output, which `select` gives.
+
     Attributes:
         train_X: `n x d` inputs of the runs.
-        train_Y: Their `n` outputs, or `None` for a chain, which has no end-to-end runs.
+        train_Y: Their `n x o` outputs, or `None` for a chain, which has no end-to-end runs.
         width: `d` lengths that the model takes as the extent of the inputs.
-        noise: The variance of an observation about the function.
+        noise: The `o` variances of an observation about the function.
     """
 
     train_X: Tensor
@@ -62,7 +65,11 @@ class Emulator(ABC):
         """How many imputations a prediction mixes."""
 
     @abstractmethod
-    def _value(self, X: Tensor) -> Pair: ...
+    def select(self, outputs: Sequence[int]) -> Emulator:
+        """The emulator of these outputs."""
+
+    @abstractmethod
+    def _moments(self, X: Tensor) -> Pair: ...
 
     @abstractmethod
     def _gradient(self, X: Tensor, exact: bool) -> Pair: ...
@@ -78,9 +85,15 @@ class Emulator(ABC):
     def tile_rows(self) -> int:
         return max(tile_elements(self.width.device) // (self.mixture_size * len(self.train_X)), 64)
 
+    def moments(self, X: Tensor) -> Pair:
+        """The means and variances of the noise-free outputs at `... x d` points: `... x o` each."""
+        rows = self.tile_rows * len(self.train_X) // max(len(self.train_X), len(self.noise))
+        return in_tiles(self._moments, X, max(rows, 16))
+
     def value(self, X: Tensor) -> Pair:
-        """The mean and variance of the noise-free function at `... x d` points: `...` each."""
-        return in_tiles(self._value, X, self.tile_rows)
+        """The mean and variance of the one output: `...` each."""
+        mean, variance = self.moments(X)
+        return mean[..., 0], variance[..., 0]
 
     def gradient(self, X: Tensor, exact: bool = False) -> Pair:
         """The mean, `... x d`, and covariance, `... x d x d`, of its gradient."""
@@ -119,9 +132,12 @@ class StationaryEmulator(Emulator):
     def mixture_size(self) -> int:
         return 1
 
-    def _value(self, X: Tensor) -> Pair:
+    def select(self, outputs: Sequence[int]) -> Emulator:
+        return self
+
+    def _moments(self, X: Tensor) -> Pair:
         moments = self.gp.moments(X)
-        return moments.mean[0, 0], moments.variance[0]
+        return moments.mean[0].T, moments.variance.T
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
         slopes = self.gp.moments(X, gradient=True).slopes

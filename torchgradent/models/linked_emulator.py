@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchgradent.maths import linked, linked_gradient
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.expectations import hermite_remainder
 from torchgradent.maths.kernels import exponents
-from torchgradent.maths.moments import Moments, Slopes, combine, mix
+from torchgradent.maths.moments import Moments, Slopes, combine, mix, outer
 from torchgradent.maths.saturation import erf_moments
 from torchgradent.models.emulator import Emulator, Pair, tile_elements
 
@@ -30,20 +31,35 @@ class LinkedEmulator(Emulator):
         first: The hidden nodes, in groups of batch shape `c x p_j` that share their runs.
             Each has `s / c` sets of outputs: the draws from one chain share its kernel.
         last: The last layer, of batch shape `s`. Its first `p` inputs are the hidden nodes.
-            If it has more, they are the model's own inputs.
+            If it has more, they are the model's own inputs. It has a set of outputs for each
+            output of the model.
+        centre, gain: Output `j` of imputation `i` is `centre[j] + gain[j, i] * last`. So outputs
+            share one factorisation, and each has a variance of its own.
         switch: `s x p` marks of the nodes that pass through `erf`, or `None`. The last layer
             takes such a node to be the Gaussian with the same moments.
-        unresolved: A variance added to every prediction: the nugget, as in Equation 2.2.
+        unresolved: `o` variances added to every prediction: the nugget, as in Equation 2.2.
     """
 
     first: tuple[ConditionedGP, ...]
     last: ConditionedGP
+    centre: Tensor
+    gain: Tensor
+    unresolved: Tensor
     switch: Tensor | None = None
-    unresolved: Tensor | float = 0.0
 
     @property
     def mixture_size(self) -> int:
         return len(self.last.Z)
+
+    def select(self, outputs: Sequence[int]) -> Emulator:
+        if (chosen := list(outputs)) == list(range(len(self.centre))):
+            return self
+        return replace(
+            self,
+            train_Y=None if self.train_Y is None else self.train_Y[:, chosen],
+            last=replace(self.last, residual=self.last.residual[..., chosen]),
+            **{k: getattr(self, k)[chosen] for k in ("noise", "centre", "gain", "unresolved")},
+        )
 
     @property
     def _p(self) -> int:
@@ -90,7 +106,7 @@ class LinkedEmulator(Emulator):
         return [k for k in orders if k == 1 or math.comb(self._p + k, k) <= MAX_TERMS]
 
     def components(self, X: Tensor) -> Pair:
-        """Each linked GP's mean and variance at `m x d` points: `s x m` each.
+        """The last layer's means and variances at `m x d` points: `o x s x m` each.
 
         Most points have nearly certain hidden values, where two terms of the series settle the
         variance. Only the points that need it go on to longer series, and at last to J itself.
@@ -102,31 +118,35 @@ class LinkedEmulator(Emulator):
         for done, order in zip(orders, [*orders[1:], None], strict=True):
             remainder = g.variance * hermite_remainder(v, done)
             unsettled = unsettled & (remainder > TOLERANCE * variance.abs())
-            count = int(unsettled.sum(1).max())
+            wanted = unsettled.any(0)
+            count = int(wanted.sum(1).max())
             if count == 0:
                 break
-            chosen = unsettled.argsort(dim=1, descending=True, stable=True)[:, :count]
+            chosen = wanted.argsort(dim=1, descending=True, stable=True)[:, :count]
+            places = chosen.expand(len(variance), -1, -1)
             inputs = (
                 mean.take_along_dim(chosen[..., None], 1),
                 v.take_along_dim(chosen[..., None], 1),
             )
             if order is None:
                 # Without its remainder, the series is a lower bound that has no rounding error.
-                better = self._exact(*inputs).maximum((variance - remainder).gather(1, chosen))
+                better = self._exact(*inputs).maximum((variance - remainder).gather(2, places))
             else:
                 better = linked.series_moments(g, *inputs, order)[1]
-            variance = variance.scatter(1, chosen, better).where(unsettled, variance)
+            variance = variance.scatter(2, places, better).where(unsettled, variance)
         return value, variance
 
     def _exact(self, mean: Tensor, v: Tensor) -> Tensor:
-        rows = max(tile_elements(v.device) // self.last.root.numel(), 1)
+        size = max(self.last.root.numel(), self.last.residual.numel())
+        rows = max(tile_elements(v.device) // size, 1)
         tiles = zip(mean.split(rows, 1), v.split(rows, 1), strict=True)
-        return torch.cat([linked.exact_variance(self.last, *tile) for tile in tiles], 1)
+        return torch.cat([linked.exact_variance(self.last, *tile) for tile in tiles], 2)
 
-    def _value(self, X: Tensor) -> Pair:
-        means, variances = self.components(X)
-        mean, variance = mix(means[..., None], variances[..., None, None])
-        return mean[..., 0], variance[..., 0, 0] + self.unresolved
+    def _moments(self, X: Tensor) -> Pair:
+        means, variances = (part.permute(1, 2, 0) for part in self.components(X))
+        gain = self.gain.T[:, None]
+        mean, variance = mix((gain * means)[..., None], (gain**2 * variances)[..., None, None])
+        return self.centre + mean[..., 0], variance[..., 0, 0] + self.unresolved
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
         mean, v, slopes = self._inputs(X, self.hidden(X, gradient=True))
@@ -134,15 +154,18 @@ class LinkedEmulator(Emulator):
         covariance = (
             linked_gradient.exact_covariance if exact else linked_gradient.linearised_covariance
         )
-        arguments = self.last, mean, v, slopes
-        return mix(linked_gradient.gradient_mean(*arguments), covariance(*arguments))
+        arguments, gain = (self.last, mean, v, slopes), self.gain.view(-1, 1, 1)
+        means = gain * linked_gradient.gradient_mean(*arguments)
+        return mix(means, gain[..., None] ** 2 * covariance(*arguments))
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
+        gain = self.gain.view(-1, 1, 1)
+
         def prepare(X: Tensor) -> tuple[Tensor, Tensor, Pair]:
             flat, shape = X.flatten(0, 1), X.shape[:2]
             hidden = self.hidden(flat)
             mean, v, _ = self._inputs(flat, hidden)
-            value = linked.series_moments(self.last, mean, v, 0)[0].unflatten(1, shape)
+            value = gain * linked.series_moments(self.last, mean, v, 0)[0][0].unflatten(1, shape)
             inputs = mean.unflatten(1, shape), v.unflatten(1, shape)
             return hidden.variance.sqrt().unflatten(2, shape), value - value.mean(0), inputs
 
@@ -155,9 +178,9 @@ class LinkedEmulator(Emulator):
         covariance, variance1, variance2 = linked.series_covariance(
             self.last, inputs1, inputs2, rho, order
         )
-        covariance = (covariance + offset1[..., None] * offset2[..., None, :]).mean(0)
-        scale1 = (variance1 + offset1.square()).mean(0).rsqrt()
-        scale2 = (variance2 + offset2.square()).mean(0).rsqrt()
+        covariance = (gain[..., None] ** 2 * covariance + outer(offset1, offset2)).mean(0)
+        scale1 = (gain**2 * variance1 + offset1.square()).mean(0).rsqrt()
+        scale2 = (gain**2 * variance2 + offset2.square()).mean(0).rsqrt()
         return covariance * scale1[..., None] * scale2[..., None, :]
 
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.model import ModelList
 
+from torchgradent._points import Gate
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.models.base import EmulatorModel
 from torchgradent.models.linked_emulator import LinkedEmulator
@@ -40,6 +41,10 @@ class LinkedGP(EmulatorModel):
         self.second = second
         self._emulator()  # Refuses now what could not be linked later.
 
+    def _entrance(self) -> tuple[Gate, torch.device]:
+        X = read_stock_gp(self.first[0]).train_X
+        return Gate.unnamed(X.shape[-1]), X.device
+
     def _emulator(self) -> LinkedEmulator:
         first, second = [read_stock_gp(gp) for gp in self.first], read_stock_gp(self.second)
         widths = [len(emulator.width) for emulator in first]
@@ -65,6 +70,9 @@ class LinkedGP(EmulatorModel):
             noise=second.noise,
             first=tuple(_as_group(emulator.gp) for emulator in first),
             last=second.gp,
+            centre=torch.zeros_like(second.noise),
+            gain=torch.ones_like(second.noise)[None],
+            unresolved=torch.zeros_like(second.noise),
         )
 
 

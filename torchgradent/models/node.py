@@ -126,20 +126,18 @@ class GPNode(ExactGP):
     def layer(self) -> Layer:
         return Layer(self.train_inputs[0][0], self.theta().detach(), self.rough, self.known_noise)
 
-    def conditioned(
-        self, origin: Tensor, width: Tensor, centre: Tensor, spread: Tensor
-    ) -> ConditionedGP:
-        """The GPs in units where inputs are `origin + width x` and outputs `centre + spread y`."""
+    def conditioned(self, origin: Tensor, width: Tensor) -> ConditionedGP:
+        """The GPs in units where the inputs are `origin + width x`."""
         layer = self.layer()
         return ConditionedGP(
             origin=origin,
             lengthscale=layer.lengthscale * width,
             Z=layer.Z,
             roughness=layer.roughness,
-            variance=layer.variance * spread.square(),
+            variance=layer.variance,
             root=layer.root,
-            residual=spread * self.train_targets.movedim(0, -1),
-            intercept=centre,
+            residual=self.train_targets.movedim(0, -1),
+            intercept=layer.Z.new_zeros(()),
         )
 
 

@@ -85,6 +85,13 @@ class Preset:
         """Imputations from each chain."""
         return math.ceil(self.num_imputations / self.chains)
 
+    @property
+    def next_band(self) -> Schedule:
+        """For a band of a curve's components, which starts from the chains of the one before."""
+        iterations = max(self.review.iterations * 5 // 6, 1)
+        starts = self.review.starts // 3 if self.review.selections else 0
+        return replace(self.review, starts=starts, iterations=iterations)
+
     def warm_schedule(self, before: int, after: int, surprise: float) -> Schedule:
         """The schedule when the runs grow from `before` to `after`.
 
@@ -97,9 +104,9 @@ class Preset:
         heat = 10.0 ** (round(math.log10(min(1.0, surprise) + JITTER)) - 1)
         return replace(self.update, heat=min(self.update.heat, heat))
 
-    def adapted(self, known_noise: bool, conflicting_runs: bool) -> Preset:
+    def adapted(self, known_noise: bool, learned_noise: bool) -> Preset:
         """With the nugget and the starts that the data and the architecture allow."""
-        nugget = LEARNED_NUGGET if conflicting_runs else self.output.nugget
+        nugget = LEARNED_NUGGET if learned_noise else self.output.nugget
         return replace(
             self,
             output=replace(self.output, nugget=fixed(JITTER) if known_noise else nugget),

@@ -28,8 +28,12 @@ def _refuse(kind: str, found: Any, expected: str) -> NoReturn:
 @torch.no_grad()
 def read_stock_gp(model: Any) -> StationaryEmulator:
     """Anything that would change the answer and is not understood is refused by name."""
-    if not isinstance(model, SingleTaskGP) or type(model).forward is not SingleTaskGP.forward:
+    if not isinstance(model, SingleTaskGP):
         _refuse("model", model, "a SingleTaskDeepGP, a LinkedGP or a SingleTaskGP")
+    for method in ("posterior", "forward", "transform_inputs", "__call__"):
+        if method in vars(model) or getattr(type(model), method) != getattr(SingleTaskGP, method):
+            found = f"{type(model).__name__}, which overrides `{method}`,"
+            _refuse("model", found, "a SingleTaskGP that predicts as BoTorch's own does")
     if model.num_outputs != 1 or model.batch_shape:
         found = f"with {model.num_outputs} outputs and batch shape {list(model.batch_shape)}"
         _refuse("SingleTaskGP", found, "one output and no batch")
@@ -60,9 +64,9 @@ def read_stock_gp(model: Any) -> StationaryEmulator:
     extent = train_X.amax(0) - train_X.amin(0)
     return StationaryEmulator(
         train_X=train_X,
-        train_Y=centre + spread * y,
+        train_Y=centre + spread * y[:, None],
         width=width if hasattr(model, "input_transform") else extent.where(extent > 0, 1.0),
-        noise=spread.square() * noise.mean(),
+        noise=spread.square() * noise.mean()[None],
         gp=gp,
     )
 

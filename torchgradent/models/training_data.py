@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
-from torchgradent._checks import as_bounds, as_column, as_rows, check_dimension, check_finite
-from torchgradent._limits import check_runs
+from torchgradent._checks import (
+    as_bounds,
+    as_float64,
+    as_outputs,
+    as_rows,
+    check_dimension,
+    check_finite,
+    shape_of,
+)
+from torchgradent._fields import Real
+from torchgradent._limits import MAX_SIZE, check_runs
+from torchgradent._points import Gate, as_columns
+from torchgradent._warn import warn
+from torchgradent.inference.components import MANY, bands_of, find_curves, group_outputs
 
 # Inputs this close, in the unit cube, are the same input.
 SAME_INPUT = 1e-7
@@ -19,38 +33,111 @@ SAME_INPUT = 1e-7
 GRID = 2.0**-24
 
 
+def on_grid(values: Tensor) -> Tensor:
+    return (values / GRID).round() * GRID
+
+
+class Share(NamedTuple):
+    """What one stack models: some outputs, or a band of their principal components."""
+
+    columns: list[int]
+    band: tuple[int, int] = (0, 0)  # As in `bands_of`. This one is the whole.
+
+
+class Scaled(NamedTuple):
+    """Some outputs, at the runs that have them, as the nodes see them."""
+
+    rows: Tensor  # n indices of the runs
+    X: Tensor  # n x d, centred on the unit cube
+    Y: Tensor  # n x m, standardised
+    noise: Tensor | None  # n known noise variances
+
+    def conflict(self) -> tuple[int, int] | None:
+        """The latest two runs with the same input and different outputs, if there are any."""
+        same = torch.cdist(self.X, self.X, p=torch.inf) < SAME_INPUT
+        later, earlier = same.tril(-1).nonzero().T
+        clashes = ((self.Y[later] - self.Y[earlier]).abs() > 1e-6).any(-1).nonzero()[-1:, 0]
+        pair = self.rows[torch.cat([earlier[clashes], later[clashes]])].tolist()
+        return (pair[0], pair[1]) if pair else None
+
+
 class TrainingData(torch.nn.Module):
     """Runs in the user's units, and the maps to a centred unit cube and to standard outputs.
 
     BoTorch's transforms would do, but for their floor of 1e-8 on a range or a spread.
+
+    Attributes:
+        gate: What new points must pass.
+        in_curve: For each output, the number of the curve that it is a value of, or 0. A curve's
+            values share a scale and a hidden layer.
     """
 
     X: Tensor
     Y: Tensor
     Yvar: Tensor | None
     bounds: Tensor | None
+    in_curve: Tensor
 
-    def __init__(self, X: Any, Y: Any, Yvar: Any = None, bounds: Any = None) -> None:
+    def __init__(
+        self,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor | None,
+        bounds: Tensor | None,
+        gate: Gate,
+        curves: Sequence[Sequence[int]] = (),
+    ) -> None:
         super().__init__()
+        check_runs(len(X))
+        for column in Y.isnan().all(0).nonzero()[:1, 0].tolist():
+            raise ValueError(f"Output {column} is NaN in every run. Leave it out.")
+        if (size := Y.nan_to_num().abs().max().item()) > MAX_SIZE:
+            raise ValueError(
+                f"Expected outputs of at most {MAX_SIZE:g} in size, but got {size:g}, whose "
+                "variance could not be held. Leave that run out, or change the units."
+            )
+        for name, value in {"X": X, "Y": Y, "Yvar": Yvar, "bounds": bounds}.items():
+            self.register_buffer(name, None if value is None else value.detach().clone())
+        self.register_buffer("in_curve", Y.new_zeros(Y.shape[1], dtype=torch.long))
+        for number, columns in enumerate(curves, 1):
+            self.in_curve[list(columns)] = number
+        self.gate = gate
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"gate": Gate.unnamed(state["_buffers"]["X"].shape[1])} | state)
+        self._buffers.setdefault("in_curve", self.Y.new_zeros(1, dtype=torch.long))
+
+    @property
+    def curves(self) -> list[list[int]]:
+        numbers = range(1, int(self.in_curve.max()) + 1)
+        return [(self.in_curve == number).nonzero()[:, 0].tolist() for number in numbers]
+
+    @classmethod
+    def parse(cls, X: Any, Y: Any, Yvar: Any, bounds: Any) -> TrainingData:
+        """From a user's arguments. If the inputs come with names, later points must have them."""
         if getattr(X, "ndim", 2) > 2:
             raise UnsupportedError(
                 f"Expected `train_X` of shape n x d, but got {list(X.shape)}. The deep GP has no "
                 "batch mode: fit one model for each batch, and use `leave_one_out` in place of "
                 "batch_cross_validation."
             )
-        X = as_rows(X, "train_X")
-        n, d = X.shape
-        check_runs(n)
-        check_dimension(d)
-        Y = check_finite(as_column(Y, "train_Y", n, X.device), "train_Y")
-        if Yvar is not None:
-            Yvar = check_finite(as_column(Yvar, "train_Yvar", n, X.device), "train_Yvar")
-            if (Yvar < 0).any():
-                raise ValueError(f"Expected `train_Yvar` >= 0, but got {Yvar.min().item()}.")
+        names = list(as_columns(X, "train_X") or ())
+        if names and all(isinstance(name, str) for name in names):
+            gate = Gate(dict.fromkeys(names, Real(-math.inf, math.inf)))
+        elif (X := as_float64(X, "train_X")).ndim == 2:
+            gate = Gate.unnamed(X.shape[1])
+        else:
+            raise ValueError(
+                f"Expected `train_X` of shape n x d with n >= 1, but got {shape_of(X)}."
+            )
+        check_dimension(len(gate.fields))
+        X = as_rows(X, "train_X", gate)
+        check_runs(len(X))
         if bounds is not None:
-            bounds = as_bounds(bounds, d, X.device)
-        for name, value in {"X": X, "Y": Y, "Yvar": Yvar, "bounds": bounds}.items():
-            self.register_buffer(name, None if value is None else value.detach().clone())
+            bounds = as_bounds(bounds, X.shape[1], X.device)
+            _check_widths(bounds, X)
+        Y, Yvar = _outputs(Y, Yvar, X, None, "train_")
+        return cls(X, Y, Yvar, bounds, gate, find_curves(Y))
 
     def extended(self, X: Any, Y: Any, Yvar: Any = None) -> TrainingData:
         """These runs and then the given ones."""
@@ -59,16 +146,18 @@ class TrainingData(torch.nn.Module):
                 "Expected noise variances for the new runs if, and only if, the model was "
                 f"built with `train_Yvar`, but got {'none' if Yvar is None else 'some'}."
             )
-        new = TrainingData(as_rows(X, "X", self.X.shape[1], self.X.device), Y, Yvar)
-        noise = None if self.Yvar is None or new.Yvar is None else torch.cat([self.Yvar, new.Yvar])
-        return TrainingData(
-            torch.cat([self.X, new.X]), torch.cat([self.Y, new.Y]), noise, self.bounds
-        )
+        X = as_rows(X, "X", self.gate, self.X.device)
+        Y, Yvar = _outputs(Y, Yvar, X, self.Y.shape[1], "")
+        noise = None if self.Yvar is None else torch.cat([self.Yvar, Yvar])
+        X, Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
+        return TrainingData(X, Y, noise, self.bounds, self.gate, self.curves)
 
     def holds(self, X: Tensor | None, Y: Tensor | None, Yvar: Tensor | None) -> bool:
         """Whether these are its runs."""
         return all(
-            own is other if own is None or other is None else own.equal(other.to(own))
+            own is other
+            if own is None or other is None
+            else own.nan_to_num(torch.inf).equal(other.to(own).nan_to_num(torch.inf))
             for own, other in ((self.X, X), (self.Y, Y), (self.Yvar, Yvar))
         )
 
@@ -78,25 +167,87 @@ class TrainingData(torch.nn.Module):
         return low + (high - low) / 2, (high - low).where(high > low, torch.inf)
 
     def output_map(self) -> tuple[Tensor, Tensor]:
-        """The centre and the spread. Constant outputs take their own size as the spread."""
-        low, high = self.Y.aminmax()
-        size = high.abs().where(high != 0, 1.0)
-        return self.Y.mean(), self.Y.std(correction=0).where(high > low, size)
+        """The centres and the spreads. A constant output takes its own size as the spread."""
+        centre = self.Y.nanmean(0)
+        varies = self.Y.nan_to_num(-torch.inf).amax(0) > self.Y.nan_to_num(torch.inf).amin(0)
+        variance = (self.Y - centre).square().nanmean(0) * varies
+        for columns in self.curves:
+            variance[columns] = variance[columns].mean()
+        return centre, variance.sqrt().where(variance > 0, centre.abs().where(centre != 0, 1.0))
 
-    def scaled(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        """`n x d` inputs, `n` outputs and `n` noise variances, as the nodes see them."""
+    def scaled(self, columns: Sequence[int]) -> Scaled:
+        """For outputs that the same runs have."""
         (origin, width), (centre, spread) = self.input_map(), self.output_map()
-        noise = None if self.Yvar is None else self.Yvar[:, 0] / spread.square()
-        X, y = (self.X - origin) / width, (self.Y[:, 0] - centre) / spread
-        X, y = ((values / GRID).round() * GRID for values in (X, y))
-        return X, y, None if noise is None else noise.float().double()
+        first, columns = columns[0], list(columns)
+        rows = (~self.Y[:, first].isnan()).nonzero()[:, 0]
+        X, Y = (self.X[rows] - origin) / width, ((self.Y - centre) / spread)[rows][:, columns]
+        noise = None if self.Yvar is None else self.Yvar[rows, first] / spread[first].square()
+        return Scaled(
+            rows, on_grid(X), on_grid(Y), None if noise is None else noise.float().double()
+        )
 
-    def conflict(self) -> tuple[int, int] | None:
-        """The rows of the latest two runs with the same input and different outputs, if any."""
-        X, y, _ = self.scaled()
-        clash = (torch.cdist(X, X, p=torch.inf) < SAME_INPUT) & ((y[:, None] - y).abs() > 1e-6)
-        pairs = clash.tril().nonzero().tolist()
-        return (pairs[-1][1], pairs[-1][0]) if pairs else None
+    def alike(self) -> list[list[int]]:
+        """The sets of outputs that could share a factorisation: the same runs, the same noise."""
+        if self.Yvar is not None:
+            return [[j] for j in range(self.Y.shape[1])]
+        return _gather(range(self.Y.shape[1]), self.Y.isnan().unique(dim=1, return_inverse=True)[1])
+
+    def groups(self) -> list[list[int]]:
+        """The sets of outputs that should."""
+        in_curves = {j for columns in self.curves for j in columns}
+        groups = []
+        for columns in self.alike():
+            groups += [own for curve in self.curves if (own := sorted({*curve} & {*columns}))]
+            if free := [j for j in columns if j not in in_curves]:
+                groups += _gather(free, group_outputs(*self.scaled(free)[1:3]))
+        return sorted(groups)
+
+    def shares(self, groups: list[list[int]]) -> list[Share]:
+        """Curves are split into bands. So are many like outputs, if there are few other groups."""
+        in_curves, shares = {j for columns in self.curves for j in columns}, []
+        for columns in groups:
+            banded = len(columns) > MANY and (len(groups) <= 2 or columns[0] in in_curves)
+            bands = bands_of(self.scaled(columns).Y) if banded else [(0, 0)]
+            shares += [Share(columns, band) for band in bands]
+        return shares
+
+
+def _gather(columns: Sequence[int], labels: Any) -> list[list[int]]:
+    groups: dict[int, list[int]] = {}
+    for column, label in zip(columns, labels, strict=True):
+        groups.setdefault(int(label), []).append(column)
+    return list(groups.values())
+
+
+def _outputs(Y: Any, Yvar: Any, X: Tensor, m: int | None, prefix: str) -> tuple[Tensor, Any]:
+    """A run may lack some of its outputs, which are then NaN, but not all."""
+    Y = as_outputs(Y, f"{prefix}Y", len(X), m, X.device)
+    lacking = Y.isnan() & ~Y.isnan().all(-1, keepdim=True)
+    check_finite(Y.masked_fill(lacking, 0.0), f"{prefix}Y")
+    if Yvar is not None:
+        Yvar = as_outputs(Yvar, f"{prefix}Yvar", len(Y), Y.shape[1], X.device).masked_fill(
+            lacking, 0.0
+        )
+        if (check_finite(Yvar, f"{prefix}Yvar") < 0).any():
+            raise ValueError(f"Expected `{prefix}Yvar` >= 0, but got {Yvar.min().item()}.")
+    return Y, Yvar
+
+
+def _check_widths(bounds: Tensor, X: Tensor) -> None:
+    for j in ((bounds[0] == bounds[1]) & (X.amax(0) > X.amin(0))).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"`bounds` gives input {j} zero width, at {bounds[0, j].item():g}, but it varies in "
+            "`train_X`. Expected 2 x d bounds, the lower row first: transpose a list of pairs."
+        )
+
+    def share_inside(box: Tensor) -> Tensor:
+        return ((box[0] <= X) & (box[1] >= X)).all(-1).double().mean()
+
+    if X.shape[1] == 2 and share_inside(bounds) < 0.5 < share_inside(bounds.T):
+        warn(
+            f"`bounds` was read as 2 x d, the lower row first, which gives the ranges "
+            f"{bounds.T.tolist()}. Most runs lie outside those: transpose a list of pairs."
+        )
 
 
 def bounds_from_transforms(input_transform: Any, outcome_transform: Any) -> Tensor | None:

@@ -7,8 +7,9 @@ from functools import partial
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import (
+    BlockDiagLinearOperator,
     DiagLinearOperator,
     KernelLinearOperator,
     LinearOperator,
@@ -16,33 +17,52 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-Correlation = Callable[[Tensor, Tensor], Tensor]
+# Of one output, by its index, between `... x q x d` and `... x r x d` points.
+Correlation = Callable[[int, Tensor, Tensor], Tensor]
 
 
 def joint_posterior(
     X: Tensor, mean: Tensor, variance: Tensor, correlation: Correlation, noise: Tensor | None
 ) -> GPyTorchPosterior:
-    """The posterior at `... x q x d` points from their `... x q` moments and added `noise`."""
+    """The posterior at `... x q x d` points from their `... x q x m` moments and added `noise`.
+
+    The outputs are independent, as those of BoTorch's `SingleTaskGP` are.
+    """
+    m = mean.shape[-1]
+    if m == 1:
+        variance, noise = variance[..., 0], None if noise is None else noise[..., 0]
+        index = torch.zeros_like(variance)
+    else:
+        variance, noise = variance.mT, None if noise is None else noise.mT
+        index = torch.arange(m, dtype=X.dtype, device=X.device)[:, None].expand_as(variance)
+        X = X[..., None, :, :].expand(*variance.shape, -1)
     covariance: LinearOperator
-    if X.shape[-2] == 1:
+    if X.shape[-2] <= 1:
         covariance = DiagLinearOperator(variance if noise is None else variance + noise)
     else:
-        points = torch.cat([X, variance[..., None]], -1)
+        points = torch.cat([X, index[..., None], variance[..., None]], -1)
         covariance = _LazyCovariance(points, points, partial(_covariance, correlation))
         if noise is not None:
-            covariance = covariance + DiagLinearOperator(noise.expand_as(variance))
-    return GPyTorchPosterior(_Normal(mean, covariance))
+            covariance = covariance + DiagLinearOperator(noise)
+    if m == 1:
+        return GPyTorchPosterior(_Normal(mean[..., 0], covariance))
+    blocks = BlockDiagLinearOperator(covariance)
+    return GPyTorchPosterior(_MultitaskNormal(mean, blocks, interleaved=False))
 
 
 def _covariance(correlation: Correlation, points1: Tensor, points2: Tensor) -> Tensor:
-    X1, X2 = points1[..., :-1], points2[..., :-1]
     same = points1.shape == points2.shape and torch.equal(points1, points2)
     scales = points1[..., -1:].sqrt() * points2[..., -1:].sqrt().mT
-    return correlation(X1, X1 if same else X2) * scales
+    points1, points2 = (P.expand(*scales.shape[:-2], -1, -1) for P in (points1, points2))
+    result, outputs = torch.zeros_like(scales), points1[..., 0, -2].long()
+    for output in outputs.unique().tolist():
+        X1, X2 = (P[outputs == output][..., :-2] for P in (points1, points2))
+        result[outputs == output] = correlation(output, X1, X1 if same else X2)
+    return result * scales
 
 
 class _LazyCovariance(KernelLinearOperator):
-    """Each point carries its variance in its last column, so the diagonal is free."""
+    """Each point ends with its output's index and its variance, so the diagonal is free."""
 
     def _diagonal(self) -> Tensor:
         return self.x1[..., -1] if torch.equal(self.x1, self.x2) else super()._diagonal()
@@ -70,3 +90,12 @@ class _Normal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand_as(self.mean)
+
+
+class _MultitaskNormal(MultitaskMultivariateNormal):
+    """The same for several outputs, whose covariance is laid out one output after another."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.unflatten(-1, self.mean.shape[:-3:-1]).mT

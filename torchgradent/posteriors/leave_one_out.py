@@ -13,25 +13,37 @@ Z_95 = 1.959964
 class LeaveOneOut:
     """Leave-one-out predictions, in the user's units.
 
+    Each field has `n` values for one output, or is `n x m` for several or for a curve, with NaN
+    where a run lacks an output.
+
     Attributes:
-        observed: The `n` outputs.
-        mean: The `n` predictions.
-        variance: Their `n` variances, noise included.
+        observed: The outputs.
+        mean: The predictions.
+        variance: Their variances, noise included.
+        lengths: The number of columns of each output, where some are curves.
     """
 
     observed: Tensor
     mean: Tensor
     variance: Tensor
+    lengths: tuple[int, ...] = ()
 
     @property
     def error(self) -> float:
-        """The root mean square error over the range of the outputs. NaN if they are all equal."""
-        spread = self.observed.max() - self.observed.min()
-        error = (self.mean - self.observed).square().mean().sqrt()
-        return (error / spread).item() if spread > 0 else float("nan")
+        """The root mean square error over the range of the outputs, for the worst of several.
+
+        It is NaN if they are all equal.
+        """
+        errors, n = [], len(self.observed)
+        parts = (t.reshape(n, -1).split(self.lengths or 1, 1) for t in (self.observed, self.mean))
+        for observed, mean in zip(*parts, strict=True):
+            known = ~observed.isnan()
+            if (spread := observed[known].max() - observed[known].min()) > 0:
+                errors.append(((mean - observed)[known] / spread).square().mean().sqrt().item())
+        return max(errors, default=float("nan"))
 
     @property
     def coverage(self) -> float:
         """The share of the outputs that lie in their 95% intervals."""
         inside = (self.mean - self.observed).abs() <= Z_95 * self.variance.sqrt()
-        return inside.double().mean().item()
+        return inside[~self.observed.isnan()].double().mean().item()

@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import shutil
 import sys
+import time
 import weakref
 from collections.abc import MutableMapping
 from pathlib import Path
 from typing import ClassVar
+
+from torchgradent._warn import warn
+
+# What a file system answers if it has no locks, as some Lustre and NFS mounts do.
+NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
+# Windows refuses to replace a file that a reader has open. These are the seconds between tries.
+PAUSES = (0.02, 0.05, 0.1, 0.25, 0.5, 1.0)
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -23,7 +32,7 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, draft)
-        draft.replace(path)
+        _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
     # Makes the renaming durable too, on systems that can sync a folder.
@@ -35,11 +44,23 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.close(folder)
 
 
+def _replace(draft: Path, path: Path) -> None:
+    for pause in PAUSES:
+        try:
+            return os.replace(draft, path)
+        except OSError as error:
+            if not isinstance(error, PermissionError) and error.errno != errno.EBUSY:
+                raise
+            time.sleep(pause)
+    os.replace(draft, path)
+
+
 class Lock:
     """This process's claim on a path, for as long as anything refers to it.
 
-    The system drops it when the process dies. It is a record lock because, unlike `flock`, that
-    is not inherited by forked workers, which may outlive a killed campaign.
+    The system drops it when the process dies. It is an `flock`, because a record lock is dropped
+    when anything else in the process closes the file, as copying the folder does. A forked worker
+    would inherit it, and may outlive a killed campaign, so it closes its share at once.
     """
 
     _held: ClassVar[MutableMapping[tuple[int, Path], Lock]] = weakref.WeakValueDictionary()
@@ -63,10 +84,31 @@ class Lock:
                     f"{path} is in use by another process, and was left alone. Stop that "
                     "campaign first, or read the file with `SequentialDesign.load`."
                 ) from None
+            except OSError as error:
+                if error.errno not in NO_LOCKS:
+                    os.close(descriptor)
+                    raise
+                warn(
+                    f"The file system of {path} has no locks ({error.strerror}). The campaign "
+                    "goes on unlocked: make sure that no other process runs it."
+                )
             if os.fstat(descriptor).st_nlink:  # Else its last owner removed it in the meantime.
                 break
             os.close(descriptor)
-        weakref.finalize(self, _release, marker, descriptor, os.getpid())
+        self._descriptor, self._release = (
+            descriptor,
+            weakref.finalize(self, _release, marker, descriptor),
+        )
+
+    @classmethod
+    def _disown_all(cls) -> None:
+        for lock in list(cls._held.values()):
+            if lock._release.detach():
+                os.close(lock._descriptor)
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=Lock._disown_all)
 
 
 def _claim(descriptor: int) -> None:
@@ -77,14 +119,13 @@ def _claim(descriptor: int) -> None:
     else:
         import fcntl
 
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def _release(marker: Path, descriptor: int, owner: int) -> None:
-    if os.getpid() == owner:
-        with contextlib.suppress(OSError):
-            marker.unlink()
-        os.close(descriptor)
+def _release(marker: Path, descriptor: int) -> None:
+    with contextlib.suppress(OSError):
+        marker.unlink()
+    os.close(descriptor)
 
 
 class Checkpoint:

@@ -1,37 +1,45 @@
-"""Runs as CSV, however a spreadsheet or a Fortran code wrote it. Imports nothing heavy."""
+"""Runs in a table, however a spreadsheet or a Fortran code wrote it. Imports nothing heavy."""
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import csv
 import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import count, islice, takewhile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from torchgradent._fields import Choice, Constant, Field, Level
 from torchgradent._limits import MAX_RUNS
+from torchgradent.tables.cells import ALIGNED, COMMENT_MARKS, Layout, layouts
 from torchgradent.tables.numbers import decimal_mark, parse_number
 
-MAX_BYTES = 32 * 2**20
 MAX_TITLE_ROWS = 200
-DELIMITERS = ",;\t|"
 FAILURE = re.compile(
-    r"[+-]?(nan|inf|infinity)|fail(ed)?|#[^\W\d_].*|#[¡¿].*|err:\d+", re.IGNORECASE
+    r"[+-]?(nan|inf|infinity)|fail(ed)?|n/?a|<na>|#[^\W\d_].*|#[¡¿].*|err:\d+", re.IGNORECASE
 )
 SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average)\W*")
+RULE = re.compile(r"[-=_+:| ]{3,}")  # A line drawn under a header.
 
 
 class Table(NamedTuple):
-    """The runs in a file. A failed run's output is NaN, and a pending run's is `None`."""
+    """The rows of a file, as values by name, and their numbers there.
 
-    inputs: list[list[float]]
-    outputs: list[float | None]
-    rows: list[int]
+    An output is NaN where it failed and `None` where its cell is empty. A curve is a list.
+    """
+
+    rows: list[dict[str, Any]]
+    numbers: list[int]
+
+
+class Header(NamedTuple):
+    layout: Layout
+    number: int
+    keys: list[str]
 
 
 def write_csv(rows: Iterable[Sequence[object]]) -> str:
@@ -52,130 +60,253 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", visible).casefold().split()).lstrip("' ")
 
 
-def read_runs(path: Path, inputs: Sequence[str], output: str) -> Table:
-    """Raises `ValueError`, with the row and the column, at anything ambiguous."""
-    with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    if len(content) > MAX_BYTES:
-        raise ValueError(f"The file is over 32 MiB; the limit is {MAX_RUNS:,} runs.")
-    names, text = [*inputs, output], _decode(content)
-    delimiter, header_row, header = _find_header(text, names)
-    columns = [header.index(name_key(name)) for name in names]
+def read_table(
+    path: Path,
+    inputs: Mapping[str, Field | Constant],
+    outputs: Sequence[str],
+    limit: int = MAX_RUNS,
+) -> Table:
+    """Raises `ValueError`, with the row and the column, at anything ambiguous.
 
-    runs: dict[int, list[str]] = {}
-    labels: list[bool] = []
-    for number, row in islice(_rows(text, delimiter), header_row, None):
-        cells = [row[column].strip() if column < len(row) else "" for column in columns]
-        if not any(cells) or list(map(name_key, cells)) == list(map(name_key, names)):
-            continue
-        if any(cell.strip() for cell in row[len(header) :]):
-            raise ValueError(
-                f"Row {number}, column {len(header) + 1}: the row has more cells than the header's "
-                f"{len(header)}. Quote any cell that holds {delimiter!r}, or name the column."
-            )
-        # Under other labels, a row called "Total" sums up the runs; it is not one of them.
-        labels.append(bool(SUMMARY.fullmatch(name_key(row[0]))))
-        if labels[-1] and not labels[0]:
-            raise ValueError(
-                f"Row {number}, column 1: {row[0].strip()!r} looks like a summary of the runs. "
-                "Remove the row, or give it another label if it is a run."
-            )
-        runs[number] = cells
-        if len(runs) > MAX_RUNS:
-            raise ValueError(f"The file has more than {MAX_RUNS:,} runs, the limit of this method.")
+    A constant needs no column. A curve has one for each value: `name[0]`, `name[1]` and so on.
+    """
+    varying = [name for name, field in inputs.items() if not isinstance(field, Constant)]
+    header = _find_header(layouts(path), varying, outputs)
+    columns = {name: own for name in (*inputs, *outputs) if (own := _columns(header, name))}
+    rows = dict(islice(_runs(header, columns, inputs), limit + 1))
+    if len(rows) > limit:
+        raise ValueError(f"The file has more than {limit:,} runs, the limit of this method.")
+    numeric = [j for name, own in columns.items() if not _is_text(inputs.get(name)) for j in own]
+    mark = decimal_mark([row[j] for row in rows.values() for j in numeric], header.layout.delimiter)
 
-    mark = decimal_mark([cell for cells in runs.values() for cell in cells], delimiter)
-    table = Table([], [], list(runs))
-    for number, cells in runs.items():
-        values = []
-        for name, column, cell in zip(names, columns, cells, strict=True):
-            try:
-                values.append(_value(cell, mark, is_output=column == columns[-1]))
-            except ValueError as error:
-                raise ValueError(f"Row {number}, column {column + 1} ({name}): {error}") from None
-        table.outputs.append(values.pop())
-        table.inputs.append([value for value in values if value is not None])
+    def value(number: int, name: str, column: int) -> Any:
+        try:
+            cell = rows[number][column]
+            return _input(cell, mark, inputs[name]) if name in inputs else _output(cell, mark)
+        except ValueError as error:
+            raise ValueError(f"Row {number}, column {column + 1} ({name}): {error}") from None
+
+    table = Table([], list(rows))
+    for number in rows:
+        values = {name: [value(number, name, j) for j in own] for name, own in columns.items()}
+        lone = {name for name, own in values.items() if len(own) == 1 or set(own) == {None}}
+        table.rows.append({name: own[0] if name in lone else own for name, own in values.items()})
     return table
 
 
-def _value(cell: str, mark: str | None, is_output: bool) -> float | None:
-    if is_output and (not cell or FAILURE.fullmatch(cell)):
-        return math.nan if cell else None
-    if (value := parse_number(cell, mark)) is not None and (is_output or math.isfinite(value)):
-        return value
-    advice = " Leave it empty for a pending run, or write `failed`." if is_output else ""
-    found = repr(cell[:40]) if cell else "an empty cell"
-    raise ValueError(f"expected a number, but got {found}.{advice}")
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("This is a workbook, not text. Save it as CSV.")
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content.count(0) > len(content) / 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise ValueError(f"The file starts as {encoding.upper()} but is damaged.") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return text.replace("\0", "").rstrip("\x1a")
-
-
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Rows with the numbers that a spreadsheet gives them."""
-    lines = io.StringIO(text.replace("\r\r\n", "\n") + "\n\0", newline=None)
-    number = 0
-    try:
-        for number, row in enumerate(
-            csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+def _runs(
+    header: Header, columns: Mapping[str, list[int]], inputs: Mapping[str, Field | Constant]
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows under the header that are runs, each as long as it is."""
+    used, width = [j for own in columns.values() for j in own], len(header.keys)
+    numeric = [
+        own[0] for name, own in columns.items() if name in inputs and not _is_text(inputs[name])
+    ]
+    aligned, delimiter = header.layout.delimiter == ALIGNED, header.layout.delimiter
+    labels: list[bool] = []
+    units_may_follow = True
+    for number, row in islice(header.layout.rows(), header.number, None):
+        row = [cell.strip() for cell in row]
+        if aligned:  # A comment may end a line.
+            row = row[:width] if row[width:] and row[width].startswith("#") else row
+        cells = row + [""] * (width - len(row))
+        own = [cells[j] for j in used]
+        if (
+            not any(own)
+            or _keys(cells, aligned)[:width] == header.keys
+            or RULE.fullmatch("".join(row))
         ):
-            if row == ["\0"]:
-                return
-            # The end marker has landed in a cell, and any later rows with it.
-            if row and row[-1].endswith("\0"):
-                raise ValueError(
-                    f"Row {number}, column {len(row)}: a quotation mark is never closed."
-                )
-            yield number, row
-    except csv.Error as error:
-        raise ValueError(f"Row {number + 1}: {error}.") from None
+            continue
+        if _is_comment(number, cells, used, numeric, columns, inputs):
+            continue
+        if units_may_follow and _are_units(own, [cells[j] for j in numeric]):
+            units_may_follow = False
+            continue
+        units_may_follow = False
+        if any(row[width:]):
+            raise ValueError(
+                f"Row {number}, column {width + 1}: the row has more cells than the header's "
+                f"{width}. Quote any cell that holds {delimiter!r}, or name the column."
+            )
+        last_input = max(own[0] for name, own in columns.items() if name in inputs)
+        if aligned and len(row) < width and len(row) != last_input + 1:
+            raise ValueError(
+                f"Row {number}: it has {len(row)} cells under a header of {width}, and with "
+                "columns set apart by spaces there is no telling which is empty. Write `nan` there."
+            )
+        # Under other labels, a row called "Total" sums up the runs; it is not one of them.
+        labels.append(0 not in used and bool(SUMMARY.fullmatch(name_key(row[0]))))
+        if labels[-1] and not labels[0]:
+            raise ValueError(
+                f"Row {number}, column 1: {row[0]!r} looks like a summary of the runs. "
+                "Remove the row, or give it another label if it is a run."
+            )
+        yield number, cells
 
 
-def _top_rows(text: str) -> Iterator[tuple[str, int, list[str]]]:
-    """The rows that could be the header, under each delimiter in turn."""
-    for delimiter in DELIMITERS:
-        # Quotation marks need not balance under the wrong delimiter.
-        with contextlib.suppress(ValueError):
-            for number, row in islice(_rows(text, delimiter), MAX_TITLE_ROWS):
-                yield delimiter, number, row
+def _is_comment(
+    number: int,
+    cells: list[str],
+    used: list[int],
+    numeric: list[int],
+    columns: Mapping[str, list[int]],
+    inputs: Mapping[str, Field | Constant],
+) -> bool:
+    """A row may also start with a mark because of a spreadsheet's error, a level or a label."""
+    first = cells[0]
+    if not first.startswith(tuple(COMMENT_MARKS)):
+        return False
+    if not all(_is_number(cells[j]) for j in numeric if j):
+        return True
+    if 0 in used:
+        levels = [
+            v
+            for n, f in inputs.items()
+            if isinstance(f, Choice) and columns[n] == [0]
+            for v in f.levels
+        ]
+        return first not in levels and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])|#{4,}", first)
+    if re.fullmatch(r"#\d+", first):
+        raise ValueError(
+            f"Row {number}, column 1: {first!r} may be the label of a run, or the start of a "
+            "comment. Take the # out of the label, or put a space after it for a comment."
+        )
+    return True
 
 
-def _find_header(text: str, names: Sequence[str]) -> tuple[str, int, list[str]]:
-    """The delimiter, number and keys of the first row that holds every name."""
-    wanted = {name_key(name): name for name in names}
+def _are_units(cells: list[str], numeric: list[str]) -> bool:
+    """Whether the row under the header has words, and no numbers, where numbers belong."""
+    words = [cell for cell in cells if cell and not FAILURE.fullmatch(cell)]
+    return bool(numeric and words) and not any(map(_is_number, cells))
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        return parse_number(cell, ".") is not None
+    except ValueError:
+        return True
+
+
+def _is_text(field: Field | Constant | None) -> bool:
+    levels = (
+        field.levels
+        if isinstance(field, Choice)
+        else [field.value]
+        if isinstance(field, Constant)
+        else []
+    )
+    return any(level is None or isinstance(level, str | bool) for level in levels)
+
+
+def _output(cell: str, mark: str | None) -> float | None:
+    if not cell or FAILURE.fullmatch(cell):
+        return math.nan if cell else None
+    if (value := parse_number(cell, mark)) is None:
+        raise ValueError(
+            f"expected a number, but got {cell[:40]!r}. Leave it empty for a pending run, or write "
+            "`failed`."
+        )
+    return value
+
+
+def _input(cell: str, mark: str | None, field: Field | Constant) -> Level:
+    found = repr(cell[:40]) if cell else "an empty cell"
+    if isinstance(field, Choice | Constant):
+        levels = field.levels if isinstance(field, Choice) else (field.value,)
+        spelt = [level for level in levels if str(level) == cell]
+        spelt = spelt or [level for level in levels if name_key(str(level)) == name_key(cell)]
+        if len(spelt) == 1:
+            return spelt[0]
+        number = parse_number(cell, mark)
+        if isinstance(field, Constant) and (not cell or field.agrees(number)):
+            return field.value
+        if number is not None and number in levels:
+            return levels[levels.index(number)]
+        raise ValueError(f"expected {field.expected()}, but got {found}.")
+    if (number := parse_number(cell, mark)) is None or not math.isfinite(number):
+        raise ValueError(f"expected a number, but got {found}.")
+    if field.log and number <= 0:
+        raise ValueError(f"{number:g} has no logarithm.")
+    if field.value(number) != number:
+        raise ValueError(f"expected a whole number, but got {found}.")
+    return field.value(number)
+
+
+def _keys(row: list[str], aligned: bool) -> list[str]:
+    """The names in a row. A header may stand behind a comment mark, as NumPy's and Dakota's do."""
+    keys = [name_key(cell) for cell in row]
+    if keys and (bare := keys[0].lstrip(COMMENT_MARKS + " ")) != keys[0]:
+        keys[:1] = [bare] if bare or not aligned else []
+    return keys
+
+
+def _columns(header: Header, name: str) -> list[int]:
+    """The column with this name, or those of the curve with it."""
+    key, keys = name_key(name), header.keys
+    if key not in keys and key.lstrip(COMMENT_MARKS + " ") == keys[0]:
+        return [0]
+    if len(twins := [j for j, found in enumerate(keys) if found == key]) > 1:
+        raise ValueError(
+            f"Row {header.number}, columns {twins[0] + 1} and {twins[1] + 1}: both are named "
+            f"{name!r}. Rename one."
+        )
+    places = {found: j for j, found in enumerate(keys)}
+    curve = [places[k] for k in takewhile(places.__contains__, (f"{key}[{i}]" for i in count()))]
+    if not twins and len(curve) != sum(found.startswith(f"{key}[") for found in keys) and curve:
+        raise ValueError(f"Row {header.number}: the columns of {name!r} do not count up from 0.")
+    return twins or curve
+
+
+def _find_header(
+    layouts: Sequence[Layout], inputs: Sequence[str], outputs: Sequence[str]
+) -> Header:
+    """The row that holds every name. Of several in comments, it is the last before the runs."""
+    names, found = [*inputs, *outputs], list[Header]()
     nearest: list[str] = []
     missing = list(names)
-    for delimiter, number, row in _top_rows(text):
-        keys = [name_key(cell) for cell in row]
-        if keys and keys[0] not in wanted:
-            keys[0] = keys[0].lstrip("# ")  # As NumPy's savetxt writes a header.
-        absent = [name for key, name in wanted.items() if key not in keys]
-        if not absent:
-            for key, name in wanted.items():
-                if len(twins := [i + 1 for i, found in enumerate(keys) if found == key]) > 1:
-                    raise ValueError(
-                        f"Row {number}, columns {twins[0]} and {twins[1]}: both are named "
-                        f"{name!r}. Rename one."
-                    )
-            return delimiter, number, keys
-        if (-len(absent), len(row)) > (-len(missing), len(nearest)):
-            nearest, missing = row, absent
-    hint = f"The nearest row is {nearest!r:.200}." if text.strip() else "The file is empty."
-    raise ValueError(f"Expected a header with the columns {missing}, but found none. {hint}")
+    for layout in layouts:
+        header = None
+        for number, row in _top_rows(layout):
+            candidate = Header(layout, number, _keys(row, layout.delimiter == ALIGNED))
+            if not any(candidate.keys):
+                continue
+            absent = [name for name in names if not _columns(candidate, name)]
+            commented = row[0].lstrip().startswith(tuple(COMMENT_MARKS))
+            if not absent:
+                header = candidate
+            elif header is not None and not commented and any(map(_is_number, row)):
+                break
+            elif (-len(absent), len(row)) > (-len(missing), len(nearest)):
+                nearest, missing = row, absent
+        found += [header] if header else []
+    if not found:
+        hint = f"The nearest row is {nearest!r:.200}." if nearest else "The file is empty."
+        raise ValueError(f"Expected a header with the columns {missing}, but found none. {hint}")
+    if len(found) > 1 and found[0].layout.sheet is not None:
+        sheets = [header.layout.sheet for header in found]
+        raise ValueError(f"The sheets {sheets} all have these columns. Keep one in the workbook.")
+    # Tabs that line columns up, and do not each end a cell, leave rows of different lengths.
+    return next(filter(_fits_its_rows, found), found[0])
+
+
+def _top_rows(layout: Layout) -> Iterator[tuple[int, list[str]]]:
+    # Quotation marks need not balance under the wrong delimiter.
+    with contextlib.suppress(*([] if layout.sheet else [ValueError])):
+        yield from islice(layout.rows(), MAX_TITLE_ROWS)
+
+
+def _fits_its_rows(header: Header) -> bool:
+    """Whether every number in the first rows has a name above it, but for a row's label."""
+    rows = [row for number, row in _top_rows(header.layout) if number > header.number]
+    rows = [row for row in rows if row and not row[0].lstrip().startswith(tuple(COMMENT_MARKS))]
+    keys = header.keys
+    if header.layout.delimiter == ALIGNED:
+        return all(len(row) == len(keys) for row in rows)
+    if header.layout.delimiter != "\t":
+        return len(keys) > 1 or all(len(row) == 1 and " " not in row[0].strip() for row in rows)
+    return all(
+        j < len(keys) and (keys[j] or (j == 0 and row[1:2] != [""]))
+        for row in rows
+        for j, cell in enumerate(row)
+        if cell.strip()
+    )

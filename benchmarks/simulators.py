@@ -1,0 +1,219 @@
+"""Real simulators with sharp features. Each maps `n x d` points of the unit cube to outputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.integrate import odeint
+from scipy.optimize import brentq
+from scipy.stats import qmc
+
+CACHE = Path(__file__).parent / ".cache"
+LOG = "log"
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """`run` takes physical inputs. A range is `(lower, upper)` or `(lower, upper, LOG)`."""
+
+    run: Callable[..., Any]
+    ranges: tuple[tuple[Any, ...], ...]
+
+    @property
+    def name(self) -> str:
+        return self.run.__name__
+
+    @property
+    def dim(self) -> int:
+        return len(self.ranges)
+
+    def __call__(self, U: Any, **settings: Any) -> np.ndarray:
+        U = np.asarray(U, float)
+        columns = [
+            low * (high / low) ** u if log else low + (high - low) * u
+            for u, (low, high, *log) in zip(np.atleast_2d(U).T, self.ranges, strict=True)
+        ]
+        Y = np.array([self.run(*x, **settings) for x in zip(*columns, strict=True)], float)
+        return Y if U.ndim == 2 else Y[0]
+
+    @cached_property
+    def test_set(self) -> tuple[np.ndarray, np.ndarray]:
+        """2,048 Sobol points, and the outputs there."""
+        U, path = qmc.Sobol(self.dim, seed=2048).random(2048), CACHE / f"{self.name}.npy"
+        if not path.exists():
+            CACHE.mkdir(exist_ok=True)
+            np.save(path, self(U))
+        return U, np.load(path)
+
+
+def over(*ranges: tuple[Any, ...]) -> Callable[[Callable[..., Any]], Simulator]:
+    return lambda run: Simulator(run, ranges)
+
+
+@cache
+def _fluid(name: str) -> Any:
+    from CoolProp.CoolProp import AbstractState
+
+    return AbstractState("HEOS", name)
+
+
+def _at(name: str, T: float, P: float) -> Any:
+    from CoolProp.CoolProp import PT_INPUTS
+
+    state = _fluid(name)
+    try:
+        state.update(PT_INPUTS, P, T)
+    except ValueError:  # CoolProp refuses points within 1e-6 of saturation.
+        state.update(PT_INPUTS, P * (1 + 1e-5), T)
+    return state
+
+
+@cache
+def _gas(mechanism: str) -> Any:
+    import cantera
+
+    return cantera.Solution(mechanism, transport_model=None)
+
+
+@over((420, 720), (0.5e6, 20e6))
+def steam_enthalpy(T, P):
+    """Of water, in kJ/kg (CoolProp). A curved jump at saturation, which shrinks as P rises."""
+    return _at("Water", T, P).hmass() / 1e3
+
+
+@over((420, 720), (0.5e6, 20e6))
+def steam_props(T, P):
+    """Density, enthalpy, viscosity and speed of sound of water (CoolProp), with one jump."""
+    water = _at("Water", T, P)
+    return water.rhomass(), water.hmass() / 1e3, water.viscosity() * 1e6, water.speed_sound()
+
+
+@over((620, 720), (23.5e6, 32e6))
+def supercritical_cp(T, P):
+    """Heat capacity of water (CoolProp). A narrow ridge along the Widom line."""
+    return _at("Water", T, P).cpmass() / 1e3
+
+
+@over((270, 400), (2e5, 30e5))
+def refrigerant_density(T, P, fluid="Propane"):
+    """Of a refrigerant (CoolProp). Each has a jump of its own size, along a curve of its own."""
+    return _at(fluid, T, P).rhomass()
+
+
+@over((290, 390), (2e5, 16e5), (0.1, 0.9))
+def flash_vapour(T, P, propane):
+    """Vapour fraction of propane in pentane (CoolProp). Kinks at the bubble and dew points."""
+    from CoolProp.CoolProp import PQ_INPUTS
+
+    mixture = _fluid("Propane&n-Pentane")
+
+    def above_T(x):
+        """How far above T a liquid of this composition boils."""
+        mixture.set_mole_fractions([x, 1 - x])
+        mixture.update(PQ_INPUTS, P, 0.0)
+        return mixture.T() - T
+
+    if above_T(propane) >= 0:
+        return 0.0
+    if above_T(1e-6) <= 0:
+        return 1.0
+    above_T(liquid := brentq(above_T, 1e-6, propane, xtol=1e-9))
+    return min(1.0, (propane - liquid) / (mixture.mole_fractions_vapor()[0] - liquid))
+
+
+@over((0.01, 1, LOG), (0.3, 15, LOG), (2, 30), (0.05, 0.2), (10e5, 50e5))
+def two_phase_pipe(liquid_speed, gas_speed, slope, bore, P):
+    """log10 of Beggs and Brill's pressure gradient (fluids). Jumps and kinks join four regimes."""
+    from fluids.two_phase import Beggs_Brill
+
+    gas_density, area = P * 0.018 / (8.314 * 310), math.pi * bore**2 / 4
+    liquid, gas = 850.0 * liquid_speed * area, gas_density * gas_speed * area
+    fluid = {"rhol": 850.0, "rhog": gas_density, "mul": 3e-3, "mug": 1.2e-5, "sigma": 0.025}
+    pipe = {"P": P, "D": bore, "angle": slope, "roughness": 4.5e-5}
+    return math.log10(Beggs_Brill(m=liquid + gas, x=gas / (liquid + gas), **fluid, **pipe))
+
+
+@over((0.03, 0.13), (0.15, 0.23), (300, 700), (1, 30, LOG))
+def equilibrium_co(methane, oxygen, T, atmospheres):
+    """Mole fraction of CO after burning (Cantera). Many decades, and a kink at stoichiometry."""
+    gas, air = _gas("gri30.yaml"), 1 - methane
+    feed = {"CH4": methane, "O2": air * oxygen, "N2": air * (1 - oxygen)}
+    gas.TPX = T, atmospheres * 101325, feed
+    gas.equilibrate("HP")
+    return gas.X[gas.species_index("CO")]
+
+
+@cache
+def _nine_buses() -> tuple[Any, ...]:
+    from pypower.bustypes import bustypes
+    from pypower.case9 import case9
+    from pypower.ext2int import ext2int
+    from pypower.makeYbus import makeYbus
+
+    case = case9()
+    case = ext2int(case | {name: case[name].astype(float) for name in ("bus", "gen")})
+    admittance = makeYbus(case["baseMVA"], case["bus"], case["branch"])[0]
+    return case, admittance, bustypes(case["bus"], case["gen"])
+
+
+@over(*[(50, 400)] * 3)
+def voltage_collapse(*loads):
+    """Lowest voltage of the IEEE 9-bus grid (PYPOWER), and NaN where the power flow fails."""
+    from pypower.newtonpf import newtonpf
+    from pypower.ppoption import ppoption
+
+    case, admittance, kinds = _nine_buses()
+    bus, generators, power = case["bus"][[4, 6, 8]], case["gen"], np.zeros(9, complex)
+    power[[4, 6, 8]] = -np.array(loads) * (1 + 1j * bus[:, 3] / bus[:, 2])
+    power[generators[:, 0].astype(int)] += sum(loads) * generators[:, 8] / generators[:, 8].sum()
+    with np.errstate(all="ignore"):
+        start, quiet = np.ones(9, complex), ppoption(VERBOSE=0, OUT_ALL=0)
+        V, converged, _ = newtonpf(admittance, power / case["baseMVA"], start, *kinds, quiet)
+    return np.abs(V).min() if converged else math.nan
+
+
+@over(*[(3, 12)] * 2, *[(0.5, 4)] * 2, *[(2, 3)] * 2, *[(0.9, 1.1)] * 2)
+def toggle_switch(a1, a2, u, v, n1, n2, g1, g2):
+    """A repressor of Gardner's genetic toggle at t = 40 (LSODA). A jump at the separatrix."""
+
+    def rates(y, _):
+        return a1 / (1 + abs(y[1]) ** n1) - g1 * y[0], a2 / (1 + abs(y[0]) ** n2) - g2 * y[1]
+
+    return odeint(rates, [u, v], [0, 40], rtol=1e-8, atol=1e-10, mxstep=5000)[-1, 0]
+
+
+@over((1000, 1150), (0.7, 1.5), (0.5, 1.5), (3, 7))
+def ignition(T, atmospheres, equivalence, dilution):
+    """Temperature of hydrogen and air at 100 times up to 0.6 ms (Cantera). Its front: ignition."""
+    import cantera
+
+    gas = _gas("h2o2.yaml")
+    gas.TPX = T, atmospheres * 101325, {"H2": 2 * equivalence, "O2": 1, "N2": dilution}
+    reactor = cantera.IdealGasConstPressureReactor(gas, clone=False)
+    network = cantera.ReactorNet([reactor])
+    return [network.advance(t) and reactor.T for t in np.linspace(6e-6, 6e-4, 100)]
+
+
+@over((2e6, 10e6), (380, 470), (0.8e6, 2e6))
+def boiling_channel(P, inlet, heat):
+    """Density of water at 60 places along a heated tube (CoolProp). The front is boiling."""
+    from CoolProp.CoolProp import HmassP_INPUTS
+
+    water = _at("Water", inlet, P)
+    enthalpies = water.hmass() + heat * np.linspace(0, 1, 60)
+    return [water.update(HmassP_INPUTS, h, P) or water.rhomass() for h in enthalpies]
+
+
+@over((0.3, 3, LOG), (0.25, 0.5), (1.5, 3), (0.6, 1))
+def waterflood(mobility, injected, exponent, span):
+    """Water saturation at 50 places in an oil reservoir (Buckley and Leverett). A moving shock."""
+    s = np.linspace(0, 1, 2001)
+    flow = s**exponent / (s**exponent + mobility * (1 - s) ** 2)
+    places = np.linspace(0.02, 1, 50)[:, None]
+    return span * s[(flow * injected - places * s).argmax(1)]

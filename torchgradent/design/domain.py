@@ -1,0 +1,86 @@
+"""The points that a campaign may still run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from torchgradent.design.campaign import Campaign
+from torchgradent.design.candidates import latin_hypercube
+from torchgradent.design.matching import match
+from torchgradent.design.space import Point
+
+Allowed = Callable[[Point], bool]
+# A finite space up to this size is listed. A larger one is sampled, and cannot be used up.
+MAX_LISTED = 50_000
+
+
+class UsedUp(ValueError):
+    """Every point of a finite space has been run, or is pending."""
+
+
+class Domain:
+    """The box or the pool, less what is infeasible and, for an exact simulator, what is taken."""
+
+    def __init__(self, campaign: Campaign, feasible: Allowed | None) -> None:
+        self.record, self.settings, self.feasible = (
+            campaign.record,
+            campaign.settings,
+            feasible or (lambda _: True),
+        )
+        self.space = campaign.record.space
+        runs = () if self.settings.noisy else self.record.runs
+        self.taken = {x for run in runs for x in (run.x, run.asked)}
+
+    def allowed(self, points: Tensor | Sequence[Point]) -> Tensor:
+        """Those of these points, without repeats, that may be run."""
+        rows = map(tuple, points.tolist()) if isinstance(points, Tensor) else points
+        fresh = (x for x in dict.fromkeys(rows) if x not in self.taken)
+        return self.space.rows([x for x in fresh if self.feasible(x)])
+
+    def sample(self, q: int, generator: Generator) -> Tensor:
+        """Points that cover it: at least `q`, unless repeats are allowed."""
+        d, settings = self.space.dim, self.settings
+        usual = max(200, 60 * d) if settings.strategy == "paper" else 100 * d
+        count, least = max(settings.num_candidates or usual, 4 * q), 1 if settings.noisy else q
+        if settings.pool is not None:
+            return self._from_pool(settings.pool, q, least)
+        if self.space.size <= MAX_LISTED:
+            return self._from_list(count, q, least, generator)
+        X = self.space.rows([])
+        for _ in range(100):
+            U = self.space.evened(latin_hypercube(count, d, generator))
+            X = torch.cat([X, self.allowed(self.space.spread(U))])
+            if len(X) >= count:
+                break
+        if len(X) < q:
+            raise ValueError(
+                f"`feasible` accepted {len(X)} of {100 * count:,} points in the bounds. Narrow "
+                "the bounds, or give a pool of `candidates`."
+            )
+        return X[:count]
+
+    def _from_pool(self, pool: Sequence[Point], q: int, least: int) -> Tensor:
+        runs = () if self.settings.noisy else self.record.runs
+        used = set(match(self.space, [run.asked or run.x for run in runs], pool).values())
+        if len(X := self.allowed([x for i, x in enumerate(pool) if i not in used])) < least:
+            raise ValueError(
+                f"Asked for {q} points, but the pool has run out: {len(X)} of its "
+                f"{len(pool)} candidates are feasible and not yet on record."
+            )
+        return X
+
+    def _from_list(self, count: int, q: int, least: int, generator: Generator) -> Tensor:
+        points, X = self.space.every_point(), self.space.rows([])
+        for part in torch.randperm(len(points), generator=generator, device="cpu").split(count):
+            if len(X := torch.cat([X, self.allowed(points[part])])) >= count:
+                break
+        if len(X) < least:
+            raise UsedUp(
+                f"The space is used up: {len(X)} of its {len(points):,} points are left to run, "
+                f"and {q} were asked for. An exact simulator is never sent a point twice. Ask for "
+                "fewer, widen the bounds, or pass `noisy=True` if repeats differ."
+            )
+        return X

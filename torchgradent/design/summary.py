@@ -1,0 +1,45 @@
+"""A campaign, and a run, in words."""
+
+from __future__ import annotations
+
+from torchgradent.design.record import Record, Run
+from torchgradent.design.surrogate import Surrogate
+
+MAX_SHOWN = 12
+
+
+def summarise(record: Record, fitted: Surrogate | None) -> str:
+    lines, names = [f"Inputs: {record.space}", f"Runs: {record.tally}"], record.outputs.names
+    for name in list(record.lengths)[:MAX_SHOWN]:
+        values = record.table([name])
+        values = values[~values[:, 0].isnan()]
+        title = "Outputs" if len(names) == 1 else f"Output {name}"
+        curve = f", in a curve of {values.shape[1]:,} values" if values.shape[1] > 1 else ""
+        some = f", from {len(values)} runs" if len(values) < len(record.successes) else ""
+        lines.append(f"{title}: {values.min():.6g} to {values.max():.6g}{curve}{some}")
+        if fitted is not None and record.varies(name):
+            check = fitted.leave_one_out([name])
+            lines.append(
+                f"{'  ' * (len(names) > 1)}Leave-one-out (optimistic): error {check.error:.2%} of "
+                f"the range; {check.coverage:.0%} of the runs inside their 95% intervals"
+            )
+    if len(record.lengths) > MAX_SHOWN:
+        lines.append(f"... and {len(record.lengths) - MAX_SHOWN} more outputs")
+    if record.successes and (absent := [name for name in names if name not in record.lengths]):
+        lines.append(f"No run has: {', '.join(absent)}")
+    return "\n".join(lines)
+
+
+def describe_run(record: Record, run: Run) -> str:
+    def listed(values: dict) -> str:
+        return ", ".join(
+            f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in values.items()
+        )
+
+    inputs = {
+        name: value
+        for name, value in record.space.named(run.x).items()
+        if name in record.space.names
+    }
+    outputs = {k: "[...]" if isinstance(v, tuple) else v for k, v in run.outputs.items()}
+    return f"{listed(inputs)} -> {listed(outputs) if outputs else f'failed: {run.reason}'}"

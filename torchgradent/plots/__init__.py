@@ -1,0 +1,236 @@
+"""Pictures of a campaign, in the user's units. They need matplotlib, the `plot` extra.
+
+Each function takes a `SequentialDesign` and returns a figure, with a row for each output, or for
+the one named by `output`. A map of a curve shows its middle value. The maps also take:
+
+    inputs: The one or two inputs to plot, by name or index. By default, the first two real ones.
+    at: Values of the other inputs, `{name: value}`. By default, the middle of their ranges, and
+        the first level of a choice.
+"""
+
+from __future__ import annotations
+
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import EllipseCollection
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError("Plots need matplotlib. Install it with `pip install matplotlib`.") from error
+
+from torchgradent.models.base import gradient_posterior
+from torchgradent.plots.slices import At, Inputs, Slice, literal, panels
+from torchgradent.posteriors.leave_one_out import Z_95
+
+if TYPE_CHECKING:
+    from torchgradent.design.sequential import SequentialDesign
+
+__all__ = ["emulator", "gradients", "leave_one_out", "progress", "sharp_region"]
+
+MAX_ROWS = 8
+
+
+class _Shown(NamedTuple):
+    """One output, or the middle value of a curve."""
+
+    name: str
+    column: int  # Of `train_Y`.
+    position: int | None  # Along the curve.
+    caption: str  # What titles start with.
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return values if self.position is None else values[..., self.position]
+
+    def title(self, text: str) -> str:
+        return f"{self.caption}: {text[0].lower()}{text[1:]}" if self.caption else text
+
+
+def _shown(design: SequentialDesign, output: str | None) -> list[_Shown]:
+    names = design.outputs
+    if output not in (None, *names) or (output is None and len(names) > MAX_ROWS):
+        raise ValueError(f"Expected `output=` to name one of the outputs {list(names)!r:.400}.")
+    sizes = [
+        max((np.size(r.outputs.get(name) or 0) for r in design.runs), default=1) for name in names
+    ]
+    shown = []
+    for name, size, end in zip(names, sizes, accumulate(sizes), strict=True):
+        position = size // 2 if size > 1 else None
+        caption = f"{name}[{position}]" if size > 1 else "" if names == ("y",) else name
+        shown += [_Shown(name, end - size + size // 2, position, caption)] * (
+            output in (None, name)
+        )
+    return shown
+
+
+def emulator(
+    design: SequentialDesign, inputs: Inputs = None, at: At = None, *, output: str | None = None
+) -> Figure:
+    """The emulator's mean and its standard deviation."""
+    view, outputs = Slice(design, inputs, at), _shown(design, output)
+    predictions = design.predict(view.X)
+    figure, axes = view.figure(len(outputs), 1 if view.is_line else 2)
+    for shown, row in zip(outputs, axes, strict=True):
+        p = predictions[shown.name]
+        if view.is_line:
+            view.band(row[0], [*map(shown.of, (p.mean, p.lower, p.upper))], shown.title("Emulator"))
+        else:
+            view.field(row[0], shown.of(p.mean), shown.title("Emulator"))
+            view.field(row[1], shown.of(p.sd), "Standard deviation", cmap="magma_r")
+        view.runs(row[0], design.train_Y[:, shown.column].numpy())
+    return figure
+
+
+@torch.no_grad()
+def sharp_region(
+    design: SequentialDesign,
+    inputs: Inputs = None,
+    at: At = None,
+    threshold: float | None = None,
+    *,
+    output: str | None = None,
+) -> Figure:
+    """The emulator with the runs on top, beside the probability of the sharp region.
+
+    The `threshold` is in Y per side of the unit cube, and by default is `design.threshold`.
+    """
+    view, outputs = Slice(design, inputs, at), _shown(design, output)
+    if threshold is not None and len(outputs) > 1:
+        raise ValueError("A `threshold` is in the units of one output. Name it with `output=`.")
+    predictions, levels = (
+        design.predict(view.X),
+        design.threshold if threshold is None else threshold,
+    )
+    figure, axes = view.figure(len(outputs), 2)
+    for shown, (left, right) in zip(outputs, axes, strict=True):
+        level = levels[shown.name] if isinstance(levels, dict) else levels
+        view.field(left, shown.of(predictions[shown.name].mean), shown.title("Emulator"))
+        chance = design.prob_sharp(view.X, level, output=shown.name).cpu().numpy()
+        which = "the" if shown.position is None else "some value's"
+        title = f"Probability that {which} slope exceeds {float(f'{level:.3g}'):g}"
+        view.field(right, chance, title, cmap="Reds", vmin=0, vmax=1)
+        view.runs(left, design.train_Y[:, shown.column].numpy())
+        view.runs(right)
+    return figure
+
+
+@torch.no_grad()
+def gradients(
+    design: SequentialDesign, inputs: Inputs = None, at: At = None, *, output: str | None = None
+) -> Figure:
+    """The gradient in the unit cube as arrows, each with its 95% ellipse about the tip.
+
+    Slopes span orders of magnitude, so each arrow and its ellipse are scaled together, to the
+    root of their size; the colour gives the true slope.
+    """
+    view, fine = Slice(design, inputs, at, side=15), Slice(design, inputs, at, side=60)
+    for axis in (axis for axis in view.shown if axis.codes):
+        raise ValueError(f"{axis.name!r} is a choice, which has no slope. Name other `inputs`.")
+    outputs = _shown(design, output)
+    figure, axes = view.figure(len(outputs), 1)
+    for shown, (ax,) in zip(outputs, axes, strict=True):
+        mean, covariance = _unit_gradient(view, shown)
+        if view.is_line:
+            centre, margin = mean[:, 0], Z_95 * covariance[:, 0, 0].clip(0) ** 0.5
+            title = shown.title("Slope per side of the unit cube")
+            view.band(ax, [centre, centre - margin, centre + margin], title)
+        else:
+            slope = np.linalg.norm(_unit_gradient(fine, shown)[0], axis=-1)
+            fine.field(
+                ax, slope, shown.title("Gradient, per side of the unit cube"), cmap="Oranges"
+            )
+            _arrows(ax, view, mean, covariance)
+    return figure
+
+
+def _unit_gradient(view: Slice, shown: _Shown) -> tuple[np.ndarray, np.ndarray]:
+    gradient = gradient_posterior(view.design.model, torch.from_numpy(view.X), output=shown.column)
+    sides = [
+        p * np.log(a.high / a.low) if a.log else np.full_like(p, a.high - a.low)
+        for a, p in zip(view.shown, view.places, strict=True)
+    ]
+    lengths, columns = np.stack(sides, -1), [axis.column for axis in view.shown]
+    covariance = gradient.covariance[..., columns, :][..., columns].cpu().numpy()
+    mean = gradient.mean[..., columns].cpu().numpy()
+    return mean * lengths, covariance * lengths[..., None] * lengths[..., None, :]
+
+
+def _arrows(ax: Axes, view: Slice, mean: np.ndarray, covariance: np.ndarray) -> None:
+    tails = np.stack([a.unit(p) for a, p in zip(view.shown, view.places, strict=True)], -1)
+    inner = tuple(slice(None) if axis.discrete else slice(1, -1) for axis in view.shown)
+    tails, mean, covariance = (
+        t[inner].reshape(-1, *t.shape[2:]) for t in (tails, mean, covariance)
+    )
+    variances, directions = np.linalg.eigh(covariance)
+    radii = (5.991 * variances.clip(0)) ** 0.5  # The 95% point of chi-squared(2).
+    size = (np.linalg.norm(mean, axis=-1) + radii[:, 1]).clip(1e-300)
+    shrink = 0.09 / (size**0.5 * size.max() ** 0.5)[:, None]
+    # Drawn on a transparent unit square, so that angles are true on any axes.
+    xlim, ylim = (
+        a.unit(np.array(ends))
+        for a, ends in zip(view.shown, (ax.get_xlim(), ax.get_ylim()), strict=True)
+    )
+    square = ax.inset_axes((0, 0, 1, 1), xlim=xlim, ylim=ylim)
+    square.set_axis_off()
+    ax.set_box_aspect(1)
+    square.quiver(*tails.T, *(shrink * mean).T, angles="xy", scale_units="xy", scale=1, width=0.004)
+    minor, major = (2 * shrink * radii).T
+    ellipses = EllipseCollection(
+        major,
+        minor,
+        np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1])),
+        units="xy",
+        offsets=tails + shrink * mean,
+        offset_transform=square.transData,
+        facecolors="none",
+        edgecolors="tab:blue",
+    )
+    square.add_collection(ellipses, autolim=False)
+
+
+def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Figure:
+    """Each run against its prediction from the others, and the errors in standard deviations."""
+    outputs = _shown(design, output)
+    figure, axes = panels(len(outputs), 2)
+    for shown, (left, right) in zip(outputs, axes, strict=True):
+        check = design.leave_one_out(shown.name)
+        fields = check.observed, check.mean, check.variance.sqrt()
+        y, mean, sd = (t.flatten()[:: t.numel() // 3000 * 2 + 1].cpu().numpy() for t in fields)
+        shown = shown._replace(caption=shown.caption and shown.name)  # A curve is shown whole.
+        left.errorbar(y, mean, Z_95 * sd, fmt="o", markersize=3, linewidth=0.8)
+        left.plot([y.min(), y.max()], [y.min(), y.max()], color="grey", linewidth=0.8)
+        left.set(xlabel="Simulator", ylabel="Predicted from the other runs, with 95% interval")
+        left.set_title(literal(shown.title(f"Error of {check.error:.2%} of the range")))
+        right.axhspan(-Z_95, Z_95, color="grey", alpha=0.15)
+        right.scatter(y, (y - mean) / sd, s=12)
+        right.set(xlabel="Simulator", ylabel="Error, in standard deviations")
+        right.set_title(f"Inside their 95% intervals: {check.coverage:.0%}")
+    return figure
+
+
+def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
+    """The outputs in the order that they came, and the worst one's error at each proposal."""
+    outputs, Y = _shown(design, output), design.train_Y
+    figure, axes = panels(len(outputs), 2)
+    statuses: Any = np.array([run.status for run in design.runs])
+    for shown, (left, _) in zip(outputs, axes, strict=True):
+        left.plot(np.flatnonzero(statuses == "ok"), Y[:, shown.column].numpy(), "o", markersize=4)
+        for index in np.flatnonzero(statuses == "failed"):
+            left.axvline(float(index), color="red", alpha=0.4)
+        label = literal(shown.caption or "Output")
+        left.set(xlabel="Run", ylabel=label, title="Outputs, with failed runs in red")
+    right, errors = axes[0][1], design.history
+    for _, unused in axes[1:]:
+        unused.remove()
+    if len(Y) >= 3 and len(Y.nan_to_num().unique(dim=0)) > 1:
+        errors[len(Y)] = design.leave_one_out().error
+        right.semilogy(*zip(*sorted(errors.items()), strict=True), ".-")
+    right.set(xlabel="Successful runs", ylabel="Share of the range")
+    right.set_title(
+        "Leave-one-out error (optimistic)" + ", worst output" * (len(design.outputs) > 1)
+    )
+    return figure

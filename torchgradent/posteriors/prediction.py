@@ -1,0 +1,27 @@
+"""What a campaign predicts of one output."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The noise-free response in the user's units: `n` values each, or `n x k` for a curve.
+
+    For an output on a log scale, the logarithm is Gaussian. Then `mean` is the geometric mean,
+    `sd` is `mean` times that of the logarithm, and the interval is positive and lopsided.
+
+    Attributes:
+        mean: The prediction.
+        sd: Its standard deviation.
+        lower: The lower end of the 95% interval.
+        upper: The upper end.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray

@@ -1,0 +1,63 @@
+"""How a user's function of the inputs is called: by name, or with a tensor."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchgradent._points import lookalike
+
+
+class SimulatorError(RuntimeError, TypeError, ValueError):
+    """The fault is in the simulator or its setup, and says nothing about the point.
+
+    It is each of the errors that a program might catch for that.
+    """
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function with one point. It holds plain values, so that it can cross between processes."""
+
+    function: Callable[..., Any]
+    arguments: Mapping[str, Any] | Sequence[float]
+
+    def __call__(self) -> Any:
+        if isinstance(self.arguments, Mapping):
+            return self.function(**self.arguments)
+        import torch  # Only a function that takes a tensor needs it on the worker.
+
+        return self.function(torch.tensor(self.arguments, dtype=torch.float64, device="cpu"))
+
+
+def takes_names(function: Any, inputs: Sequence[str], role: str) -> bool:
+    """Whether `function` is called by name. It is refused if it can be called neither way."""
+    if not callable(function):
+        raise SimulatorError(f"Expected `{role}` to be a function, but got {function!r:.80}.")
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Compiled code may not say.
+        return False
+    parameters = signature.parameters.values()
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    by_name, by_tensor = _binds(signature, **dict.fromkeys(inputs)), _binds(signature, None)
+    if by_name and (not by_tensor or (len(inputs) > 1 and set(inputs) <= set(names))):
+        return True
+    if by_tensor:
+        return False
+    absent = [name for name in inputs if name not in names]
+    hints = [f" Is {other!r} meant for {n!r}?" for n in absent if (other := lookalike(n, names))]
+    raise SimulatorError(
+        f"Expected `{role}` to take the inputs {list(inputs)} by name, constants included, or to "
+        f"take one tensor, but its parameters are {signature}.{''.join(hints)} Nothing was run."
+    )
+
+
+def _binds(signature: inspect.Signature, /, *args: Any, **kwargs: Any) -> bool:
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError:
+        return False
+    return True

@@ -1,0 +1,141 @@
+"""One call of a simulator, wherever it runs, and what came of it."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import signal
+import subprocess
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from torchgradent._fields import plain
+from torchgradent.running.calls import Call, SimulatorError
+from torchgradent.tables.results import storable
+
+# The exit statuses of a program that Ctrl-C or a batch system stopped, direct or through a shell.
+STOPPED = {code for s in (signal.SIGINT, signal.SIGTERM) for code in (-s, 128 + s)}
+WRONG_PARAMETERS = re.compile(
+    r"\(\) (missing \d+ required|got an unexpected keyword|takes .* positional argument)"
+)
+
+
+class Outcome(NamedTuple):
+    """Only `"raised"` and `"overdue"` are failures of the simulator at its point.
+
+    Attributes:
+        kind: `"stopped"` is a run that something else cut short, and `"unfit"` one that could not
+            be made. `"miscalled"` is a call with the wrong parameters, if none has ever worked.
+        value: What it returned, as plain values.
+        reason: What went wrong.
+        trace: The traceback of that.
+        seconds: How long it took.
+    """
+
+    kind: Literal["returned", "raised", "overdue", "stopped", "unfit", "miscalled"]
+    value: Any = None
+    reason: str | None = None
+    trace: str | None = None
+    seconds: float = 0.0
+
+    @classmethod
+    def overdue(cls, timeout: float) -> Outcome:
+        return cls(
+            "overdue", reason=f"It timed out: no result within the timeout of {timeout:g} s."
+        )
+
+
+class Report(NamedTuple):
+    """A worker's answer: a call's outcome, and by their tickets any of its overdue ones since."""
+
+    outcome: Outcome | None
+    late: dict[str, Outcome]
+
+
+# By ticket, who waits in which process for the late result of an overdue call.
+listeners: dict[str, tuple[int, Callable[[Outcome], None]]] = {}
+# Late results on a worker in another process. They go back with its next report.
+_unclaimed: dict[str, Outcome] = {}
+
+
+def evaluate(call: Call, ticket: str, timeout: float | None, folder: Path | None = None) -> Report:
+    """The clock starts here, on the worker. It leaves a mark in `folder`, if it can see that."""
+    if folder is not None:
+        with contextlib.suppress(OSError):
+            (folder / ticket).touch()
+    outcome = _attempt(call) if timeout is None else _within(timeout, call, ticket)
+    return collect()._replace(outcome=outcome)
+
+
+def collect(pause: float = 0.0) -> Report:
+    """This worker's late results. A pause lets other workers take the tasks after this one."""
+    time.sleep(pause)
+    found = {ticket: _unclaimed.pop(ticket, None) for ticket in list(_unclaimed)}
+    return Report(None, {ticket: outcome for ticket, outcome in found.items() if outcome})
+
+
+def _attempt(call: Call) -> Outcome:
+    start = time.monotonic()
+    try:
+        outcome = Outcome("returned", _portable(plain(call())))
+    except (Exception, SystemExit) as error:
+        reason = f"{type(error).__name__}: {error}"[:1000]
+        outcome = Outcome(_kind_of(error), None, reason, "".join(traceback.format_exception(error)))
+    return outcome._replace(seconds=time.monotonic() - start)
+
+
+def _portable(value: Any) -> Any:
+    """With the `repr` of whatever might not cross between processes."""
+    if isinstance(value, dict):
+        return {str(key): _portable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_portable(item) for item in value]
+    if hasattr(value, "__float__") and not isinstance(value, int):
+        with contextlib.suppress(Exception):
+            return float(value)
+    return storable(value)
+
+
+def _kind_of(error: BaseException) -> Any:
+    cause: BaseException | None = error
+    for _ in range(20):
+        if isinstance(cause, subprocess.CalledProcessError) and cause.returncode in STOPPED:
+            return "stopped"
+        if isinstance(cause, KeyboardInterrupt):
+            return "stopped"
+        cause = cause and (cause.__cause__ or cause.__context__)
+    if isinstance(error, ImportError | SimulatorError):
+        return "unfit"
+    miscalled = isinstance(error, TypeError) and WRONG_PARAMETERS.search(str(error))
+    return "miscalled" if miscalled else "raised"
+
+
+def _within(timeout: float, call: Call, ticket: str) -> Outcome:
+    """Python cannot stop a thread. An overdue call is left to run, and its worker is free."""
+    lock, outcomes = threading.Lock(), list[Outcome]()
+
+    def work() -> None:
+        try:
+            outcome = _attempt(call)
+        except BaseException as error:
+            outcome = Outcome("stopped", reason=repr(error))
+        with lock:
+            outcomes.append(outcome)
+        if outcomes[0] is not outcome:
+            process, listener = listeners.get(ticket, (None, None))
+            if listener is not None and process == os.getpid():
+                listener(outcome)
+            else:
+                _unclaimed[ticket] = outcome
+
+    thread = threading.Thread(target=work, name=f"simulator-{ticket}", daemon=True)
+    thread.start()
+    thread.join(timeout)
+    with lock:
+        outcomes.append(Outcome.overdue(timeout))
+    return outcomes[0]

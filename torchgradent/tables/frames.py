@@ -1,0 +1,36 @@
+"""Rows out, as a data frame."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def free_name(name: str, taken: Collection[str]) -> str:
+    """`name`, with underscores after it until it is not taken."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def to_pandas(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pandas.DataFrame:
+    """A curve is one cell, which holds an array."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            "Data frames need pandas. Install it with `pip install pandas`."
+        ) from error
+    cells = [
+        {
+            name: np.array(value) if isinstance(value, tuple) else value
+            for name, value in row.items()
+        }
+        for row in rows
+    ]
+    return pandas.DataFrame(cells, columns=list(columns))

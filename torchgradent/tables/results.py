@@ -1,0 +1,214 @@
+"""What a simulator returned, or a user told, as named outputs and whatever came with them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torchgradent._fields import plain
+from torchgradent._limits import MAX_CURVE, MAX_OUTPUTS
+from torchgradent._points import ABSENT, as_columns, lookalike
+from torchgradent._warn import warn
+
+Value = float | tuple[float, ...]  # A number, or a curve.
+LONE_OUTPUT = "y"
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The names of the outputs, and of those among them that are on a log scale."""
+
+    names: tuple[str, ...] = (LONE_OUTPUT,)
+    log: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return ", ".join(name + " (log)" * (name in self.log) for name in self.names)
+
+
+class Result(NamedTuple):
+    """One run's result.
+
+    Attributes:
+        outputs: Every output, with `None` for those that the run lacks.
+        recorded: The other keys, and the value of any output that cannot be used.
+        lack: Why an output is lacking, if one was given as NaN or the like.
+        problem: What is wrong with the result, with `{row}` for its place, and the remedy.
+    """
+
+    outputs: dict[str, Value | None]
+    recorded: dict[str, Any]
+    lack: str | None = None
+    problem: str | None = None
+
+
+@dataclass
+class ResultReader:
+    """Reads results in turn, and holds each to the shapes of those before it.
+
+    Attributes:
+        lengths: The number of values in each output that has been seen.
+        companions: Pairs of an output and another key that came together, so are no misspelling.
+    """
+
+    outputs: Outputs
+    lengths: dict[str, int] = field(default_factory=dict)
+    companions: set[tuple[str, str]] = field(default_factory=set)
+
+    def read(self, returned: Any) -> Result:
+        """A number, a dict, or a sequence in the order of the outputs."""
+        names, value = self.outputs.names, plain(returned)
+        if value is None:
+            return Result(dict.fromkeys(names), {}, "The simulator returned None.")
+        if isinstance(value, dict):
+            return self._read_named({str(k): v for k, v in value.items() if v is not ABSENT})
+        if len(names) == 1:
+            return self._read_named({names[0]: value})
+        if (parts := self._split(_squeezed(value))) is not None:
+            return self._read_named(dict(zip(names, parts, strict=True)))
+        if isinstance(value, float) and not math.isfinite(value):
+            return Result(dict.fromkeys(names), {}, f"The output was {value}.")
+        problem = (
+            f"Expected the outputs {list(names)} as a dict, or as a sequence in that order, but "
+            f"got {_brief(value)} in {{row}}. Give one value for each, with None for any it lacks."
+        )
+        return Result(dict.fromkeys(names), {"returned": storable(value)}, None, problem)
+
+    def note(self, keys: Collection[str]) -> None:
+        """Remember that these keys came in one result."""
+        names = set(self.outputs.names)
+        self.companions |= {(a, b) for a in names & {*keys} for b in keys if b not in names}
+
+    def _split(self, value: Any) -> list[Any] | None:
+        """A value for each output, from a sequence of them or from a row of `train_Y`."""
+        if not isinstance(value, list):
+            return None
+        if len(value) == len(self.outputs.names):
+            return value
+        sizes = [self.lengths.get(name, 1) for name in self.outputs.names]
+        starts = [sum(sizes[:j]) for j in range(len(sizes))]
+        parts = [value[start : start + size] for start, size in zip(starts, sizes, strict=True)]
+        return parts if len(value) == sum(sizes) else None
+
+    def _read_named(self, given: dict[str, Any]) -> Result:
+        names, outputs = self.outputs.names, dict[str, Value | None]()
+        recorded = {key: storable(value) for key, value in given.items() if key not in names}
+        recorded = {key: value for key, value in recorded.items() if value is not None}
+        lack, problem = None, self._misnamed(given)
+        for name in names:
+            outputs[name], raw = None, _squeezed(given.get(name))
+            try:
+                numbers = _numbers(name, raw)
+                if bad := [number for number in numbers if not math.isfinite(number)]:
+                    what = "The output" if len(names) == 1 else f"The output {name!r}"
+                    verb = "was" if len(numbers) == 1 else "held"
+                    lack = lack or (f"{what} {verb} {bad[0]}." if name in given else None)
+                    recorded |= {name: storable(raw)} if len(bad) < len(numbers) else {}
+                else:
+                    outputs[name] = self._checked(name, numbers)
+            except ValueError as error:
+                recorded[name], problem = storable(given[name]), problem or str(error)
+        return Result(outputs, recorded, lack, problem)
+
+    def _misnamed(self, given: Mapping[str, Any]) -> str | None:
+        names = self.outputs.names
+        for name in (name for name in names if name not in given):
+            others = [k for k in given if k not in names and (name, k) not in self.companions]
+            if other := lookalike(name, others):
+                return (
+                    f"Expected the output {name!r} in {{row}}, but got {other!r}. Rename it, or "
+                    f"give {name!r} as None if the run lacks it."
+                )
+        if not any(name in given for name in names):
+            return (
+                f"Expected the outputs {list(names)} in {{row}}, but got only {list(given)}. Name "
+                "the outputs with `outputs=[...]`, and give them as None if the run failed."
+            )
+        self.note(given)
+        return None
+
+    def _checked(self, name: str, numbers: list[float]) -> Value:
+        def describe(length: int) -> str:
+            return "one real number" if length == 1 else f"a curve of {length:,} values"
+
+        known, found = self.lengths.get(name), len(numbers)
+        if known not in (None, found):
+            raise ValueError(
+                f"Expected the output {name!r} to be {describe(known or 0)}, as in earlier runs, "
+                f"but got {describe(found)} in {{row}}. Interpolate each curve onto one grid."
+            )
+        if found > MAX_CURVE or sum((self.lengths | {name: found}).values()) > MAX_OUTPUTS:
+            raise ValueError(
+                f"Expected at most {MAX_CURVE:,} values in a curve, and {MAX_OUTPUTS:,} in all the "
+                f"outputs, but got {found:,} for {name!r} in {{row}}. Use a coarser grid."
+            )
+        if name in self.outputs.log and min(numbers) <= 0:
+            raise ValueError(
+                f"Expected the output {name!r} to be positive, being on a log scale, but got "
+                f"{min(numbers)!r} in {{row}}. Take it out of `log_scale`, or give None for it."
+            )
+        self.lengths[name] = found
+        return numbers[0] if found == 1 else tuple(numbers)
+
+
+def _squeezed(value: Any) -> Any:
+    """Without dimensions of size one."""
+    if not isinstance(value, list):
+        return value
+    return _squeezed(value[0]) if len(value) == 1 else [_squeezed(item) for item in value]
+
+
+def _numbers(name: str, value: Any) -> list[float]:
+    try:
+        items = value if isinstance(value, list) and value else [value]
+        return [math.nan if item is None else float(item) for item in items]
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(
+            f"Expected the output {name!r} to be one real number or a flat sequence of real "
+            f"numbers, but got {_brief(value)} in {{row}}. Give None or NaN if it failed."
+        ) from None
+
+
+def _brief(value: Any) -> str:
+    return f"{value!r:.200}"
+
+
+def storable(value: Any) -> Any:
+    """A plain value as a campaign's file can hold it: anything else becomes its `repr`."""
+    if isinstance(value, float):
+        return None if math.isnan(value) else float(value)
+    if isinstance(value, dict):
+        return {str(key): storable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [storable(item) for item in value]
+    return value if value is None or type(value) in (str, int, bool) else repr(value)
+
+
+def per_run(Y: Any, count: int, outputs: Outputs) -> Sequence[Any]:
+    """The results of `count` runs, one after another, from any form of table or array."""
+    names, columns = outputs.names, as_columns(Y, "Y")
+    if columns is not None and (isinstance(Y, Mapping | list | tuple) or columns.keys() & names):
+        if isinstance(Y, Mapping) and count == 1:
+            return [Y]
+        rows: Any = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+    elif columns is not None and hasattr(Y, "columns"):
+        if len(names) > 1:
+            warn(
+                f"No column of `Y` is named after an output, so {list(columns)} are taken by "
+                f"position, as {list(names)}. Rename them to be sure."
+            )
+        rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    else:
+        rows = plain(Y)
+        if count == 1:
+            return [rows[0] if isinstance(rows, list) and len(rows) == 1 else rows]
+    if not isinstance(rows, list) or len(rows) != count:
+        found = len(rows) if isinstance(rows, list) else "a scalar"
+        raise ValueError(
+            f"Expected `Y` of shape {count} x {len(names)}, a result for each point, but got "
+            f"{found}."
+        )
+    return rows

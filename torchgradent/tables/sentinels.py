@@ -1,0 +1,53 @@
+"""Outputs that stand for a failure, such as -9999 or 1e20, and would swamp a model."""
+
+from __future__ import annotations
+
+import re
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+
+from torchgradent._limits import MAX_SIZE
+
+
+def sentinels(values: Sequence[float]) -> set[float]:
+    """Those of one output's values that are out of keeping with the spread of the others.
+
+    Zero never is: it is the commonest real plateau.
+    """
+    counts, found = Counter(values), {value for value in values if abs(value) > MAX_SIZE}
+    rest = sorted(counts.keys() - found, key=abs)
+    # Several different codes hide each other, so the largest few are also tried together.
+    for k in range(min(len(rest) - 1, 5), 0, -1):
+        others = [value for value in rest[:-k] for _ in range(counts[value])]
+        if all(_stands_out(value, others) for value in rest[-k:]):
+            found, rest = found | {*rest[-k:]}, rest[:-k]
+            break
+    lowest, *others = sorted(rest) or [0.0]
+    if lowest < 0 and _is_round(lowest) and len(others) >= 5 and others[0] > 0:
+        # A code for failure among outputs that are positive by nature.
+        large = statistics.median(others) >= 10 * -lowest
+        if large or (lowest <= -99 and others[0] - lowest > others[-1] - others[0]):
+            found.add(lowest)
+    return found
+
+
+def _stands_out(value: float, others: Sequence[float]) -> bool:
+    size, distinct = abs(value), len(set(others))
+    sizes = [abs(other) for other in others]
+    if _is_round(value) and size >= 99:
+        gap, spread = min(abs(value - other) for other in others), max(others) - min(others)
+        nines = set(f"{size:.0f}") == {"9"}
+        if distinct >= 3 and gap > (5 if nines else 100) * spread and size > 5 * max(sizes):
+            return True
+        if size >= 1e8 and size > 1e6 * max(sizes):
+            return True
+    # A response over many decades has large gaps between its largest values, and is no fault.
+    level = max(sizes) < 100 * statistics.median(sizes)
+    return level and size > max(sizes) * (1e3 if distinct >= 15 else 1e12 if size < 1e8 else 1e6)
+
+
+def _is_round(value: float) -> bool:
+    """Whether a person would have typed it: a power of ten, a row of nines, or a float's limit."""
+    digits = f"{abs(value):.6e}".partition("e")[0].replace(".", "").rstrip("0")
+    return bool(re.fullmatch(r"1|9+|3402823|32767|32768|2147484", digits))
