@@ -14,6 +14,17 @@ from scipy.integrate import odeint
 from scipy.optimize import brentq
 from scipy.stats import qmc
 
+__all__ = [
+    "equilibrium_co",
+    "flash_vapour",
+    "refrigerant_density",
+    "steam_props",
+    "supercritical_cp",
+    "toggle_switch",
+    "two_phase_pipe",
+    "voltage_collapse",
+]
+
 CACHE = Path(__file__).parent / ".cache"
 LOG = "log"
 

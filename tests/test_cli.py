@@ -74,6 +74,8 @@ def test_names_cannot_become_formulas(capsys, file):
         (["--input", "t=0:1"], "different name"),
         (["--input", "x=1:0"], "LOWER < UPPER"),
         (["--input", "x"], "NAME=LOWER:UPPER"),
+        (["--input", "x=290-340"], "NAME=LOWER:UPPER"),
+        (["--input", "x=1:2.5:int"], "whole numbers"),
         (["--count", "0"], "--count >= 1"),
         (["--count", "5000"], "at most 1,000 runs"),
         (["--plot", "{}"], "would overwrite"),
@@ -98,3 +100,25 @@ def test_help_and_refusals_come_without_importing_torch(arguments, code):
     assert result.returncode == code
     assert "torchgradent.cli" in imported
     assert not imported & {"torch", "numpy", "Traceback (most recent call last):"}
+
+
+def test_counts_choices_and_several_outputs_go_through_a_csv(capsys, tmp_path, brief_training):
+    inputs = {"T": (1, 9), "n": tg.Integer(1, 4), "f": tg.Choice(["a", "b"]), "g": 9.81}
+    design = tg.SequentialDesign(inputs, outputs=["lift", "wake"], log_scale=["lift"])
+    rows = design.suggest(17)
+    design.tell(
+        [row | {"lift": row["T"] ** 2, "wake": [row["n"], 1, row["T"]]} for row in rows[:15]]
+    )
+    design.tell([rows[15] | {"lift": 3.0}])
+    design.to_csv(tmp_path / "runs.csv")
+    flags = [f"--input={text}" for text in ("T=1:9", "n=1:4:int", "f=a,b", "g=9.81")] + [
+        "--count=2"
+    ]
+    outputs = ["--output", "lift:log", "--output", "wake", "--plot", str(tmp_path / "map.png")]
+    assert main(["suggest", str(tmp_path / "runs.csv"), *flags, *outputs]) == 0
+    out, err = capsys.readouterr()
+    assert out.splitlines() == [
+        "T,n,f,g",
+        *(",".join(map(str, r.values())) for r in design.suggest(2)),
+    ]
+    assert "1 of the runs have an empty output, and were taken as pending, such as row 18" in err

@@ -48,3 +48,22 @@ def test_a_slice_shows_the_model_at_the_values_asked_for():
 def test_bad_axes(options):
     with pytest.raises(ValueError, match="Expected one"):
         plots.emulator(campaign(2), **options)
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_each_output_gets_a_row_or_is_chosen_by_name(name, brief_training):
+    inputs = {"f": tg.Choice(["a", "$b"]), "n": tg.Integer(1, 4), "T": (290, 340)}
+    design = tg.SequentialDesign(inputs, outputs=["lift", "wake"], log_scale=["lift"])
+    design.run(lambda f, n, T: (T * n, [len(f), n, T / 99]), 12, progress=False)
+
+    def captions(**options):
+        figure = getattr(plots, name)(design, **options)
+        figure.canvas.draw()
+        return " ".join(ax.get_title() + ax.get_ylabel() for ax in figure.axes)
+
+    assert "lift" in captions() and "wake" in captions()
+    assert "lift" not in captions(output="wake")
+    with pytest.raises(ValueError, match="name one of the outputs"):
+        captions(output="drag")
+    if name == "emulator":
+        assert "wake[1]" in captions(inputs=["f"], at={"n": 2}) + captions(inputs=["T", "f"])

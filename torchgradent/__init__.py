@@ -1,5 +1,7 @@
 """Deep GP emulators and gradient-entropy designs for simulators with cliffs."""
 
+import sys
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +56,9 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in ("GradEnt", "SingleTaskDeepGP") and "ax.api.client" in sys.modules:
+        with suppress(ImportError):  # Unless Ax knows them, saving a client fails halfway.
+            import_module(f"{__name__}.adapters.ax")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -46,7 +46,7 @@ def as_columns(table: Any, argument: str) -> Columns | None:
     """The columns, by name, of whatever has names, and `None` for anything else."""
     if narwhals.dependencies.is_pandas_like_series(table):
         # A row of a frame is labelled with text. Anything else is a column of values.
-        table = dict(table.items()) if all(isinstance(k, str) for k in table.index) else None
+        table = [dict(table.items())] if all(isinstance(k, str) for k in table.index) else None
     if is_frame(table):
         return {c.name: c.to_list() for c in narwhals.from_native(table).iter_columns()}
     if isinstance(table, np.ndarray | np.void) and table.dtype.names:
@@ -100,7 +100,7 @@ class Gate:
                     f"taken by position, as {list(self.fields)}. Rename them to be sure."
                 )
             if len(columns) == len(self.fields):
-                columns = dict(zip(self.fields, columns.values(), strict=True))
+                columns, points = None, list(zip(*columns.values(), strict=True))
         if columns is not None:
             return self.read_columns(columns, argument)
         try:

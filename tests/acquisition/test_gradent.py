@@ -1,3 +1,4 @@
+import botorch.optim
 import pytest
 import torch
 from botorch.acquisition import PosteriorMean
@@ -221,7 +222,7 @@ def test_avoided_and_infeasible_choices_are_never_picked(gp):
 def test_bad_arguments(gp):
     acqf = tg.GradEnt(gp, 5.0)
     for call, message in [
-        (lambda: acqf(CHOICES.view(-1, 3, 2)), "b x 1 x 2, but got 50 x 3 x 2"),
+        (lambda: acqf(CHOICES.view(-1, 2, 3)), "n x 2, but got 50 x 2 x 3"),
         (lambda: tg.GradEnt(gp, [1.0, 2.0]), "one number"),
         (lambda: tg.GradEnt(gp, 1.0, method="other"), "one of"),
         (lambda: tg.estimate_threshold(gp, CHOICES[:0]), "n >= 1"),
@@ -234,3 +235,43 @@ def test_bad_arguments(gp):
             call()
     with pytest.raises(TypeError, match="optimize_acqf_discrete"):
         tg.optimize_acqf_pareto(PosteriorMean(gp), 1, CHOICES)
+
+
+def test_a_batch_is_worth_what_its_points_are_in_turn(model):
+    acqf = tg.GradEnt(model, 5.0)
+    best, next_best = CHOICES[acqf(CHOICES[:, None]).topk(2).indices].split(1)
+    second = tg.GradEnt(model, 5.0, X_pending=best)(next_best)
+    assert_close(acqf(torch.cat([next_best, best])), acqf(best) + second, 1e-3)
+    assert_close(acqf(torch.cat([best, best])), acqf(best), 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["mixed", "mixed_alternating", "discrete_local_search"])
+def test_botorchs_mixed_optimisers_give_batches(model, name):
+    levels, box = [0.2, 0.5, 0.8], torch.tensor([[0.2, 0.0], [0.8, 1.0]]).double()
+    effort = {"bounds": box, "num_restarts": 1, "raw_samples": 8}
+    options = {
+        "mixed": effort
+        | {"fixed_features_list": [{0: v} for v in levels], "options": {"maxiter": 3}},
+        "mixed_alternating": effort
+        | {"discrete_dims": {0: levels}, "options": {"maxiter_alternating": 1}},
+        "discrete_local_search": {
+            "discrete_choices": [torch.tensor(levels).double(), CHOICES[:9, 1]],
+            "num_restarts": 2,
+            "raw_samples": 8,
+        },
+    }[name]
+    X, value = getattr(botorch.optim, f"optimize_acqf_{name}")(
+        tg.GradEnt(model, 5.0), q=2, **options
+    )
+    assert len(X.unique(dim=0)) == 2
+    assert value > 0
+
+
+def test_an_outcome_constraint_weighs_the_entropy_by_its_probability(model):
+    limit, posterior = (torch.ones(1, 1), torch.zeros(1, 1)), model.posterior(CHOICES)
+    below = torch.distributions.Normal(posterior.mean, posterior.variance.sqrt()).cdf(limit[1])
+    plain, limited = (
+        tg.GradEnt(model, 5.0, outcome_constraints=c)(CHOICES[:, None]) for c in (None, limit)
+    )
+    assert_close(limited, plain * below[:, 0], 1e-6, 1e-12)

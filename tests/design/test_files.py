@@ -3,7 +3,9 @@ import json
 import multiprocessing
 import os
 import random
+import shutil
 import time
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -163,6 +165,49 @@ def test_a_stale_design_cannot_overwrite_newer_runs(path):
     with pytest.raises(RuntimeError, match="changed by something else"):
         stale.tell([0.5, 0.5], 1.0)
     assert tg.SequentialDesign.load(path).runs == current.runs
+
+
+def try_to_open(path):
+    try:
+        tg.SequentialDesign(UNIT_SQUARE, checkpoint=path)
+    except RuntimeError as error:
+        os._exit(7 if "in use by another process" in str(error) else 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_lock_holds_when_the_folder_is_copied_or_a_worker_is_forked(path, tmp_path_factory):
+    design = tg.SequentialDesign(UNIT_SQUARE, checkpoint=path)
+    shutil.copytree(path.parent, tmp_path_factory.mktemp("backup"), dirs_exist_ok=True)
+    for context in (multiprocessing.get_context("fork"), PROCESSES):
+        process = context.Process(target=try_to_open, args=(path,))
+        process.start()
+        process.join()
+        assert process.exitcode == 7
+    assert design.ask().shape == (1, 2)
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_with_no_locks_gets_a_warning(path, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(UserWarning, match="goes on unlocked"):
+        design = tg.SequentialDesign(UNIT_SQUARE, checkpoint=path).run(cliff, 2, progress=False)
+        design.save(path.with_name("copy.json"))
+    assert tg.SequentialDesign.load(path.with_name("copy.json")).runs == design.runs
+
+
+def test_a_file_that_a_reader_holds_for_a_moment_is_still_saved(path, monkeypatch):
+    design, replace, tries = tg.SequentialDesign(UNIT_SQUARE, checkpoint=path), os.replace, count()
+
+    def busy(*paths):
+        if next(tries) % 3 < 2:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", busy)
+    assert design.run(cliff, 2, progress=False).runs == tg.SequentialDesign.load(path).runs
 
 
 def keep_running(path, log):

@@ -41,6 +41,26 @@ def test_density_and_derivatives_match_autograd(values, rough):
     assert_close(layer.score_and_information(Y[:, None])[0], by_theta)
 
 
+def test_several_outputs_count_as_independent_draws():
+    theta, outputs = tensor(CASES[2][0]).log(), torch.stack([Y, X[:, 0], X.prod(-1)], -1)
+
+    def total(X, theta):
+        normal = torch.distributions.MultivariateNormal(0 * Y, covariance(X, theta, True))
+        return normal.log_prob(outputs.T).sum() + outputs.numel() / 2 * tensor(2 * torch.pi).log()
+
+    layer = Layer(X, theta, True, NOISE, copies=3)
+    by_X, by_theta = torch.autograd.functional.jacobian(total, (X, theta))
+    assert_close(layer.log_density(outputs), total(X, theta))
+    assert_close(layer.input_gradient(outputs), by_X)
+    score, information = layer.score_and_information(outputs)
+    assert_close(score, by_theta)
+    alone, columns = Layer(X, theta, True, NOISE), outputs.split(1, -1)
+    assert_close(information, sum(alone.score_and_information(y)[1] for y in columns))
+    smooth = [Layer(X, theta[:-1], noise=NOISE, copies=copies) for copies in (3, 1)]
+    expected = sum(smooth[1].input_information(y, 2) for y in columns)
+    assert_close(smooth[0].input_information(outputs, 2), expected, 1e-6, 1e-6)
+
+
 def test_input_information_is_the_second_moment_of_the_slopes_times_the_precision():
     theta, step = tensor(CASES[0][0]).log(), 1e-4
     gp = oracles.GP(X.numpy(), Y.numpy(), np.array([0.3, 0.5]), 0.7, 0.7e-3 + NOISE.numpy())

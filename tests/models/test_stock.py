@@ -85,6 +85,7 @@ def test_other_models_are_refused():
         tg.gradient_posterior(torch.nn.Linear(2, 1), U)
 
 
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("method", ["posterior", "forward", "transform_inputs"])
 def test_a_subclass_that_predicts_in_its_own_way_is_refused_by_name(method):
     def changed(self, X, **options):

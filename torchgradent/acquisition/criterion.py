@@ -1,4 +1,4 @@
-"""What the criteria share: one point at a time, and an allowance for pending points."""
+"""What the criteria share: an allowance for pending points, and for the rest of a batch."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchgradent._checks import shape_of
 from torchgradent.models.base import emulator_of, points_for
 from torchgradent.models.emulator import Emulator
 
@@ -40,18 +39,25 @@ class Criterion(AcquisitionFunction):
         """The criterion at `m x d` points, with nothing pending: `m`."""
 
     def forward(self, X: Tensor) -> Tensor:
-        """Maps `b x 1 x d` points to `b` values."""
-        emulator, X = self.emulator(), points_for(self.model, X)
-        if X.ndim < 2 or X.shape[-2] != 1:
-            raise ValueError(
-                f"Expected `X` of shape b x 1 x {X.shape[-1]}, but got {shape_of(X)}. "
-                f"{type(self).__name__} scores one point at a time: for a batch, use "
-                "`optimize_acqf_pareto`, `optimize_acqf_discrete` or `sequential=True`."
-            )
+        """Maps `b x q x d` points to `b` values. In a batch, each point counts for what the
+        better ones leave of its variance."""
+        emulator, X = self.emulator(), torch.atleast_2d(points_for(self.model, X))
         points = X.reshape(-1, X.shape[-1])
         pending = optional_rows(self.model, self.X_pending, "X_pending", like=points)
         values = self.score(emulator, points) * remaining_share(emulator, points, pending)
-        return values.view(X.shape[:-2] or (1,))
+        values = values.view(-1, X.shape[-2])
+        if X.shape[-2] > 1:
+            values, order = values.sort(descending=True)
+            batches = points.view(*values.shape, -1).take_along_dim(order[..., None], 1)
+            values = values * _shares_in_turn(emulator.correlation(batches, batches))
+        return values.sum(-1).view(X.shape[:-2] or (1,))
+
+
+def _shares_in_turn(correlation: Tensor, jitter: float = 1e-6) -> Tensor:
+    """The share of each point's variance that those before it leave: `b x q`."""
+    identity = torch.eye(correlation.shape[-1], dtype=correlation.dtype, device=correlation.device)
+    root = torch.linalg.cholesky_ex(correlation.lerp(identity, jitter)).L
+    return root.diagonal(dim1=-2, dim2=-1).square().nan_to_num(0.0).clamp(max=1.0)
 
 
 def optional_rows(model: Model, X: Tensor | None, name: str, like: Tensor) -> Tensor:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.sampling import draw_sobol_samples
 from torch import Tensor
+from torch.special import log_ndtr
 
-from torchgradent._checks import as_scale, as_threshold, check_choice, shape_of
+from torchgradent._checks import as_float64, as_scale, as_threshold, check_choice, shape_of
 from torchgradent.acquisition.criterion import Criterion
 from torchgradent.acquisition.threshold import estimate_threshold
 from torchgradent.maths.norm_tails import log_entropy
-from torchgradent.models.base import emulator_of
+from torchgradent.models.base import emulator_of, whole_emulator
 from torchgradent.models.emulator import Emulator
 from torchgradent.posteriors.gradient import TAILS, GradientPosterior
 
@@ -33,6 +36,8 @@ class GradEnt(Criterion):
         X_pending: `k x d` points that are being run. The entropy is multiplied by the share of
             the variance that they will leave.
         output: The index of the output, if the model has several.
+        outcome_constraints: `A`, `k x m`, and `b`, `k x 1`, as Ax gives them. The entropy is
+            multiplied by the probability of each row of `A y <= b`.
     """
 
     threshold: Tensor
@@ -47,6 +52,7 @@ class GradEnt(Criterion):
         method: str = "isotropic",
         X_pending: Tensor | None = None,
         output: int | None = None,
+        outcome_constraints: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         super().__init__(model, X_pending, output=output)
         check_choice(method, "method", TAILS)
@@ -57,11 +63,27 @@ class GradEnt(Criterion):
         self.method = method
         self.register_buffer("threshold", level.reshape(()))
         self.register_buffer("scale", as_scale(scale, width))
+        if outcome_constraints is not None:
+            A, b = (as_float64(t, "outcome_constraints", width.device) for t in outcome_constraints)
+            if A.shape != (b.numel(), model.num_outputs):
+                raise ValueError(
+                    f"Expected `outcome_constraints` of shapes k x {model.num_outputs} and k x 1, "
+                    f"but got {shape_of(A)} and {shape_of(b)}."
+                )
+            self.register_buffer("limits", torch.cat([A, b.view(-1, 1)], 1))
 
     def log_score(self, emulator: Emulator, X: Tensor) -> Tensor:
         """The log entropy, which still ranks points where the entropy underflows to zero."""
         gradient = GradientPosterior(*emulator.gradient(X))
-        return log_entropy(gradient.log_norm_tails(self.threshold, self.method, scale=self.scale))
+        value = log_entropy(gradient.log_norm_tails(self.threshold, self.method, scale=self.scale))
+        if (limits := getattr(self, "limits", None)) is None:
+            return value
+        A, b, (mean, variance) = (
+            limits[:, :-1],
+            limits[:, -1],
+            whole_emulator(self.model).moments(X),
+        )
+        return value + log_ndtr((b - mean @ A.T) / (variance @ A.square().T).sqrt()).sum(-1)
 
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
         return self.log_score(emulator, X).exp()
@@ -72,23 +94,43 @@ def _construct_inputs(
     model: Model,
     bounds: list[tuple[float, float]] | None = None,
     X_pending: Tensor | None = None,
+    objective: Callable[[Tensor], Tensor] | None = None,
+    posterior_transform: Any = None,
+    constraints_tuple: tuple[Tensor, Tensor] | None = None,
     threshold: float | Tensor | None = None,
     scale: Tensor | None = None,
     method: str = "isotropic",
+    output: int | None = None,
 ) -> dict[str, Any]:
     """For Ax. A threshold that is not given is estimated, in the unit cube of the bounds."""
+    if output is None and model.num_outputs > 1:
+        output = _output_of(model, objective or getattr(posterior_transform, "evaluate", None))
     if threshold is None:
-        candidates = emulator_of(model).train_X
+        candidates = emulator_of(model, output).train_X
         if bounds is not None:
             box = bounds if isinstance(bounds, Tensor) else candidates.new_tensor(bounds).T
             candidates = draw_sobol_samples(box.to(candidates), n=512, q=1)[:, 0]
             if scale is None:
                 scale = torch.where(box[1] > box[0], box[1] - box[0], 1.0)
-        threshold = estimate_threshold(model, candidates, scale=scale)
+        threshold = estimate_threshold(model, candidates, scale=scale, output=output)
     return {
         "model": model,
         "threshold": threshold,
         "scale": scale,
         "method": method,
         "X_pending": X_pending,
+        "output": output,
+        "outcome_constraints": constraints_tuple,
     }
+
+
+def _output_of(model: Model, objective: Callable[[Tensor], Tensor] | None) -> int:
+    """The one output that an objective depends on."""
+    outputs = whole_emulator(model).noise.new_ones(model.num_outputs).diag()
+    used = outputs if objective is None else objective(outputs) - objective(0 * outputs)
+    if len(found := used.reshape(len(outputs), -1).any(-1).nonzero()) != 1:
+        raise UnsupportedError(
+            f"GradEnt maps the cliffs of one output, but the objective has {len(found)}. Choose "
+            "one with `output`, or use SequentialDesign, which serves several."
+        )
+    return int(found)

@@ -32,7 +32,9 @@ def match(
     for x, other, allowed in zip(X.T, others.T, _tolerances(space, X).T, strict=True):
         gaps = np.maximum(gaps, abs(x[:, None] - other) / allowed[:, None])
     near = np.flatnonzero(gaps.min(1) <= 1)
-    chosen = zip(*linear_sum_assignment(np.where(gaps <= 1, gaps**2, 1e6)[near]), strict=True)
+    chosen = zip(
+        *linear_sum_assignment(np.where(gaps <= 1, gaps.clip(0, 1) ** 2, 1e6)[near]), strict=True
+    )
     return pairs | {rows[near[i]]: columns[j] for i, j in chosen if gaps[near[i], j] <= 1}
 
 
@@ -42,7 +44,7 @@ def _tolerances(space: Space, X: np.ndarray) -> np.ndarray:
     lengths = space.unit_lengths(space.rows(X.tolist())).numpy()
     usual = np.clip(5e-3 * abs(X), 5e-3 * lengths, 2e-2 * lengths)
     real = [type(field) is Real for field in space.fields]
-    return np.where(real, np.maximum(usual, np.vectorize(_half_a_figure)(X)), 1e-300)
+    return np.where(real, np.maximum(usual, np.vectorize(_half_a_figure)(X)), 1e-100)
 
 
 def _half_a_figure(value: float) -> float:

@@ -178,8 +178,8 @@ class Step:
             generator=self.generator,
             output=column,
         )
-        if self.settings.threshold_of(name) and surrogate.log[column]:  # It is in the user's units.
-            model = UserUnits(model, Gate.unnamed(len(scale)), surrogate.log)
+        if self.settings.threshold_of(name):  # It is in the user's units.
+            model = UserUnits(model, Gate.unnamed(len(scale)), surrogate.log, surrogate.scales)
         criterion = GradEnt(model, threshold, scale=scale, X_pending=pending, output=column)
         chosen, _ = optimize_acqf_pareto(criterion, q, choices, rule=rule, generator=self.generator)
         rows = [int((choices == pick).all(-1).nonzero()[0]) for pick in chosen]

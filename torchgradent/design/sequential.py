@@ -224,7 +224,7 @@ class SequentialDesign:
     def save(self, path: PathLike) -> None:
         """Write the whole campaign, with the model last used, to one JSON file, atomically."""
         fitted = self._fitted
-        self._ledger.save(Path(path), fitted and (fitted.record, fitted.state()))
+        self._ledger.save(Path(path), None if fitted is None else (fitted.record, fitted.state()))
 
     # The loop.
 

@@ -10,6 +10,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -175,9 +176,14 @@ class Space:
     @cached_property
     def level_features(self) -> Tensor:
         """Marks the features that stand for levels."""
-        counts = zip(self.fields, feature_counts(self.fields), strict=True)
-        marks = [isinstance(field, Choice) for field, count in counts for _ in range(count)]
-        return torch.tensor(marks, device=CPU)
+        features = range(sum(feature_counts(self.fields)))
+        return torch.tensor([any(j in own for own in self.choices) for j in features], device=CPU)
+
+    @cached_property
+    def choices(self) -> list[range]:
+        """The features of each choice."""
+        edges = [0, *accumulate(feature_counts(self.fields))]
+        return [range(start, stop) for start, stop in pairwise(edges) if stop - start > 1]
 
     def to_unit(self, X: Tensor) -> Tensor:
         low, high = self.model_bounds.to(X)

@@ -19,6 +19,7 @@ from torchgradent.design.campaign import Campaign
 from torchgradent.design.record import Record
 from torchgradent.models.base import whole_emulator
 from torchgradent.models.deep_gp import SingleTaskDeepGP
+from torchgradent.models.level_scales import LevelScales, find_level_scales
 from torchgradent.models.presets import PRESETS
 from torchgradent.models.training_data import TrainingData
 from torchgradent.models.user_units import UserUnits
@@ -37,11 +38,12 @@ class TooLarge(ValueError):
 @dataclass(frozen=True)
 class Surrogate:
     """A fitted `model` of the features of the record's inputs, and of the outputs that some run
-    has, as logarithms where their scale is logarithmic."""
+    has, as logarithms where their scale is logarithmic, and less the `scales` of the levels."""
 
     record: Record
     model: Model
     device: torch.device
+    scales: LevelScales | None = None
 
     @classmethod
     def adopting(cls, record: Record, model: Model, device: torch.device) -> Surrogate:
@@ -62,13 +64,13 @@ class Surrogate:
     @cached_property
     def modelled(self) -> Tensor:
         """The runs' outputs, as the model has them."""
-        return _modelled(self.record)
+        return _modelled(self.record, len(self.record.successes), self.scales)
 
     @cached_property
     def in_user_units(self) -> Model:
         if _is_plain(self.record):
             return self.model
-        return UserUnits(self.model, self.record.space.gate, self.log)
+        return UserUnits(self.model, self.record.space.gate, self.log, self.scales)
 
     def columns_of(self, name: str) -> range:
         if name not in self.columns:
@@ -79,13 +81,20 @@ class Surrogate:
 
     @torch.no_grad()
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """On the model's scale, at points in the user's units."""
+        """Of what is modelled, at points in the user's units."""
         features = self.record.space.to_model(X.to(self.device))
         mean, variance = whole_emulator(self.model).moments(features)
         return mean.cpu(), variance.cpu()
 
+    def _unscaled(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        if self.scales is None:
+            return mean, variance
+        features = self.record.space.to_model(X.to(self.device))
+        centre, scale = (field.to(mean) for field in self.scales.at(features))
+        return centre + scale * mean, scale.square() * variance
+
     def predict(self, X: Tensor) -> dict[str, Prediction]:
-        means, variances = self.moments(X)
+        means, variances = self._unscaled(X, *self.moments(X))
         predictions = {}
         for name, columns in self.columns.items():
             where = columns.start if len(columns) == 1 else slice(columns.start, columns.stop)
@@ -108,7 +117,8 @@ class Surrogate:
         """In the user's units."""
         whole, chosen = self._all_left_out, [j for name in names for j in self.columns_of(name)]
         observed = self.record.table(names).to(self.device)
-        mean, variance = (t.view(len(t), -1)[:, chosen] for t in (whole.mean, whole.variance))
+        moments = (t.view(len(t), -1) for t in (whole.mean, whole.variance))
+        mean, variance = (t[:, chosen] for t in self._unscaled(self.record.inputs("ok"), *moments))
         log = torch.tensor(self.log, device=self.device)[chosen]
         rate, rows = (mean * log).exp(), ~observed.isnan().all(-1)
         fields = observed, rate.where(log, mean), variance * rate.square()
@@ -127,7 +137,8 @@ class Surrogate:
         if not isinstance(self.model, SingleTaskDeepGP):
             return None
         # GPyTorch's constraints never change, and hold an infinity, which JSON does not have.
-        return {"runs": len(self.record.successes)} | {
+        scales = None if self.scales is None else torch.stack(self.scales).tolist()
+        return {"runs": len(self.record.successes), "level_scales": scales} | {
             name: value.tolist()
             for name, value in self.model.state_dict().items()
             if "_constraint." not in name and not name.startswith("data.")
@@ -136,49 +147,69 @@ class Surrogate:
 
 def fit_surrogate(campaign: Campaign, device: torch.device) -> Surrogate:
     """The model of every successful run, warm from the stored one."""
-    record, settings = campaign.record, campaign.settings
+    record, settings, n = campaign.record, campaign.settings, len(campaign.record.successes)
     space, state = record.space, campaign.latest_state or campaign.model_state
     X, bounds = space.to_model(record.inputs("ok")).to(device), space.model_bounds.to(device)
-    Y, seed = _modelled(record).to(device), derived_seed(settings.seed, len(X))
-    for row in (Y.abs() > MAX_SIZE).any(-1).nonzero()[:1, 0].tolist():
-        index = record.runs.index(record.successes[row])
-        raise TooLarge(
-            f"Run {index} has an output of {Y[row].nan_to_num().abs().max():g} in size, and a "
-            f"model takes at most {MAX_SIZE:g}. Take it out with `design.mark_failed({index})`, "
-            "or use `log_scale`."
-        )
+    _check_sizes(record)
     gate = space.gate if _is_plain(record) else Gate.unnamed(X.shape[1])
-    curves = {n: own for n, own in record.columns(list(record.lengths)).items() if len(own) > 1}
+    curves = {name: own for name, own in record.columns([*record.lengths]).items() if len(own) > 1}
+    seed = derived_seed(settings.seed, n)
     if settings.model == "stationary":
         for name in curves:
             raise ValueError(f'The output {name!r} is a curve, which needs `model="deep"`.')
+        Y = _modelled(record, n, None).to(device)
         return Surrogate(record, stationary.fit(X, Y, bounds, gate, seed), device)
 
-    def data(n: int) -> TrainingData:
-        return TrainingData(X[:n], Y[:n], None, bounds, gate, list(curves.values()))
+    def data(count: int, scales: LevelScales | None) -> TrainingData:
+        Y = _modelled(record, count, scales).to(device)
+        return TrainingData(X[:count], Y, None, bounds, gate, list(curves.values()))
 
-    preset = PRESETS[settings.preset].adapted(False, learned_noise=settings.noisy)
-    seen = len(X) if state is None else state["runs"]
+    preset, exact = PRESETS[settings.preset].adapted(False, settings.noisy), not settings.noisy
     # Repeats are the point of a noisy campaign. In any other, each is reported once.
-    known = len(X) if settings.noisy else 0 if state is None else seen
-    model = SingleTaskDeepGP._of(data(seen), preset, not settings.noisy, known)
+    known = n if settings.noisy else 0 if state is None else state["runs"]
     if state is None:
-        return Surrogate(record, model.fit(seed), device)
-    model._restore({name: value for name, value in state.items() if name != "runs"})
-    return Surrogate(
-        record, model._grow(data(len(X)), seed, known) if seen < len(X) else model, device
-    )
+        scales = _level_scales(record, device)
+        model = SingleTaskDeepGP._of(data(n, scales), preset, exact, known).fit(seed)
+        return Surrogate(record, model, device, scales)
+    seen, stored = state["runs"], state.get("level_scales")
+    scales = stored and LevelScales(*X.new_tensor(stored))
+    model = SingleTaskDeepGP._of(data(seen, scales), preset, exact, known)
+    model._restore({name: v for name, v in state.items() if name not in ("runs", "level_scales")})
+    if seen < n:
+        if preset.warm_schedule(seen, n, 1.0) == preset.review:
+            scales = _level_scales(record, device)
+        model._grow(data(n, scales), seed, known)
+    return Surrogate(record, model, device, scales)
 
 
-def _modelled(record: Record) -> Tensor:
-    """The outputs of the successful runs, on the model's scale."""
-    tables = {name: record.table([name]) for name in record.lengths}
-    return torch.cat([Y.log() if n in record.outputs.log else Y for n, Y in tables.items()], 1)
+def _check_sizes(record: Record) -> None:
+    sizes = _modelled(record, len(record.successes), None).nan_to_num().abs().amax(-1)
+    for row in (sizes > MAX_SIZE).nonzero()[:1, 0].tolist():
+        index = record.runs.index(record.successes[row])
+        raise TooLarge(
+            f"Run {index} has an output of {sizes[row]:g} in size, and a model takes at most "
+            f"{MAX_SIZE:g}. Take it out with `design.mark_failed({index})`, or use `log_scale`."
+        )
+
+
+def _level_scales(record: Record, device: torch.device) -> LevelScales | None:
+    space, X = record.space, record.inputs("ok")
+    Y, columns = _modelled(record, len(X), None), record.columns([*record.lengths]).values()
+    scales = find_level_scales(space.to_model(X), space.to_unit(X), Y, space.choices, [*columns])
+    return LevelScales(*(field.to(device) for field in scales)) if scales.log_scales.any() else None
+
+
+def _modelled(record: Record, count: int, scales: LevelScales | None) -> Tensor:
+    """The outputs of the first `count` successful runs, as a model is given them."""
+    tables = {name: record.table([name])[:count] for name in record.lengths}
+    Y = torch.cat([Y.log() if name in record.outputs.log else Y for name, Y in tables.items()], 1)
+    if scales is None:
+        return Y
+    centre, scale = scales.at(record.space.to_model(record.inputs("ok")[:count]).to(scales.shifts))
+    return (Y - centre.cpu()) / scale.cpu()
 
 
 def _is_plain(record: Record) -> bool:
     """Whether the model's units are the user's."""
     space = record.space
-    return not (
-        record.outputs.log or space.level_features.any() or any(f.log for f in space.fields)
-    )
+    return not (record.outputs.log or space.choices or any(field.log for field in space.fields))

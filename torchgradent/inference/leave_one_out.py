@@ -28,7 +28,10 @@ def leave_one_out(
         means.append(Y - errors @ loadings.T - weights / precision)
         spread = (rest * weights).mean(1, keepdim=True).clamp(min=0.0) / precision
         variances.append(spread + torch.einsum("snab,ma,mb->snm", covariance, loadings, loadings))
-    mean, variance = mix(torch.cat(means)[..., None], torch.cat(variances)[..., None, None])
+    # The tangent to a steep switch runs on for ever, where the switch itself saturates.
+    low, high = Y.aminmax(dim=0)
+    mean = torch.cat(means).clamp(low - (high - low) / 4, high + (high - low) / 4)
+    mean, variance = mix(mean[..., None], torch.cat(variances)[..., None, None])
     return mean[..., 0], variance[..., 0, 0]
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import sys
 from abc import abstractmethod
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NoReturn
 
 import torch
+from botorch.acquisition.multi_objective import MultiObjectiveMCAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model, ModelList
@@ -58,6 +60,8 @@ class EmulatorModel(Model):
                 add, in the units of Y squared.
             posterior_transform: Applied to the result.
         """
+        if isinstance(X, Tensor) and X.dtype != torch.float64:
+            _promote_hypervolume_cells()
         X, emulator = torch.atleast_2d(points_for(self, X)), self._emulator()
         if output_indices is not None:
             emulator = emulator.select(checked_outputs(self, output_indices, "output_indices"))
@@ -83,6 +87,21 @@ class EmulatorModel(Model):
             "need. Use torchgradent.ALC in place of qNegIntegratedPosteriorVariance, and "
             "qLogNoisyExpectedImprovement in place of knowledge gradient or entropy search."
         )
+
+
+def _promote_hypervolume_cells() -> None:
+    """BoTorch's hypervolume criteria keep their cells in the dtype of their baseline points, and
+    their compiled kernel refuses samples of another. They offer no hook, so if one is the caller,
+    its cells become float64 here."""
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        in_botorch = frame.f_globals.get("__name__", "").startswith("botorch.")
+        caller = frame.f_locals.get("self") if in_botorch else None
+        if isinstance(caller, MultiObjectiveMCAcquisitionFunction):
+            for name in ("ref_point", "cell_lower_bounds", "cell_upper_bounds"):
+                if isinstance(cells := getattr(caller, name, None), Tensor):
+                    setattr(caller, name, cells.double())
+            return
 
 
 def _broadcast_noise(noise: Tensor, variance: Tensor) -> Tensor:

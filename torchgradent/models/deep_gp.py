@@ -269,8 +269,6 @@ class SingleTaskDeepGP(DropInModel):
             self.register_buffer("format", torch.full_like(self._buffers["format"], STATE_FORMAT))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        """Imputations belong to the runs they were drawn for. With other runs, as in a fold of
-        cross-validation, they would leak the held-out ones, so the model fits itself instead."""
         if (found := int(state.get(prefix + "format", STATE_FORMAT))) > STATE_FORMAT:
             raise ValueError(
                 f"Expected a state dict of format {STATE_FORMAT}, but got format {found}. "
@@ -286,15 +284,19 @@ class SingleTaskDeepGP(DropInModel):
                 *(state.get(prefix + k, getattr(self, k)) for k in ("membership", "bands"))
             )
         elif X is not None:
-            warn(
-                "The state dict is for other runs than this model's, so it is not used. The "
-                "model will be fitted to its own runs."
-            )
-            for key in [key for key in state if key.startswith(prefix)]:
-                del state[key]
+            keys = [key for key in state if key.startswith(prefix)]
+            self._meet_other_runs({key.removeprefix(prefix): state.pop(key) for key in keys})
             state.update(self.state_dict(prefix=prefix))
-            self._fit_when_used = True
         super()._load_from_state_dict(state, prefix, *args)
+
+    def _meet_other_runs(self, state: dict[str, Tensor]) -> None:
+        """Imputations belong to the runs they were drawn for. With other runs, as in a fold of
+        cross-validation, they would leak the held-out ones, so the model fits itself instead."""
+        warn(
+            "The state dict is for other runs than this model's, so it is not used. The model "
+            "will be fitted to its own runs."
+        )
+        self._fit_when_used = True
 
 
 def _after_loading(model: SingleTaskDeepGP, _: Any) -> None:

@@ -74,6 +74,13 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
             self.fantasize()
         return copy.copy(self).update(X, Y, noise)
 
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, **options: Any) -> Self:
+        """How `ModelListGP.condition_on_observations` asks for that of each of its models."""
+        X = inputs[0] if isinstance(inputs, list | tuple) else inputs
+        if X.ndim > 2 or targets.ndim > 1:
+            self.fantasize()
+        return self.condition_on_observations(X, targets, options.get("noise"))
+
     def forward(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise UnsupportedError(
             "A deep GP has no Gaussian prior or marginal likelihood to call. Use "

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from torch import Generator, Tensor
 
 from torchgradent._checks import check_count
+from torchgradent.inference.imputation import Schedule
 from torchgradent.models.emulator import keep_memory_warm
 from torchgradent.models.presets import Preset
 from torchgradent.models.stack import Stack
@@ -38,6 +39,13 @@ def carry_on(
         if schedule == preset.review and stack.band[0]:
             schedule, warm = preset.next_band, stacks[i - 1].latest()
         stack.learn(data, schedule, _generator(data, seed), warm)
+
+
+def from_superset(stack: Stack, whole: Stack, rows: Tensor, data: TrainingData) -> None:
+    """For the `rows` of the runs of `whole`. A few trajectories make its chains forget the rest."""
+    chains = whole.latest()
+    schedule = Schedule(starts=0, iterations=3)
+    stack.learn(data, schedule, _generator(data, 0), chains._replace(W=chains.W[..., rows]))
 
 
 def groups_after(

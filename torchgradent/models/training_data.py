@@ -240,13 +240,16 @@ def _check_widths(bounds: Tensor, X: Tensor) -> None:
             "`train_X`. Expected 2 x d bounds, the lower row first: transpose a list of pairs."
         )
 
-    def share_inside(box: Tensor) -> Tensor:
-        return ((box[0] <= X) & (box[1] >= X)).all(-1).double().mean()
+    def fit(box: Tensor) -> Tensor:
+        """The least share, over the inputs, of the box's and the runs' ranges that both have."""
+        low, high = X.aminmax(dim=0)
+        common = high.minimum(box[1]) - low.maximum(box[0])
+        return (common / (high.maximum(box[1]) - low.minimum(box[0]))).min()
 
-    if X.shape[1] == 2 and share_inside(bounds) < 0.5 < share_inside(bounds.T):
+    if X.shape[1] == 2 and fit(bounds) < 0.5 < fit(bounds.T):
         warn(
             f"`bounds` was read as 2 x d, the lower row first, which gives the ranges "
-            f"{bounds.T.tolist()}. Most runs lie outside those: transpose a list of pairs."
+            f"{bounds.T.tolist()}. The runs do not fit those: transpose a list of pairs."
         )
 
 

@@ -17,6 +17,7 @@ from torchgradent._points import Gate
 from torchgradent.maths.moments import outer
 from torchgradent.models.base import EmulatorModel, checked_outputs, whole_emulator
 from torchgradent.models.emulator import Emulator, Pair
+from torchgradent.models.level_scales import LevelScales, rescaled
 
 
 def to_features(fields: Sequence[Field], X: Tensor) -> Tensor:
@@ -51,9 +52,17 @@ class UserUnits(EmulatorModel):
     """
 
     log: Tensor
+    scales: Tensor | None
 
-    def __init__(self, model: Model, gate: Gate, log_outputs: Sequence[bool]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        gate: Gate,
+        log_outputs: Sequence[bool],
+        scales: LevelScales | None = None,
+    ) -> None:
         super().__init__()
+        self.register_buffer("scales", None if scales is None else torch.stack(scales))
         self.model, self.gate, self.log_outputs = model, gate, tuple(log_outputs)
         marks = [field.log for field in gate.fields.values()]
         self.register_buffer("log", torch.tensor(marks, device=next(model.buffers()).device))
@@ -63,6 +72,7 @@ class UserUnits(EmulatorModel):
         marks = enumerate(state["_buffers"]["log"].tolist())
         gate = Gate({f"x{i}": Real(0, math.inf, log) for i, log in marks}, named=False)
         super().__setstate__({"gate": gate, "log_outputs": (False,)} | state)
+        self._buffers.setdefault("scales", None)
 
     @property
     def num_outputs(self) -> int:
@@ -73,14 +83,18 @@ class UserUnits(EmulatorModel):
         if chosen == list(range(self.num_outputs)):
             return self
         model = copy.deepcopy(self.model).subset_output(chosen)
-        return type(self)(model, self.gate, [self.log_outputs[j] for j in chosen])
+        scales = None if self.scales is None else LevelScales(*self.scales).select(chosen)
+        return type(self)(model, self.gate, [self.log_outputs[j] for j in chosen], scales)
 
     def _entrance(self) -> tuple[Gate, torch.device]:
         return self.gate, self.log.device
 
     def _emulator(self) -> Emulator:
         log = torch.tensor(self.log_outputs, device=self.log.device)
-        return _recoded(whole_emulator(self.model), tuple(self.gate.fields.values()), log)
+        inner = whole_emulator(self.model)
+        if self.scales is not None:
+            inner = rescaled(inner, LevelScales(*self.scales))
+        return _recoded(inner, tuple(self.gate.fields.values()), log)
 
 
 def _recoded(inner: Emulator, fields: tuple[Field, ...], log: Tensor) -> _Recoded:

@@ -89,7 +89,7 @@ class Slice:
         self.design, self.all = design, [Axis(design, name) for name in design.names]
         held = {self._axis(key): value for key, value in (at or {}).items()}
         if inputs is None:
-            self.shown = sorted(self.all, key=lambda axis: axis.discrete)[:2]
+            self.shown = sorted(self.all, key=lambda axis: (bool(axis.codes), axis.discrete))[:2]
         else:
             self.shown = [
                 self._axis(key) for key in ([inputs] if isinstance(inputs, str) else inputs)

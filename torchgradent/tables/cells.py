@@ -68,8 +68,9 @@ def _decode(content: bytes) -> str:
 def _delimited(text: str, delimiter: str) -> Rows:
     def unquoted(line: str) -> str:
         """A stray quotation mark in a comment must not swallow the rows after it."""
-        stray = line.lstrip().startswith(tuple(COMMENT_MARKS)) and f'{delimiter}"' in line
-        return line.replace('"', "") if stray and line.count('"') % 2 else line
+        comment = line.lstrip().startswith(tuple(COMMENT_MARKS))
+        stray = comment and line.rpartition(f'{delimiter}"')[2].count('"') == 0
+        return line.replace('"', "") if stray else line
 
     number, lines = 0, map(unquoted, io.StringIO(text + "\n\0", newline=None))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

@@ -27,7 +27,7 @@ def sentinels(values: Sequence[float]) -> set[float]:
     if lowest < 0 and _is_round(lowest) and len(others) >= 5 and others[0] > 0:
         # A code for failure among outputs that are positive by nature.
         large = statistics.median(others) >= 10 * -lowest
-        if large or (lowest <= -99 and others[0] - lowest > others[-1] - others[0]):
+        if large or (lowest <= -99 and len(others) >= 10):
             found.add(lowest)
     return found
 

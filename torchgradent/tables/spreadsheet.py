@@ -177,7 +177,8 @@ def _is_comment(
 def _are_units(cells: list[str], numeric: list[str]) -> bool:
     """Whether the row under the header has words, and no numbers, where numbers belong."""
     words = [cell for cell in cells if cell and not FAILURE.fullmatch(cell)]
-    return bool(numeric and words) and not any(map(_is_number, cells))
+    measured = any(_is_number(cell.partition(" ")[0]) for cell in cells)
+    return bool(numeric and words) and not measured
 
 
 def _is_number(cell: str) -> bool:
@@ -285,7 +286,7 @@ def _find_header(
     if len(found) > 1 and found[0].layout.sheet is not None:
         sheets = [header.layout.sheet for header in found]
         raise ValueError(f"The sheets {sheets} all have these columns. Keep one in the workbook.")
-    # Tabs that line columns up, and do not each end a cell, leave rows of different lengths.
+    # Tabs may each end a cell, or only line the columns up.
     return next(filter(_fits_its_rows, found), found[0])
 
 
@@ -301,7 +302,7 @@ def _fits_its_rows(header: Header) -> bool:
     rows = [row for row in rows if row and not row[0].lstrip().startswith(tuple(COMMENT_MARKS))]
     keys = header.keys
     if header.layout.delimiter == ALIGNED:
-        return all(len(row) == len(keys) for row in rows)
+        return True
     if header.layout.delimiter != "\t":
         return len(keys) > 1 or all(len(row) == 1 and " " not in row[0].strip() for row in rows)
     return all(

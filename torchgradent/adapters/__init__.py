@@ -1,0 +1,1 @@
+"""Plugs for other tools. Each needs its host, which is an extra."""

@@ -1,0 +1,36 @@
+"""A deep GP for hosts that cross-validate by loading the whole model's state into each fold."""
+
+from __future__ import annotations
+
+import copy
+
+import torch
+from torch import Tensor
+
+from torchgradent.models import training
+from torchgradent.models.deep_gp import SingleTaskDeepGP
+from torchgradent.models.training_data import TrainingData
+
+
+class FoldingDeepGP(SingleTaskDeepGP):
+    """Given the state of a model of more runs, it draws its hidden layer anew from that one's.
+
+    So a fold costs a small part of a fit. As in a GP's usual cross-validation, the
+    hyperparameters have seen the held-out runs, and the predictions have not.
+    """
+
+    def _meet_other_runs(self, state: dict[str, Tensor]) -> None:
+        X, Y, Yvar = (state.get(f"data.{name}") for name in ("X", "Y", "Yvar"))
+        self._fit_when_used = True
+        if X is None or Y is None or X.shape[1] != self.train_X.shape[1] or Y.shape[1] != 1:
+            return
+        own, others = torch.cat([self.train_X, self.train_Y], 1), torch.cat([X, Y], 1)
+        distances, rows = torch.cdist(own, others.to(own), p=torch.inf).min(1)
+        if self.num_outputs == 1 and state["fitted"] and not distances.any():
+            whole = copy.deepcopy(self)
+            whole._build(
+                TrainingData(X, Y, Yvar, None, self.data.gate), self.data.shares([[0]]), len(X)
+            )
+            whole.load_state_dict(state)
+            training.from_superset(self.stacks[0], whole.stacks[0], rows, self.data)
+            self.fitted = torch.ones_like(self.fitted)
