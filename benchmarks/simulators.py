@@ -228,3 +228,103 @@ def waterflood(mobility, injected, exponent, span):
     flow = s**exponent / (s**exponent + mobility * (1 - s) ** 2)
     places = np.linspace(0.02, 1, 50)[:, None]
     return span * s[(flow * injected - places * s).argmax(1)]
+
+
+@over((0.9, 1.7), (0.1, 0.4), (0.04, 0.12))
+def duffing(frequency, force, damping):
+    """Settled amplitude of a stiffening spring, driven from rest (LSODA). It drops off resonance."""
+
+    def rates(y, t):
+        return y[1], force * math.cos(frequency * t) - 2 * damping * y[1] - y[0] - y[0] ** 3
+
+    times = 2 * math.pi / frequency * np.r_[0, np.linspace(25, 26, 60)]
+    return math.sqrt(2) * odeint(rates, [0, 0], times, mxstep=10**5)[1:-1, 0].std()
+
+
+@over((0.15, 0.6), (4, 10), (0, 0.7), (0.2, 0.8), (10, 80))
+def epidemic(contact, days, vaccinated, cut, start):
+    """Peak share infected in an SEIR model with a 60-day lockdown. Kinks where the waves trade."""
+
+    def rates(y, t, beta):
+        s, e, i = y
+        return -beta * s * i, beta * s * i - e / 3, e / 3 - i / days
+
+    y, peak = [1 - vaccinated, 0, 1e-4], 0.0
+    for length, beta in ((start, contact), (60, contact * (1 - cut)), (300, contact)):
+        path = odeint(rates, y, np.linspace(0, length, 300), (beta,), atol=1e-12)
+        y, peak = path[-1], max(peak, path[:, 2].max())
+    return peak
+
+
+@over((1, 5), (0.04, 0.12), (0.8e-3, 4e-3), (200e6, 450e6), (60e9, 210e9), (0, 0.01), (0.6, 1.2))
+def tube_column(length, radius, wall, strength, modulus, crookedness, fixity):
+    """Stress, in MPa, at which a tube fails: by Perry and Robertson's bowing, or by wrinkling."""
+    euler = math.pi**2 * modulus * radius**2 / 2 / (fixity * length) ** 2
+    half = (strength + (1 + 2 * crookedness * length / radius / 10) * euler) / 2
+    knockdown = 1 - 0.901 * (1 - math.exp(-math.sqrt(radius / wall) / 16))
+    wrinkling = 0.2 * knockdown * modulus * wall / radius
+    return min(half - math.sqrt(half**2 - strength * euler), wrinkling) / 1e6
+
+
+@over((0.02, 0.12), (8, 14), (0.5, 2), (-0.5, 0.5))
+def stirred_tank(damkoehler, heat, cooling, coolant):
+    """Mean conversion of an exothermic reactor, started cold (LSODA). It jumps at ignition."""
+
+    def rates(y, _):
+        rate = damkoehler * (1 - y[0]) * math.exp(y[1] / (1 + y[1] / 20))
+        return rate - y[0], heat * rate - y[1] - cooling * (y[1] - coolant)
+
+    return odeint(rates, [0, 0], np.linspace(0, 30, 601), mxstep=10**4)[200:, 0].mean()
+
+
+@over((0, 20), (90, 130), (30, 42))
+def neuron(current, sodium, potassium):
+    """Mean potential of Hodgkin and Huxley's axon over 50 ms (LSODA). A step with each spike."""
+
+    def gate(x):
+        return x / -math.expm1(-x) if x else 1.0
+
+    def rates(y, _):
+        V, m, h, n = y
+        ions = sodium * m**3 * h * (V - 50) + potassium * n**4 * (V + 77) + 0.3 * (V + 54.4)
+        return (
+            current - ions,
+            gate((V + 40) / 10) * (1 - m) - 4 * math.exp(-(V + 65) / 18) * m,
+            0.07 * math.exp(-(V + 65) / 20) * (1 - h) - h / (1 + math.exp(-(V + 35) / 10)),
+            0.1 * gate((V + 55) / 10) * (1 - n) - 0.125 * math.exp(-(V + 65) / 80) * n,
+        )
+
+    return odeint(rates, [-65, 0.053, 0.596, 0.318], np.linspace(0, 50, 1001))[:, 0].mean()
+
+
+@over((300, 700), (0, 250), *[(100, 200)] * 4, (15, 25), (30, 45), (55, 75), (100, 140))
+def power_price(demand, wind, *plants):
+    """The price that clears a market of four plants with rising costs. Terraces, in ten inputs."""
+    capacity, cost = np.reshape(plants, (2, 4))
+
+    def surplus(price):
+        supply = capacity * np.clip((price - cost) / (0.25 * cost), 0, 1)
+        return supply.sum() + wind - demand * (1 - price / 400)
+
+    return brentq(surplus, 0, 400)
+
+
+@over((450e-9, 650e-9), (0, 50), (170e-9, 210e-9), (1.8, 2.3))
+def etalon(wavelength, angle, spacer, index):
+    """Transmittance of a seven-layer interference filter (transfer matrices). A curved ridge."""
+    sine, matrix = math.sin(math.radians(angle)), np.eye(2)
+    mirror = [(index, 550e-9 / 4 / index), (1.38, 550e-9 / 4 / 1.38), (index, 550e-9 / 4 / index)]
+    for n, thickness in [*mirror, (1.38, spacer), *mirror]:
+        eta = math.sqrt(n**2 - sine**2)
+        phase = 2 * math.pi * eta * thickness / wavelength
+        c, s = math.cos(phase), math.sin(phase)
+        matrix = matrix @ np.array([[c, 1j * s / eta], [1j * s * eta, c]])
+    air, glass = math.sqrt(1 - sine**2), math.sqrt(1.52**2 - sine**2)
+    B, C = matrix @ [1, glass]
+    return 4 * air * glass / abs(air * B + C) ** 2
+
+
+# The defaults are tuned on the first of these sets, and never on the second.
+TUNING = [steam_enthalpy, supercritical_cp, flash_vapour, equilibrium_co, two_phase_pipe]
+TUNING += [toggle_switch, duffing, epidemic, tube_column]
+HELD_OUT = [stirred_tank, neuron, power_price, etalon]

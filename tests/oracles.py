@@ -59,10 +59,16 @@ def by_quadrature(first, last, x, count=30):
     return mean, weights @ ((m - mean) ** 2 + v)
 
 
+def activate(w, kind):
+    """The value and the slope of a plain node, a switch or a hinge."""
+    bell, step = np.exp(-(w**2)) / np.sqrt(np.pi), (1 + erf(w)) / 2
+    return [(w, np.ones_like(w)), (erf(w), 2 * bell), (w * step + bell / 2, step)][kind]
+
+
 def through_layers(first, last, X, rng, draws=20_000, switch=None):
     """Samples the hidden paths at `q x d` points, and gives `last`'s moments along each."""
     W = [rng.multivariate_normal(*gp.joint(X), draws, check_valid="ignore") for gp in first]
-    U = np.stack([erf(w) if switch and switch[j] else w for j, w in enumerate(W)], -1)
+    U = np.stack([activate(w, switch[j] if switch else 0)[0] for j, w in enumerate(W)], -1)
     if last.X.shape[1] > len(first):
         U = np.concatenate([U, np.broadcast_to(X, (draws, *X.shape))], -1)
     return last.joint(U)

@@ -67,10 +67,11 @@ def test_maths_runs_on_another_device_without_reading_any_data():
         inputs = g, mean, v, Slopes(new(s, m, k, d), new(s, m, p, d), new(s, m, p, d, d))
         pair, gradient = (new(s, 1, m, k), new(s, 1, m, p)), (new(m, d), new(m, d, d), new(m))
         results = [
-            *saturation.erf_moments(g.moments(new(m, k), gradient=True)).slopes,
+            *saturation.activated_moments(g.moments(new(m, k), gradient=True), new(s)).slopes,
             g.covariance(new(1, m, k), new(1, m, k)),
             expectations.hermite_remainder(v, 3),
             *linked.series_moments(g, mean, v, 3),
+            *linked.rough_moments(g, mean, v),
             linked.exact_variance(g, mean, v),
             *linked.series_covariance(g, pair, pair, new(p, s, 1, m, m), 2),
             linked_gradient.gradient_mean(*inputs),

@@ -36,7 +36,7 @@ def assert_predicts(model, name):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_state_dicts(name):
-    stored = torch.load(DATA / f"{name}.pt")
+    stored = torch.load(DATA / f"{name}.pt", weights_only=True)
     model, again = (tg.SingleTaskDeepGP(**stored["arguments"]) for _ in "ab")
     model.load_state_dict(stored["state"])
     assert_predicts(model, name)
@@ -97,5 +97,5 @@ def test_what_a_design_handed_out():
     assert runs == unpickled("design_log").runs
     assert 0 < check.error < 1
     model = tg.SequentialDesign.load(DATA / "design_log.json").model
-    model.load_state_dict(torch.load(DATA / "design_log.pt"))
+    model.load_state_dict(torch.load(DATA / "design_log.pt", weights_only=True))
     assert_predicts(model, "design_log")

@@ -1,6 +1,6 @@
 """The largest problems that are accepted. `docs/benchmarks.md` has the cost at these sizes."""
 
-MAX_RUNS = 1000
+MAX_RUNS = 20_000
 MAX_INPUTS = 20
 MAX_LEVELS = 50  # Of all the choices together.
 MAX_CURVE = 2000
@@ -12,5 +12,5 @@ def check_runs(n: int) -> None:
     if n > MAX_RUNS:
         raise ValueError(
             f"Expected at most {MAX_RUNS:,} runs, the limit of this method, but got {n:,}. "
-            "Its cost grows with the cube of the runs: use a subset, or a sparse GP."
+            "Use a subset of them."
         )

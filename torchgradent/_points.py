@@ -100,7 +100,7 @@ class Gate:
                     f"taken by position, as {list(self.fields)}. Rename them to be sure."
                 )
             if len(columns) == len(self.fields):
-                columns, points = None, list(zip(*columns.values(), strict=True))
+                points, columns = list(zip(*columns.values(), strict=True)), None
         if columns is not None:
             return self.read_columns(columns, argument)
         try:

@@ -248,7 +248,7 @@ def test_a_batch_is_worth_what_its_points_are_in_turn(model):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["mixed", "mixed_alternating", "discrete_local_search"])
 def test_botorchs_mixed_optimisers_give_batches(model, name):
-    levels, box = [0.2, 0.5, 0.8], torch.tensor([[0.2, 0.0], [0.8, 1.0]]).double()
+    levels, box = [0.2, 0.5, 0.8], torch.tensor([[0.2, 0.0], [0.8, 1.0]], dtype=torch.float64)
     effort = {"bounds": box, "num_restarts": 1, "raw_samples": 8}
     options = {
         "mixed": effort

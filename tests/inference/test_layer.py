@@ -61,13 +61,14 @@ def test_several_outputs_count_as_independent_draws():
     assert_close(smooth[0].input_information(outputs, 2), expected, 1e-6, 1e-6)
 
 
-def test_input_information_is_the_second_moment_of_the_slopes_times_the_precision():
+def test_input_information_is_the_slopes_products_and_variances_times_the_precision():
     theta, step = tensor(CASES[0][0]).log(), 1e-4
     gp = oracles.GP(X.numpy(), Y.numpy(), np.array([0.3, 0.5]), 0.7, 0.7e-3 + NOISE.numpy())
     shifts = step * np.eye(2)[:, None]
     mean, joint = gp.joint(np.concatenate([gp.X + shifts, gp.X - shifts]).reshape(-1, 2))
     difference = np.hstack([np.eye(24), -np.eye(24)]) / (2 * step)
-    moment = tensor(difference @ (joint + np.outer(mean, mean)) @ difference.T)
+    moment = tensor(difference @ np.outer(mean, mean) @ difference.T)
+    moment += tensor(difference @ joint @ difference.T).diagonal().diag()
     expected = moment * covariance(X, theta, False).inverse().repeat(2, 2)
     assert_close(
         Layer(X, theta, noise=NOISE).input_information(Y[:, None], 2), expected, 1e-4, 1e-3

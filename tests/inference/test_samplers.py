@@ -40,7 +40,7 @@ def test_draws_from_the_posterior(name):
     )
     chains = Chains(
         W=tensor([[-0.5, 0.3, 0.5], [-0.3, 0.1, 0.2]]).repeat(CHAINS, 1, 1),
-        switch=torch.tensor([True, False]).repeat(CHAINS, 1),
+        switch=torch.tensor([1, 0]).repeat(CHAINS, 1),
         hidden=tensor([1.0, 1e-6, 0.4]).log().repeat(CHAINS, 2, 1),
         output=tensor([0.5, 0.02, 0.8, 1.5]).log().repeat(CHAINS, 1),
     )
@@ -49,7 +49,7 @@ def test_draws_from_the_posterior(name):
         chains.W,
         torch.Generator().manual_seed(0),
     )
-    for _ in range({"elliptical": 5}.get(name, 40)):
+    for _ in range({"elliptical": 5}.get(name, 80)):
         W, _ = SAMPLERS[name](target, W, tensor(0.4).expand(CHAINS), generator)
 
     posterior, under_the_prior = by_importance_sampling()

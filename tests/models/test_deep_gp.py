@@ -261,7 +261,9 @@ def test_copies_predict_the_same(raw_model, clone):
 
 
 def test_state_dict_of_format_1_still_opens():
-    stored = torch.load(Path(__file__).parents[1] / "data" / "state_dict_format_1.pt")
+    stored = torch.load(
+        Path(__file__).parents[1] / "data" / "state_dict_format_1.pt", weights_only=True
+    )
     model = tg.SingleTaskDeepGP(stored["train_X"], stored["train_Y"])
     model.load_state_dict(stored["state_dict"])
     assert_close(model.posterior(stored["X"]).mean, stored["mean"], 1e-5)
@@ -292,7 +294,7 @@ def test_leave_one_out_is_that_of_the_linearised_model(model):
         for j, node in enumerate(nodes):
             step = 1e-4 * np.eye(4)[j]
             slope = (last.marginals(last.X + step)[0] - last.marginals(last.X - step)[0]) / 2e-4
-            slope *= 2 / np.sqrt(np.pi) * np.exp(-(node.y**2)) if switch[j] else 1
+            slope *= oracles.activate(node.y, switch[j])[1]
             K = K + np.outer(slope, slope) * (node.k(scaled, scaled) + node.noise * np.eye(30))
             shifted = shifted + slope * node.y
         weights = np.linalg.solve(K[1:, 1:], K[1:, 0])

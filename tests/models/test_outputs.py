@@ -90,9 +90,9 @@ def test_leave_one_out_takes_a_run_out_of_every_output_at_once(several):
         K = np.kron(np.diag(2 * roughness / roughness.sum()), g.k(g.X, g.X) + g.noise * np.eye(30))
         shifted = y = np.concatenate([part.y for part in parts])
         for j, node in enumerate(nodes):
-            step, rate = 1e-4 * np.eye(4)[j], 2 / np.sqrt(np.pi) * np.exp(-(node.y**2))
+            step, rate = 1e-4 * np.eye(4)[j], oracles.activate(node.y, switch[j])[1]
             slopes = [p.marginals(g.X + step)[0] - p.marginals(g.X - step)[0] for p in parts]
-            D = np.vstack([np.diag(s / 2e-4 * (rate if switch[j] else 1)) for s in slopes])
+            D = np.vstack([np.diag(s / 2e-4 * rate) for s in slopes])
             K = K + D @ (node.k(scaled, scaled) + node.noise * np.eye(30)) @ D.T
             shifted = shifted + D @ node.y
         out, rest = [0, 30], [i for i in range(60) if i % 30]

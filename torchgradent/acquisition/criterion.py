@@ -78,5 +78,5 @@ def remaining_share(emulator: Emulator, X: Tensor, pending: Tensor) -> Tensor:
 def nearest(X: Tensor, runs: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     """The distance, in `width`s, from each of `m x d` points to the nearest run, and its index."""
     here, there = (X - runs[0]) / width, (runs - runs[0]) / width
-    index = torch.cat([torch.cdist(tile, there).argmin(-1) for tile in here.detach().split(4096)])
+    index = torch.cat([torch.cdist(tile, there).argmin(-1) for tile in here.detach().split(1024)])
     return torch.linalg.vector_norm(here - there[index], dim=-1), index

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.acquisition.criterion import nearest, remaining_share
-from torchgradent.maths.pareto import pareto_front
-from torchgradent.models.emulator import Emulator
+from torchgradent.models.emulator import Effort, Emulator
 
 # So many of the candidates stand for the domain.
 REFERENCE = 512
@@ -43,25 +42,23 @@ class Benefit:
     model is surest where it has never looked for a cliff.
     """
 
-    def __init__(
-        self, emulator: Emulator, X: Tensor, pending: Tensor, log_entropy: Tensor, q: int
-    ) -> None:
-        variances = emulator.value(torch.cat([X, pending]))[1]
-        variance, sample = variances[: len(X)], _spread_out(len(X), X.device)
+    def __init__(self, emulator: Emulator, X: Tensor, pending: Tensor, q: int) -> None:
+        sample = _spread_out(len(X), X.device)
+        rough = emulator.value(X, Effort.ROUGH)[1]
         gaps = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)[0].square()
         self.origin, self.width = X[0], emulator.width
-        self.reference, self.variance, self.gaps = X[sample], variance[sample], gaps[sample]
+        self.reference, self.variance, self.gaps = X[sample], rough[sample], gaps[sample]
 
-        listed = pareto_front(log_entropy, variance * gaps)
-        count = min(SHORTLIST + 2 * q, len(X))
-        for score in (variance, variance * gaps, torch.cat([*map(self._closed, X.split(4096))])):
+        listed, count = torch.zeros_like(rough, dtype=torch.bool), min(SHORTLIST + 2 * q, len(X))
+        for score in (rough, rough * gaps, torch.cat([*map(self._closed, X.split(4096))])):
             listed[score.topk(count).indices] = True
             # Among very many candidates, the best ones all crowd about one peak.
             listed[sample[score[sample].topk(min(count, len(sample))).indices]] = True
         self.rows = listed.nonzero()[:, 0]
 
         self.points = points = torch.cat([X[self.rows], pending])
-        self.noise = emulator.noise / torch.cat([variance[self.rows], variances[len(X) :]]) + JITTER
+        variance = torch.cat([rough[self.rows], emulator.value(pending, Effort.ROUGH)[1]])
+        self.noise = emulator.noise / variance + JITTER
         # Rows are the points. Columns are the points, then the reference.
         self.correlation = emulator.correlation(points, torch.cat([points, self.reference]), 1)
         self.left = torch.ones_like(self.variance)

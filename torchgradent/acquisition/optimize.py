@@ -69,13 +69,14 @@ def optimize_acqf_pareto(
         warnings.warn(message, OptimizationWarning, stacklevel=3)
 
     X = X[rows]
-    log_entropy, count = acq_function.log_score(emulator, X), min(q, len(rows))
+    count = min(q, len(rows))
     objective, greed = (
         (Variance(emulator, X, pending), 0)
         if rule == "paper"
-        else (Benefit(emulator, X, pending, log_entropy, count), GREED)
+        else (Benefit(emulator.thinned(), X, pending, count), GREED)
     )
-    X, rows, log_entropy = (whole[objective.rows] for whole in (X, rows, log_entropy))
+    X, rows = X[objective.rows], rows[objective.rows]
+    log_entropy = acq_function.log_score(emulator, X)
     free, picks, values = torch.ones_like(rows, dtype=torch.bool), [], []
     for _ in range(count):
         second, share = objective.evaluate()

@@ -7,7 +7,7 @@ from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from torchgradent._checks import as_scale, check_choice, check_probability
-from torchgradent.models.base import gradient_posterior, rows_for
+from torchgradent.models.base import emulator_of, gradient_posterior, rows_for
 
 RULES = ("default", "paper")
 LEAST_SHARE = 0.05
@@ -50,11 +50,12 @@ def estimate_threshold(
     check_probability(delta, "delta")
     if previous is not None and rule != "paper":
         raise ValueError('Only the published rule uses `previous`. Pass `rule="paper"` with it.')
-    gradient = gradient_posterior(model, rows_for(model, candidates, "candidates"), output=output)
-    slopes = torch.linalg.vector_norm(gradient.mean * as_scale(scale, gradient.mean), dim=-1)
+    emulator, X = emulator_of(model, output), rows_for(model, candidates, "candidates")
+    slopes = torch.linalg.vector_norm(emulator.slope(X) * as_scale(scale, X), dim=-1)
     if rule == "default":
         return slopes.max() * (LEAST_SHARE + (1 - LEAST_SHARE) * draw(generator))
     if previous is not None:
+        gradient = gradient_posterior(model, X, output=output)
         outside = gradient.prob_norm_exceeds(previous, scale=scale) < delta
         slopes = slopes[outside] if outside.any() else slopes
     return slopes.max()

@@ -60,7 +60,7 @@ class Campaign:
                     f"{path} is for other {what}. Expected {other}, but it has {own}. It was left "
                     f"alone. Use its {what}, or make the new design with another checkpoint and "
                     "carry the runs over: "
-                    f"design.tell(tg.SequentialDesign.load({str(path)!r}).runs)"
+                    f"design.tell(tg.SequentialDesign.load({str(path)!r}))"
                 )
         settings = replace(self.settings, **given)
         same = all(

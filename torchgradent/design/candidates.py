@@ -29,6 +29,9 @@ def between_runs(U: Tensor, y: Tensor, count: int, generator: Generator) -> Tens
 
     A cliff soon becomes narrower than the spacing of any space-filling set; these keep up.
     """
+    if len(U) > 2000:  # The latest, which a campaign has put near the cliff, and a sample.
+        rows = [*range(0, len(U) - 500, len(U) // 1500 + 1), *range(len(U) - 500, len(U))]
+        U, y = U[rows], y[rows]
     n, d = U.shape
     distance, neighbours = torch.cdist(U, U).topk(min(n, 3 * d + 1), largest=False)
     steps = (y[:, None] - y[neighbours]) / (y.max() - y.min())

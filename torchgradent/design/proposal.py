@@ -31,6 +31,7 @@ from torchgradent.design.failures import safety
 from torchgradent.design.matching import match
 from torchgradent.design.sharp_region import box_sample
 from torchgradent.design.surrogate import Surrogate, derived_seed
+from torchgradent.models.emulator import Effort
 from torchgradent.models.user_units import UserUnits, feature_counts
 
 # Makes a criterion from a model and from `r x d` points that cover the domain.
@@ -112,7 +113,7 @@ class Step:
             runs = space.to_unit(self.record.inputs("ok"))
             y = surrogate.modelled[:, column or 0]
             runs, y = runs[~y.isnan()], y[~y.isnan()]
-            if y.max() > y.min():
+            if y[-500:].max() > y[-500:].min():
                 extra = space.from_unit(between_runs(runs, y, len(X) // 2, self.generator))
                 X = torch.cat([X, self.domain.allowed(extra)])
         pending = {run.x for run in self.record.pending}
@@ -127,7 +128,7 @@ class Step:
         names = [name for name in surrogate.columns if self.record.varies(name)]
         if len(surrogate.log) == 1:
             return [(names[0], 0, self.q)]
-        variance = surrogate.moments(self.covering[:256])[1].mean(0)
+        variance = surrogate.moments(self.covering[:256], Effort.ROUGH)[1].mean(0)
         odds, owners = torch.zeros_like(variance), dict[int, str]()
         for name in names:
             own = list(surrogate.columns[name])

@@ -30,8 +30,8 @@ def runs_from_rows(record: Record, rows: Any) -> list[Run]:
         isinstance(plain(rows.get(name)), list) for name in record.space.names
     ):
         rows = [rows]  # One run, whose curves are no columns.
-    if isinstance(rows, list | tuple) and all(isinstance(run, Run) for run in rows):
-        return _carried_over(record, rows)
+    if isinstance(rows, list | tuple) and not rows:
+        return []
     if (columns := as_columns(rows, "rows")) is None:
         raise ValueError(
             "Expected `tell(rows)`, with dicts or a data frame that hold inputs and outputs, or "
@@ -50,16 +50,17 @@ def runs_from_rows(record: Record, rows: Any) -> list[Run]:
     ]
 
 
-def _carried_over(record: Record, runs: Sequence[Run]) -> list[Run]:
+def carried_over(record: Record, other: Record) -> list[Run]:
     """Another campaign's runs. What that one could not use, this one may."""
-    points = record.space.read([run.x for run in runs], "rows").tolist()
+    runs = other.runs
+    points = record.space.read([other.space.named(run.x) for run in runs], "rows").tolist()
     reader, carried = record.reader(), []
     for i, (x, run) in enumerate(zip(points, runs, strict=True)):
         if run.status == "ok" or run.awaited == "unusable":
             given = {k: v for k, v in run.outputs.items() if v is not None} | dict(run.recorded)
             result = reader.read(given)
             run = Run.finished(x, result) if run.reason else _usable(x, result, i, "rows")
-        carried.append(run)
+        carried.append(replace(run, x=tuple(x), asked=None))
     return carried
 
 

@@ -259,11 +259,13 @@ class SequentialDesign:
 
         Args:
             X: Alone, dicts or a data frame with inputs and outputs by name. Other keys are
-                recorded. A frame from `to_frame`, or another design's `runs`, keeps its statuses.
+                recorded. A frame from `to_frame`, or another design, keeps its statuses.
                 With `Y`, `q` points.
             Y: Their `q` results: numbers, dicts, or rows in the order of `outputs`.
         """
-        if Y is NOT_GIVEN:
+        if Y is NOT_GIVEN and isinstance(X, SequentialDesign):
+            self._ledger.tell(partial(rows.carried_over, other=X._record))
+        elif Y is NOT_GIVEN:
             self._ledger.tell(partial(rows.runs_from_rows, rows=X))
         else:
             self._ledger.tell(partial(rows.runs_from_arrays, X=X, Y=Y))
@@ -423,7 +425,7 @@ class SequentialDesign:
                 "`tell`, first."
             )
         if self._fitted is None or self._fitted.record.successes != campaign.record.successes:
-            self._fitted = surrogate.fit_surrogate(campaign, self._device)
+            self._fitted = surrogate.fit_surrogate(campaign, self._device, self._fitted)
         return self._fitted
 
     def _try_fit(self, campaign: Campaign) -> Surrogate | None:

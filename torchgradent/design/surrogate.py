@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +20,7 @@ from torchgradent.design.campaign import Campaign
 from torchgradent.design.record import Record
 from torchgradent.models.base import whole_emulator
 from torchgradent.models.deep_gp import SingleTaskDeepGP
+from torchgradent.models.emulator import Effort
 from torchgradent.models.level_scales import LevelScales, find_level_scales
 from torchgradent.models.presets import PRESETS
 from torchgradent.models.training_data import TrainingData
@@ -80,10 +82,10 @@ class Surrogate:
         return self.columns[name]
 
     @torch.no_grad()
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self, X: Tensor, effort: Effort = Effort.FULL) -> tuple[Tensor, Tensor]:
         """Of what is modelled, at points in the user's units."""
         features = self.record.space.to_model(X.to(self.device))
-        mean, variance = whole_emulator(self.model).moments(features)
+        mean, variance = whole_emulator(self.model).moments(features, effort)
         return mean.cpu(), variance.cpu()
 
     def _unscaled(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,7 +129,10 @@ class Surrogate:
 
     def lessons(self, campaign: Campaign) -> dict[str, Any]:
         """The fields of `campaign` that change once this has been used for a proposal."""
-        runs, error = len(self.record.successes), self.leave_one_out(list(self.columns)).error
+        runs = len(
+            self.record.successes
+        )  # Past a few hundred, the error would cost most of a step.
+        error = self.leave_one_out(list(self.columns)).error if runs <= 300 else math.nan
         errors = dict(campaign.errors) | ({runs: error} if math.isfinite(error) else {})
         history = tuple(sorted(errors.items()))
         return {"errors": history, "model_state": self.state(), "latest_state": None}
@@ -145,8 +150,8 @@ class Surrogate:
         }
 
 
-def fit_surrogate(campaign: Campaign, device: torch.device) -> Surrogate:
-    """The model of every successful run, warm from the stored one."""
+def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | None) -> Surrogate:
+    """The model of every successful run, warm from the stored one, which may be the `last`."""
     record, settings, n = campaign.record, campaign.settings, len(campaign.record.successes)
     space, state = record.space, campaign.latest_state or campaign.model_state
     X, bounds = space.to_model(record.inputs("ok")).to(device), space.model_bounds.to(device)
@@ -173,8 +178,11 @@ def fit_surrogate(campaign: Campaign, device: torch.device) -> Surrogate:
         return Surrogate(record, model, device, scales)
     seen, stored = state["runs"], state.get("level_scales")
     scales = stored and LevelScales(*X.new_tensor(stored))
-    model = SingleTaskDeepGP._of(data(seen, scales), preset, exact, known)
-    model._restore({name: v for name, v in state.items() if name not in ("runs", "level_scales")})
+    if last is not None and last.state() == state and isinstance(last.model, SingleTaskDeepGP):
+        model = copy.copy(last.model)
+    else:
+        model = SingleTaskDeepGP._of(data(seen, scales), preset, exact, known)
+        model._restore({k: v for k, v in state.items() if k not in ("runs", "level_scales")})
     if seen < n:
         if preset.warm_schedule(seen, n, 1.0) == preset.review:
             scales = _level_scales(record, device)

@@ -33,12 +33,10 @@ class Components(NamedTuple):
     copies: float  # The number of independent outputs that would be as varied.
 
 
-def principal_components(Y: Tensor) -> Components:
-    """Of centred outputs."""
-    if not Y.any():
+def principal_components(Y: Tensor, rescale: bool = True) -> Components:
+    """Of centred outputs. A lone one that is standardised already need not be rescaled."""
+    if not (rescale and Y.any()):
         return Components(Y[:, :1], torch.ones_like(Y[:1].T), 1.0)
-    if Y.shape[1] == 1 and abs(Y.square().mean() - 1) < 1e-4:
-        return Components(Y, torch.ones_like(Y[:1]), 1.0)
     U, sizes, V = torch.linalg.svd(Y, full_matrices=False)
     r = min(int((sizes > 1e-5 * sizes[0]).sum()), MAX_COMPONENTS)
     # A few outputs that share a cliff say no more about where it is than one does.
@@ -80,6 +78,7 @@ def group_outputs(X: Tensor, Y: Tensor) -> list[int]:
     A stationary GP's errors are largest at a cliff, so outputs that share one have nearly
     proportional errors. A chain of such pairs is one group, as the values of a curve are.
     """
+    X, Y = X[:: len(X) // 500 + 1], Y[:: len(X) // 500 + 1]
     varies = Y.any(0)
     labels = torch.zeros_like(varies, dtype=torch.long)
     if varies.sum() < 2:

@@ -13,7 +13,7 @@ from torchgradent.inference.hidden import HiddenPosterior
 from torchgradent.inference.layer import Layer
 from torchgradent.inference.random import normal, uniform
 
-LEAPS = 6
+LEAPS = 3
 TARGET_ACCEPTANCE = 0.7
 MAX_STEP_SIZE = 0.5
 
@@ -29,7 +29,7 @@ def hamiltonian(
         gradient = target.gradient(position, output).reshape(len(W), -1, 1)
         return torch.linalg.solve_triangular(root, gradient, upper=False)
 
-    output = target.start if W is target.chains.W else target.output_layer(W)
+    output = start = target.output_at(W)
     momentum = normal(W, generator, len(W), root.shape[-1], 1)
     before = target.log_density(W, output) - momentum.square().sum((1, 2)) / 2
     position = W
@@ -44,4 +44,6 @@ def hamiltonian(
     acceptance = (after - before).clamp(max=0.0).exp().nan_to_num(0.0)
     accepted = uniform(W, generator, len(W)) < acceptance
     tuned = step_size * (0.8 * (acceptance - TARGET_ACCEPTANCE)).exp()
-    return torch.where(accepted[:, None, None], position, W), tuned.clamp(1e-3, MAX_STEP_SIZE)
+    W = torch.where(accepted[:, None, None], position, W)
+    target.latest = W, output.where(accepted, start)
+    return W, tuned.clamp(1e-3, MAX_STEP_SIZE)

@@ -25,6 +25,7 @@ class Problem:
     width: int
     connected: bool
     copies: float = 1.0  # How many independent outputs they amount to: their summed variance.
+    shares: Tensor | None = None  # n factors on the noise
 
     @property
     def y(self) -> Tensor:
@@ -37,7 +38,7 @@ class Chains(NamedTuple):
     """`s` imputations of a hidden layer of `p` nodes, each with hyperparameters of its own."""
 
     W: Tensor  # s x p x n
-    switch: Tensor  # s x p: which nodes pass through erf
+    switch: Tensor  # s x p: the kinds of the nodes' activations
     hidden: Tensor  # s x p x k log hyperparameters
     output: Tensor  # s x k' log hyperparameters
 
@@ -61,11 +62,20 @@ class HiddenPosterior:
     def __init__(self, problem: Problem, chains: Chains) -> None:
         self.problem, self.chains = problem, chains
         self.prior = Layer(problem.X, chains.hidden, problem.hidden_prior.rough)
+        self.latest: tuple[Tensor, Layer] | None = None
+
+    def output_at(self, W: Tensor) -> Layer:
+        """`output_layer(W)`, which a sampler may have left as `latest`."""
+        if self.latest is not None and self.latest[0] is W:
+            return self.latest[1]
+        return self.start if W is self.chains.W else self.output_layer(W)
 
     def output_layer(self, W: Tensor) -> Layer:
         problem = self.problem
         inputs = output_inputs(W, self.chains.switch, problem.X, problem.connected)
-        return Layer(inputs, self.chains.output, noise=problem.noise, copies=problem.copies)
+        return Layer(
+            inputs, self.chains.output, False, problem.noise, problem.copies, problem.shares
+        )
 
     def log_likelihood(self, W: Tensor) -> Tensor:
         return self.output_layer(W).log_density(self.problem.Y)

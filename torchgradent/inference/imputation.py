@@ -13,6 +13,7 @@ from torchgradent.inference.elliptical import elliptical
 from torchgradent.inference.hamiltonian import hamiltonian
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE, Prior, maximise
+from torchgradent.maths.saturation import SWITCH
 
 # Maps a target, its current `W` and a step size per chain to new ones. For a fixed step size
 # it must leave the target invariant.
@@ -25,9 +26,9 @@ SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": ellipt
 MIN_SWITCH_LENGTHSCALE = 1.5
 # A chain survives if its evidence is within this many nats per run of the best. Weighting by
 # the evidence would leave one chain, and error bars that ignore every other explanation.
-MARGIN = 0.4
-# Updates of the sampler between two imputations from one chain.
-GAP = 3
+MARGIN = 1.0
+# The curvature only sets the sampler's pace, so it is kept for this many iterations.
+REFRESH = 2
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Schedule:
         cooling: That part of the iterations.
         selections: The parts of the iterations after which chains are selected by evidence.
         averaging: The last part of the iterations, over which hyperparameters are averaged.
+        gap: Updates of the sampler before each imputation that is kept.
     """
 
     starts: int
@@ -50,6 +52,7 @@ class Schedule:
     cooling: float = 0.8
     selections: tuple[float, ...] = ()
     averaging: float = 0.0
+    gap: int = 3
 
 
 def impute(
@@ -60,35 +63,46 @@ def impute(
     keep: int,
     draws: int,
     generator: Generator,
+    tick: Callable[[], object],
 ) -> Chains:
-    """Train `chains`, selecting `keep` of them, then take `draws` imputations from each."""
-    step_size = problem.Y.new_full((len(chains.W),), 0.2)
+    """Train `chains`, selecting `keep` of them, then take `draws` imputations from each.
+
+    `tick` is called after each iteration.
+    """
+    step_size = problem.Y.new_full((len(chains.W),), 0.3)
     evidence = torch.zeros_like(step_size)
     selections = {round(part * schedule.iterations) for part in schedule.selections}
-    history = []
+    history, root = [], None
     for iteration in range(1, schedule.iterations + 1):
         hidden_prior, output_prior = _priors(problem, chains, schedule, iteration)
         chains = chains._replace(
             hidden=hidden_prior.clip(chains.hidden), output=output_prior.clip(chains.output)
         )
         target = HiddenPosterior(problem, chains)
+        if root is not None and iteration % REFRESH and iteration not in selections:
+            target.curvature_root = root
+        elif selections:
+            evidence = target.log_evidence().lerp(evidence, 0.5 * (iteration > 1))
+            root = target.curvature_root
         W, step_size = sampler(target, chains.W, step_size, generator)
         chains = chains._replace(
             W=W,
             hidden=maximise(target.prior, W[..., None], chains.hidden, hidden_prior),
-            output=maximise(target.output_layer(W), problem.Y, chains.output, output_prior),
+            output=maximise(target.output_at(W), problem.Y, chains.output, output_prior),
         )
-        if selections:
-            evidence = evidence.lerp(target.log_evidence(), 0.3)
         if iteration in selections:
             kept = _select(evidence / (len(problem.Y) * problem.copies), keep)
             chains, step_size, evidence = chains.take(kept), step_size[kept], evidence[kept]
+            root = None if root is None else root.mT[kept].mT
         if iteration > (1 - schedule.averaging) * schedule.iterations:
             history.append((chains.hidden, chains.output))
+        tick()
     if history:
         hidden, output = (torch.stack(thetas).mean(0) for thetas in zip(*history, strict=True))
         chains = chains._replace(hidden=hidden, output=output)
-    return _draw(HiddenPosterior(problem, chains), sampler, step_size, draws, generator)
+    return _draw(
+        HiddenPosterior(problem, chains), sampler, step_size, draws, schedule.gap, generator
+    )
 
 
 def _priors(
@@ -108,7 +122,7 @@ def _priors(
     output = heated(problem.output_prior, chains.output)
     along_hidden = output.low[:, LENGTHSCALES : LENGTHSCALES + problem.width]
     along_hidden.masked_fill_(
-        chains.switch[:, : along_hidden.shape[1]], math.log(MIN_SWITCH_LENGTHSCALE)
+        chains.switch[:, : along_hidden.shape[1]] == SWITCH, math.log(MIN_SWITCH_LENGTHSCALE)
     )
     return heated(problem.hidden_prior, chains.hidden), output
 
@@ -121,12 +135,17 @@ def _select(evidence_per_run: Tensor, count: int) -> Tensor:
 
 
 def _draw(
-    target: HiddenPosterior, sampler: Sampler, step_size: Tensor, draws: int, generator: Generator
+    target: HiddenPosterior,
+    sampler: Sampler,
+    step_size: Tensor,
+    draws: int,
+    gap: int,
+    generator: Generator,
 ) -> Chains:
     """Imputations, the latest first. Nothing adapts here, so the sampler is exact."""
     W, drawn = target.chains.W, []
     for _ in range(draws):
-        for _ in range(GAP):
+        for _ in range(gap):
             W, _ = sampler(target, W, step_size, generator)
         drawn.append(target.chains._replace(W=W))
     return Chains.join(*reversed(drawn))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.maths.kernels import correlation_and_decay, exponents, matern52
+from torchgradent.maths.moments import square_norm
 
 # A node's hyperparameters are one vector of logarithms, `theta`: these two, then the
 # lengthscales (one, or one per input), then the roughness if the kernel has one.
@@ -42,6 +43,7 @@ class Layer:
         noise: `n` known noise variances, beside the nugget.
         copies: How many independent draws of each GP are seen. Their outputs matter only through
             `Y Y'`, so the methods take any `... x n x r` matrix `Y` that has that product.
+        shares: `n` factors on the nugget and the noise.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Layer:
         rough: bool = False,
         noise: Tensor | None = None,
         copies: float = 1.0,
+        shares: Tensor | None = None,
     ) -> None:
         values, self.copies = theta.exp(), copies
         self.variance, self.nugget = values[..., VARIANCE, None], values[..., NUGGET, None]
@@ -60,23 +63,30 @@ class Layer:
         self.e = exponents(self.Z, self.Z)
         self.k, self.decay = correlation_and_decay(self.e, self.roughness)
         R = self.k.clone()
-        R.diagonal(dim1=-2, dim2=-1).add_(
-            self.nugget if noise is None else self.nugget + noise / self.variance
-        )
+        diagonal = self.nugget if noise is None else self.nugget + noise / self.variance
+        if shares is not None:
+            self.nugget, diagonal = (
+                self.nugget * shares,
+                (diagonal * shares).maximum(diagonal.clamp(max=1e-8)),
+            )
+        R.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         upper, self.failed = torch.linalg.cholesky_ex(R, upper=True)  # The faster triangle.
         self.root = upper.mT
 
     @cached_property
     def inverse(self) -> Tensor:
         """`R^-1`. It is meaningless where the factorisation `failed`."""
-        upper, n = self.root.mT, self.root.shape[-1]
-        if n > 200:
-            upper.diagonal(dim1=-2, dim2=-1).masked_fill_(self.failed[..., None] > 0, 1.0)
-            return torch.cholesky_inverse(upper, upper=True).mT  # The contiguous view.
-        # Twice the arithmetic, but small matrices go faster through a batched product.
-        identity = torch.eye(n, dtype=upper.dtype, device=upper.device)
-        half = torch.linalg.solve_triangular(upper, identity, upper=True, left=False)
-        return half @ half.mT
+        upper = self.root.mT
+        upper.diagonal(dim1=-2, dim2=-1).masked_fill_(self.failed[..., None] > 0, 1.0)
+        return torch.cholesky_inverse(upper, upper=True).mT  # The contiguous view.
+
+    def where(self, kept: Tensor, other: Layer) -> Layer:
+        """This layer for the `s` chains that are `kept`, and for the rest the `other`, which
+        differs only in its inputs. It takes this one's place."""
+        rest = (~kept).nonzero()[:, 0]
+        for name in ("Z", "e", "k", "root", "inverse", "failed"):
+            getattr(self, name)[rest] = getattr(other, name)[rest]
+        return self
 
     def log_density(self, Y: Tensor) -> Tensor:
         """`log p(Y)`, up to a constant: `...`."""
@@ -117,27 +127,21 @@ class Layer:
     def input_information(self, Y: Tensor, p: int) -> Tensor:
         """Gauss-Newton curvature in the first `p` inputs: `... x pn x pn`, input by input.
 
-        Moving input `i` changes output `i` by the slope there, so the curvature is the
-        posterior second moment of the slopes, times `R^-1`. Squared-exponential kernel only.
+        Moving input `i` changes output `i` by the slope there, so the curvature is the posterior
+        second moment of the slopes, times `R^-1`. Of their covariance, only the diagonal is kept:
+        the rest costs as much as a trajectory. Squared-exponential kernel only.
         """
         Z, n = self.Z[..., :p].mT.contiguous(), Y.shape[-2]
-        gaps = Z[..., None, :] - Z[..., None]
-        cross = gaps * self.k[..., None, :, :]  # Of each slope with each value: ... x p x n x n.
-        stacked = cross.flatten(-3, -2)
-        slopes = stacked @ self.weights(Y) / self.copies**0.5
-        white = torch.linalg.solve_triangular(self.root, stacked.mT, upper=False)
-        # The slopes' covariance is their prior's less what the runs explain. All is in place,
-        # because these are the largest tensors of a fit.
-        moment = (white.mT @ white).neg_()
-        moment.view(-1, p * n, p * n).baddbmm_(
-            *(t.reshape(-1, *t.shape[-2:]) for t in (slopes, slopes.mT))
-        )
-        blocks = moment.unflatten(-1, (p, n)).unflatten(-3, (p, n))
-        blocks.addcmul_(cross[..., None, :], gaps.transpose(-3, -2)[..., None, :, :, :], value=-1)
-        blocks.diagonal(dim1=-4, dim2=-2).add_(self.k[..., None])
-        blocks.mul_(self.inverse[..., None, :, None, :])
+        # Of each slope with each value: ... x pn x n.
+        cross = (Z[..., None, :] - Z[..., None]).mul_(self.k[..., None, :, :]).flatten(-3, -2)
         rate = 1 / self.lengthscale.expand_as(self.Z)[..., :p].mT.flatten(-2)
-        return moment.mul_(self.copies * rate[..., None]).mul_(rate[..., None, :])
+        slopes = rate[..., None] * (cross @ self.weights(Y))
+        white = torch.linalg.solve_triangular(self.root, cross.mT, upper=False, out=cross.mT)
+        doubt = (1 - square_norm(white.mT)).clamp(min=0.0) * rate.square()
+        moment = slopes * slopes.mT if Y.shape[-1] == 1 else slopes @ slopes.mT
+        moment.diagonal(dim1=-2, dim2=-1).add_(doubt, alpha=self.copies)
+        moment.unflatten(-1, (p, n)).unflatten(-3, (p, n)).mul_(self.inverse[..., None, :, None, :])
+        return moment
 
     def score_and_information(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of the log density in `theta`, and its average-information curvature.
@@ -147,7 +151,7 @@ class Layer:
         """
         a, Z, nugget = self.weights(Y), self.Z, self.nugget
         sensitivity = self._sensitivity(a)
-        on_diagonal = nugget * sensitivity.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True) / 2
+        on_diagonal = (nugget * sensitivity.diagonal(dim1=-2, dim2=-1)).sum(-1, keepdim=True) / 2
 
         def score_of(change: Tensor) -> Tensor:
             return (sensitivity * change).sum((-2, -1))[..., None] / 2

@@ -7,6 +7,7 @@ start from different guesses about the simulator, and the evidence chooses betwe
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
@@ -15,33 +16,42 @@ from torch.nn.functional import normalize
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE, Layer
 from torchgradent.inference.random import normal, uniform
+from torchgradent.inference.sketch import sketch
+from torchgradent.maths.saturation import HINGE, PLAIN, SWITCH, activate
 
 # Each guess names a chain's first node and its other nodes. Three kinds are switches:
 #   level     flips where the smoothed output crosses some level: a cliff of any shape
 #   residual  the same once the linear trend is taken out: a cliff on a slope
 #   plane     flips across the plane that best explains the output: a straight cliff
-# and three are not:
-#   output    follows the smoothed output: a steep but gradual front
+# three are hinges:
+#   above     bends where the smoothed output leaves a floor
+#   below     the same for a ceiling
+#   fold      bends along the plane that best explains the output: any kink
+# and two are plain:
 #   linear    a projection of the inputs: a ridge, or waves
 #   idle      a projection that the last layer hardly sees: a stationary GP
 GUESSES = (
-    ("level", "level"),
-    ("linear", "idle"),
-    ("plane", "plane"),
-    ("residual", "idle"),
-    ("level", "idle"),
-    ("idle", "idle"),
-    ("output", "idle"),
     ("level", "plane"),
-    ("level", "idle"),
-    ("linear", "idle"),
+    ("fold", "fold"),
     ("plane", "plane"),
-    ("residual", "level"),
+    ("linear", "idle"),
     ("level", "level"),
-    ("plane", "idle"),
+    ("above", "below"),
+    ("plane", "linear"),
+    ("fold", "plane"),
     ("level", "idle"),
-    ("residual", "residual"),
+    ("below", "plane"),
+    ("residual", "level"),
+    ("idle", "idle"),
+    ("level", "above"),
+    ("fold", "idle"),
+    ("plane", "idle"),
+    ("above", "plane"),
 )
+SWITCHES, HINGES = ("level", "residual", "plane"), ("above", "below", "fold")
+# Each start is the best of this many sketches from its guess.
+TRIES = 3
+R0, L0, HL, XL = -5.0, 0.5, 1.0, 0.5
 
 
 def linear_starts(problem: Problem, count: int, generator: Generator) -> Chains:
@@ -52,7 +62,7 @@ def linear_starts(problem: Problem, count: int, generator: Generator) -> Chains:
     hidden, output = problem.hidden_prior, problem.output_prior
     return Chains(
         W=math.sqrt(12) * normalize(directions, dim=-1) @ X.T,
-        switch=torch.zeros(count, p, dtype=torch.bool, device=X.device),
+        switch=torch.zeros(count, p, dtype=torch.long, device=X.device),
         hidden=hidden.clip(hidden.centre).repeat(count, p, 1),
         output=output.clip(output.centre).repeat(count, 1),
     )
@@ -60,14 +70,35 @@ def linear_starts(problem: Problem, count: int, generator: Generator) -> Chains:
 
 def varied_starts(problem: Problem, count: int, generator: Generator) -> Chains:
     """Chains that cycle through `GUESSES`, for rough hidden nodes and a lengthscale per input."""
-    chains = linear_starts(problem, count, generator)
+    chains = linear_starts(problem, TRIES * count, generator)
     X, y, p = problem.X, problem.y, problem.width
-    guesses = [GUESSES[i % len(GUESSES)] for i in range(count)]
+    guesses = [GUESSES[i % len(GUESSES)] for i in range(count)] * TRIES
 
     def nodes(*kinds: str) -> Tensor:
         marks = [[first in kinds] + [rest in kinds] * (p - 1) for first, rest in guesses]
         return torch.tensor(marks, device=y.device)
 
+    W, kind = chains.W, SWITCH * nodes(*SWITCHES) + HINGE * nodes(*HINGES)
+    for name, value in _guessed_values(problem, chains.W, generator).items():
+        W = value.where(nodes(name)[..., None], W)
+    bent, (sketched, loss) = kind != PLAIN, sketch(X, y, W, kind)
+    W = sketched.where(bent[..., None], W)
+
+    # A sketch is smooth, and as large as its cliff is steep. A plain node starts fully rough.
+    chains.hidden[..., VARIANCE] = bent * (W.square().mean(-1).clamp(min=1.0).log() + 1)
+    chains.hidden[..., LENGTHSCALES:-1] += L0 * bent[..., None]
+    chains.hidden[..., -1] = R0 * bent
+    idle, lengthscales = nodes("idle").to(y.dtype), chains.output[:, LENGTHSCALES:]
+    reach = HL + activate(W, kind).std(-1, correction=0).clamp(min=0.3).log()
+    lengthscales[:, :p] += 1.5 * idle - 0.5 * nodes("linear") + reach * (kind == HINGE)
+    lengthscales[:, p:] -= XL + idle[:, :1]
+    best = count * loss.view(TRIES, count).argmin(0) + torch.arange(count, device=y.device)
+    return chains._replace(W=W, switch=kind).take(best)
+
+
+def _guessed_values(problem: Problem, linear: Tensor, generator: Generator) -> dict[str, Tensor]:
+    """`s x p x n` values for each kind of node."""
+    X, y, (count, p, _) = problem.X, problem.y, linear.shape
     # Multiples of the golden ratio spread evenly over the outputs' range, whatever the count.
     order = torch.arange(count * p, dtype=y.dtype, device=y.device).view(count, p, 1)
     levels = y.min().lerp(y.max(), 0.1 + 0.8 * ((0.618034 * order + uniform(y, generator)) % 1))
@@ -75,22 +106,15 @@ def varied_starts(problem: Problem, count: int, generator: Generator) -> Chains:
     smoothed = _smooth(problem)
     residual = smoothed - X @ _trend(X, smoothed)
     residual = math.sqrt(len(y)) * normalize(residual - residual.mean(), dim=0)
-    values = {
+    return {
         "level": gains * (smoothed - levels),
         "residual": gains * (residual - normal(y, generator, count, p, 1) / 2),
-        "plane": _best_planes(problem, count, generator),
-        "output": smoothed,
-        "idle": 0.3 * chains.W,
+        "plane": _best_planes(problem, count, generator, torch.erf),
+        "above": gains * (2 * smoothed - levels - y.min()),
+        "below": gains * (levels + y.max() - 2 * smoothed),
+        "fold": _best_planes(problem, count, generator, torch.relu) / 2,
+        "idle": 0.3 * linear,
     }
-    W = chains.W
-    for kind, value in values.items():
-        W = value.where(nodes(kind)[..., None], W)
-
-    chains.hidden[..., VARIANCE] = chains.hidden[..., -1] = 0.0  # Unit variance, fully rough.
-    idle, lengthscales = nodes("idle").to(y.dtype), chains.output[:, LENGTHSCALES:]
-    lengthscales[:, :p] += 1.5 * idle - 0.5 * nodes("linear").to(y.dtype)
-    lengthscales[:, p:] -= 0.5 + idle[:, :1]
-    return chains._replace(W=W, switch=nodes("level", "residual", "plane"))
 
 
 def extended(problem: Problem, chains: Chains, generator: Generator) -> Chains:
@@ -118,8 +142,14 @@ def _smooth(problem: Problem) -> Tensor:
     return layer.k @ (layer.inverse @ problem.y)
 
 
-def _best_planes(problem: Problem, count: int, generator: Generator, tries: int = 256) -> Tensor:
-    """Switches across planes, each the best of many at explaining what the earlier ones leave."""
+def _best_planes(
+    problem: Problem,
+    count: int,
+    generator: Generator,
+    bend: Callable[[Tensor], Tensor],
+    tries: int = 64,
+) -> Tensor:
+    """Planes, each the best of many at explaining, once bent, what the earlier ones leave."""
     X, y = problem.X, problem.y
     known = torch.cat([torch.ones_like(X[:, :1]), X, X.square()], -1).expand(count, -1, -1)
     planes = []
@@ -127,9 +157,9 @@ def _best_planes(problem: Problem, count: int, generator: Generator, tries: int 
         heights = normalize(normal(X, generator, count, tries, X.shape[1]), dim=-1) @ X.T
         through = (len(X) * uniform(X, generator, count, tries, 1)).long()
         W = 8 * (heights - heights.gather(-1, through))
-        basis, steps = torch.linalg.qr(known).Q, W.erf()
+        basis, steps = torch.linalg.qr(known).Q, bend(W)
         steps = steps - steps @ basis @ basis.mT
         explained = (steps @ y).square() / (steps.square().sum(-1) + 1e-6)
         planes.append(W.take_along_dim(explained.argmax(-1)[:, None, None], 1))
-        known = torch.cat([known, planes[-1].erf().mT], -1)
+        known = torch.cat([known, bend(planes[-1]).mT], -1)
     return torch.cat(planes, 1)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +23,11 @@ from torchgradent.maths.kernels import (
 from torchgradent.maths.moments import Moments, Slopes, outer, square_norm
 
 
+def _kept(method: Callable[[Any], Tensor]) -> cached_property[Tensor]:
+    """Computed once, and of use to autograd even if that was under `torch.inference_mode`."""
+    return cached_property(torch.inference_mode(False)(method))
+
+
 @dataclass(frozen=True)
 class ConditionedGP:
     """A batch `...` of GPs, as plain tensors. It takes and returns the caller's units."""
@@ -35,17 +42,17 @@ class ConditionedGP:
     intercept: Tensor  # scalar: the prior mean at the origin
     trend: Tensor | None = None  # d: the gradient of the prior mean
 
-    @cached_property
+    @_kept
     def weights(self) -> Tensor:
         """`R^-1 y`: `... x n x r`."""
         return torch.cholesky_solve(self.residual, self.root)
 
-    @cached_property
+    @_kept
     def inverse(self) -> Tensor:
         """`R^-1`: `... x n x n`."""
         return torch.cholesky_inverse(self.root)
 
-    @cached_property
+    @_kept
     def pair_weights(self) -> Tensor:
         """`R^-1 y y' R^-1 - c^2 R^-1` for the first set, which weighs J: `... x n x n`."""
         return outer(self.weights[..., 0]) - self.variance[..., None] * self.inverse

@@ -23,6 +23,19 @@ def _weigh(g: ConditionedGP, rows: Tensor) -> Tensor:
     return (rows @ g.weights).movedim(-1, 0)
 
 
+def mean_value(g: ConditionedGP, mean: Tensor, v: Tensor) -> Tensor:
+    """`I' R^-1 y`: `r x s x m`."""
+    return g.intercept + _weigh(g, kernel_mean(mean, v, g.Z))
+
+
+def rough_moments(g: ConditionedGP, mean: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and a variance at one triangular solve: `g`'s own at the mean of its input, and
+    the first order of what that input's uncertainty adds."""
+    value, *rest = (_weigh(g, term) for _, term in hermite_terms(mean, v, g.Z, 1))
+    own = 1 - square_norm(g.whiten(kernel_mean(mean, 0 * v, g.Z), overwrite=True))
+    return g.intercept + value, sum(c.square() for c in rest) + g.variance * own.clamp(min=1e-16)
+
+
 def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """The mean, and the variance with J expanded to `order`: `r x s x m` each.
 

@@ -102,7 +102,7 @@ def _saddle(power: Tensor, variance: Tensor, freedom: int, x: Tensor, upper: Ten
     """The root of `K'(s) = x + 1 / s`, above zero where `upper`, by bisection on a log scale."""
     pole = 1 / (2 * variance.amax(-1, keepdim=True))
     position, stride = torch.zeros_like(x), 64.0
-    for _ in range(54):
+    for _ in range(24):  # The path need only pass near it.
         s = torch.where(upper, pole * position.clamp(max=34.0).sigmoid(), -(-position).exp())
         inverse_gap = 1 / (1 - 2 * variance * s)
         slope = ((power * inverse_gap + freedom * variance) * inverse_gap).sum(-1, keepdim=True)

@@ -1,8 +1,13 @@
-"""A switch: a hidden value passed through `erf`, which is flat on both sides of a cliff."""
+"""What a hidden value passes through on its way to the last layer, and the moments of the result.
+
+A switch, `erf`, is flat on both sides of a cliff. A hinge, whose slope is `(1 + erf) / 2`, is flat
+on one side of a kink.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,41 +16,128 @@ from torchgradent.maths.kernels import safe_exp
 from torchgradent.maths.moments import Moments, Slopes, outer
 from torchgradent.maths.quadrature import gauss_legendre
 
-
-def activate(W: Tensor, switch: Tensor) -> Tensor:
-    """`erf(W)` for the nodes marked in `switch`, `... x p`, else `W`, `... x p x n`."""
-    return torch.where(switch[..., None], W.erf(), W)
+PLAIN, SWITCH, HINGE = range(3)
 
 
-def activation_slope(W: Tensor, switch: Tensor) -> Tensor:
-    """The derivative of `activate`."""
-    return torch.where(switch[..., None], 2 / math.sqrt(math.pi) * safe_exp(-W.square()), 1.0)
+def _bell(w: Tensor) -> Tensor:
+    """The slope of `erf`."""
+    return 2 / math.sqrt(math.pi) * safe_exp(-w.square())
 
 
-def erf_moments(w: Moments) -> Moments:
-    """The exact first two moments of `u = erf(w)` and of its gradient, for a Gaussian process `w`.
+def _hinge(w: Tensor) -> Tensor:
+    return w * (1 + w.erf()) / 2 + _bell(w) / 4
 
-    With `h = mean / sqrt(1 + 2 variance)`, the mean is `erf(h)` and the variance is Owen's
-    `2 / pi * integral of exp(-2 h^2 / (1 + sin t))` from 0 to `atan(2 v / sqrt(1 + 4 v))`.
+
+def _by_kind(kind: Tensor, plain: Tensor | float, switch: Tensor, hinge: Tensor) -> Tensor:
+    """For `... x p x n` values of nodes of these `... x p` kinds."""
+    return hinge.where(kind[..., None] == HINGE, switch.where(kind[..., None] == SWITCH, plain))
+
+
+def activate(W: Tensor, kind: Tensor) -> Tensor:
+    return _by_kind(kind, W, W.erf(), _hinge(W))
+
+
+def activation_slope(W: Tensor, kind: Tensor) -> Tensor:
+    return _by_kind(kind, 1.0, _bell(W), (1 + W.erf()) / 2)
+
+
+class _Rates(NamedTuple):
+    """How the gradient of `u = activate(w)` follows from that of `w`.
+
+    With `a` and `b` the gradients of the mean and the variance of `w`, and `C` its covariance:
+    the mean is `mean_a a + mean_b b`, the variance's gradient `variance_a a + variance_b b`, and by
+    Stein's lemma the covariance is `power C + aa a a' + ab (a b' + b a') + bb b b'`.
     """
-    mean, v = w.mean, w.variance
-    h = mean * (1 + 2 * v).rsqrt()
-    angle = torch.atan(2 * v * (1 + 4 * v).rsqrt())
-    nodes, weights = gauss_legendre(10, like=mean)
-    rates = 2 / (1 + (angle[..., None] * nodes).sin())
-    integrand = 2 / math.pi * safe_exp(-h.square()[..., None] * rates)
-    value = Moments(h.erf(), angle * (integrand @ weights))
-    if w.slopes is None:
-        return value
 
-    d_mean, d_v, covariance = w.slopes
-    d_h = (1 + 2 * v).rsqrt()[..., None] * d_mean - (h / (1 + 2 * v))[..., None] * d_v
-    gradient = 2 / math.sqrt(math.pi) * safe_exp(-h.square())[..., None] * d_h
-    # The mean square of erf', which also tilts the Gaussian in the second moment below.
-    power = 4 / math.pi * safe_exp(-2 * mean.square() / (1 + 4 * v)) * (1 + 4 * v).rsqrt()
-    by_h = -2 * h * angle * ((integrand * rates) @ weights)
-    d_variance = by_h[..., None] * d_h + (power / (1 + 2 * v))[..., None] * d_v
-    tilted = d_mean - (2 * mean / (1 + 4 * v))[..., None] * d_v
-    second = covariance + outer(tilted) - outer(d_v) / (1 + 4 * v)[..., None, None]
-    covariance = power[..., None, None] * second - outer(gradient)
-    return value._replace(slopes=Slopes(gradient, d_variance, covariance))
+    mean_a: Tensor
+    mean_b: Tensor
+    variance_a: Tensor
+    variance_b: Tensor
+    power: Tensor
+    aa: Tensor
+    ab: Tensor
+    bb: Tensor
+
+
+_UNCHANGED = 1.0, 0.0, 0.0, 1.0, 1.0, 0.0, 0.0, 0.0
+
+
+class _Gaussian:
+    """What the formulas share, for `w` of this mean and variance `v`.
+
+    With `h = mean / sqrt(1 + 2 v)`, `erf(w)` has the mean `erf(h)`. Its variance is Owen's
+    `2 / pi * integral of exp(-2 h^2 / (1 + sin t))` from 0 to `asin(2 v / (1 + 2 v))`, of which
+    `terms` are the quadrature's. By Price's theorem, a hinge's variance is `v E(u')^2` and the same
+    integral with a `lever`.
+    """
+
+    def __init__(self, mean: Tensor, v: Tensor) -> None:
+        self.mean, self.v, self.width = mean, v, (1 + 2 * v).sqrt()
+        self.h = mean / self.width
+        angle = torch.atan(2 * v * (1 + 4 * v).rsqrt())[..., None]
+        nodes, weights = gauss_legendre(10, like=mean)
+        self.sines = (angle * nodes).sin()
+        self.terms = safe_exp(-2 * self.h.square()[..., None] / (1 + self.sines))
+        self.terms = self.terms * (angle * (2 / math.pi * weights))
+        self.lever = (v[..., None] - self.sines * (0.5 + v[..., None])) / 4
+        self.step = (1 + self.h.erf()) / 2
+
+    def switch(self) -> tuple[Tensor, Tensor]:
+        return self.h.erf(), self.terms.sum(-1)
+
+    def hinge(self) -> tuple[Tensor, Tensor]:
+        variance = self.v * self.step.square() + (self.terms * self.lever).sum(-1)
+        return self.width * _hinge(self.h), variance
+
+    def _by_mean(self, terms: Tensor) -> Tensor:
+        """The derivative of the sum of `terms` in the mean."""
+        return -4 * self.h / self.width * (terms / (1 + self.sines)).sum(-1)
+
+    def switch_rates(self) -> _Rates:
+        rate, shift, spread = _bell(self.h) / self.width, self.h / self.width, 1 + 4 * self.v
+        # The mean square of erf', which also tilts the Gaussian.
+        power = 4 / math.pi * safe_exp(-2 * self.mean.square() / spread) * spread.rsqrt()
+        tilt, by_mean = 2 * self.mean / spread, self._by_mean(self.terms)
+        return _Rates(
+            mean_a=rate,
+            mean_b=-rate * shift,
+            variance_a=by_mean,
+            variance_b=power / self.width.square() - by_mean * shift,
+            power=power,
+            aa=power - rate.square(),
+            ab=rate.square() * shift - power * tilt,
+            bb=power * (tilt.square() - 1 / spread) - (rate * shift).square(),
+        )
+
+    def hinge_rates(self, switch: _Rates) -> _Rates:
+        """Its slope is half a switch."""
+        shift, doubt, bend = self.h / self.width, self.terms.sum(-1) / 4, switch.mean_a / 2
+        by_mean = self._by_mean(self.terms * self.lever) + 2 * self.v * self.step * bend
+        power = self.step.square() + doubt
+        return _Rates(
+            mean_a=self.step,
+            mean_b=bend / 2,
+            variance_a=by_mean,
+            variance_b=power - shift * by_mean - (self.terms * self.sines).sum(-1) / 4,
+            power=power,
+            aa=doubt,
+            ab=self.step * bend / 2 + switch.variance_a / 8,
+            bb=switch.variance_b / 8 - shift * self.step * bend - bend.square() / 4,
+        )
+
+
+def activated_moments(w: Moments, kind: Tensor) -> Moments:
+    """The exact first two moments of `activate(w)` and of its gradient, for a Gaussian process."""
+    gaussian = _Gaussian(w.mean, w.variance)
+    values = zip(w[:2], gaussian.switch(), gaussian.hinge(), strict=True)
+    mean, variance = (_by_kind(kind, *value) for value in values)
+    if w.slopes is None:
+        return Moments(mean, variance)
+    switch, (a, b, C) = gaussian.switch_rates(), w.slopes
+    kinds = zip(_UNCHANGED, switch, gaussian.hinge_rates(switch), strict=True)
+    r = _Rates(*(_by_kind(kind, *rate)[..., None] for rate in kinds))
+    covariance = (
+        r.power[..., None] * C + outer(r.aa * a + r.ab * b, a) + outer(r.ab * a + r.bb * b, b)
+    )
+    slopes = Slopes(r.mean_a * a + r.mean_b * b, r.variance_a * a + r.variance_b * b, covariance)
+    return Moments(mean, variance, slopes)

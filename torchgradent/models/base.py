@@ -12,6 +12,7 @@ import torch
 from botorch.acquisition.multi_objective import MultiObjectiveMCAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
+from botorch.models import SingleTaskGP
 from botorch.models.model import Model, ModelList
 from botorch.posteriors import Posterior
 from torch import Tensor
@@ -144,23 +145,23 @@ def emulator_of(model: Model, output: int | None = None) -> Emulator:
     return emulator.select(checked_outputs(model, [0 if output is None else output], "output"))
 
 
-def _entrance(model: Model) -> tuple[Gate, torch.device]:
+def entrance_of(model: Model) -> tuple[Gate, torch.device]:
     if isinstance(model, EmulatorModel):
         return model._entrance()
     if isinstance(model, ModelList):
-        return _entrance(model.models[0])
-    width = read_stock_gp(model).width
-    return getattr(model, "gate", None) or Gate.unnamed(len(width)), width.device  # A campaign's.
+        return entrance_of(model.models[0])
+    X = model.train_inputs[0] if isinstance(model, SingleTaskGP) else read_stock_gp(model).train_X
+    return getattr(model, "gate", None) or Gate.unnamed(X.shape[-1]), X.device  # A campaign's.
 
 
 def points_for(model: Model, X: Any, name: str = "X") -> Tensor:
     """A user's points as the `... x d` tensor that the model takes."""
-    return as_points(X, name, *_entrance(model))
+    return as_points(X, name, *entrance_of(model))
 
 
 def rows_for(model: Model, X: Any, name: str) -> Tensor:
     """The same as `n x d`, with at least one."""
-    return as_rows(X, name, *_entrance(model))
+    return as_rows(X, name, *entrance_of(model))
 
 
 def gradient_posterior(

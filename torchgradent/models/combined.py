@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.maths.moments import outer
-from torchgradent.models.emulator import Emulator, Pair
+from torchgradent.models.emulator import Effort, Emulator, Pair
 
 
 def side_by_side(parts: Sequence[Emulator], homes: Sequence[tuple[int, int]]) -> Emulator:
@@ -42,8 +42,8 @@ class _SideBySide(Emulator):
         homes = [(i, j) for i, part in enumerate(self.parts) for j in range(len(part.noise))]
         return side_by_side(self.parts, [homes[k] for k in self.order[list(outputs)].tolist()])
 
-    def _moments(self, X: Tensor) -> Pair:
-        means, variances = zip(*(part._moments(X) for part in self.parts), strict=True)
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        means, variances = zip(*(part._moments(X, effort) for part in self.parts), strict=True)
         return torch.cat(means, -1)[:, self.order], torch.cat(variances, -1)[:, self.order]
 
     def _of_one_output(self, *_: object, **__: object) -> NoReturn:
@@ -75,8 +75,11 @@ class _Sum(Emulator):
     def select(self, outputs: Sequence[int]) -> Emulator:
         return summed([part.select(outputs) for part in self.parts])
 
-    def _moments(self, X: Tensor) -> Pair:
-        means, variances = zip(*(part._moments(X) for part in self.parts), strict=True)
+    def thinned(self) -> Emulator:
+        return summed([part.thinned() for part in self.parts])
+
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        means, variances = zip(*(part._moments(X, effort) for part in self.parts), strict=True)
         return _total(means), _total(variances)
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
@@ -84,8 +87,10 @@ class _Sum(Emulator):
         return _total(means), _total(covariances)
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
+        effort = Effort.ROUGH if order == 1 else Effort.FULL
+
         def weights(X: Tensor) -> Tensor:
-            variances = torch.stack([part.value(X)[1] for part in self.parts])
+            variances = torch.stack([part.value(X, effort)[1] for part in self.parts])
             return (variances / variances.sum(0)).sqrt()
 
         first = weights(X1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, Self
@@ -13,13 +13,15 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from torchgradent._checks import check_choice, check_count
+from torchgradent._fields import plain
 from torchgradent._warn import warn
 from torchgradent.inference.imputation import SAMPLERS
 from torchgradent.models import format_1, training
 from torchgradent.models.base import checked_outputs
 from torchgradent.models.combined import side_by_side, summed
 from torchgradent.models.drop_in import DropInModel
-from torchgradent.models.emulator import Emulator
+from torchgradent.models.emulator import Effort, Emulator
+from torchgradent.models.large_stack import LargeStack
 from torchgradent.models.node import GPNode
 from torchgradent.models.presets import PRESETS, Preset
 from torchgradent.models.stack import Stack
@@ -119,7 +121,8 @@ class SingleTaskDeepGP(DropInModel):
         self.data, self._fit_when_used = data, False
         for name, value in {"format": STATE_FORMAT, "fitted": False}.items():
             self.register_buffer(name, torch.tensor(value, device=data.X.device))
-        stacks = [Stack(data, share, self._preset, bool(self.deterministic)) for share in shares]
+        options = self._preset, bool(self.deterministic)
+        stacks = [(LargeStack if s.inducing else Stack)(data, s, *options) for s in shares]
         self._hold(stacks)
         conflicts = [s.conflict for s in stacks if s.conflict and s.conflict[1] >= known]
         for first, second in conflicts[:1]:
@@ -161,8 +164,8 @@ class SingleTaskDeepGP(DropInModel):
     def fit(self, seed: int = 0) -> Self:
         """Train from scratch. The same seed gives the same model."""
         # Copies do the work, so an error or an interrupt leaves this model as it was.
-        stacks = copy.deepcopy(self.stacks) if len(self.stacks) > 1 else self.stacks
-        training.from_scratch(stacks, self.data, seed)
+        stacks = copy.deepcopy(self.stacks)
+        training.Trainer(self.data, seed).from_scratch(stacks)
         self.stacks, self.fitted = stacks, torch.ones_like(self.fitted)
         return self.eval()
 
@@ -171,12 +174,14 @@ class SingleTaskDeepGP(DropInModel):
         return self._grow(self.data.extended(X, Y, Yvar), seed, len(self.train_X))
 
     def _grow(self, data: TrainingData, seed: int, known: int) -> Self:
-        before, grown = len(self.train_X), copy.deepcopy(self)
+        # A copy does the work, so an error or an interrupt leaves this model as it was.
+        before, grown = len(self.train_X), copy.copy(self)
+        grown._modules, grown._buffers = dict(self._modules), dict(self._buffers)
         groups = training.groups_after(self.stacks, before, data, self._preset)
         grown._build(data, data.shares(groups), known)
         if self.fitted:
-            errors = self._emulator().moments(data.X[before:])[0] - data.Y[before:]
-            training.carry_on(grown.stacks, self.stacks, data, errors, seed)
+            errors = self._emulator().moments(data.X[before:], Effort.NONE)[0] - data.Y[before:]
+            training.Trainer(data, seed).carry_on(grown.stacks, self.stacks, self.data, errors)
             grown.fitted = torch.ones_like(self.fitted)
         else:
             grown.fit(seed)
@@ -204,8 +209,8 @@ class SingleTaskDeepGP(DropInModel):
         stacks = []
         for stack in self.stacks:
             if columns := [k for k, j in enumerate(chosen) if j in stack.columns]:
-                gain = stack.gain[[stack.columns.index(chosen[k]) for k in columns]]
-                stacks.append(stack.subset(model.data, columns, gain * rescale[columns, None]))
+                kept = [stack.columns.index(chosen[k]) for k in columns]
+                stacks.append(stack.subset(model.data, columns, kept, rescale[columns]))
         model._hold(stacks)
         return model
 
@@ -247,19 +252,25 @@ class SingleTaskDeepGP(DropInModel):
 
     def _restore(self, lists: dict[str, Any]) -> None:
         """Load a state dict of nested lists, which may leave out the data and the constraints."""
-        device = self.train_X.device
-        self._rebuild(*(torch.tensor(lists[k], device=device) for k in ("membership", "bands")))
+        self._rebuild(lists)
         own = self.state_dict()
         self.load_state_dict(own | {name: own[name].new_tensor(v) for name, v in lists.items()})
         self.eval()
 
-    def _rebuild(self, membership: Tensor, bands: Tensor) -> None:
+    def _rebuild(self, state: Mapping[str, Any], prefix: str = "") -> None:
         """Have the stacks that a stored model had."""
+        marks, bands = (
+            plain(state.get(prefix + k, getattr(self, k))) for k in ("membership", "bands")
+        )
         shares = [
-            Share(row.nonzero()[:, 0].tolist(), tuple(band))
-            for row, band in zip(membership, bands.tolist(), strict=True)
+            Share(
+                [j for j, mark in enumerate(row) if mark],
+                tuple(band),
+                len(state.get(f"{prefix}stacks.{i}.rows", ())),
+            )
+            for i, (row, band) in enumerate(zip(marks, bands, strict=True))
         ]
-        if shares != [(stack.columns, stack.band) for stack in self.stacks]:
+        if shares != [stack.share for stack in self.stacks]:
             self._build(self.data, shares, known=len(self.train_X))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -280,9 +291,7 @@ class SingleTaskDeepGP(DropInModel):
         if self.data.holds(X, Y, Yvar):
             self.data.bounds = None if bounds is None else bounds.to(self.train_X).clone()
             self.data.in_curve.copy_(state.get(prefix + "data.in_curve", self.data.in_curve))
-            self._rebuild(
-                *(state.get(prefix + k, getattr(self, k)) for k in ("membership", "bands"))
-            )
+            self._rebuild(state, prefix)
         elif X is not None:
             keys = [key for key in state if key.startswith(prefix)]
             self._meet_other_runs({key.removeprefix(prefix): state.pop(key) for key in keys})

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum
 
 import torch
 from torch import Tensor
@@ -12,6 +13,14 @@ from torch import Tensor
 from torchgradent.maths.conditioned import ConditionedGP
 
 Pair = tuple[Tensor, Tensor]
+
+
+class Effort(Enum):
+    """How well the variances are to be known. The means are the same at each."""
+
+    NONE = "They are not needed, and come out as anything."
+    ROUGH = "They are good enough to draw up a shortlist."
+    FULL = "They are right to 0.1%."
 
 
 def tile_elements(device: torch.device) -> int:
@@ -28,6 +37,9 @@ def keep_memory_warm() -> None:
 def in_tiles(function: Callable[[Tensor], Pair], X: Tensor, rows: int) -> Pair:
     """Apply `function`, which takes `m x d` points, to `... x d` points, `rows` at a time."""
     flat = X.reshape(-1, X.shape[-1])
+    if 0 < len(flat) <= rows:
+        first, second = (part.reshape(X.shape[:-1] + part.shape[1:]) for part in function(flat))
+        return first, second
     keep_memory_warm()
     results: list[Tensor] = []
     # Results go straight to their place. Kept as pieces, they would fragment the heap.
@@ -42,7 +54,7 @@ def in_tiles(function: Callable[[Tensor], Pair], X: Tensor, rows: int) -> Pair:
 
 @dataclass(frozen=True)
 class Emulator(ABC):
-    """A fitted model, factorised, in the user's units. It is built anew for each call.
+    """A fitted model, factorised, in the user's units.
 
     `moments` serves all of its `o` outputs at once. The other predictions are of an emulator of
     one output, which `select` gives.
@@ -68,8 +80,12 @@ class Emulator(ABC):
     def select(self, outputs: Sequence[int]) -> Emulator:
         """The emulator of these outputs."""
 
+    def thinned(self) -> Emulator:
+        """One that is cheaper and nearly the same, to draw up a shortlist with."""
+        return self
+
     @abstractmethod
-    def _moments(self, X: Tensor) -> Pair: ...
+    def _moments(self, X: Tensor, effort: Effort) -> Pair: ...
 
     @abstractmethod
     def _gradient(self, X: Tensor, exact: bool) -> Pair: ...
@@ -82,22 +98,38 @@ class Emulator(ABC):
         """The last layer's kernel between `q x d` and `r x d` points: `s x q x r`."""
 
     @property
+    def size(self) -> int:
+        """About how many runs a prediction sums over."""
+        return min(len(self.train_X), 1000)
+
+    @property
     def tile_rows(self) -> int:
-        return max(tile_elements(self.width.device) // (self.mixture_size * len(self.train_X)), 64)
+        return max(tile_elements(self.width.device) // (self.mixture_size * self.size), 64)
 
-    def moments(self, X: Tensor) -> Pair:
+    def moments(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
         """The means and variances of the noise-free outputs at `... x d` points: `... x o` each."""
-        rows = self.tile_rows * len(self.train_X) // max(len(self.train_X), len(self.noise))
-        return in_tiles(self._moments, X, max(rows, 16))
+        rows = self.tile_rows * self.size // max(self.size, len(self.noise))
+        return in_tiles(lambda tile: self._moments(tile, effort), X, max(rows, 16))
 
-    def value(self, X: Tensor) -> Pair:
+    def value(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
         """The mean and variance of the one output: `...` each."""
-        mean, variance = self.moments(X)
+        mean, variance = self.moments(X, effort)
         return mean[..., 0], variance[..., 0]
+
+    def slope(self, X: Tensor) -> Tensor:
+        """The mean of its gradient alone, `... x d`, at a fraction of the cost. It has no graph."""
+
+        def differentiate(tile: Tensor) -> Pair:
+            with torch.inference_mode(False), torch.enable_grad():
+                points = tile.detach().clone().requires_grad_()
+                (slope,) = torch.autograd.grad(self._moments(points, Effort.NONE)[0].sum(), points)
+            return slope, slope[:, 0]
+
+        return in_tiles(differentiate, X, self.tile_rows)[0]
 
     def gradient(self, X: Tensor, exact: bool = False) -> Pair:
         """The mean, `... x d`, and covariance, `... x d x d`, of its gradient."""
-        rows = self.tile_rows // (len(self.train_X) if exact else 1)
+        rows = self.tile_rows // (self.size if exact else 1)
         return in_tiles(lambda tile: self._gradient(tile, exact), X, max(rows, 1))
 
     def correlation(self, X1: Tensor, X2: Tensor, order: int = 5) -> Tensor:
@@ -135,7 +167,7 @@ class StationaryEmulator(Emulator):
     def select(self, outputs: Sequence[int]) -> Emulator:
         return self
 
-    def _moments(self, X: Tensor) -> Pair:
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
         moments = self.gp.moments(X)
         return moments.mean[0].T, moments.variance.T
 

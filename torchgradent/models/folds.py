@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgradent.models import training
 from torchgradent.models.deep_gp import SingleTaskDeepGP
+from torchgradent.models.inducing import MAX_EXACT
 from torchgradent.models.training_data import TrainingData
 
 
@@ -24,6 +25,8 @@ class FoldingDeepGP(SingleTaskDeepGP):
         self._fit_when_used = True
         if X is None or Y is None or X.shape[1] != self.train_X.shape[1] or Y.shape[1] != 1:
             return
+        if len(X) > MAX_EXACT:
+            return
         own, others = torch.cat([self.train_X, self.train_Y], 1), torch.cat([X, Y], 1)
         distances, rows = torch.cdist(own, others.to(own), p=torch.inf).min(1)
         if self.num_outputs == 1 and state["fitted"] and not distances.any():
@@ -32,5 +35,5 @@ class FoldingDeepGP(SingleTaskDeepGP):
                 TrainingData(X, Y, Yvar, None, self.data.gate), self.data.shares([[0]]), len(X)
             )
             whole.load_state_dict(state)
-            training.from_superset(self.stacks[0], whole.stacks[0], rows, self.data)
+            training.Trainer(self.data, 0).from_superset(self.stacks[0], whole.stacks[0], rows)
             self.fitted = torch.ones_like(self.fitted)

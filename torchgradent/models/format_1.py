@@ -31,6 +31,7 @@ def take_stack(model: Any) -> Stack:
     """Takes the nodes and the imputations out of an unpickled model."""
     stack = Stack(model.data, Share([0]), model._preset, bool(model.deterministic))
     stack.W, stack.switch = (model._buffers.pop(name) for name in ("W", "switch"))
+    stack.switch = stack.switch.long()
     stack.hidden, stack.output = (model._modules.pop(name) for name in ("hidden", "output"))
     return stack.train(model.training)
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.inference.layer import Layer
-from torchgradent.models.emulator import Emulator, Pair
+from torchgradent.models.emulator import Effort, Emulator, Pair
 
 # Levels get their own scales if a stationary GP's evidence rises by this much for each level.
 # Otherwise the chance differences between their samples would hide what they have in common.
@@ -56,8 +56,8 @@ class _Rescaled(Emulator):
     def select(self, outputs: Sequence[int]) -> Emulator:
         return rescaled(self.inner.select(outputs), self.scales.select(outputs))
 
-    def _moments(self, X: Tensor) -> Pair:
-        (centre, scale), (mean, variance) = self.scales.at(X), self.inner._moments(X)
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        (centre, scale), (mean, variance) = self.scales.at(X), self.inner._moments(X, effort)
         return centre + scale * mean, scale.square() * variance
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:

@@ -14,8 +14,8 @@ from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.expectations import hermite_remainder
 from torchgradent.maths.kernels import exponents
 from torchgradent.maths.moments import Moments, Slopes, combine, mix, outer
-from torchgradent.maths.saturation import erf_moments
-from torchgradent.models.emulator import Emulator, Pair, tile_elements
+from torchgradent.maths.saturation import activated_moments
+from torchgradent.models.emulator import Effort, Emulator, Pair, tile_elements
 
 # A series for the variance is accepted once its remainder is this small a part of it.
 TOLERANCE = 1e-3
@@ -35,7 +35,7 @@ class LinkedEmulator(Emulator):
             output of the model.
         centre, gain: Output `j` of imputation `i` is `centre[j] + gain[j, i] * last`. So outputs
             share one factorisation, and each has a variance of its own.
-        switch: `s x p` marks of the nodes that pass through `erf`, or `None`. The last layer
+        switch: The `s x p` kinds of the nodes' activations, or `None`. The last layer
             takes such a node to be the Gaussian with the same moments.
         unresolved: `o` variances added to every prediction: the nugget, as in Equation 2.2.
     """
@@ -61,6 +61,16 @@ class LinkedEmulator(Emulator):
             **{k: getattr(self, k)[chosen] for k in ("noise", "centre", "gain", "unresolved")},
         )
 
+    def thinned(self) -> Emulator:
+        """With one imputation from each chain."""
+        if (c := len(self.first[0].Z)) == self.mixture_size:
+            return self
+        first = tuple(replace(group, residual=group.residual[..., :1]) for group in self.first)
+        fields = ("lengthscale", "Z", "variance", "root", "residual")
+        last = replace(self.last, **{name: getattr(self.last, name)[:c] for name in fields})
+        switch = None if self.switch is None else self.switch[:c]
+        return replace(self, first=first, last=last, gain=self.gain[:, :c], switch=switch)
+
     @property
     def _p(self) -> int:
         return sum(group.Z.shape[1] for group in self.first)
@@ -82,11 +92,7 @@ class LinkedEmulator(Emulator):
     def _inputs(self, X: Tensor, hidden: Moments) -> Moments:
         """The moments of the last layer's inputs, in its lengthscales: `s x m x k`."""
         if (switch := self.switch) is not None:
-            hidden = combine(
-                lambda u, w: u.where(switch.view(switch.shape + (1,) * (u.ndim - 2)), w),
-                erf_moments(hidden),
-                hidden,
-            )
+            hidden = activated_moments(hidden, switch)
         mean, variance, slopes = combine(lambda field: field.transpose(1, 2), hidden)
         (s, m, p), d = mean.shape, X.shape[-1]
         connected = self.last.Z.shape[-1] > p
@@ -105,13 +111,17 @@ class LinkedEmulator(Emulator):
     def _orders(self, *orders: int) -> list[int]:
         return [k for k in orders if k == 1 or math.comb(self._p + k, k) <= MAX_TERMS]
 
-    def components(self, X: Tensor) -> Pair:
+    def components(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
         """The last layer's means and variances at `m x d` points: `o x s x m` each.
 
         Most points have nearly certain hidden values, where two terms of the series settle the
         variance. Only the points that need it go on to longer series, and at last to J itself.
         """
         g, (mean, v, _) = self.last, self._inputs(X, self.hidden(X))
+        if effort is Effort.NONE:
+            return (value := linked.mean_value(g, mean, v)), torch.zeros_like(value)
+        if effort is Effort.ROUGH:
+            return linked.rough_moments(g, mean, v)
         orders = self._orders(1, 3, 7)
         value, variance = linked.series_moments(g, mean, v, orders[0])
         unsettled = torch.ones_like(variance, dtype=torch.bool)
@@ -142,8 +152,8 @@ class LinkedEmulator(Emulator):
         tiles = zip(mean.split(rows, 1), v.split(rows, 1), strict=True)
         return torch.cat([linked.exact_variance(self.last, *tile) for tile in tiles], 2)
 
-    def _moments(self, X: Tensor) -> Pair:
-        means, variances = (part.permute(1, 2, 0) for part in self.components(X))
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        means, variances = (part.permute(1, 2, 0) for part in self.components(X, effort))
         gain = self.gain.T[:, None]
         mean, variance = mix((gain * means)[..., None], (gain**2 * variances)[..., None, None])
         return self.centre + mean[..., 0], variance[..., 0, 0] + self.unresolved
@@ -165,7 +175,7 @@ class LinkedEmulator(Emulator):
             flat, shape = X.flatten(0, 1), X.shape[:2]
             hidden = self.hidden(flat)
             mean, v, _ = self._inputs(flat, hidden)
-            value = gain * linked.series_moments(self.last, mean, v, 0)[0][0].unflatten(1, shape)
+            value = gain * linked.mean_value(self.last, mean, v)[0].unflatten(1, shape)
             inputs = mean.unflatten(1, shape), v.unflatten(1, shape)
             return hidden.variance.sqrt().unflatten(2, shape), value - value.mean(0), inputs
 

@@ -12,7 +12,7 @@ from botorch.models.model import ModelList
 
 from torchgradent._points import Gate
 from torchgradent.maths.conditioned import ConditionedGP
-from torchgradent.models.base import EmulatorModel
+from torchgradent.models.base import EmulatorModel, entrance_of
 from torchgradent.models.linked_emulator import LinkedEmulator
 from torchgradent.models.stock import read_stock_gp
 
@@ -42,8 +42,7 @@ class LinkedGP(EmulatorModel):
         self._emulator()  # Refuses now what could not be linked later.
 
     def _entrance(self) -> tuple[Gate, torch.device]:
-        X = read_stock_gp(self.first[0]).train_X
-        return Gate.unnamed(X.shape[-1]), X.device
+        return entrance_of(self.first[0])
 
     def _emulator(self) -> LinkedEmulator:
         first, second = [read_stock_gp(gp) for gp in self.first], read_stock_gp(self.second)

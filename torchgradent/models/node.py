@@ -52,6 +52,8 @@ class GPNode(ExactGP):
         noise: `n` known noise variances.
     """
 
+    shares: Tensor | None = None
+
     def __init__(
         self, train_X: Tensor, train_Y: Tensor, prior: Prior, noise: Tensor | None = None
     ) -> None:
@@ -123,8 +125,15 @@ class GPNode(ExactGP):
             ):
                 view.copy_(value)
 
+    def adopt_noise(self, known: Tensor | None, shares: Tensor | None) -> None:
+        """Take the runs' known noise, and the share of all their noise that each has."""
+        if known is not None:
+            self.likelihood.noise_covar.noise = known
+        self.shares = shares
+
     def layer(self) -> Layer:
-        return Layer(self.train_inputs[0][0], self.theta().detach(), self.rough, self.known_noise)
+        X, theta = self.train_inputs[0][0], self.theta().detach()
+        return Layer(X, theta, self.rough, self.known_noise, shares=self.shares)
 
     def conditioned(self, origin: Tensor, width: Tensor) -> ConditionedGP:
         """The GPs in units where the inputs are `origin + width x`."""
@@ -136,7 +145,7 @@ class GPNode(ExactGP):
             roughness=layer.roughness,
             variance=layer.variance,
             root=layer.root,
-            residual=self.train_targets.movedim(0, -1),
+            residual=self.train_targets.movedim(0, -1).clone(),
             intercept=layer.Z.new_zeros(()),
         )
 

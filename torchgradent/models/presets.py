@@ -92,6 +92,14 @@ class Preset:
         starts = self.review.starts // 3 if self.review.selections else 0
         return replace(self.review, starts=starts, iterations=iterations)
 
+    def stage(self, size: int) -> Schedule:
+        """For a large model whose inducing runs have just grown to `size`. The new ones are those
+        that it predicted worst, so it is heated. While it is cheap, it gets new chains too."""
+        if size < 350 or not self.review.selections:
+            return replace(self.review, starts=self.review.starts * bool(self.review.selections))
+        iterations = max(self.review.iterations // 2, 1)
+        return replace(self.review, starts=0, iterations=iterations, selections=(0.9,), gap=1)
+
     def warm_schedule(self, before: int, after: int, surprise: float) -> Schedule:
         """The schedule when the runs grow from `before` to `after`.
 
@@ -141,9 +149,9 @@ PRESETS = {
             along_inputs=length(1.6, 1.5),
         ),
         starts=varied_starts,
-        fit=Schedule(starts=16, iterations=70, heat=3e-3, selections=(0.2, 0.5, 0.75)),
-        update=Schedule(starts=0, iterations=12, heat=3e-4, cooling=0.5, selections=(0.9,)),
-        review=Schedule(starts=12, iterations=60, heat=3e-3, selections=(0.2, 0.5, 0.75)),
+        fit=Schedule(starts=16, iterations=24, heat=3e-3, selections=(0.3, 0.85)),
+        update=Schedule(starts=0, iterations=5, heat=3e-4, cooling=0.5, selections=(0.9,), gap=1),
+        review=Schedule(starts=12, iterations=20, heat=3e-3, selections=(0.3, 0.85), gap=2),
     ),
     "paper": Preset(
         hidden_width=2,

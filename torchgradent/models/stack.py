@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
@@ -14,6 +16,7 @@ from torchgradent.inference.imputation import SAMPLERS, Schedule, impute
 from torchgradent.inference.layer import VARIANCE
 from torchgradent.inference.leave_one_out import leave_one_out
 from torchgradent.inference.starts import extended
+from torchgradent.models.kept import Kept, contents
 from torchgradent.models.linked_emulator import LinkedEmulator
 from torchgradent.models.node import GPNode
 from torchgradent.models.presets import Preset
@@ -25,7 +28,7 @@ class Stack(torch.nn.Module):
 
     Attributes:
         W: `s x p x n` imputations of the hidden layer.
-        switch: `s x p` marks of the nodes that pass through `erf`.
+        switch: The `s x p` kinds of the nodes' activations.
         deterministic: Whether what is learned as noise is detail, which widens the error bars.
         gain: `m x s` scales of the outputs, each a multiple of the last node's own.
         basis: Its `band_basis`, if it models one `band` of the outputs' principal components.
@@ -38,23 +41,23 @@ class Stack(torch.nn.Module):
     gain: Tensor
     basis: Tensor
 
-    def __init__(
-        self, data: TrainingData, share: Share, preset: Preset, deterministic: bool
-    ) -> None:
+    def __init__(self, data: TrainingData, share: Share, preset: Preset, exact: bool) -> None:
         super().__init__()
-        columns, self.band = share
-        runs = data.scaled(columns)
-        self.columns, self.conflict = list(columns), runs.conflict() if runs.noise is None else None
+        self._forget()
+        self.columns, self.band = list(share.columns), share.band
+        runs = data.scaled(self.columns)
+        self.conflict = runs.conflict() if runs.noise is None else None
         self.preset = preset = preset.adapted(runs.noise is not None, self.conflict is not None)
-        X, s, p = runs.X, preset.draws * preset.chains, preset.hidden_width
-        exact = deterministic and runs.noise is None and self.conflict is None
-        self.register_buffer("deterministic", torch.tensor(exact, device=X.device))
+        exact = exact and runs.noise is None and self.conflict is None
+        self.register_buffer("deterministic", torch.tensor(exact, device=runs.X.device))
+        self.register_buffer("basis", band_basis(runs.Y, self.band) if any(self.band) else None)
+        self._prepare(data, share.inducing)
+
+        runs, s, p = self.seen(data), preset.draws * preset.chains, preset.hidden_width
+        X, d = runs.X, runs.X.shape[1]
         self.register_buffer("W", X.new_zeros(s, p, len(X)))
-        self.register_buffer("switch", X.new_zeros(s, p, dtype=torch.bool))
-        self.register_buffer("gain", X.new_ones(len(columns), s))
-        basis = band_basis(runs.Y, self.band) if any(self.band) else None
-        self.register_buffer("basis", basis)
-        d = X.shape[1]
+        self.register_buffer("switch", X.new_zeros(s, p, dtype=torch.long))
+        self.register_buffer("gain", X.new_ones(len(self.columns), s))
         self.hidden = GPNode(X, self._draws(), preset.hidden.build(0, d, preset.isotropic, X))
         self.output = GPNode(
             output_inputs(self.W, self.switch, X, preset.connect_inputs),
@@ -62,6 +65,31 @@ class Stack(torch.nn.Module):
             preset.output.build(p, d if preset.connect_inputs else 0, preset.isotropic, X),
             runs.noise,
         )
+
+    def _prepare(self, data: TrainingData, inducing: int) -> None:
+        """Whatever `seen` needs."""
+
+    @property
+    def share(self) -> Share:
+        return Share(self.columns, self.band)
+
+    @property
+    def _has_gains(self) -> bool:
+        return len(self.columns) > 1 or any(self.band)
+
+    def runs(self, data: TrainingData) -> Scaled:
+        """Its part of every run that has its outputs."""
+        runs = data.scaled(self.columns)
+        if not any(self.band):
+            return runs
+        along = self.basis @ (self.basis.T @ runs.Y)
+        return runs._replace(Y=along if self.band[1] else runs.Y - along)
+
+    def seen(self, data: TrainingData) -> Scaled:
+        """What its nodes are conditioned on."""
+        return self.runs(data)
+
+    # Training.
 
     def chains(self) -> Chains:
         hidden = self.hidden.theta().repeat(self.preset.draws, 1, 1)
@@ -72,10 +100,15 @@ class Stack(torch.nn.Module):
         return self.chains().take(slice(self.preset.chains))
 
     def learn(
-        self, data: TrainingData, schedule: Schedule, generator: Generator, old: Chains | None
+        self,
+        data: TrainingData,
+        schedule: Schedule,
+        generator: Generator,
+        old: Chains | None,
+        tick: Callable[[], object],
     ) -> None:
         """Train new chains, beside any `old` ones of the earlier runs."""
-        preset, runs = self.preset, self._runs(data)
+        preset, runs = self.preset, self.seen(data)
         problem = self._problem(runs)[0]
         with torch.inference_mode():
             groups = [] if old is None else [extended(problem, old, generator)]
@@ -83,13 +116,26 @@ class Stack(torch.nn.Module):
                 groups.append(preset.starts(problem, schedule.starts, generator))
             sampler, starts = SAMPLERS[preset.sampler], Chains.join(*groups)
             chains = impute(
-                problem, starts, schedule, sampler, preset.chains, preset.draws, generator
+                problem, starts, schedule, sampler, preset.chains, preset.draws, generator, tick
             )
-        self.W, self.switch = chains.W.clone(), chains.switch.clone()
-        self.feed(data, chains.hidden[: preset.chains], chains.output)
-        if len(self.columns) > 1 or any(self.band):
+        self.adopt(data, chains)
+        if self._has_gains:
             self.gain = self._gains(runs.Y)
             self.feed(data)
+
+    def adopt(self, data: TrainingData, chains: Chains) -> None:
+        self.W, self.switch = chains.W.clone(), chains.switch.clone()
+        self.feed(data, chains.hidden[: self.preset.chains], chains.output)
+
+    def feed(
+        self, data: TrainingData, hidden: Tensor | None = None, output: Tensor | None = None
+    ) -> None:
+        """Hand the nodes their imputed data, and their hyperparameters if these have changed."""
+        runs = self.seen(data)
+        inputs = output_inputs(self.W, self.switch, runs.X, self.preset.connect_inputs)
+        self.hidden.adopt(runs.X, self._draws(), hidden)
+        self.output.adopt(inputs, runs.Y.T[:, None] / self.gain[..., None], output)
+        self.output.adopt_noise(runs.noise, runs.shares)
 
     def _gains(self, Y: Tensor) -> Tensor:
         """Each output's own scale, by maximum likelihood, about the one that was trained."""
@@ -98,23 +144,56 @@ class Stack(torch.nn.Module):
         average = roughness.mean(0) / Y.square().mean()
         return (roughness / average).nan_to_num(1.0).clamp(min=1e-12).sqrt()
 
-    def feed(
-        self, data: TrainingData, hidden: Tensor | None = None, output: Tensor | None = None
-    ) -> None:
-        """Hand the nodes their imputed data, and their hyperparameters if these have changed."""
-        runs = self._runs(data)
-        inputs = output_inputs(self.W, self.switch, runs.X, self.preset.connect_inputs)
-        self.hidden.adopt(runs.X, self._draws(), hidden)
-        self.output.adopt(inputs, runs.Y.T[:, None] / self.gain[..., None], output)
+    def _problem(self, runs: Scaled) -> tuple[Problem, Tensor]:
+        """What training sees, and the loadings of the outputs on its components."""
+        scores, loadings, copies = principal_components(runs.Y, rescale=self._has_gains)
+        priors, preset = (self.hidden.prior, self.output.prior), self.preset
+        shape = preset.hidden_width, preset.connect_inputs, copies, runs.shares
+        return Problem(runs.X, on_grid(scores), runs.noise, *priors, *shape), loadings
 
-    def subset(self, data: TrainingData, columns: Sequence[int], gain: Tensor) -> Stack:
-        """A copy with some of its outputs, which are these `columns` of `data`."""
+    def _draws(self) -> Tensor:
+        """The imputations by draw and chain: `r x c x p x n`."""
+        return self.W.unflatten(0, (self.preset.draws, -1))
+
+    # Predicting.
+
+    def subset(
+        self, data: TrainingData, columns: Sequence[int], kept: list[int], scale: Tensor
+    ) -> Self:
+        """A copy with its `kept` outputs, which are these `columns` of `data`. There they are
+        standardised to `scale` times their size here."""
         stack = copy.deepcopy(self)
-        stack.columns, stack.gain = list(columns), gain
+        stack.columns = list(columns)
+        stack._keep(kept, scale)
         stack.feed(data)
         return stack
 
+    def _keep(self, kept: list[int], scale: Tensor) -> None:
+        self.gain = self.gain[kept] * scale[:, None]
+
     def emulator(self, data: TrainingData) -> LinkedEmulator:
+        """It is factorised again only if something that it depends on has changed."""
+
+        def imputations() -> Iterator[Any]:
+            return chain(self._buffers.values(), contents(data))
+
+        def everything() -> Iterator[Any]:
+            nodes = self.hidden, self.output
+            held = (t for n in nodes for t in (n.train_inputs[0][0], n.train_targets))
+            return chain(contents(self), contents(data), held)
+
+        self._fed.get(imputations, lambda: self.feed(data))
+        return self._factorised.get(everything, lambda: self._factorise(data))
+
+    def _forget(self) -> None:
+        self._fed, self._factorised = Kept[None](), Kept[LinkedEmulator]()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._forget()
+        self.output.shares = None  # It is handed them again before it predicts.
+        return super()._apply(fn, recurse)
+
+    def _factorise(self, data: TrainingData) -> LinkedEmulator:
         origin, width = data.input_map()
         centre, spread = (values[self.columns] for values in data.output_map())
         p, k = self.preset.hidden_width, self.output.train_inputs[0].shape[-1]
@@ -132,38 +211,20 @@ class Stack(torch.nn.Module):
             centre=centre * (self.band[0] == 0),
             gain=gain,
             unresolved=noise * self.deterministic,
-            switch=self.switch,
+            switch=self.switch.clone(),
         )
 
     def leave_one_out(self, data: TrainingData) -> tuple[Tensor, Tensor]:
         """Standardised means and variances at every run, with NaN at those that it lacks."""
-        runs = self._runs(data)
+        results = data.Y.new_full((2, len(data.Y), len(self.columns)), torch.nan)
+        runs = self.seen(data)
+        results[:, runs.rows] = torch.stack(self._left_out(runs, self.chains()))
+        return results[0], results[1]
+
+    def _left_out(self, runs: Scaled, chains: Chains) -> tuple[Tensor, Tensor]:
         problem, loadings = self._problem(runs)
-        chains = self.chains()
         if runs.Y.any():  # The variance of a typical output, which a subset may have changed.
-            chains.output[:, VARIANCE] += (
-                self.gain.square().mean(0) / runs.Y.square().mean()
-            ).log()
-        mean, variance = (
-            data.Y.new_full((len(data.Y), len(self.columns)), torch.nan) for _ in "mv"
-        )
-        mean[runs.rows], variance[runs.rows] = leave_one_out(problem, chains, runs.Y, loadings)
-        return mean, variance
-
-    def _runs(self, data: TrainingData) -> Scaled:
-        runs = data.scaled(self.columns)
-        if not any(self.band):
-            return runs
-        along = self.basis @ (self.basis.T @ runs.Y)
-        return runs._replace(Y=along if self.band[1] else runs.Y - along)
-
-    def _problem(self, runs: Scaled) -> tuple[Problem, Tensor]:
-        """What training sees, and the loadings of the outputs on its components."""
-        scores, loadings, copies = principal_components(runs.Y)
-        priors, preset = (self.hidden.prior, self.output.prior), self.preset
-        shape = preset.hidden_width, preset.connect_inputs
-        return Problem(runs.X, on_grid(scores), runs.noise, *priors, *shape, copies), loadings
-
-    def _draws(self) -> Tensor:
-        """The imputations by draw and chain: `r x c x p x n`."""
-        return self.W.unflatten(0, (self.preset.draws, -1))
+            trained = problem.Y.square().sum(1).mean() / problem.copies
+            typical = self.gain.square().mean(0) * trained / runs.Y.square().mean()
+            chains.output[:, VARIANCE] += typical[: len(chains.W)].log()
+        return leave_one_out(problem, chains, runs.Y, loadings)

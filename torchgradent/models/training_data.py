@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import Normalize, Standardize
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchgradent._checks import (
@@ -25,6 +26,7 @@ from torchgradent._limits import MAX_SIZE, check_runs
 from torchgradent._points import Gate, as_columns
 from torchgradent._warn import warn
 from torchgradent.inference.components import MANY, bands_of, find_curves, group_outputs
+from torchgradent.models import inducing
 
 # Inputs this close, in the unit cube, are the same input.
 SAME_INPUT = 1e-7
@@ -42,6 +44,7 @@ class Share(NamedTuple):
 
     columns: list[int]
     band: tuple[int, int] = (0, 0)  # As in `bands_of`. This one is the whole.
+    inducing: int = 0  # How many of the runs stand for them all, if they are too many.
 
 
 class Scaled(NamedTuple):
@@ -51,14 +54,20 @@ class Scaled(NamedTuple):
     X: Tensor  # n x d, centred on the unit cube
     Y: Tensor  # n x m, standardised
     noise: Tensor | None  # n known noise variances
+    shares: Tensor | None = None  # n: the part of the noise that each has, where runs are pooled
 
     def conflict(self) -> tuple[int, int] | None:
         """The latest two runs with the same input and different outputs, if there are any."""
-        same = torch.cdist(self.X, self.X, p=torch.inf) < SAME_INPUT
-        later, earlier = same.tril(-1).nonzero().T
-        clashes = ((self.Y[later] - self.Y[earlier]).abs() > 1e-6).any(-1).nonzero()[-1:, 0]
-        pair = self.rows[torch.cat([earlier[clashes], later[clashes]])].tolist()
-        return (pair[0], pair[1]) if pair else None
+        if len(self.X) < 2:
+            return None
+        X, index = self.X.cpu().numpy(), torch.arange(len(self.X), device=self.X.device)
+        near = KDTree(X).query(X, min(len(X), 8), p=math.inf, distance_upper_bound=SAME_INPUT)[1]
+        near = index.new_tensor(near).minimum(index[:, None])  # The earlier runs at each input.
+        lead = self.Y @ torch.linspace(
+            1, 2, self.Y.shape[1], dtype=self.Y.dtype, device=self.Y.device
+        )
+        clashes = ((lead[near] - lead[:, None]).abs() > 1e-6).nonzero()[-1:].tolist()
+        return next(((int(self.rows[near[i, j]]), int(self.rows[i])) for i, j in clashes), None)
 
 
 class TrainingData(torch.nn.Module):
@@ -188,7 +197,7 @@ class TrainingData(torch.nn.Module):
 
     def alike(self) -> list[list[int]]:
         """The sets of outputs that could share a factorisation: the same runs, the same noise."""
-        if self.Yvar is not None:
+        if self.Yvar is not None or self.Y.shape[1] == 1:
             return [[j] for j in range(self.Y.shape[1])]
         return _gather(range(self.Y.shape[1]), self.Y.isnan().unique(dim=1, return_inverse=True)[1])
 
@@ -208,7 +217,8 @@ class TrainingData(torch.nn.Module):
         for columns in groups:
             banded = len(columns) > MANY and (len(groups) <= 2 or columns[0] in in_curves)
             bands = bands_of(self.scaled(columns).Y) if banded else [(0, 0)]
-            shares += [Share(columns, band) for band in bands]
+            large = (~self.Y[:, columns[0]].isnan()).sum() > inducing.MAX_EXACT
+            shares += [Share(columns, band, inducing.FIRST_STAGE if large else 0) for band in bands]
         return shares
 
 

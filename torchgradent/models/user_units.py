@@ -16,7 +16,7 @@ from torchgradent._fields import Choice, Field, Real
 from torchgradent._points import Gate
 from torchgradent.maths.moments import outer
 from torchgradent.models.base import EmulatorModel, checked_outputs, whole_emulator
-from torchgradent.models.emulator import Emulator, Pair
+from torchgradent.models.emulator import Effort, Emulator, Pair
 from torchgradent.models.level_scales import LevelScales, rescaled
 
 
@@ -103,7 +103,7 @@ def _recoded(inner: Emulator, fields: tuple[Field, ...], log: Tensor) -> _Recode
     width = [w[0] * (x if f.log else 1) for f, x, w in zip(fields, middles, widths, strict=True)]
     noise = inner.noise
     if log.any():  # Noise in a logarithm grows with the output. This is a typical run's.
-        noise = noise * (2 * inner.moments(inner.train_X[:50])[0].mean(0) * log).exp()
+        noise = noise * (2 * inner.moments(inner.train_X[:50], Effort.NONE)[0].mean(0) * log).exp()
     Y = None if Y is None else Y.exp().where(log, Y)
     return _Recoded(X, Y, torch.stack(width), noise, inner, fields, log)
 
@@ -123,8 +123,8 @@ class _Recoded(Emulator):
             return self
         return _recoded(self.inner.select(outputs), self.fields, self.log[list(outputs)])
 
-    def _moments(self, X: Tensor) -> Pair:
-        mean, variance = self.inner._moments(to_features(self.fields, X))
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        mean, variance = self.inner._moments(to_features(self.fields, X), effort)
         rate = (mean * self.log).exp()
         return rate.where(self.log, mean), variance * rate.square()
 
@@ -137,7 +137,7 @@ class _Recoded(Emulator):
         ]
         rate, first = torch.stack(rates, -1), [sum(counts[:j]) for j in range(len(counts))]
         if self.log.any():
-            rate = rate * self.inner._moments(features)[0].exp()
+            rate = rate * self.inner._moments(features, Effort.NONE)[0].exp()
         return mean[:, first] * rate, covariance[:, first][..., first] * outer(rate)
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
