@@ -23,7 +23,7 @@ def trace(strategy: str, seed: int, device: torch.device) -> dict:
     while len(design.runs) < PROBLEM.budget:
         X = design.ask()
         design.tell(X, PROBLEM.f(X))
-        thresholds.append(design._campaign.last_threshold)
+        thresholds.append(design._ledger.campaign.last_threshold)
         if len(design.runs) % 5 == 0:
             posterior = design.model.posterior(test.X)
             errors.append(value_scores(posterior.mean, posterior.variance, test)["error"])

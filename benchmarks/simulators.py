@@ -232,7 +232,7 @@ def waterflood(mobility, injected, exponent, span):
 
 @over((0.9, 1.7), (0.1, 0.4), (0.04, 0.12))
 def duffing(frequency, force, damping):
-    """Settled amplitude of a stiffening spring, driven from rest (LSODA). It drops off resonance."""
+    """Settled amplitude of a stiffening spring, driven from rest (LSODA). A jump at resonance."""
 
     def rates(y, t):
         return y[1], force * math.cos(frequency * t) - 2 * damping * y[1] - y[0] - y[0] ** 3
@@ -300,13 +300,19 @@ def neuron(current, sodium, potassium):
 @over((300, 700), (0, 250), *[(100, 200)] * 4, (15, 25), (30, 45), (55, 75), (100, 140))
 def power_price(demand, wind, *plants):
     """The price that clears a market of four plants with rising costs. Terraces, in ten inputs."""
-    capacity, cost = np.reshape(plants, (2, 4))
+    capacity, cost = np.reshape(plants, (2, -1))
 
     def surplus(price):
         supply = capacity * np.clip((price - cost) / (0.25 * cost), 0, 1)
         return supply.sum() + wind - demand * (1 - price / 400)
 
     return brentq(surplus, 0, 400)
+
+
+@over((300, 700), (0, 250), *[(40, 90)] * 9, *[(15 * k, 15 * k + 12) for k in range(1, 10)])
+def power_price_20(*inputs):
+    """The same with nine plants."""
+    return power_price.run(*inputs)
 
 
 @over((450e-9, 650e-9), (0, 50), (170e-9, 210e-9), (1.8, 2.3))

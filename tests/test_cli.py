@@ -77,7 +77,7 @@ def test_names_cannot_become_formulas(capsys, file):
         (["--input", "x=290-340"], "NAME=LOWER:UPPER"),
         (["--input", "x=1:2.5:int"], "whole numbers"),
         (["--count", "0"], "--count >= 1"),
-        (["--count", "5000"], "at most 1,000 runs"),
+        (["--count", "50000"], "at most 20,000 runs"),
         (["--plot", "{}"], "would overwrite"),
         (["--plot", "map.txt"], ".png"),
     ],

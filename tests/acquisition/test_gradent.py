@@ -144,7 +144,7 @@ def benefit(gp, choices, pending):
 
 def test_benefit_matches_brute_force_with_points_pending_and_picked(gp):
     pending = points(2, seed=4)
-    objective = Benefit(emulator_of(gp), CHOICES, pending, CHOICES[:, 0], q=2)
+    objective = Benefit(emulator_of(gp), CHOICES, pending, q=2)
     assert 16 < len(objective.rows) < len(CHOICES) / 2
     for _ in range(2):
         expected, (value, _) = benefit(gp, CHOICES, pending), objective.evaluate()
@@ -156,7 +156,7 @@ def test_benefit_matches_brute_force_with_points_pending_and_picked(gp):
 
 def test_the_reference_covers_a_grid_that_a_stride_would_alias(gp):
     grid = torch.cartesian_prod(*(torch.linspace(0, 1, k, dtype=torch.float64) for k in (512, 8)))
-    reference = Benefit(emulator_of(gp), grid, grid[:0], grid[:, 0], q=1).reference
+    reference = Benefit(emulator_of(gp), grid, grid[:0], q=1).reference
     assert len(reference) <= 512
     assert torch.cdist(grid, reference).amin(-1).max() < 0.05
 

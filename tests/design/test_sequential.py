@@ -275,9 +275,9 @@ def test_bad_calls_change_nothing():
         (lambda: design.tell(points(2, 3), [1.0, 2.0]), "n x 2.* got 2 x 3"),
         (lambda: design.tell(X * torch.nan, [1.0, 2.0]), "finite"),
         (lambda: design.tell(X, ["a", "b"]), "real numbers"),
-        (lambda: design.tell(points(5000), torch.zeros(5000)), "at most 1,000 runs"),
+        (lambda: design.tell(points(20001), torch.zeros(20001)), "at most 20,000 runs"),
         (lambda: design.ask(0), "integer >= 1"),
-        (lambda: design.run(cliff, 10**6), "at most 1,000 runs"),
+        (lambda: design.run(cliff, 10**6), "at most 20,000 runs"),
         (lambda: design.run(cliff, 9, workers=3), "`executor`"),
         (lambda: design.mark_failed(5), "one of 5 runs"),
     ]:

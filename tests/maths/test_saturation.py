@@ -14,7 +14,6 @@ from torchgradent.maths.saturation import (
     activation_slope,
 )
 
-
 ACTIVATIONS = {
     PLAIN: (lambda w: w, np.ones_like),
     SWITCH: (erf, lambda w: 2 / np.sqrt(np.pi) * np.exp(-(w**2))),

@@ -317,7 +317,7 @@ def test_leave_one_out_is_that_of_the_linearised_model(model):
         ({"bounds": UNIT_SQUARE[::-1]}, "lower <= upper, but got 1.0 > 0.0"),
         ({"bounds": [[0.0], [1.0]]}, "2 x 2"),
         ({"train_X": "abc"}, "real numbers"),
-        ({"train_X": torch.zeros(10**5, 2)}, "at most 1,000 runs"),
+        ({"train_X": torch.zeros(10**5, 2)}, "at most 20,000 runs"),
         ({"train_X": torch.zeros(30, 21)}, "1 to 20 inputs"),
         ({"hidden_width": 0}, "integer >= 1"),
         ({"sampler": "nuts"}, "hamiltonian"),

@@ -109,7 +109,7 @@ def test_reads_as_the_clean_file_does(tmp_path, content):
         pytest.param(workbook(ROWS, ROWS), "sheets .* all have these columns", id="two sheets"),
         pytest.param(workbook([*ROWS, [1, 2, "=A2*2"]]), "Row 5, column 3 .* '=A2", id="formula"),
         pytest.param(bomb(), "unpacks to 65 MiB", id="bomb"),
-        pytest.param("T,P,Débit\n" + "1,2,3\n" * 10**5, "more than 1,000 runs", id="huge"),
+        pytest.param("T,P,Débit\n" + "1,2,3\n" * 10**5, "more than 20,000 runs", id="huge"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_its_place(tmp_path, content, message):

@@ -11,7 +11,7 @@ from torchgradent.models.emulator import Effort, Emulator
 # So many of the candidates stand for the domain.
 REFERENCE = 512
 # So many of the best by each cheap score are worth a covariance, and two more for each pick.
-SHORTLIST = 14
+SHORTLIST = 10
 # Keeps a correlation matrix invertible when two points coincide.
 JITTER = 1e-4
 

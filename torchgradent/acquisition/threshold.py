@@ -51,11 +51,12 @@ def estimate_threshold(
     if previous is not None and rule != "paper":
         raise ValueError('Only the published rule uses `previous`. Pass `rule="paper"` with it.')
     emulator, X = emulator_of(model, output), rows_for(model, candidates, "candidates")
-    slopes = torch.linalg.vector_norm(emulator.slope(X) * as_scale(scale, X), dim=-1)
     if rule == "default":
-        return slopes.max() * (LEAST_SHARE + (1 - LEAST_SHARE) * draw(generator))
+        steepest = (emulator.slope(X) * as_scale(scale, X)).norm(dim=-1).max()
+        return steepest * (LEAST_SHARE + (1 - LEAST_SHARE) * draw(generator))
+    gradient = gradient_posterior(model, X, output=output)
+    slopes = torch.linalg.vector_norm(gradient.mean * as_scale(scale, X), dim=-1)
     if previous is not None:
-        gradient = gradient_posterior(model, X, output=output)
         outside = gradient.prob_norm_exceeds(previous, scale=scale) < delta
         slopes = slopes[outside] if outside.any() else slopes
     return slopes.max()

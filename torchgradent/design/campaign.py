@@ -21,7 +21,7 @@ class Campaign:
         model_state: The deep GP behind the last proposal: its state dict as lists, with the
             number of successful `runs` that it had seen in place of their data.
         last_threshold: The threshold behind it, which the published rule starts from.
-        errors: The number of successful runs and the leave-one-out error, at each proposal.
+        errors: The number of successful runs and the leave-one-out error, at some proposals.
         latest_state: The deep GP of every successful run, if it is ahead of `model_state` and was
             saved. It is what that one would become, and is kept so that predictions stay the same.
     """

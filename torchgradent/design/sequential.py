@@ -210,7 +210,7 @@ class SequentialDesign:
 
     @property
     def history(self) -> dict[int, float]:
-        """The worst output's error at each proposal, by the number of successful runs then."""
+        """The worst output's error at some of the proposals, by the number of successful runs."""
         return dict(self._ledger.campaign.errors)
 
     def to_frame(self) -> pandas.DataFrame:

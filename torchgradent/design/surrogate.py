@@ -18,9 +18,11 @@ from torchgradent._points import Gate
 from torchgradent.design import stationary
 from torchgradent.design.campaign import Campaign
 from torchgradent.design.record import Record
+from torchgradent.models import format_1
 from torchgradent.models.base import whole_emulator
 from torchgradent.models.deep_gp import SingleTaskDeepGP
 from torchgradent.models.emulator import Effort
+from torchgradent.models.inducing import MAX_EXACT
 from torchgradent.models.level_scales import LevelScales, find_level_scales
 from torchgradent.models.presets import PRESETS
 from torchgradent.models.training_data import TrainingData
@@ -129,10 +131,9 @@ class Surrogate:
 
     def lessons(self, campaign: Campaign) -> dict[str, Any]:
         """The fields of `campaign` that change once this has been used for a proposal."""
-        runs = len(
-            self.record.successes
-        )  # Past a few hundred, the error would cost most of a step.
-        error = self.leave_one_out(list(self.columns)).error if runs <= 300 else math.nan
+        runs, last = len(self.record.successes), max(dict(campaign.errors), default=0)
+        due = 1.08 * last <= runs <= MAX_EXACT  # It costs as much as a step.
+        error = self.leave_one_out(list(self.columns)).error if due else math.nan
         errors = dict(campaign.errors) | ({runs: error} if math.isfinite(error) else {})
         history = tuple(sorted(errors.items()))
         return {"errors": history, "model_state": self.state(), "latest_state": None}
@@ -182,11 +183,14 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
         model = copy.copy(last.model)
     else:
         model = SingleTaskDeepGP._of(data(seen, scales), preset, exact, known)
-        model._restore({k: v for k, v in state.items() if k not in ("runs", "level_scales")})
+        model._restore(
+            {k: v for k, v in state.items() if k not in ("runs", "level_scales", "version")}
+        )
     if seen < n:
         if preset.warm_schedule(seen, n, 1.0) == preset.review:
             scales = _level_scales(record, device)
-        model._grow(data(n, scales), seed, known)
+        model._preset = format_1.as_it_trained(preset) if "version" in state else preset
+        model._grow(data(n, scales), seed, known)._preset = preset
     return Surrogate(record, model, device, scales)
 
 

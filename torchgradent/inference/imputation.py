@@ -24,11 +24,6 @@ SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": ellipt
 # this along it, the last layer would fall back to its prior mean halfway up the cliff. A
 # longer one suits kinks, but leaves the last layer too stiff to shape a curved front.
 MIN_SWITCH_LENGTHSCALE = 1.5
-# A chain survives if its evidence is within this many nats per run of the best. Weighting by
-# the evidence would leave one chain, and error bars that ignore every other explanation.
-MARGIN = 1.0
-# The curvature only sets the sampler's pace, so it is kept for this many iterations.
-REFRESH = 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +39,10 @@ class Schedule:
         selections: The parts of the iterations after which chains are selected by evidence.
         averaging: The last part of the iterations, over which hyperparameters are averaged.
         gap: Updates of the sampler before each imputation that is kept.
+        margin: A chain survives if its evidence is within this many nats per run of the best.
+            Weighting by the evidence would leave one chain, and error bars that ignore every
+            other explanation.
+        refresh: For how many iterations the curvature, which only sets the sampler's pace, is kept.
     """
 
     starts: int
@@ -53,6 +52,8 @@ class Schedule:
     selections: tuple[float, ...] = ()
     averaging: float = 0.0
     gap: int = 3
+    margin: float = 0.4
+    refresh: int = 1
 
 
 def impute(
@@ -79,7 +80,7 @@ def impute(
             hidden=hidden_prior.clip(chains.hidden), output=output_prior.clip(chains.output)
         )
         target = HiddenPosterior(problem, chains)
-        if root is not None and iteration % REFRESH and iteration not in selections:
+        if root is not None and iteration % schedule.refresh and iteration not in selections:
             target.curvature_root = root
         elif selections:
             evidence = target.log_evidence().lerp(evidence, 0.5 * (iteration > 1))
@@ -91,7 +92,7 @@ def impute(
             output=maximise(target.output_at(W), problem.Y, chains.output, output_prior),
         )
         if iteration in selections:
-            kept = _select(evidence / (len(problem.Y) * problem.copies), keep)
+            kept = _select(evidence / (len(problem.Y) * problem.copies), keep, schedule.margin)
             chains, step_size, evidence = chains.take(kept), step_size[kept], evidence[kept]
             root = None if root is None else root.mT[kept].mT
         if iteration > (1 - schedule.averaging) * schedule.iterations:
@@ -127,10 +128,10 @@ def _priors(
     return heated(problem.hidden_prior, chains.hidden), output
 
 
-def _select(evidence_per_run: Tensor, count: int) -> Tensor:
+def _select(evidence_per_run: Tensor, count: int, margin: float) -> Tensor:
     """The indices of the best `count` chains, with copies of the survivors in place of the rest."""
     evidence, order = evidence_per_run.sort(descending=True, stable=True)
-    survivors = (evidence >= evidence[0] - MARGIN).sum()
+    survivors = (evidence >= evidence[0] - margin).sum()
     return order[torch.arange(count, device=order.device) % survivors]
 
 

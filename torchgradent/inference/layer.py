@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgradent.maths.kernels import correlation_and_decay, exponents, matern52
+from torchgradent.maths.kernels import correlation_and_decay, exponents
 from torchgradent.maths.moments import square_norm
 
 # A node's hyperparameters are one vector of logarithms, `theta`: these two, then the
@@ -97,7 +97,7 @@ class Layer:
 
     def weights(self, Y: Tensor) -> Tensor:
         """`R^-1 Y / sqrt(variance)`: `... x n x r`."""
-        return ((Y.mT * self.variance.rsqrt()[..., None]) @ self.inverse).mT
+        return (Y.mT @ self.inverse).mT * self.variance.rsqrt()[..., None]
 
     def _sensitivity(self, a: Tensor) -> Tensor:
         """Twice the derivative of the log density in `R`, from the `weights`."""
@@ -164,7 +164,7 @@ class Layer:
         scores = [score_of(self.k) + on_diagonal, on_diagonal, stretch_score]
         changes = [self.k @ a + nugget[..., None] * a, nugget[..., None] * a, *stretch.unbind(-2)]
         if self.roughness is not None:
-            change = self.roughness[..., None, None] * (matern52(self.e)[0] - self.e.exp())
+            change = self.k - self.e.exp()
             scores.append(score_of(change))
             changes.append(change @ a)
         moved = torch.stack(changes, -3).mT  # ... x k x r x n

@@ -28,10 +28,9 @@ def bounded(e: Tensor) -> Tensor:
 
 def exponents(Z1: Tensor, Z2: Tensor) -> Tensor:
     """`-r^2 / 2` between `... x m x d` and `... x n x d` points, as one product: `... x m x n`."""
-    half1, half2 = (Z.square().sum(-1, keepdim=True) / -2 for Z in (Z1, Z2))
-    left = torch.cat([Z1, half1, torch.ones_like(half1)], -1)
-    right = torch.cat([Z2, torch.ones_like(half2), half2], -1)
-    return bounded(left @ right.mT)
+    half1 = (Z1 * Z1).sum(-1, keepdim=True) / -2
+    half2 = half1 if Z2 is Z1 else (Z2 * Z2).sum(-1, keepdim=True) / -2
+    return bounded((Z1 @ Z2.mT).add_(half1).add_(half2.mT))
 
 
 def differences(Z1: Tensor, Z2: Tensor) -> Iterator[Tensor]:

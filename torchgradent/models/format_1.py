@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgradent.inference.imputation import Schedule
+from torchgradent.inference.starts import varied_starts
+from torchgradent.models.presets import Preset
 from torchgradent.models.stack import Stack
 from torchgradent.models.training_data import Share
 
@@ -27,6 +31,18 @@ def migrate_state(state: dict[str, Tensor], prefix: str = "") -> None:
     state[prefix + "format"] = torch.full_like(state[prefix + "format"], 2)
 
 
+def as_it_trained(preset: Preset) -> Preset:
+    """With which a stored model catches up on the runs that it lacks, as it would have done."""
+    if not preset.review.selections:
+        return preset
+    return replace(
+        preset,
+        starts=varied_starts,
+        update=Schedule(starts=0, iterations=12, heat=3e-4, cooling=0.5, selections=(0.9,)),
+        review=Schedule(starts=12, iterations=60, heat=3e-3, selections=(0.2, 0.5, 0.75)),
+    )
+
+
 def take_stack(model: Any) -> Stack:
     """Takes the nodes and the imputations out of an unpickled model."""
     stack = Stack(model.data, Share([0]), model._preset, bool(model.deterministic))
@@ -43,4 +59,4 @@ def migrate_lists(state: dict[str, Any] | None) -> dict[str, Any] | None:
     tensors = {name: torch.from_numpy(np.array(value)) for name, value in state.items()}
     migrate_state(tensors)
     lists = {name: v.tolist() for name, v in tensors.items() if not name.startswith("data.")}
-    return {"runs": len(state["data.X"])} | lists
+    return {"runs": len(state["data.X"]), "version": "0.1"} | lists

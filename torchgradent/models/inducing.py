@@ -52,7 +52,7 @@ def enlarged(
     noise: Tensor,
     generator: Generator,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`rows` and then others, up to `size`, given the `n x m` errors, variances and noise of the runs.
+    """`rows` and others, up to `size`, given the runs' `n x m` errors, variances and noise.
 
     A run is drawn in proportion to its variance, and to the part of its squared error that noise
     cannot explain. Choosing by the error alone would collect the noisiest.

@@ -30,8 +30,7 @@ class Kept(Generic[Value]):
             entry, (form, bits) = self._entry, _snapshot(sources())
             if entry is None or entry[0] != form or not entry[1].equal(bits):
                 self._entry = None  # Frees the memory first.
-                value = make()
-                entry = self._entry = *_snapshot(sources()), value
+                entry = self._entry = form, bits, make()
         return entry[2]
 
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchgradent.inference.guesses import sketched_starts
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.imputation import Schedule
 from torchgradent.inference.layer import Prior
-from torchgradent.inference.starts import linear_starts, varied_starts
+from torchgradent.inference.starts import linear_starts
 
 
 class LogNormal(NamedTuple):
@@ -127,6 +128,7 @@ def _size_class(n: int) -> int:
     return n // 5 if n < 25 else 5 + int(math.log(n / 25, 1.2))
 
 
+_FIT = Schedule(starts=16, iterations=24, heat=3e-3, selections=(0.3, 0.85), margin=1.0, refresh=3)
 _PUBLISHED_FIT = Schedule(starts=1, iterations=500, averaging=0.25)
 
 PRESETS = {
@@ -148,10 +150,12 @@ PRESETS = {
             nugget=LEARNED_NUGGET,
             along_inputs=length(1.6, 1.5),
         ),
-        starts=varied_starts,
-        fit=Schedule(starts=16, iterations=24, heat=3e-3, selections=(0.3, 0.85)),
-        update=Schedule(starts=0, iterations=5, heat=3e-4, cooling=0.5, selections=(0.9,), gap=1),
-        review=Schedule(starts=12, iterations=20, heat=3e-3, selections=(0.3, 0.85), gap=2),
+        starts=sketched_starts,
+        fit=_FIT,
+        update=replace(
+            _FIT, starts=0, iterations=5, heat=3e-4, cooling=0.5, selections=(0.9,), gap=1
+        ),
+        review=replace(_FIT, starts=12, iterations=20, gap=2),
     ),
     "paper": Preset(
         hidden_width=2,

@@ -148,8 +148,8 @@ class Stack(torch.nn.Module):
         """What training sees, and the loadings of the outputs on its components."""
         scores, loadings, copies = principal_components(runs.Y, rescale=self._has_gains)
         priors, preset = (self.hidden.prior, self.output.prior), self.preset
-        shape = preset.hidden_width, preset.connect_inputs, copies, runs.shares
-        return Problem(runs.X, on_grid(scores), runs.noise, *priors, *shape), loadings
+        shape, Y = (preset.hidden_width, preset.connect_inputs), on_grid(scores)
+        return Problem(runs.X, Y, runs.noise, *priors, *shape, copies, runs.shares), loadings
 
     def _draws(self) -> Tensor:
         """The imputations by draw and chain: `r x c x p x n`."""

@@ -67,7 +67,7 @@ class Trainer:
                 self._learn(stack, schedule, warm)
 
     def from_superset(self, stack: Stack, whole: Stack, rows: Tensor) -> None:
-        """For the `rows` of the runs of `whole`. A few trajectories make its chains forget the rest."""
+        """For the `rows` of the runs of `whole`. A few draws make its chains forget the rest."""
         chains = whole.latest()
         with self._bar(1) as self.bar:
             self.generator.manual_seed(self.seed)

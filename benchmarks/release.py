@@ -1,0 +1,99 @@
+"""Time and accuracy beside version 0.1.0, and with thousands of runs. Time on a quiet machine."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean, mean
+
+from benchmarks import simulators as real
+from benchmarks.results import Results, parser, print_table, seed_range
+
+RELEASE, ROOT = "d9b9d90", Path(__file__).parents[1]
+SIDES = ("release", "checkout")
+TIMED = {
+    "100 runs, 2-D": ("fit", "supercritical_cp", {"n": 100}),
+    "300 runs, 5-D": ("fit", "two_phase_pipe", {"n": 300, "candidates": 5000}),
+    "120 runs, 20-D": ("fit", "power_price_20", {"n": 120, "candidates": 1500}),
+    "60 runs, 2-D": ("campaign", "supercritical_cp", {"n": 60}),
+}
+LARGE = {
+    "400": ("checkout", "fit", "flash_vapour", {"n": 400}),
+    "4,000": ("checkout", "fit", "flash_vapour", {"n": 4000, "add": True}),
+    "1,000": ("checkout", "fit", "flash_vapour", {"n": 1000}),
+    "1,000, exact": ("checkout", "exact_fit", "flash_vapour", {"n": 1000}),
+    "10,000, 5-D": ("checkout", "fit", "two_phase_pipe", {"n": 10_000, "add": True}),
+    "400, 5-D": ("checkout", "fit", "two_phase_pipe", {"n": 400}),
+    "1,000, 5-D, release": ("release", "fit", "two_phase_pipe", {"n": 1000}),
+}
+
+
+def measure(side: str, task: str, name: str, options: dict, seed: int) -> dict:
+    """In a process of its own, so that its peak memory is its own too."""
+    folder = ROOT if side == "checkout" else real.CACHE / RELEASE
+    if not (folder / "torchgradent").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        command = ["git", "archive", RELEASE, "torchgradent"]
+        archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    request = json.dumps([task, name, options | {"seed": seed}])
+    command = [sys.executable, "-P", "-m", "benchmarks.release_worker", request]
+    paths = {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
+    done = subprocess.run(command, env=os.environ | paths, check=True, stdout=subprocess.PIPE)
+    return json.loads(done.stdout)
+
+
+def speed(results: Results, seeds: range) -> None:
+    table = []
+    for case, job in TIMED.items():
+        for seed, side in ((seed, side) for seed in seeds for side in SIDES):
+            results.ensure(partial(measure, side, *job, seed), case=case, side=side, seed=seed)
+        for figure in ("fit", "step", "point", "campaign"):
+            if figure in results.rows(seeds, case=case)[0]:
+                old, new = (
+                    geometric_mean(results.column(figure, seeds, case=case, side=s)) for s in SIDES
+                )
+                table.append([f"{figure}, {case}", old, new, old / new])
+    print_table(["work", "0.1.0, s", "now, s", "times faster"], table)
+
+
+def accuracy(results: Results, seeds: range) -> None:
+    table = []
+    for simulator in (*real.TUNING, *real.HELD_OUT):
+        case, job = simulator.name, ("fit", simulator.name, {"n": min(40 * simulator.dim, 200)})
+        for seed, side in ((seed, side) for seed in seeds for side in SIDES):
+            results.ensure(partial(measure, side, *job, seed), case=case, side=side, seed=seed)
+        old, new = (
+            geometric_mean(results.column("error", seeds, case=case, side=s)) for s in SIDES
+        )
+        coverages = (mean(results.column("coverage", seeds, case=case, side=s)) for s in SIDES)
+        table.append([case + " *" * (simulator in real.HELD_OUT), old, new, new / old, *coverages])
+    columns = list(zip(*table, strict=True))
+    table.append(["all", *map(geometric_mean, columns[1:4]), *map(mean, columns[4:])])
+    print_table(["simulator", "0.1.0", "now", "ratio", "coverage, 0.1.0", "now"], table)
+
+
+def large(results: Results, seeds: range) -> None:
+    table = []
+    for case, job in LARGE.items():
+        results.ensure(partial(measure, *job, seeds[0]), case=case, seed=seeds[0])
+        (row,) = results.rows(seeds[:1], case=case)
+        table.append([case, *(row.get(k, "") for k in ("fit", "add", "gib", "error", "coverage"))])
+    print_table(["runs", "fit, s", "adding a run, s", "peak GiB", "error", "coverage"], table)
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (speed, accuracy, large)}
+    flags = parser("release", __doc__, seeds=3)
+    flags.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
+    args = flags.parse_args()
+    for name in args.tables:
+        tables[name](Results(args.results), seed_range(args))
+
+
+if __name__ == "__main__":
+    main()
