@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from scipy.stats import qmc
 
 import torchgradent as tg
 from benchmarks import simulators as real
+from benchmarks.release import measure
 from benchmarks.results import Results, parser, print_table, seed_range
 
 FLUIDS = ["Propane", "R134a", "Ammonia"]
@@ -105,14 +107,21 @@ def campaign(seed: int, budget: int = 60) -> dict[str, float]:
     return ratios
 
 
+def released_means(X: np.ndarray, outputs: np.ndarray, U: np.ndarray, seed: int) -> list:
+    """From a fit of version 0.1.0 to each of the outputs."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := f"{folder}/runs.npz", X=X, outputs=outputs, U=U)
+        return measure("release", "means", "duffing", {"path": path}, seed)["means"]
+
+
 def curve(simulator: real.Simulator, seed: int) -> dict[str, float]:
     X, (U, truth) = hypercube(80, simulator.dim, seed), simulator.test_set
-    Y = simulator(X)
+    Y, U, truth = simulator(X), U[:512], truth[:512]
     design, seconds = fitted(X, Y, seed)
     ours = design.predict(U)["y"]
     axes = np.linalg.svd(Y - Y.mean(0), full_matrices=False)[2][:COMPONENTS]
     scores = ((Y - Y.mean(0)) @ axes.T).T
-    deep = [fitted(X, score, seed) for score in scores]
+    one_fit, deep = fitted(X, scores[0], seed)[1], released_means(X, scores, U, seed)
 
     def against(means: list[np.ndarray]) -> float:
         """The rival keeps whichever number of components turns out best."""
@@ -121,9 +130,9 @@ def curve(simulator: real.Simulator, seed: int) -> dict[str, float]:
 
     return {
         "against Matern": against([botorch_mean(X, score, U, True) for score in scores]),
-        "against deep": against([alone.predict(U)["y"].mean for alone, _ in deep]),
+        "against 0.1.0": against(deep),
         "coverage": covered(ours, truth),
-        "time": seconds / np.mean([t for _, t in deep]),
+        "time": seconds / one_fit,
     }
 
 

@@ -66,6 +66,14 @@ def campaign(simulator: real.Simulator, seed: int, n: int) -> dict:
     return {"campaign": taken} | scores(design.model, simulator)
 
 
+def means(_: real.Simulator, seed: int, path: str) -> dict:
+    """The predictions of a fit to each of some stored outputs."""
+    X, outputs, U = map(np.load(path).get, ("X", "outputs", "U"))
+    box = [[0] * X.shape[1], [1] * X.shape[1]]
+    models = (tg.SingleTaskDeepGP(X, y, bounds=box, deterministic=True).fit(seed) for y in outputs)
+    return {"means": [model.posterior(U).mean[:, 0].tolist() for model in models]}
+
+
 def exact_fit(simulator: real.Simulator, seed: int, n: int) -> dict:
     from torchgradent.models import inducing
 

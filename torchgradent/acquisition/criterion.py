@@ -80,3 +80,11 @@ def nearest(X: Tensor, runs: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     here, there = (X - runs[0]) / width, (runs - runs[0]) / width
     index = torch.cat([torch.cdist(tile, there).argmin(-1) for tile in here.detach().split(1024)])
     return torch.linalg.vector_norm(here - there[index], dim=-1), index
+
+
+def spread_indices(m: int, count: int, device: torch.device) -> Tensor:
+    """At most `count` of `m` indices, by the golden ratio: a stride could alias a grid."""
+    if m <= count:
+        return torch.arange(m, device=device)
+    steps = torch.arange(count, dtype=torch.float64, device=device)
+    return (0.6180339887 * steps % 1 * m).long().unique()

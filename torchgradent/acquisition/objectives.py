@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchgradent.acquisition.criterion import nearest, remaining_share
+from torchgradent.acquisition.criterion import nearest, remaining_share, spread_indices
 from torchgradent.models.emulator import Effort, Emulator
 
 # So many of the candidates stand for the domain.
@@ -43,7 +43,7 @@ class Benefit:
     """
 
     def __init__(self, emulator: Emulator, X: Tensor, pending: Tensor, q: int) -> None:
-        sample = _spread_out(len(X), X.device)
+        sample = spread_indices(len(X), REFERENCE, X.device)
         rough = emulator.value(X, Effort.ROUGH)[1]
         gaps = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)[0].square()
         self.origin, self.width = X[0], emulator.width
@@ -90,11 +90,3 @@ class Benefit:
         self.left = (self.left - row[len(self.points) :].square() / pivot).clamp(min=JITTER)
         self.correlation = self.correlation - column[:, None] * row / pivot
         self.gaps = self.gaps.minimum(self._squared_distances(self.points[i][None])[0])
-
-
-def _spread_out(m: int, device: torch.device) -> Tensor:
-    """At most `REFERENCE` of `m` indices, by the golden ratio: a stride could alias a grid."""
-    if m <= REFERENCE:
-        return torch.arange(m, device=device)
-    steps = torch.arange(REFERENCE, dtype=torch.float64, device=device)
-    return (0.6180339887 * steps % 1 * m).long().unique()

@@ -7,10 +7,13 @@ from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from torchgradent._checks import as_scale, check_choice, check_probability
+from torchgradent.acquisition.criterion import spread_indices
 from torchgradent.models.base import emulator_of, gradient_posterior, rows_for
 
 RULES = ("default", "paper")
 LEAST_SHARE = 0.05
+# The default rule needs the steepest slope only roughly, and looks at so many of the candidates.
+SAMPLE = 2048
 
 
 def draw(generator: Generator | None) -> float:
@@ -52,7 +55,8 @@ def estimate_threshold(
         raise ValueError('Only the published rule uses `previous`. Pass `rule="paper"` with it.')
     emulator, X = emulator_of(model, output), rows_for(model, candidates, "candidates")
     if rule == "default":
-        steepest = (emulator.slope(X) * as_scale(scale, X)).norm(dim=-1).max()
+        sample = X[spread_indices(len(X), SAMPLE, X.device)]
+        steepest = (emulator.slope(sample) * as_scale(scale, X)).norm(dim=-1).max()
         return steepest * (LEAST_SHARE + (1 - LEAST_SHARE) * draw(generator))
     gradient = gradient_posterior(model, X, output=output)
     slopes = torch.linalg.vector_norm(gradient.mean * as_scale(scale, X), dim=-1)

@@ -128,7 +128,9 @@ def _size_class(n: int) -> int:
     return n // 5 if n < 25 else 5 + int(math.log(n / 25, 1.2))
 
 
-_FIT = Schedule(starts=16, iterations=24, heat=3e-3, selections=(0.3, 0.85), margin=1.0, refresh=3)
+_FIT = Schedule(
+    starts=16, iterations=22, heat=3e-3, selections=(0.25, 0.88), gap=2, margin=1.0, refresh=3
+)
 _PUBLISHED_FIT = Schedule(starts=1, iterations=500, averaging=0.25)
 
 PRESETS = {
@@ -155,7 +157,7 @@ PRESETS = {
         update=replace(
             _FIT, starts=0, iterations=5, heat=3e-4, cooling=0.5, selections=(0.9,), gap=1
         ),
-        review=replace(_FIT, starts=12, iterations=20, gap=2),
+        review=replace(_FIT, starts=12, iterations=18),
     ),
     "paper": Preset(
         hidden_width=2,
