@@ -53,9 +53,11 @@ class Dgpsi:
         self.seconds += seconds
         return value
 
-    def fit(self, X: Tensor, y: Tensor, seed: int, iterations: int = 500) -> None:
+    def fit(self, X: Tensor, y: Tensor, seed: int, iterations: int = 500, **options: Any) -> None:
         self.centre, self.spread = y.mean(), y.std()
-        self._call("fit", X, y=(y - self.centre) / self.spread, seed=seed, iterations=iterations)
+        self._call(
+            "fit", X, y=(y - self.centre) / self.spread, seed=seed, iterations=iterations, **options
+        )
 
     def update(self, X: Tensor, y: Tensor) -> None:
         self._call("update", X, y=(y - self.centre) / self.spread, iterations=50)

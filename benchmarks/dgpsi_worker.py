@@ -9,10 +9,10 @@ import numpy as np
 
 
 class Server:
-    def fit(self, X, y, seed, iterations):
+    def fit(self, X, y, seed, iterations, vecchia=False):
         np.random.seed(seed)
         dgpsi.nb_seed(seed)
-        self.model = dgpsi.dgp(np.array(X), np.array(y)[:, None])
+        self.model = dgpsi.dgp(np.array(X), np.array(y)[:, None], vecchia=vecchia)
         self._train(iterations)
 
     def update(self, X, y, iterations):

@@ -90,6 +90,11 @@ def test_a_checkpoint_is_resumed(tmp_path, brief_training):
     assert [run.x for run in tg.SequentialDesign.load(path).runs[16:18]] == pending
 
 
+def test_a_seed_gives_the_starting_design_that_it_did():
+    design = tg.SequentialDesign({"T": (290, 340), "P": (1e5, 1e7)}, 3)
+    assert design.ask(10).tolist() == [run[0] for run in EXPECTED["design_default"]["runs"][:10]]
+
+
 def test_what_a_design_handed_out():
     model, criterion, runs, check = unpickled("held")
     assert_predicts(model, "design_log")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from scipy.spatial import KDTree
 from scipy.stats import qmc
@@ -15,9 +16,20 @@ def new_seed(generator: Generator) -> int:
     return int(torch.randint(2**31, (), generator=generator, device="cpu"))
 
 
+class _OwnChild(np.random.SeedSequence):
+    def spawn(self, n_children: int) -> list[np.random.SeedSequence]:
+        return [np.random.SeedSequence(self.entropy)] * n_children
+
+
+def stream(seed: int) -> np.random.Generator:
+    """For SciPy's `rng=`, which draws from a child of what it is given. This one's child is the
+    seed's own stream, as under the legacy `seed=`, so stored campaigns keep their points."""
+    return np.random.default_rng(_OwnChild(seed))
+
+
 def latin_hypercube(n: int, d: int, generator: Generator) -> Tensor:
     """Of ten Latin hypercubes, the one whose two closest points are farthest apart."""
-    sampler = qmc.LatinHypercube(d, seed=new_seed(generator))
+    sampler = qmc.LatinHypercube(d, rng=stream(new_seed(generator)))
     if n > 2000:  # Too many for their spacing to matter.
         return torch.from_numpy(sampler.random(n))
     tries = (sampler.random(n) for _ in range(10))

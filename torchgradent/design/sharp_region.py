@@ -8,6 +8,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from torchgradent.design.candidates import stream
 from torchgradent.design.space import Space
 from torchgradent.design.surrogate import Surrogate
 from torchgradent.maths.moments import outer
@@ -20,7 +21,7 @@ CURVE_SAMPLES = 12
 
 def box_sample(space: Space, count: int) -> Tensor:
     """Points that cover the box, the same each time."""
-    return space.spread(torch.from_numpy(qmc.Sobol(space.dim, seed=0).random(count)))
+    return space.spread(torch.from_numpy(qmc.Sobol(space.dim, rng=stream(0)).random(count)))
 
 
 def _unit_gradients(surrogate: Surrogate, name: str, X: Tensor) -> list[GradientPosterior]:

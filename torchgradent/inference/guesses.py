@@ -8,6 +8,7 @@ between them. A node that is only fitted to the runs' own outputs stays rough, a
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -17,7 +18,7 @@ from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.layer import LENGTHSCALES, VARIANCE
 from torchgradent.inference.random import normal, uniform
 from torchgradent.inference.sketch import sketch
-from torchgradent.inference.starts import best_planes, linear_starts, smooth, trend
+from torchgradent.inference.starts import best_planes, linear_starts, nodes_of_kinds, smooth, trend
 from torchgradent.maths.saturation import HINGE, PLAIN, SWITCH, activate
 
 # Each guess names a chain's first node and its other nodes. Three kinds are switches:
@@ -60,9 +61,7 @@ def sketched_starts(problem: Problem, count: int, generator: Generator) -> Chain
     X, y, p = problem.X, problem.y, problem.width
     guesses = [GUESSES[i % len(GUESSES)] for i in range(count)] * TRIES
 
-    def nodes(*kinds: str) -> Tensor:
-        marks = [[first in kinds] + [rest in kinds] * (p - 1) for first, rest in guesses]
-        return torch.tensor(marks, device=y.device)
+    nodes = partial(nodes_of_kinds, problem, guesses)
 
     W, kind = chains.W, SWITCH * nodes(*SWITCHES) + HINGE * nodes(*HINGES)
     for name, value in _guessed_values(problem, chains.W, generator).items():

@@ -6,7 +6,8 @@ Models that version 0.1 stored go on training from its guesses, so that they pre
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -51,15 +52,19 @@ def linear_starts(problem: Problem, count: int, generator: Generator) -> Chains:
     )
 
 
+def nodes_of_kinds(problem: Problem, guesses: Sequence[tuple[str, str]], *kinds: str) -> Tensor:
+    """`s x p` marks. A guess names the kind of a chain's first node, and that of its others."""
+    marks = [[first in kinds] + [rest in kinds] * (problem.width - 1) for first, rest in guesses]
+    return torch.tensor(marks, device=problem.X.device)
+
+
 def varied_starts(problem: Problem, count: int, generator: Generator) -> Chains:
     """Chains that cycle through `GUESSES`, for rough hidden nodes and a lengthscale per input."""
     chains = linear_starts(problem, count, generator)
     X, y, p = problem.X, problem.y, problem.width
     guesses = [GUESSES[i % len(GUESSES)] for i in range(count)]
 
-    def nodes(*kinds: str) -> Tensor:
-        marks = [[first in kinds] + [rest in kinds] * (p - 1) for first, rest in guesses]
-        return torch.tensor(marks, device=y.device)
+    nodes = partial(nodes_of_kinds, problem, guesses)
 
     # Multiples of the golden ratio spread evenly over the outputs' range, whatever the count.
     order = torch.arange(count * p, dtype=y.dtype, device=y.device).view(count, p, 1)

@@ -72,7 +72,9 @@ class Trainer:
         with self._bar(1) as self.bar:
             self.generator.manual_seed(self.seed)
             self._learn(
-                stack, Schedule(starts=0, iterations=3), chains._replace(W=chains.W[..., rows])
+                stack,
+                Schedule(starts=0, iterations=2, gap=2, refresh=3),
+                chains._replace(W=chains.W[..., rows]),
             )
 
     def _learn(

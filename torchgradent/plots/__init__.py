@@ -206,7 +206,7 @@ def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Fig
         left.set(xlabel="Simulator", ylabel="Predicted from the other runs, with 95% interval")
         left.set_title(literal(shown.title(f"Error of {check.error:.2%} of the range")))
         right.axhspan(-Z_95, Z_95, color="grey", alpha=0.15)
-        right.scatter(y, (y - mean) / sd, s=12)
+        right.scatter(y, (y - mean) / sd.clip(1e-300), s=12)
         right.set(xlabel="Simulator", ylabel="Error, in standard deviations")
         right.set_title(f"Inside their 95% intervals: {check.coverage:.0%}")
     return figure
