@@ -10,7 +10,11 @@ from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, mean
 
+import torch
+
 from benchmarks import simulators as real
+from benchmarks.dgpsi_client import RANGES, Dgpsi
+from benchmarks.release_worker import hypercube
 from benchmarks.results import Results, parser, print_table, seed_range
 
 RELEASE, ROOT = "d9b9d90", Path(__file__).parents[1]
@@ -86,8 +90,39 @@ def large(results: Results, seeds: range) -> None:
     print_table(["runs", "fit, s", "adding a run, s", "peak GiB", "error", "coverage"], table)
 
 
+def against_vecchia(n: int, low: str, iterations: int, seed: int) -> dict:
+    """dgpsi on the runs that `LARGE` has."""
+    simulator, rival = real.flash_vapour, Dgpsi(low)
+    X, (U, truth) = hypercube(n, simulator.dim, seed), simulator.test_set
+    rival.fit(X[:60], X[:60].sum(-1), seed, 2, vecchia=True)  # Has it compile.
+    start = rival.seconds
+    rival.fit(X, torch.from_numpy(simulator(X)), seed, iterations, vecchia=True)
+    taken, (means, variances) = rival.seconds - start, rival.predict(torch.from_numpy(U))
+    errors = means - torch.from_numpy(truth)
+    return {
+        "fit": taken,
+        "error": errors.square().mean().sqrt().item() / (truth.max() - truth.min()),
+        "coverage": (errors.square() <= 1.959964**2 * variances).double().mean().item(),
+    }
+
+
+def vecchia(results: Results, seeds: range) -> None:
+    ours = partial(measure, "checkout", "fit", "flash_vapour", {"n": 2000})
+    rivals = {
+        f"2,000, {low}, {iterations} iterations": partial(against_vecchia, 2000, low, iterations)
+        for iterations in (100, 500)
+        for low in RANGES
+    }
+    table = []
+    for case, job in ({"2,000": ours} | rivals).items():
+        results.ensure(partial(job, seeds[0]), case=case, seed=seeds[0])
+        (row,) = results.rows(seeds[:1], case=case)
+        table.append([case, row["fit"], row["error"], row["coverage"]])
+    print_table(["runs", "fit, s", "error", "coverage"], table)
+
+
 def main() -> None:
-    tables = {table.__name__: table for table in (speed, accuracy, large)}
+    tables = {table.__name__: table for table in (speed, accuracy, large, vecchia)}
     flags = parser("release", __doc__, seeds=3)
     flags.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     args = flags.parse_args()

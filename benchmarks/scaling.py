@@ -16,7 +16,7 @@ from benchmarks.speed import seconds, whole_score
 from torchgradent.test_functions import Plateau
 
 # Runs, inputs, and the numbers of candidates to score.
-CASES = ((300, 5, (10_000, 100_000)), (200, 20, (2_000,)), (1000, 5, (2_000,)))
+CASES = ((300, 5, (10_000,)), (200, 20, (2_000,)), (600, 5, (2_000,)))
 
 
 def measure(n: int, d: int, counts: tuple[int, ...], seed: int, device: torch.device) -> dict:
