@@ -5,6 +5,7 @@ from botorch.acquisition import PosteriorMean
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.exceptions import InputDataError, OptimizationWarning
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
+from botorch.utils.sampling import manual_seed
 from scipy import stats
 
 import torchgradent as tg
@@ -249,7 +250,7 @@ def test_a_batch_is_worth_what_its_points_are_in_turn(model):
 @pytest.mark.parametrize("name", ["mixed", "mixed_alternating", "discrete_local_search"])
 def test_botorchs_mixed_optimisers_give_batches(model, name):
     levels, box = [0.2, 0.5, 0.8], torch.tensor([[0.2, 0.0], [0.8, 1.0]], dtype=torch.float64)
-    effort = {"bounds": box, "num_restarts": 1, "raw_samples": 8}
+    effort = {"bounds": box, "num_restarts": 1, "raw_samples": 128}
     options = {
         "mixed": effort
         | {"fixed_features_list": [{0: v} for v in levels], "options": {"maxiter": 3}},
@@ -258,12 +259,12 @@ def test_botorchs_mixed_optimisers_give_batches(model, name):
         "discrete_local_search": {
             "discrete_choices": [torch.tensor(levels).double(), CHOICES[:9, 1]],
             "num_restarts": 2,
-            "raw_samples": 8,
+            "raw_samples": 128,
         },
     }[name]
-    X, value = getattr(botorch.optim, f"optimize_acqf_{name}")(
-        tg.GradEnt(model, 5.0), q=2, **options
-    )
+    optimise = getattr(botorch.optim, f"optimize_acqf_{name}")
+    with manual_seed(0):
+        X, value = optimise(tg.GradEnt(model, 0.3), q=2, **options)
     assert len(X.unique(dim=0)) == 2
     assert value > 0
 
