@@ -157,3 +157,9 @@ def test_levels_get_scales_of_their_own_only_if_they_differ(tmp_path):
             tg.gradient_posterior(design.model, X).mean, expected, rtol=1e-4, atol=1e-6
         )
         assert design.leave_one_out().error < 0.1
+
+
+def test_choices_alone_are_nowhere_sharp():
+    design = tg.SequentialDesign({"f": tg.Choice(list("abc")), "g": tg.Choice([None, 1.5, "x"])})
+    design.run(lambda f, g: ord(f) + len(str(g)), 7, **QUIET)
+    assert not design.prob_sharp(design.to_frame()).any()

@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import numpy as np
+import pandas
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement
@@ -218,3 +219,11 @@ def test_known_noise_and_constant_outputs(brief_training):
 
 def test_many_unrelated_outputs_cost_a_bounded_number_of_fits():
     assert len(tg.SingleTaskDeepGP(points(60), randn(60, 100)).stacks) <= 6
+
+
+def test_outputs_that_came_in_a_frame_are_matched_by_name(brief_training):
+    model = tg.SingleTaskDeepGP(X, pandas.DataFrame({"u": X[:, 0], "v": X[:, 1]})).fit()
+    model.update(TEST[:1], pandas.DataFrame({"v": [0.25], "u": [0.75]}))
+    assert model.train_Y[-1].tolist() == [0.75, 0.25]
+    with pytest.raises(ValueError, match=r"lacks \['v'\]"):
+        model.update(TEST[1:2], pandas.DataFrame({"w": [0.25], "u": [0.75]}))

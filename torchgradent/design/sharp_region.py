@@ -47,4 +47,5 @@ def map_threshold(surrogate: Surrogate, name: str) -> float:
 def prob_sharp(surrogate: Surrogate, name: str, X: Tensor, threshold: float) -> Tensor:
     """For a curve, it is that of the value most likely to be sharp. A constant is nowhere sharp."""
     chances = [g.prob_norm_exceeds(threshold) for g in _unit_gradients(surrogate, name, X)]
-    return torch.stack(chances).amax(0) * surrogate.record.varies(name)
+    has_slopes = surrogate.record.varies(name) and not surrogate.record.space.level_features.all()
+    return torch.stack(chances).amax(0) * has_slopes

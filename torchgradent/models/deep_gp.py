@@ -205,6 +205,7 @@ class SingleTaskDeepGP(DropInModel):
             data.bounds if rows.all() or data.bounds is not None else box,
             data.gate,
         )
+        model.data.output_names = tuple(data.output_names[j] for j in chosen if data.output_names)
         rescale = data.output_map()[1][chosen] / model.data.output_map()[1]
         stacks = []
         for stack in self.stacks:

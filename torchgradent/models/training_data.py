@@ -23,7 +23,7 @@ from torchgradent._checks import (
 )
 from torchgradent._fields import Real
 from torchgradent._limits import MAX_SIZE, check_runs
-from torchgradent._points import Gate, as_columns
+from torchgradent._points import Gate, as_columns, is_frame
 from torchgradent._warn import warn
 from torchgradent.inference.components import MANY, bands_of, find_curves, group_outputs
 from torchgradent.models import inducing
@@ -77,6 +77,7 @@ class TrainingData(torch.nn.Module):
 
     Attributes:
         gate: What new points must pass.
+        output_names: Those of the columns of `Y`, if it came as a frame of several.
         in_curve: For each output, the number of the curve that it is a value of, or 0. A curve's
             values share a scale and a hidden layer.
     """
@@ -86,6 +87,7 @@ class TrainingData(torch.nn.Module):
     Yvar: Tensor | None
     bounds: Tensor | None
     in_curve: Tensor
+    output_names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -145,8 +147,12 @@ class TrainingData(torch.nn.Module):
         if bounds is not None:
             bounds = as_bounds(bounds, X.shape[1], X.device)
             _check_widths(bounds, X)
-        Y, Yvar = _outputs(Y, Yvar, X, None, "train_")
-        return cls(X, Y, Yvar, bounds, gate, find_curves(Y))
+        names = [name for name in as_columns(Y, "train_Y") or () if isinstance(name, str)]
+        names = names if is_frame(Y) and len(names) > 1 else []
+        Y, Yvar = _outputs(Y, _in_order(Yvar, names, "train_Yvar"), X, None, "train_")
+        data = cls(X, Y, Yvar, bounds, gate, find_curves(Y))
+        data.output_names = tuple(names)
+        return data
 
     def extended(self, X: Any, Y: Any, Yvar: Any = None) -> TrainingData:
         """These runs and then the given ones."""
@@ -156,10 +162,13 @@ class TrainingData(torch.nn.Module):
                 f"built with `train_Yvar`, but got {'none' if Yvar is None else 'some'}."
             )
         X = as_rows(X, "X", self.gate, self.X.device)
+        Y, Yvar = _in_order(Y, self.output_names, "Y"), _in_order(Yvar, self.output_names, "Yvar")
         Y, Yvar = _outputs(Y, Yvar, X, self.Y.shape[1], "")
         noise = None if self.Yvar is None else torch.cat([self.Yvar, Yvar])
         X, Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
-        return TrainingData(X, Y, noise, self.bounds, self.gate, self.curves)
+        data = TrainingData(X, Y, noise, self.bounds, self.gate, self.curves)
+        data.output_names = self.output_names
+        return data
 
     def holds(self, X: Tensor | None, Y: Tensor | None, Yvar: Tensor | None) -> bool:
         """Whether these are its runs."""
@@ -227,6 +236,17 @@ def _gather(columns: Sequence[int], labels: Any) -> list[list[int]]:
     for column, label in zip(columns, labels, strict=True):
         groups.setdefault(int(label), []).append(column)
     return list(groups.values())
+
+
+def _in_order(Y: Any, names: Sequence[str], argument: str) -> Any:
+    """Columns that have names are matched with the outputs', if those have any."""
+    if not names or (columns := as_columns(Y, argument)) is None:
+        return Y
+    if absent := [name for name in names if name not in columns]:
+        raise ValueError(
+            f"Expected the outputs {list(names)} in `{argument}`, but it lacks {absent}."
+        )
+    return list(zip(*(columns[name] for name in names), strict=True))
 
 
 def _outputs(Y: Any, Yvar: Any, X: Tensor, m: int | None, prefix: str) -> tuple[Tensor, Any]:
