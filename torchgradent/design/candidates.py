@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
@@ -13,11 +15,12 @@ from torchgradent.inference.random import normal, uniform
 
 
 def new_seed(generator: Generator) -> int:
-    return int(torch.randint(2**31, (), generator=generator, device="cpu"))
+    """Versions of torch differ in how they draw from a smaller range, and agree on this one."""
+    return int(torch.randint(2**62, (), generator=generator, device="cpu")) % 2**31
 
 
 class _OwnChild(np.random.SeedSequence):
-    def spawn(self, n_children: int) -> list[np.random.SeedSequence]:
+    def spawn(self, n_children: int) -> list[Any]:
         return [np.random.SeedSequence(self.entropy)] * n_children
 
 
