@@ -7,13 +7,18 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 demo: .venv/demo.installed
 	$(BIN)/python tutorials/first_campaign.py
 
-test: .venv/dev.installed
+test: .venv/dev.installed .venv/node.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# For the manual's JavaScript example.
+.venv/node.installed: .venv/dev.installed
+	! command -v npm || npm install --prefix .venv/node --ignore-scripts --silent onnxruntime-node
+	touch $@
 
 # Torch goes first and alone, so that no other package chooses its build.
 .venv/%.installed: pyproject.toml constraints.txt

@@ -15,8 +15,15 @@ from scipy.stats import spearmanr
 
 import torchgradent as tg
 from benchmarks.dgpsi_client import call
-from benchmarks.problems import arc, latin_hypercube
+from benchmarks.release_worker import hypercube
 from benchmarks.results import print_table
+
+
+def arc(X: torch.Tensor) -> torch.Tensor:
+    """A front along three quarters of an ellipse, on a tilted plane."""
+    a, b = X.unbind(-1)
+    radius = ((a - 0.35) ** 2 + 0.6 * (b - 0.3) ** 2).sqrt()
+    return (30 * (radius - 0.38)).tanh() + 0.4 * a
 
 
 def twins(X: torch.Tensor, y: torch.Tensor, lengthscale: list[float]) -> tuple[SingleTaskGP, dict]:
@@ -47,7 +54,7 @@ def twins(X: torch.Tensor, y: torch.Tensor, lengthscale: list[float]) -> tuple[S
 
 @torch.no_grad()
 def main() -> None:
-    X, W, test = (latin_hypercube(n, 2, seed) for seed, n in enumerate((15, 25, 200)))
+    X, W, test = (hypercube(n, 2, seed) for seed, n in enumerate((15, 25, 200)))
     model, gp = twins(X, arc(X), [0.2, 0.3])
     criteria = {
         "ALM": PosteriorStandardDeviation(model),

@@ -1,131 +1,89 @@
-"""Whole campaigns from 5 d starting points, to 60 runs in 2-D and 100 in 4-D."""
+"""Whole campaigns on the real simulators: to emulate them, and to find a level."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from functools import partial
 from statistics import geometric_mean, mean, median
 
-import torch
-
-import torchgradent as tg
-from benchmarks.dgpsi_client import Dgpsi
-from benchmarks.emulators import better_range
-from benchmarks.metrics import value_scores
-from benchmarks.problems import SHARP, SMOOTH, Problem, latin_hypercube
+from benchmarks import simulators as real
+from benchmarks.release import measure
 from benchmarks.results import Results, parser, print_table, seed_range
 
-CPU = torch.device("cpu")
+GLOBAL = ("default", "0.1.0", "alc")
+LEVEL = ("level", "straddle")
 
 
-def started(problem: Problem, seed: int, n: int, **options: object) -> tg.SequentialDesign:
-    """A design that has been told the same Latin hypercube as every other method."""
-    design = tg.SequentialDesign(
-        torch.tensor([[0.0], [1.0]]).repeat(1, problem.dim), seed, **options
-    )
-    X = latin_hypercube(n, problem.dim, seed)
-    design.tell(X, problem.f(X))
-    return design
+def thirds(simulator: real.Simulator) -> list[int]:
+    third = 20 if simulator.dim <= 3 else 30 if simulator.dim <= 5 else 40
+    return [third, 2 * third, 3 * third]
 
 
-def ours(problem: Problem, seed: int, q: int = 1, initial: int = 0, **options: object) -> dict:
-    design, seconds = started(problem, seed, initial or 5 * problem.dim, **options), 0.0
-    while left := problem.budget - len(design.runs):
-        start = time.perf_counter()
-        X = design.ask(min(q, left))
-        seconds += time.perf_counter() - start
-        design.tell(X, problem.f(X))
-    start = time.perf_counter()
-    model, test = design.model, problem.test_set
-    seconds += time.perf_counter() - start
-    posterior = model.posterior(test.X)
-    # The true sharp region is where the slope is at least half of the cliff's.
-    level = test.slope.quantile(0.99).item() / 2
-    found, true = design.prob_sharp(test.X, level).cpu() > 0.5, test.slope >= level
-    overlap = ((found & true).sum() / (found | true).sum()).item()
-    return value_scores(posterior.mean, posterior.variance, test) | {
-        "iou": overlap,
-        "seconds": seconds,
-    }
+def level_budget(simulator: real.Simulator) -> int:
+    return {2: 30, 3: 40, 4: 50, 5: 60}.get(simulator.dim, 70)
 
 
-def dgpsi_vigf(problem: Problem, seed: int) -> dict:
-    """50 iterations a step, a fresh fit every ten runs, 100 d candidates, the better range."""
-    X, rival = latin_hypercube(5 * problem.dim, problem.dim, seed), Dgpsi(better_range(problem))
-    y = problem.f(X)
-    rival.fit(X, y, seed)
-    while len(X) < problem.budget:
-        candidates = latin_hypercube(100 * problem.dim, problem.dim, 1000 * seed + len(X))
-        x = candidates[rival.vigf(candidates).argmax()][None]
-        X, y = torch.cat([X, x]), torch.cat([y, problem.f(x)])
-        if len(X) % 10 == 0:
-            rival.fit(X, y, seed)
-        else:
-            rival.update(X, y)
-    seconds = rival.seconds
-    return value_scores(*rival.predict(problem.test_set.X), problem.test_set) | {"seconds": seconds}
+def job(simulator: real.Simulator, method: str, seed: int) -> dict:
+    sizes = {level_budget(simulator), *(thirds(simulator) if method in GLOBAL else ())}
+    options: dict = {"sizes": sorted(sizes)}
+    options |= {"strategy": method} if method in ("alc", "straddle") else {}
+    options |= {"level": simulator.level} if method == "level" else {}
+    side = "release" if method == "0.1.0" else "checkout"
+    return measure(side, "stages", simulator.name, options, seed)
 
 
-def methods(problem: Problem, device: torch.device) -> dict[str, Callable[[int], dict]]:
-    run = partial(ours, problem, device=device)
-    if problem in SMOOTH:
-        return {"default": run, "hypercube": partial(run, initial=problem.budget)}
-    return {
-        "default": run,
-        "vigf": partial(run, strategy="vigf"),
-        "alc": partial(run, strategy="alc"),
-        "batches": partial(run, q=4),
-        "dgpsi": partial(dgpsi_vigf, problem),
-    }
+def report(results: Results, seeds: range) -> None:
+    def at(simulator: real.Simulator, method: str, name: str, n: int = 0) -> list[float]:
+        rows = results.rows(seeds, simulator=simulator.name, method=method)
+        return [(row | row["stages"][str(n or thirds(simulator)[-1])])[name] for row in rows]
 
+    def stagewise(method: str, name: str) -> list[float]:
+        return [x for s in real.ALL for n in thirds(s) for x in at(s, method, name, n)]
 
-def report(results: Results, seeds: range, problems: list[Problem]) -> None:
-    sharp, smooth = ([p for p in group if p in problems] for group in (SHARP, SMOOTH))
+    table = []
+    for s in real.ALL:
+        ours, old, alc = (geometric_mean(at(s, method, "error")) for method in GLOBAL)
+        cliff, _, alc_cliff = (geometric_mean(at(s, method, "cliff_error")) for method in GLOBAL)
+        errors, title = at(s, "default", "error"), s.name + " *" * (s in real.HELD_OUT)
+        ratios = ours / old, ours / alc, cliff / alc_cliff, max(errors) / median(errors)
+        table.append([title, thirds(s)[-1], ours, *ratios])
+    table.append(["all", "", *map(geometric_mean, list(zip(*table, strict=True))[2:])])
+    header = ["simulator", "runs", "error", "/ 0.1.0's", "/ ALC's", "on the cliff, / ALC's"]
+    print_table([*header, "worst seed / median"], table)
 
-    def values(problem: Problem, method: str, name: str) -> list[float]:
-        return results.column(name, seeds, problem=problem.name, method=method)
-
-    names = list(methods(SHARP[0], CPU))
-    for score in ("error", "cliff_error"):
-        table = [[geometric_mean(values(p, method, score)) for method in names] for p in sharp]
-        overall = [geometric_mean(column) for column in zip(*table, strict=True)]
-        rows = [[p.name, *row] for p, row in zip(sharp, table, strict=True)]
-        rows += [
-            ["geometric mean", *overall],
-            ["default / this", *(overall[0] / e for e in overall)],
+    table = []
+    for method in GLOBAL:
+        coverages = stagewise(method, "coverage")
+        pairs = zip(stagewise(method, "error"), stagewise(method, "estimate"), strict=True)
+        row = [mean(c >= 0.85 for c in coverages), min(coverages)]
+        row += [
+            geometric_mean(stagewise(method, "crps")),
+            mean(0.5 <= e / x <= 2 for e, x in pairs),
         ]
-        print_table([score.replace("_", " "), *names], rows)
+        table.append([method, *row, mean(x for s in real.ALL for x in at(s, method, "overlap"))])
+    header = ["design", "stages that cover 0.85", "least coverage", "CRPS"]
+    print_table([*header, "error estimated within 2x", "overlap of the map"], table)
 
-    rows = []
-    for p in sharp:
-        errors, own = values(p, "default", "error"), partial(values, p, "default")
-        rows.append([p.name, mean(own("coverage")), max(errors) / median(errors), mean(own("iou"))])
-    print_table(["problem", "coverage", "worst seed / median", "map IoU"], rows)
-
-    rows = []
-    for p in smooth:
-        errors = [geometric_mean(values(p, method, "error")) for method in ("default", "hypercube")]
-        rows.append([p.name, *errors, errors[0] / errors[1]])
-    print_table(["problem", "default", "Latin hypercube", "ratio"], rows)
+    table = []
+    for s in real.ALL:
+        # A share of none is counted as half a test point.
+        shares = (at(s, m, "wrong_side", level_budget(s)) for m in (*LEVEL, "0.1.0"))
+        ours, *others = (geometric_mean(max(x, 1 / 4096) for x in xs or [1]) for xs in shares)
+        table.append([s.name, level_budget(s), ours, *(ours / other for other in others)])
+    table.append(["all", "", *map(geometric_mean, list(zip(*table, strict=True))[2:])])
+    print_table(["simulator", "runs", "wrong side", "/ the straddle's", "/ 0.1.0's"], table)
 
 
 def main() -> None:
-    flags = parser("campaigns", __doc__)
-    flags.add_argument("--only", nargs="+", metavar="METHOD", help="run these, and print no table")
-    flags.add_argument("--dim", type=int, choices=(2, 4), help="only the problems of this size")
+    flags, methods = parser("campaigns", __doc__, seeds=3), [*GLOBAL, *LEVEL]
+    flags.add_argument("--only", nargs="*", choices=methods, default=methods, help="what to run")
     args = flags.parse_args()
-    results = Results(args.results)
-    problems = [p for p in SHARP + SMOOTH if args.dim in (None, p.dim)]
-    for seed in seed_range(args):
-        for problem in problems:
-            for method, run in methods(problem, args.device).items():
-                if args.only is None or method in args.only:
-                    results.ensure(
-                        partial(run, seed), problem=problem.name, method=method, seed=seed
-                    )
-    if args.only is None:
-        report(results, seed_range(args), problems)
+    results, seeds = Results(args.results), seed_range(args)
+    for seed in seeds:
+        for simulator in real.ALL:
+            for method in args.only:
+                key = {"simulator": simulator.name, "method": method, "seed": seed}
+                results.ensure(partial(job, simulator, method, seed), **key)
+    report(results, seeds)
 
 
 if __name__ == "__main__":

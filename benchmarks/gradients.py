@@ -12,7 +12,7 @@ from torch import Tensor
 
 import torchgradent as tg
 from benchmarks.metrics import coverage, crps
-from benchmarks.problems import latin_hypercube
+from benchmarks.release_worker import hypercube
 from benchmarks.results import Results, parser, print_table, seed_range
 from torchgradent.test_functions import Wavy
 
@@ -50,9 +50,7 @@ def relative_error(estimate: Tensor, truth: Tensor) -> float:
 
 def fit_and_score(name: str, d: int, seed: int, device: torch.device) -> dict:
     wavy = Wavy(d).to(device)
-    X, test = (
-        latin_hypercube(n, d, s).to(device) for n, s in ((RUNS[d], seed), (200 * d, seed + 10**6))
-    )
+    X, test = (hypercube(n, d, s).to(device) for n, s in ((RUNS[d], seed), (200 * d, seed + 10**6)))
     model, truth = fitted(name, X, wavy, seed), wavy.gradient(test)
 
     def scores(prefix: str, count: int, covariance: str) -> dict:
@@ -71,7 +69,7 @@ def fit_and_score(name: str, d: int, seed: int, device: torch.device) -> dict:
         steps = STEP * torch.eye(d).to(test)
         above, below = (model.posterior(test[:, None] + s).mean[..., 0] for s in (steps, -steps))
         found["difference_error"] = relative_error((above - below) / (2 * STEP), truth)
-    if name == "default":
+    if name == "default" and seed % 10 == 0:
         for covariance in ("linearised", "exact"):
             found |= scores(f"{covariance}_", COMPARED, covariance)
     return found
@@ -79,7 +77,7 @@ def fit_and_score(name: str, d: int, seed: int, device: torch.device) -> dict:
 
 def report(results: Results, seeds: range) -> None:
     def average(score: str, d: int, name: str = "default") -> float:
-        return mean(results.column(score, seeds, model=name, d=d))
+        return mean(row[score] for row in results.rows(seeds, model=name, d=d) if score in row)
 
     def cell(name: str, score: str, d: int) -> str:
         published = f" ({PUBLISHED[name, score][d - 1]:.2f})" if (name, score) in PUBLISHED else ""
@@ -108,11 +106,11 @@ def report(results: Results, seeds: range) -> None:
 
 
 def main() -> None:
-    args = parser("gradients", __doc__).parse_args()
+    args = parser("gradients", __doc__, seeds=10).parse_args()
     results, seeds = Results(args.results), seed_range(args)
     for seed in seeds:
         for d in RUNS:
-            for name in MODELS:
+            for name in MODELS if seed in seeds[:5] else ["default"]:  # The others are slow.
                 run = partial(fit_and_score, name, d, seed, args.device)
                 results.ensure(run, model=name, d=d, seed=seed)
     report(results, seeds)

@@ -7,8 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from benchmarks.problems import TestSet
-
 
 def crps(mean: Tensor, variance: Tensor, truth: Tensor) -> Tensor:
     """The continuous ranked probability score of each normal prediction."""
@@ -23,15 +21,14 @@ def coverage(mean: Tensor, variance: Tensor, truth: Tensor) -> float:
     return ((truth - mean) ** 2 <= 1.959964**2 * variance).double().mean().item()
 
 
-def value_scores(mean: Tensor, variance: Tensor, test: TestSet) -> dict[str, float]:
-    """NRMSEP and NCRPS, over the whole test set and on its cliff, and coverage."""
-    mean, variance = mean.flatten().cpu(), variance.flatten().cpu()
-    squared, ranked = (mean - test.y) ** 2, crps(mean, variance, test.y)
-    spread, sd = test.y.max() - test.y.min(), test.y.std()
-    return {
-        "error": (squared.mean().sqrt() / spread).item(),
-        "cliff_error": (squared[test.cliff].mean().sqrt() / spread).item(),
-        "crps": (ranked.mean() / sd).item(),
-        "cliff_crps": (ranked[test.cliff].mean() / sd).item(),
-        "coverage": coverage(mean, variance, test.y),
-    }
+def value_scores(mean, variance, truth, cliff=None) -> dict[str, float]:
+    """NRMSEP, NCRPS and coverage, and the first two at the points that are marked as `cliff`."""
+    mean, variance, truth = (torch.as_tensor(t).flatten().cpu() for t in (mean, variance, truth))
+    squared, ranked = (mean - truth) ** 2, crps(mean, variance, truth)
+    scores = {"coverage": coverage(mean, variance, truth)}
+    for prefix, rows in {"": ..., "cliff_": cliff}.items():
+        if rows is not None:
+            error = squared[rows].mean().sqrt() / (truth.max() - truth.min())
+            scores[f"{prefix}error"] = error.item()
+            scores[f"{prefix}crps"] = (ranked[rows].mean() / truth.std()).item()
+    return scores

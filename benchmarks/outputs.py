@@ -17,7 +17,6 @@ from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scal
 from gpytorch.constraints import GreaterThan
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from scipy.stats import qmc
 
 import torchgradent as tg
 from benchmarks import simulators as real
@@ -26,10 +25,6 @@ from benchmarks.results import Results, parser, print_table, seed_range
 
 FLUIDS = ["Propane", "R134a", "Ammonia"]
 COMPONENTS = 16
-
-
-def hypercube(n: int, d: int, seed: int) -> np.ndarray:
-    return qmc.LatinHypercube(d, seed=seed).random(n)
 
 
 def box(d: int) -> dict[str, tuple[float, float]]:
@@ -78,7 +73,7 @@ def unrelated(U: np.ndarray) -> np.ndarray:
 
 
 def several(simulator: Callable, seed: int) -> dict[str, float]:
-    X, U = hypercube(80, 2, seed), real.steam_props.test_set[0]
+    X, U = real.latin_hypercube(80, 2, seed), real.steam_props.test_set[0]
     Y, truth = simulator(X), simulator(U)
     names = [f"y{j}" for j in range(Y.shape[1])]
     design, seconds = fitted(X, Y, seed, outputs=names)
@@ -115,7 +110,7 @@ def released_means(X: np.ndarray, outputs: np.ndarray, U: np.ndarray, seed: int)
 
 
 def curve(simulator: real.Simulator, seed: int) -> dict[str, float]:
-    X, (U, truth) = hypercube(80, simulator.dim, seed), simulator.test_set
+    X, (U, truth) = real.latin_hypercube(80, simulator.dim, seed), simulator.test_set
     Y, U, truth = simulator(X), U[:512], truth[:512]
     design, seconds = fitted(X, Y, seed)
     ours = design.predict(U)["y"]
@@ -138,7 +133,7 @@ def curve(simulator: real.Simulator, seed: int) -> dict[str, float]:
 
 def hundred(seed: int) -> dict[str, float]:
     """The values of a curve, shuffled and rescaled, and so not known to be one."""
-    X, generator = hypercube(200, 4, seed), np.random.default_rng(seed)
+    X, generator = real.latin_hypercube(200, 4, seed), np.random.default_rng(seed)
     Y = generator.permutation(real.ignition(X), axis=1) * 10 ** generator.uniform(-3, 3, 100)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -147,7 +142,10 @@ def hundred(seed: int) -> dict[str, float]:
 
 
 def fluids(each: int, seed: int) -> dict[str, float]:
-    U, runs = real.steam_props.test_set[0], [hypercube(each, 2, 3 * seed + k) for k in range(3)]
+    U, runs = (
+        real.steam_props.test_set[0],
+        [real.latin_hypercube(each, 2, 3 * seed + k) for k in range(3)],
+    )
     outputs = [real.refrigerant_density(X, fluid=f) for X, f in zip(runs, FLUIDS, strict=True)]
     points = [[*x, fluid] for X, fluid in zip(runs, FLUIDS, strict=True) for x in X]
     design, _ = fitted(points, np.concatenate(outputs), seed, box(2) | {"fluid": tg.Choice(FLUIDS)})
@@ -160,7 +158,7 @@ def fluids(each: int, seed: int) -> dict[str, float]:
 
 
 def noise(seed: int) -> dict[str, float]:
-    X, (U, truth) = hypercube(100, 2, seed), real.steam_enthalpy.test_set
+    X, (U, truth) = real.latin_hypercube(100, 2, seed), real.steam_enthalpy.test_set
     y = real.steam_enthalpy(X) + np.random.default_rng(seed).normal(0, 0.05 * np.ptp(truth), len(X))
     ours = fitted(X, y, seed, noisy=True)[0].predict(U)["y"]
     rival = error(botorch_mean(X, y, U, False), truth)

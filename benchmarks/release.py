@@ -1,4 +1,4 @@
-"""Time and accuracy beside version 0.1.0, and with thousands of runs. Time on a quiet machine."""
+"""Time beside version 0.1.0, and with thousands of runs. Time on a quiet machine."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
-from statistics import geometric_mean, mean
+from statistics import geometric_mean
 
 import torch
 
@@ -65,22 +65,6 @@ def speed(results: Results, seeds: range) -> None:
     print_table(["work", "0.1.0, s", "now, s", "times faster"], table)
 
 
-def accuracy(results: Results, seeds: range) -> None:
-    table = []
-    for simulator in (*real.TUNING, *real.HELD_OUT):
-        case, job = simulator.name, ("fit", simulator.name, {"n": min(40 * simulator.dim, 200)})
-        for seed, side in ((seed, side) for seed in seeds for side in SIDES):
-            results.ensure(partial(measure, side, *job, seed), case=case, side=side, seed=seed)
-        old, new = (
-            geometric_mean(results.column("error", seeds, case=case, side=s)) for s in SIDES
-        )
-        coverages = (mean(results.column("coverage", seeds, case=case, side=s)) for s in SIDES)
-        table.append([case + " *" * (simulator in real.HELD_OUT), old, new, new / old, *coverages])
-    columns = list(zip(*table, strict=True))
-    table.append(["all", *map(geometric_mean, columns[1:4]), *map(mean, columns[4:])])
-    print_table(["simulator", "0.1.0", "now", "ratio", "coverage, 0.1.0", "now"], table)
-
-
 def large(results: Results, seeds: range) -> None:
     table = []
     for case, job in LARGE.items():
@@ -122,7 +106,7 @@ def vecchia(results: Results, seeds: range) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (speed, accuracy, large, vecchia)}
+    tables = {table.__name__: table for table in (speed, large, vecchia)}
     flags = parser("release", __doc__, seeds=3)
     flags.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     args = flags.parse_args()

@@ -7,13 +7,14 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 
 import torchgradent as tg
 from benchmarks import simulators as real
+from benchmarks.metrics import value_scores
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -22,20 +23,72 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     for _ in range(repeats):
         start = time.perf_counter()
         work()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
 
 
 def hypercube(n: int, d: int, seed: int) -> torch.Tensor:
-    return torch.from_numpy(qmc.LatinHypercube(d, seed=seed).random(n))
+    return torch.from_numpy(real.latin_hypercube(n, d, seed))
 
 
-def scores(model, simulator: real.Simulator) -> dict[str, float]:
+def scores(model, simulator: real.Simulator, cliff=None) -> dict[str, float]:
     U, truth = simulator.test_set
     posterior = model.posterior(torch.from_numpy(U))
-    errors, sd = posterior.mean[:, 0].numpy() - truth, posterior.variance[:, 0].sqrt().numpy()
-    error = np.sqrt(np.mean(errors**2)) / np.ptp(truth)
-    return {"error": float(error), "coverage": float(np.mean(abs(errors) <= 1.959964 * sd))}
+    return value_scores(posterior.mean, posterior.variance, truth, cliff)
+
+
+def unit_design(simulator: real.Simulator, seed: int, **options) -> tg.SequentialDesign:
+    return tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed, **options)
+
+
+def own_estimate(design: tg.SequentialDesign, simulator: real.Simulator) -> dict[str, float]:
+    """What the design takes its error to be. Version 0.1.0 has only leave-one-out."""
+    if hasattr(design, "estimate_error"):
+        return {"estimate": design.estimate_error()}
+    return {"estimate": design.leave_one_out().error}
+
+
+def fixed(simulator: real.Simulator, seed: int, n: int) -> dict:
+    X, design = hypercube(n, simulator.dim, seed), unit_design(simulator, seed)
+    design.tell(X, simulator(X))
+    row = {"fit": seconds(lambda: design.model)}
+    return row | scores(design.model, simulator) | own_estimate(design, simulator)
+
+
+def straddle(model, level: float, X: torch.Tensor) -> torch.Tensor:
+    posterior = model.posterior(X)
+    return (1.96 * posterior.variance.sqrt() - (posterior.mean - level).abs()).flatten()
+
+
+def use_alc(options: dict) -> None:
+    """ALC with the default's own candidates and shortcuts: no entropy, no front and no distance."""
+    from torchgradent.acquisition import objectives, optimize
+
+    del options["strategy"]
+    objectives.Benefit._closed = lambda _, X: 0 * X[:, 0]
+    optimize._from_front = lambda _, second, *__: second.argmax()
+
+
+def stages(simulator: real.Simulator, seed: int, sizes: list[int], **options) -> dict:
+    """The scores of one campaign, as it reaches each of these sizes."""
+    if options.get("strategy") == "alc":
+        use_alc(options)
+    if options.get("strategy") == "straddle":
+        options["strategy"] = lambda model, _: partial(straddle, model, simulator.level)
+    design, found = unit_design(simulator, seed, **options), {}
+    (U, truth), slopes, level = simulator.test_set, simulator.slopes, simulator.level
+    for n in sorted(sizes):
+        model = design.run(lambda x: float(simulator(x)), n, progress=False).model
+        row = scores(model, simulator, slopes >= np.quantile(slopes, 0.9))
+        above = model.posterior(torch.from_numpy(U)).mean[:, 0].numpy() > level
+        found[n] = row | own_estimate(design, simulator)
+        found[n]["wrong_side"] = float(np.mean(above != (truth > level)))
+    # The map is compared with where the true slope is at least half its 99th percentile.
+    threshold = np.quantile(slopes, 0.99) / 2
+    mapped, true = design.prob_sharp(U, threshold).numpy() > 0.5, slopes >= threshold
+    return {"stages": found, "overlap": float((mapped & true).sum() / (mapped | true).sum())}
 
 
 def fit(
@@ -61,7 +114,7 @@ def fit(
 
 
 def campaign(simulator: real.Simulator, seed: int, n: int) -> dict:
-    design = tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed)
+    design = unit_design(simulator, seed)
     taken = seconds(lambda: design.run(lambda x: float(simulator(x)), n, progress=False).model)
     return {"campaign": taken} | scores(design.model, simulator)
 

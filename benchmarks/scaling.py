@@ -1,4 +1,4 @@
-"""Time and peak memory at the limits, and how near scoring comes to the machine's own rates."""
+"""How near scoring comes to the machine's own rates."""
 
 from __future__ import annotations
 
@@ -10,22 +10,22 @@ from functools import partial
 import torch
 
 import torchgradent as tg
-from benchmarks.problems import latin_hypercube
+from benchmarks.release_worker import hypercube, seconds
 from benchmarks.results import Results, parser, print_table
-from benchmarks.speed import seconds, whole_score
+from benchmarks.speed import whole_score
 from torchgradent.test_functions import Plateau
 
 # Runs, inputs, and the numbers of candidates to score.
-CASES = ((300, 5, (10_000,)), (200, 20, (2_000,)), (600, 5, (2_000,)))
+CASES = ((300, 5, (10_000,)), (200, 20, (2_000,)))
 
 
 def measure(n: int, d: int, counts: tuple[int, ...], seed: int, device: torch.device) -> dict:
-    X = (2 * latin_hypercube(n, d, seed) - 1).to(device)
+    X = (2 * hypercube(n, d, seed) - 1).to(device)
     model = tg.SingleTaskDeepGP(X, Plateau(d).to(device)(X))
-    row = {"fit": seconds(partial(model.fit, seed), device), "score": {}}
+    row = {"fit": seconds(partial(model.fit, seed)), "score": {}}
     for count in counts:
-        candidates = (2 * latin_hypercube(count, d, seed + 1) - 1).to(device)
-        row["score"][count] = seconds(partial(whole_score, model, candidates), device)
+        candidates = (2 * hypercube(count, d, seed + 1) - 1).to(device)
+        row["score"][count] = seconds(partial(whole_score, model, candidates))
 
     # The least work in one candidate's score: a triangular solve for each row of correlations
     # (value and gradient, in both layers), and an exponential for each correlation.
@@ -33,8 +33,8 @@ def measure(n: int, d: int, counts: tuple[int, ...], seed: int, device: torch.de
     solves = chains * p * (2 + d) + s * (1 + 2 * p + d)
     exponentials = (4 * chains * p + 3 * s) * n
     A = torch.rand(1024, 1024, dtype=torch.float64, device=device)
-    flops = 2 * 1024**3 / seconds(lambda: A @ A, device, 9)
-    rate = A.numel() / seconds(A.exp, device, 9)
+    flops = 2 * 1024**3 / seconds(lambda: A @ A, 9)
+    rate = A.numel() / seconds(A.exp, 9)
     return row | {
         "least": solves * n**2 / flops + exponentials / rate,
         "gflops": flops / 1e9,

@@ -56,11 +56,35 @@ class Simulator:
     @cached_property
     def test_set(self) -> tuple[np.ndarray, np.ndarray]:
         """2,048 Sobol points, and the outputs there."""
-        U, path = qmc.Sobol(self.dim, seed=2048).random(2048), CACHE / f"{self.name}.npy"
-        if not path.exists():
-            CACHE.mkdir(exist_ok=True)
-            np.save(path, self(U))
-        return U, np.load(path)
+        U = qmc.Sobol(self.dim, seed=2048).random(2048)
+        return U, cached(self.name, lambda: self(U))
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """At the test points. They are secants over 0.02, so that a jump has one."""
+
+        def secant(step: np.ndarray) -> np.ndarray:
+            above, below = ((self.test_set[0] + s).clip(0, 1) for s in (step, -step))
+            return (self(above) - self(below)) / (above - below).sum(-1)
+
+        steps = 0.01 * np.eye(self.dim)
+        return cached(f"{self.name}-slopes", lambda: np.hypot.reduce([*map(secant, steps)]))
+
+    @property
+    def level(self) -> float:
+        """A limit that the output crosses: halfway between its 5th and 95th percentiles."""
+        return float(np.quantile(self.test_set[1], [0.05, 0.95]).mean())
+
+
+def cached(name: str, make: Callable[[], np.ndarray]) -> np.ndarray:
+    if not (path := CACHE / f"{name}.npy").exists():
+        CACHE.mkdir(exist_ok=True)
+        np.save(path, make())
+    return np.load(path)
+
+
+def latin_hypercube(n: int, d: int, seed: int) -> np.ndarray:
+    return qmc.LatinHypercube(d, seed=seed).random(n)
 
 
 def over(*ranges: tuple[Any, ...]) -> Callable[[Callable[..., Any]], Simulator]:
@@ -334,3 +358,4 @@ def etalon(wavelength, angle, spacer, index):
 TUNING = [steam_enthalpy, supercritical_cp, flash_vapour, equilibrium_co, two_phase_pipe]
 TUNING += [toggle_switch, duffing, epidemic, tube_column]
 HELD_OUT = [stirred_tank, neuron, power_price, etalon]
+ALL = TUNING + HELD_OUT

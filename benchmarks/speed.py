@@ -2,100 +2,79 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from functools import partial
 from statistics import geometric_mean
 
 import torch
 
 import torchgradent as tg
-from benchmarks import campaigns
+from benchmarks import simulators as real
 from benchmarks.dgpsi_client import Dgpsi
-from benchmarks.metrics import value_scores
-from benchmarks.problems import PROBLEMS, latin_hypercube, on_unit_cube
+from benchmarks.release_worker import campaign, hypercube, seconds
 from benchmarks.results import Results, parser, print_table, seed_range
-from torchgradent.test_functions import Plateau
 
-SIZES = ((100, 2), (300, 5))
-
-
-def seconds(work: Callable[[], object], device: torch.device, repeats: int = 1) -> float:
-    """The median time."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        if device.type != "cpu":
-            torch.accelerator.synchronize()
-        times.append(time.perf_counter() - start)
-    return sorted(times)[repeats // 2]
+CASES = {100: real.supercritical_cp, 300: real.two_phase_pipe}
 
 
 def whole_score(model: tg.SingleTaskDeepGP, X: torch.Tensor) -> object:
-    """All that a step of GradEnt needs: the value, the gradient and the entropy."""
+    """The value, the gradient and the entropy, at every point."""
     return model.posterior(X).variance, tg.GradEnt(model, threshold=10.0)(X[:, None])
 
 
-def warm_dgpsi() -> None:
-    """Has dgpsi compile everything that is about to be timed."""
-    X, rival = latin_hypercube(12, 2, 0), Dgpsi("dgpsi[0,1]")
+def warm_dgpsi() -> Dgpsi:
+    """Has it compile everything that is about to be timed."""
+    X, rival = hypercube(12, 2, 0), Dgpsi("dgpsi[0,1]")
     rival.fit(X[:10], X[:10].sum(-1), 0, iterations=5)
     rival.update(X, X.sum(-1))
     rival.predict(X)
     rival.vigf(X)
+    rival.seconds = 0.0
+    return rival
 
 
-def fit_and_predict(n: int, d: int, seed: int, device: torch.device) -> dict:
-    problem, rival = on_unit_cube(f"plateau-{d}d", Plateau(d)), Dgpsi("dgpsi[0,1]")
-    X, test = latin_hypercube(n, d, seed), problem.test_set.X[:2000]
-    y, there = problem.f(X), test.to(device)
+def fit_and_predict(n: int, seed: int, device: torch.device) -> dict:
+    simulator = CASES[n]
+    X, test = hypercube(n, simulator.dim, seed), torch.from_numpy(simulator.test_set[0])
+    y, there = torch.from_numpy(simulator(X)), test.to(device)
     model = tg.SingleTaskDeepGP(X.to(device), y.to(device))
     times = {
-        "fit": seconds(partial(model.fit, seed), device),
-        "predict": seconds(lambda: model.posterior(there).variance, device, 3),
-        "score": seconds(partial(whole_score, model, there), device, 3),
+        "fit": seconds(partial(model.fit, seed)),
+        "predict": seconds(lambda: model.posterior(there).variance, 3),
     }
-    warm_dgpsi()
-    rival.fit(X, y, seed)
+    (rival := warm_dgpsi()).fit(X, y, seed)
     fit = rival.seconds
     rival.predict(test)
-    posterior = model.posterior(problem.test_set.X)
-    error = value_scores(posterior.mean, posterior.variance, problem.test_set)["error"]
-    return times | {"dgpsi_fit": fit, "dgpsi_predict": rival.seconds - fit, "error": error}
+    return times | {"dgpsi_fit": fit, "dgpsi_predict": rival.seconds - fit}
 
 
-def campaign(seed: int, device: torch.device) -> dict:
-    warm_dgpsi()
-    problem = PROBLEMS["plateau"]
-    return {
-        "campaign": campaigns.ours(problem, seed, device=device)["seconds"],
-        "dgpsi_campaign": campaigns.dgpsi_vigf(problem, seed)["seconds"],
-    }
+def campaigns(seed: int) -> dict:
+    """dgpsi has VIGF on 200 candidates, 50 iterations a step, and a fresh fit every ten runs."""
+    simulator, X, rival = CASES[100], hypercube(10, 2, seed), warm_dgpsi()
+    rival.fit(X, torch.from_numpy(simulator(X)), seed)
+    while len(X) < 60:
+        candidates = hypercube(200, 2, 1000 * seed + len(X))
+        X = torch.cat([X, candidates[rival.vigf(candidates).argmax()][None]])
+        y = torch.from_numpy(simulator(X))
+        rival.update(X, y) if len(X) % 10 else rival.fit(X, y, seed)
+    return {"campaign": campaign(simulator, seed, 60)["campaign"], "dgpsi_campaign": rival.seconds}
 
 
 def main() -> None:
     args = parser("speed", __doc__, seeds=1).parse_args()
     results, seeds, device = Results(args.results), seed_range(args), args.device
     for seed in seeds:
-        for n, d in SIZES:
-            results.ensure(
-                partial(fit_and_predict, n, d, seed, device), n=n, seed=seed, device=str(device)
-            )
-        results.ensure(partial(campaign, seed, device), n=60, seed=seed, device=str(device))
+        for n in CASES:
+            job = partial(fit_and_predict, n, seed, device)
+            results.ensure(job, n=n, seed=seed, device=str(device))
+        results.ensure(partial(campaigns, seed), n=60, seed=seed, device="cpu")
 
-    def row(task: str, n: int, rival: str) -> list:
-        ours, theirs = (
-            geometric_mean(results.column(k, seeds, n=n, device=str(device)))
-            for k in (task, f"dgpsi_{rival}")
-        )
-        return [f"{task}, n = {n}", ours, theirs, theirs / ours]
+    def row(task: str, n: int, device: str) -> list:
+        times = (results.column(k, seeds, n=n, device=device) for k in (task, f"dgpsi_{task}"))
+        ours, theirs = map(geometric_mean, times)
+        return [f"{task}, {n} runs", ours, theirs, theirs / ours]
 
-    tasks = (("fit", "fit"), ("predict", "predict"), ("score", "predict"))
-    rows = [row(task, n, rival) for task, rival in tasks for n, _ in SIZES]
-    print_table(
-        ["task", "seconds", "dgpsi", "times faster"], [*rows, row("campaign", 60, "campaign")]
-    )
+    rows = [row(task, n, str(device)) for task in ("fit", "predict") for n in CASES]
+    print_table(["task", "seconds", "dgpsi", "times faster"], [*rows, row("campaign", 60, "cpu")])
 
 
 if __name__ == "__main__":

@@ -12,9 +12,10 @@ from unittest.mock import patch
 import matplotlib.pyplot as plt
 import torch
 
-from benchmarks.campaigns import started
+import torchgradent as tg
 from benchmarks.metrics import value_scores
-from benchmarks.problems import PROBLEMS, Problem, latin_hypercube, on_unit_cube
+from benchmarks.problems import PROBLEMS, Problem, on_unit_cube
+from benchmarks.release_worker import hypercube
 from benchmarks.results import Results, parser, print_table, seed_range
 from benchmarks.tgp import treed_gp
 from torchgradent.design.settings import Settings
@@ -62,26 +63,32 @@ def curves(scores: dict[int, dict]) -> dict:
 
 def ours(study: Study, seed: int, candidates: int | None = None, **options: object) -> dict:
     problem, test, scores = study.problem, study.problem.test_set, {}
-    design = started(problem, seed, study.initial, num_candidates=candidates, **options)
+    box = {f"x{i}": (0, 1) for i in range(problem.dim)}
+    design = tg.SequentialDesign(box, seed, num_candidates=candidates, **options)
+    design.tell(X := hypercube(study.initial, problem.dim, seed), problem.f(X))
     while len(design.runs) < study.budget:
         X = design.ask(study.batch)
         design.tell(X, problem.f(X))
         if study.is_scored(len(design.runs)):
             with torch.no_grad():
                 posterior = design.model.posterior(test.X.to(options["device"])[:, None])
-            scores[len(design.runs)] = value_scores(posterior.mean, posterior.variance, test)
+            scores[len(design.runs)] = value_scores(
+                posterior.mean, posterior.variance, test.y, test.cliff
+            )
     return curves(scores)
 
 
 def treed(study: Study, seed: int, alc: bool) -> dict:
     problem, test, scores = study.problem, study.problem.test_set, {}
-    X = latin_hypercube(study.initial, problem.dim, seed)
+    X = hypercube(study.initial, problem.dim, seed)
     while len(X) < study.budget:
-        candidates = latin_hypercube(study.candidates, problem.dim, 1000 * seed + len(X))
+        candidates = hypercube(study.candidates, problem.dim, 1000 * seed + len(X))
         *_, criterion = treed_gp(X, problem.f(X), candidates, seed, alc)
         X = torch.cat([X, candidates[criterion.argmax()][None]])
         if study.is_scored(len(X)):
-            scores[len(X)] = value_scores(*treed_gp(X, problem.f(X), test.X, seed)[:2], test)
+            scores[len(X)] = value_scores(
+                *treed_gp(X, problem.f(X), test.X, seed)[:2], test.y, test.cliff
+            )
     return curves(scores)
 
 
@@ -91,8 +98,6 @@ def methods(study: Study, device: torch.device) -> dict[str, Callable[[int], dic
     stationary = partial(run, model="stationary", candidates=study.candidates_for_gp)
     found = {
         "default": run,
-        "VIGF-DGP": partial(run, strategy="vigf"),
-        "ALC-DGP": partial(run, strategy="alc"),
         "paper": published,
         "GradEnt-GP": partial(published, model="stationary"),
         "ALM-GP": partial(stationary, strategy="alm"),
@@ -126,7 +131,7 @@ def report(results: Results, seeds: range) -> None:
     figure, grid = plt.subplots(4, len(STUDIES), figsize=(16, 11), layout="constrained")
     names, table = list(methods(STUDIES["plateau"], torch.device("cpu"))), {}
     for study, axes in zip(STUDIES, grid.T, strict=True):
-        for method, colour in zip(names, ["black", *plt.cm.tab10.colors], strict=True):
+        for method, colour in zip(names, ["black", *plt.cm.tab10.colors], strict=False):
             if rows := results.rows(seeds, study=study, method=method):
                 draw(axes, rows, method, color=colour, ls="--" if method.endswith("-GP") else "-")
                 errors = (final(rows, "error"), final(rows, "cliff_error"), len(rows))

@@ -1,7 +1,9 @@
 """The code in the README, the docs and the tutorials runs."""
 
+import os
 import re
 import runpy
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -35,7 +37,26 @@ PAGES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, brief_training):
-    assert "tg" in run_examples(page)
+    names, modules = run_examples(page), ROOT / ".venv/node/node_modules"
+    assert "tg" in names
+    for block in re.findall(r"```js\n(.*?)```", page.read_text(), re.DOTALL):
+        if not modules.exists():
+            pytest.skip("onnxruntime-node is not installed.")
+        paths = os.environ | {"NODE_PATH": str(modules)}
+        printed = subprocess.check_output(["node", "-e", block], env=paths).split()
+        assert [*map(float, printed)] == pytest.approx(
+            [*names["peak"].mean, *names["peak"].sd], 1e-4
+        )
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            titles = re.findall(r"^#+ (.*)", target.read_text() if anchor else "", re.MULTILINE)
+            slugs = [re.sub(r"[^\w-]", "", title.lower().replace(" ", "-")) for title in titles]
+            assert not anchor or anchor in slugs, (page.name, anchor)
 
 
 def test_the_demo_beats_a_stationary_gp(capsys):
@@ -49,7 +70,7 @@ OTHER_TUTORIALS = sorted(set(ROOT.glob("tutorials/*.py")) - {ROOT / "tutorials/f
 
 
 @pytest.mark.parametrize("script", OTHER_TUTORIALS, ids=lambda script: script.name)
-def test_tutorials_run(script, capsys, monkeypatch):
+def test_tutorials_run(script, capsys, monkeypatch, brief_training):
     monkeypatch.setattr("torchgradent.models.inducing.MAX_EXACT", 100)  # Keeps the large one short.
     monkeypatch.setattr("torchgradent.models.inducing.FIRST_STAGE", 80)
     runpy.run_path(str(script))

@@ -10,7 +10,8 @@ import torchgradent as tg
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["maths", "posteriors", "inference", "models", "acquisition"]
-LAYERS += ["tables", "storage", "running", "design"]
+LAYERS += ["tables", "storage", "running", "design", "analysis", "exporting", "report"]
+EDGES = ["analysis", "cli", "plots"]
 SHARED = ["_checks", "_fields", "_limits", "_points", "_warn"]
 
 
@@ -39,7 +40,10 @@ def test_tables_and_storage_work_without_torch():
 
 def test_the_edges_and_the_runner_use_public_names_only():
     package = ROOT / "torchgradent"
-    for file in [package / "cli.py", *package.glob("plots/*.py"), package / "design/loop.py"]:
+    for file in [
+        *(f for k in EDGES for f in package.glob(f"{k}/*.py")),
+        package / "design/loop.py",
+    ]:
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 assert ast.unparse(node.value) == "self" or node.attr == "_replace", file
@@ -58,7 +62,7 @@ def test_the_wheel_runs_outside_the_checkout_and_changes_no_global_setting(tmp_p
     build = "from setuptools.build_meta import build_wheel; build_wheel('..')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert "torchgradent/py.typed" in wheel.namelist()
+        assert {"torchgradent/py.typed", "torchgradent/report/page.css"} <= {*wheel.namelist()}
         wheel.extractall(tmp_path / "site")
     script = """
 import os, torch

@@ -12,16 +12,19 @@ if TYPE_CHECKING:
     from torchgradent.acquisition.rivals import ALC, MICE, VIGF
     from torchgradent.acquisition.threshold import estimate_threshold
     from torchgradent.design.sequential import SequentialDesign
+    from torchgradent.exporting.file import export
     from torchgradent.models.base import gradient_posterior
     from torchgradent.models.deep_gp import SingleTaskDeepGP
     from torchgradent.models.linked_gp import LinkedGP
     from torchgradent.posteriors.gradient import GradientPosterior
+    from torchgradent.running.command import Command
 
 __all__ = [
     "ALC",
     "MICE",
     "VIGF",
     "Choice",
+    "Command",
     "GradEnt",
     "GradientPosterior",
     "Integer",
@@ -29,6 +32,7 @@ __all__ = [
     "SequentialDesign",
     "SingleTaskDeepGP",
     "estimate_threshold",
+    "export",
     "gradient_posterior",
     "optimize_acqf_pareto",
 ]
@@ -39,6 +43,7 @@ _HOMES = {
     "MICE": "acquisition.rivals",
     "VIGF": "acquisition.rivals",
     "Choice": "_fields",
+    "Command": "running.command",
     "Integer": "_fields",
     "GradEnt": "acquisition.gradent",
     "GradientPosterior": "posteriors.gradient",
@@ -46,13 +51,14 @@ _HOMES = {
     "SequentialDesign": "design.sequential",
     "SingleTaskDeepGP": "models.deep_gp",
     "estimate_threshold": "acquisition.threshold",
+    "export": "exporting.file",
     "gradient_posterior": "models.base",
     "optimize_acqf_pareto": "acquisition.optimize",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plots", "test_functions"):
+    if name in ("analysis", "plots", "test_functions"):
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral
 from typing import Any
 
@@ -36,6 +36,17 @@ def to_float64(value: Tensor, device: torch.device) -> Tensor:
             f"torchgradent computes in float64, which the device '{device}' does not have. "
             "Use the CPU or a CUDA device."
         ) from error
+
+
+def keeping_float64(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """What `Module.to` does to each tensor, but for a change of floating type."""
+
+    def move(tensor: Tensor) -> Tensor:
+        if not tensor.is_floating_point():
+            return fn(tensor)
+        return to_float64(tensor, fn(tensor.new_empty(0, dtype=torch.float32)).device)
+
+    return move
 
 
 def shape_of(value: Tensor) -> str:

@@ -4,7 +4,8 @@ import torch
 
 from tests import oracles
 from tests.helpers import assert_close, cliff, points, tensor
-from torchgradent.inference.layer import Layer, Prior, maximise
+from torchgradent.inference.layer import Layer
+from torchgradent.inference.prior import Prior, maximise
 
 X = points(12)
 Y, NOISE = cliff(X), 0.01 * points(12, 1)[:, 0]

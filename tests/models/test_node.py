@@ -4,7 +4,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 
 from tests.helpers import assert_close, cliff, points, tensor
-from torchgradent.inference.layer import Prior
+from torchgradent.inference.prior import Prior
 from torchgradent.models.node import GPNode
 
 X, TEST = points(12), points(5, seed=1)

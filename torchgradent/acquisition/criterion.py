@@ -53,6 +53,21 @@ class Criterion(AcquisitionFunction):
         return values.sum(-1).view(X.shape[:-2] or (1,))
 
 
+class Entropy(Criterion):
+    """The entropy of the answer to some question, which can be the first objective of a front."""
+
+    @abstractmethod
+    def log_score(self, emulator: Emulator, X: Tensor) -> Tensor:
+        """The log entropy, which still ranks points where the entropy underflows to zero."""
+
+    def score(self, emulator: Emulator, X: Tensor) -> Tensor:
+        return self.log_score(emulator, X).exp()
+
+    def risk(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """What the second objective lowers the sum of, over the domain."""
+        return variance
+
+
 def _shares_in_turn(correlation: Tensor, jitter: float = 1e-6) -> Tensor:
     """The share of each point's variance that those before it leave: `b x q`."""
     identity = torch.eye(correlation.shape[-1], dtype=correlation.dtype, device=correlation.device)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from torchgradent._checks import as_float64, as_scale, as_threshold, check_choice, shape_of
-from torchgradent.acquisition.criterion import Criterion
+from torchgradent.acquisition.criterion import Entropy
 from torchgradent.acquisition.threshold import estimate_threshold
 from torchgradent.maths.norm_tails import log_entropy
 from torchgradent.models.base import emulator_of, whole_emulator
@@ -22,7 +22,7 @@ from torchgradent.models.emulator import Emulator
 from torchgradent.posteriors.gradient import TAILS, GradientPosterior
 
 
-class GradEnt(Criterion):
+class GradEnt(Entropy):
     """The entropy, in nats, of whether the norm of the gradient is at least `threshold`.
 
     On its own it clusters along the edge of the sharp region. `optimize_acqf_pareto` trades it
@@ -73,7 +73,6 @@ class GradEnt(Criterion):
             self.register_buffer("limits", torch.cat([A, b.view(-1, 1)], 1))
 
     def log_score(self, emulator: Emulator, X: Tensor) -> Tensor:
-        """The log entropy, which still ranks points where the entropy underflows to zero."""
         gradient = GradientPosterior(*emulator.gradient(X))
         value = log_entropy(gradient.log_norm_tails(self.threshold, self.method, scale=self.scale))
         if (limits := getattr(self, "limits", None)) is None:
@@ -84,9 +83,6 @@ class GradEnt(Criterion):
             whole_emulator(self.model).moments(X),
         )
         return value + log_ndtr((b - mean @ A.T) / (variance @ A.square().T).sqrt()).sum(-1)
-
-    def score(self, emulator: Emulator, X: Tensor) -> Tensor:
-        return self.log_score(emulator, X).exp()
 
 
 @acqf_input_constructor(GradEnt)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchgradent.acquisition.criterion import nearest, remaining_share, spread_indices
+from torchgradent.maths.resampling import systematic
 from torchgradent.models.emulator import Effort, Emulator
 
-# So many of the candidates stand for the domain.
-REFERENCE = 512
-# So many of the best by each cheap score are worth a covariance, and two more for each pick.
-SHORTLIST = 10
+# So many of the candidates stand for the domain's gaps, and so many draws from them for its risk.
+REFERENCE, AT_RISK = 512, 160
+# The candidates that are worth a covariance: so many of the best by each of two cheap scores, and
+# so many draws in proportion to the risk, with two more of each for each pick.
+SHORTLIST, DRAWN = 4, 48
 # Keeps a correlation matrix invertible when two points coincide.
 JITTER = 1e-4
 
@@ -37,23 +41,31 @@ class Variance:
 class Benefit:
     """The default objective, at a shortlist of `m x d` candidates for `q` picks.
 
-    It is the share of the domain's variance that a run would remove, plus the share of its
-    squared distance to the nearest run. The first trusts the model. The second does not: a
-    model is surest where it has never looked for a cliff.
+    It is the share of the domain's risk, as a rule its variance, that a run would remove, plus
+    the share of its squared distance to the nearest run. The first trusts the model. The
+    second does not: a model is surest where it has never looked for a cliff.
     """
 
-    def __init__(self, emulator: Emulator, X: Tensor, pending: Tensor, q: int) -> None:
-        sample = spread_indices(len(X), REFERENCE, X.device)
-        rough = emulator.value(X, Effort.ROUGH)[1]
+    def __init__(
+        self,
+        emulator: Emulator,
+        X: Tensor,
+        pending: Tensor,
+        q: int,
+        risk_of: Callable[[Tensor, Tensor], Tensor],
+    ) -> None:
+        mean, rough = emulator.value(X, Effort.ROUGH)
+        risk, sample = risk_of(mean, rough), spread_indices(len(X), REFERENCE, X.device)
         gaps = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)[0].square()
         self.origin, self.width = X[0], emulator.width
-        self.reference, self.variance, self.gaps = X[sample], rough[sample], gaps[sample]
+        self.places, self.gaps = X[sample], gaps[sample]
+        drawn, times = systematic(risk, AT_RISK)
+        self.reference, self.risk = X[drawn], times.to(rough)
 
         listed, count = torch.zeros_like(rough, dtype=torch.bool), min(SHORTLIST + 2 * q, len(X))
-        for score in (rough, rough * gaps, torch.cat([*map(self._closed, X.split(4096))])):
+        for score in (risk * gaps, torch.cat([*map(self._closed, X.split(4096))])):
             listed[score.topk(count).indices] = True
-            # Among very many candidates, the best ones all crowd about one peak.
-            listed[sample[score[sample].topk(min(count, len(sample))).indices]] = True
+        listed[systematic(risk, DRAWN + 2 * q)[0]] = True
         self.rows = listed.nonzero()[:, 0]
 
         self.points = points = torch.cat([X[self.rows], pending])
@@ -61,12 +73,12 @@ class Benefit:
         self.noise = emulator.noise / variance + JITTER
         # Rows are the points. Columns are the points, then the reference.
         self.correlation = emulator.correlation(points, torch.cat([points, self.reference]), 1)
-        self.left = torch.ones_like(self.variance)
+        self.left = torch.ones_like(self.risk)
         for i in range(len(self.rows), len(points)):
             self.add_pending(i)
 
     def _squared_distances(self, X: Tensor) -> Tensor:
-        here, there = ((points - self.origin) / self.width for points in (X, self.reference))
+        here, there = ((points - self.origin) / self.width for points in (X, self.places))
         return torch.cdist(here, there).square()
 
     def _closed(self, X: Tensor) -> Tensor:
@@ -80,7 +92,7 @@ class Benefit:
         share = self.correlation.diagonal()[:k].clamp(min=1e-9)
         across = self.correlation[:k, len(self.points) :]
         explained = (across.square() / (share + self.noise[:k])[:, None]).minimum(self.left)
-        removed = explained @ self.variance / (self.left @ self.variance)
+        removed = explained @ self.risk / (self.left @ self.risk)
         return removed + self._closed(self.points[:k]), share
 
     def add_pending(self, i: Tensor | int) -> None:

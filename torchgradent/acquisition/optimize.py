@@ -9,8 +9,7 @@ from botorch.exceptions import InputDataError, OptimizationWarning
 from torch import Generator, Tensor
 
 from torchgradent._checks import check_choice, check_count
-from torchgradent.acquisition.criterion import optional_rows, remaining_share
-from torchgradent.acquisition.gradent import GradEnt
+from torchgradent.acquisition.criterion import Entropy, optional_rows, remaining_share
 from torchgradent.acquisition.objectives import Benefit, Variance
 from torchgradent.acquisition.threshold import RULES, draw
 from torchgradent.maths.pareto import pareto_front
@@ -22,7 +21,7 @@ GREED = 8
 
 @torch.no_grad()
 def optimize_acqf_pareto(
-    acq_function: GradEnt,
+    acq_function: Entropy,
     q: int,
     choices: Tensor,
     *,
@@ -49,7 +48,7 @@ def optimize_acqf_pareto(
         The `q x d` points and their `q` entropies, or one as a scalar if `q` is 1, as
         `optimize_acqf_discrete` does.
     """
-    if not isinstance(acq_function, GradEnt):
+    if not isinstance(acq_function, Entropy):
         raise TypeError(
             f"Expected a GradEnt, but got {type(acq_function).__name__}. Use BoTorch's "
             "`optimize_acqf_discrete` for other acquisition functions."
@@ -73,7 +72,7 @@ def optimize_acqf_pareto(
     objective, greed = (
         (Variance(emulator, X, pending), 0)
         if rule == "paper"
-        else (Benefit(emulator.thinned(), X, pending, count), GREED)
+        else (Benefit(emulator.thinned(), X, pending, count, acq_function.risk), GREED)
     )
     X, rows = X[objective.rows], rows[objective.rows]
     log_entropy = acq_function.log_score(emulator, X)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +23,8 @@ class Campaign:
         model_state: The deep GP behind the last proposal: its state dict as lists, with the
             number of successful `runs` that it had seen in place of their data.
         last_threshold: The threshold behind it, which the published rule starts from.
-        errors: The number of successful runs and the leave-one-out error, at some proposals.
+        errors: The number of successful runs and each output's estimated error or `None`, at some
+            proposals.
         latest_state: The deep GP of every successful run, if it is ahead of `model_state` and was
             saved. It is what that one would become, and is kept so that predictions stay the same.
     """
@@ -30,14 +33,24 @@ class Campaign:
     settings: Settings
     model_state: dict[str, Any] | None = None
     last_threshold: float | None = None
-    errors: tuple[tuple[int, float], ...] = ()
+    errors: tuple[tuple[Any, ...], ...] = ()
     latest_state: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        self.settings.check_against(self.record.outputs.names)
+        self.settings.check_against(self.record.outputs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, model_state=migrate_lists(state["model_state"]))
+
+    @property
+    def error_is_due(self) -> bool:
+        """Whether the runs have grown enough for another entry in `errors`."""
+        return len(self.record.successes) >= 1.08 * max((n for n, *_ in self.errors), default=0)
+
+    def errors_with(self, errors: Mapping[str, float]) -> tuple[tuple[Any, ...], ...]:
+        found = (errors.get(name, math.nan) for name in self.record.outputs.names)
+        entry = len(self.record.successes), *(e if math.isfinite(e) else None for e in found)
+        return *self.errors, entry
 
     def with_record(self, record: Record) -> Campaign:
         """The stored model stays if it is still one of the first successful runs."""

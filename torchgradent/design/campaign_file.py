@@ -1,4 +1,4 @@
-"""A campaign as JSON, with a line for each input and each run (see docs/campaigns.md)."""
+"""A campaign as JSON, with a line for each input and each run (see docs/formats.md)."""
 
 from __future__ import annotations
 
@@ -107,7 +107,7 @@ def _read(fields: dict[str, Any]) -> Campaign:
         Settings(**fields["settings"] | {"pool": pool and tuple(map(tuple, pool))}),
         fields["model_state"],
         fields["last_threshold"],
-        tuple((int(n), float(error)) for n, error in fields["errors"]),
+        tuple((int(n), *(e and float(e) for e in errors)) for n, *errors in fields["errors"]),
         fields["latest_state"],
     )
 

@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from torch import Generator, Tensor
 
 from torchgradent.acquisition.criterion import nearest
+from torchgradent.design.space import Space
 from torchgradent.inference.random import normal, uniform
 
 
@@ -28,6 +29,11 @@ def stream(seed: int) -> np.random.Generator:
     """For SciPy's `rng=`, which draws from a child of what it is given. This one's child is the
     seed's own stream, as under the legacy `seed=`, so stored campaigns keep their points."""
     return np.random.default_rng(_OwnChild(seed))
+
+
+def box_sample(space: Space, count: int) -> Tensor:
+    """Points that cover the box, in the user's units, the same each time."""
+    return space.spread(torch.from_numpy(qmc.Sobol(space.dim, rng=stream(0)).random(count)))
 
 
 def latin_hypercube(n: int, d: int, generator: Generator) -> Tensor:

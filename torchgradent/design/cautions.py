@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from torchgradent._fields import Real
 from torchgradent.design.record import Record, Run
@@ -65,3 +65,15 @@ def _suspects(record: Record, name: str) -> dict[float, list[int]]:
     }
     found = sentinels(list(numbers.values()))
     return {value: [i for i, number in numbers.items() if number == value] for value in found}
+
+
+def about_levels(record: Record, levels: Mapping[str, float]) -> Iterator[str]:
+    """On levels that no run has crossed."""
+    for name, level in levels.items():
+        if name in record.lengths and not record.crosses(name, level):
+            values = (Y := record.table([name]))[~Y.isnan()]
+            yield (
+                f"No run has reached the level of {level:g}: {name!r} has been from "
+                f"{values.min():.6g} to {values.max():.6g}. Until one does, every other run looks "
+                "for it, and the rest improve the emulator as a whole."
+            )

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Generator, Tensor
 
+from torchgradent.acquisition.criterion import spread_indices
 from torchgradent.design.campaign import Campaign
-from torchgradent.design.candidates import latin_hypercube
+from torchgradent.design.candidates import box_sample, latin_hypercube
 from torchgradent.design.matching import match
 from torchgradent.design.space import Point
 
@@ -40,10 +41,19 @@ class Domain:
         fresh = (x for x in dict.fromkeys(rows) if x not in self.taken)
         return self.space.rows([x for x in fresh if self.feasible(x)])
 
+    def whole(self, count: int) -> Tensor:
+        """About so many feasible points that stand for it, the same each time, taken or not."""
+        pool, space = self.settings.pool, self.space
+        X = box_sample(space, count) if pool is None else space.rows(pool)
+        X = X[spread_indices(len(X), count, X.device)]
+        kept = X[list(map(self.feasible, map(tuple, X.tolist())))]
+        return kept if len(kept) else self.record.inputs("ok")
+
     def sample(self, q: int, generator: Generator) -> Tensor:
         """Points that cover it: at least `q`, unless repeats are allowed."""
         d, settings = self.space.dim, self.settings
         usual = max(200, 60 * d) if settings.strategy == "paper" else 100 * d
+        usual = max(usual, 400) if settings.strategy == "default" else usual
         count, least = max(settings.num_candidates or usual, 4 * q), 1 if settings.noisy else q
         if settings.pool is not None:
             return self._from_pool(settings.pool, q, least)

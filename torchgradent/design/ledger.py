@@ -66,6 +66,9 @@ class Ledger:
             self.change(lambda record: record.with_results(results))
             messages = [*cautions.about_told(before, results)]
             messages += cautions.about_outputs(before, self.record)
+            settings, after = self.campaign.settings, self.record
+            if len(before.successes) < 2 * settings.initial(after.space) <= len(after.successes):
+                messages += cautions.about_levels(after, settings.levels(after.outputs.names))
         for message in messages:
             warn(message)
 

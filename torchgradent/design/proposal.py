@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
@@ -14,7 +15,9 @@ from torch import Generator, Tensor
 
 from torchgradent._fields import Real
 from torchgradent._points import Gate
+from torchgradent.acquisition.criterion import Entropy
 from torchgradent.acquisition.gradent import GradEnt
+from torchgradent.acquisition.level import LevelEnt
 from torchgradent.acquisition.optimize import optimize_acqf_pareto
 from torchgradent.acquisition.rivals import ALC, MICE, VIGF
 from torchgradent.acquisition.threshold import estimate_threshold
@@ -29,7 +32,6 @@ from torchgradent.design.coverage import covers
 from torchgradent.design.domain import Allowed, Domain
 from torchgradent.design.failures import safety
 from torchgradent.design.matching import match
-from torchgradent.design.sharp_region import box_sample
 from torchgradent.design.surrogate import Surrogate, derived_seed
 from torchgradent.models.emulator import Effort
 from torchgradent.models.user_units import UserUnits, feature_counts
@@ -71,14 +73,23 @@ class Step:
         return self.domain.sample(self.q, self.generator)
 
     def runs_cover_the_domain(self) -> bool:
-        space, pool, feasible = self.space, self.settings.pool, self.domain.feasible
-        X = box_sample(space, 1024) if pool is None else space.rows(pool)
-        X = X[torch.randperm(len(X), generator=self.generator, device="cpu")[:1024]]
-        X = space.rows([x for x in dict.fromkeys(map(tuple, X.tolist())) if feasible(x)])
+        space, X = self.space, self.domain.whole(1024).unique(dim=0)
+        X = X[torch.randperm(len(X), generator=self.generator, device="cpu")]
         kinds = zip(space.fields, feature_counts(space.fields), strict=True)
         real = X.new_tensor([type(f) is Real for f, count in kinds for _ in range(count)]).bool()
         runs = space.to_unit(self.record.inputs("ok", "failed"))
         return covers(runs, space.to_unit(X), real, max(self.initial, 3 * space.dim))
+
+    @cached_property
+    def levels(self) -> dict[str, float]:
+        """Those that this step looks for. Until a run crosses one, every other step does."""
+        levels, record = self.settings.levels(self.record.outputs.names), self.record
+        in_turn = len(self.taken) % 2 == 0
+        return {
+            name: level
+            for name, level in levels.items()
+            if record.varies(name) and (in_turn or record.crosses(name, level))
+        }
 
     def _safe(self, X: Tensor, count: int) -> Tensor:
         """The points that are clear of failures, or failing that the `count` safest."""
@@ -123,20 +134,27 @@ class Step:
     def shares(self, surrogate: Surrogate) -> list[tuple[str, int, int]]:
         """The outputs that this step serves, each with its column and its number of picks.
 
-        They are drawn in proportion to their uncertainty, as a share of their range.
+        They are drawn in proportion to their uncertainty, as a share of their range. Outputs with
+        a level come before any other, in proportion to the share of the domain that is in doubt.
         """
         names = [name for name in surrogate.columns if self.record.varies(name)]
         if len(surrogate.log) == 1:
             return [(names[0], 0, self.q)]
-        variance = surrogate.moments(self.covering[:256], Effort.ROUGH)[1].mean(0)
+        X = self.covering[:256]
+        means, variances = surrogate.moments(X, Effort.ROUGH)
+        variance, (means, variances) = variances.mean(0), surrogate.unscaled(X, means, variances)
         odds, owners = torch.zeros_like(variance), dict[int, str]()
-        for name in names:
+        for name in self.levels or names:
             own = list(surrogate.columns[name])
-            values = surrogate.modelled[:, own]
-            values = values[~values.isnan()]
-            error = variance[own].mean().sqrt() / (values.max() - values.min())
-            odds[own] = error * variance[own] / variance[own].sum()
             owners |= dict.fromkeys(own, name)
+            if self.levels:
+                z = (means[:, own] - self._gaussian_level(name)) / variances[:, own].sqrt()
+                odds[own] = torch.special.ndtr(-z.abs()).mean(0).nan_to_num(0.0) + 1e-4 / len(own)
+            else:
+                values = surrogate.modelled[:, own]
+                values = values[~values.isnan()]
+                error = variance[own].mean().sqrt() / (values.max() - values.min())
+                odds[own] = error * variance[own] / variance[own].sum()
         picks = torch.multinomial(odds, self.q, replacement=True, generator=self.generator)
         return [(owners[j], j, count) for j, count in Counter(picks.tolist()).items()]
 
@@ -153,18 +171,42 @@ class Step:
             X = X[~(X[:, None] == picks).all(-1).any(-1)]
             if rival := RIVALS.get(self.settings.strategy):
                 new = self._by_criterion(rival, surrogate, column, X, picks, count)
+            elif name in self.levels:
+                new = self._by_level(surrogate, name, column, X, picks, count)
             else:
                 new, threshold = self._by_gradent(surrogate, name, column, X, picks, count)
             picks = torch.cat([picks, new])
         return picks, threshold
+
+    def _gaussian_level(self, name: str) -> float:
+        return math.log(self.levels[name]) if name in self.record.outputs.log else self.levels[name]
+
+    def _features(self, surrogate: Surrogate, X: Tensor, picks: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the candidates, and of the pending runs with the `picks`."""
+        pending = torch.cat([self.record.inputs("pending"), picks])
+        choices, pending = (self.space.to_model(P).to(surrogate.device) for P in (X, pending))
+        return choices, pending
+
+    def _from_front(self, criterion: Entropy, q: int, choices: Tensor) -> list[int]:
+        rule = self.settings.preset
+        chosen, _ = optimize_acqf_pareto(criterion, q, choices, rule=rule, generator=self.generator)
+        return [int((choices == pick).all(-1).nonzero()[0]) for pick in chosen]
+
+    def _by_level(
+        self, surrogate: Surrogate, name: str, column: int, X: Tensor, picks: Tensor, q: int
+    ) -> Tensor:
+        choices, pending = self._features(surrogate, X, picks)
+        gate, no_logs = Gate.unnamed(choices.shape[1]), [False] * len(surrogate.log)
+        model = UserUnits(surrogate.model, gate, no_logs, surrogate.scales)
+        criterion = LevelEnt(model, self._gaussian_level(name), pending, column)
+        return X[self._from_front(criterion, q, choices)]
 
     def _by_gradent(
         self, surrogate: Surrogate, name: str, column: int, X: Tensor, picks: Tensor, q: int
     ) -> tuple[Tensor, float]:
         """Algorithm 1's step, among the candidates `X`, with `picks` pending too."""
         space, rule, model = self.space, self.settings.preset, surrogate.model
-        pending = torch.cat([self.record.inputs("pending"), picks])
-        choices, pending = (space.to_model(P).to(surrogate.device) for P in (X, pending))
+        choices, pending = self._features(surrogate, X, picks)
         # There is no slope between the levels of a choice.
         scale = space.model_bounds.diff(dim=0)[0].masked_fill(space.level_features, 1e-9)
         lone = len(surrogate.log) == 1  # Else the last threshold may be in another's units.
@@ -182,9 +224,7 @@ class Step:
         if self.settings.threshold_of(name):  # It is in the user's units.
             model = UserUnits(model, Gate.unnamed(len(scale)), surrogate.log, surrogate.scales)
         criterion = GradEnt(model, threshold, scale=scale, X_pending=pending, output=column)
-        chosen, _ = optimize_acqf_pareto(criterion, q, choices, rule=rule, generator=self.generator)
-        rows = [int((choices == pick).all(-1).nonzero()[0]) for pick in chosen]
-        return X[rows], float(threshold)
+        return X[self._from_front(criterion, q, choices)], float(threshold)
 
     @torch.no_grad()
     def _by_criterion(

@@ -129,6 +129,11 @@ class Record:
         Y = Y[~Y[:, 0].isnan()]
         return len(Y) > 1 and bool((Y.amax(0) - Y.amin(0)).max() > 1e-14 * Y.abs().max())
 
+    def crosses(self, name: str, level: float) -> bool:
+        """Whether there are values of the output on both sides of the level."""
+        Y = self.table([name])
+        return bool((level < Y).any() and (level >= Y).any())
+
     @cached_property
     def informative(self) -> bool:
         """Whether there is anything for a model to learn from."""

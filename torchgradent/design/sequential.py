@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -20,10 +20,18 @@ from torchgradent._checks import as_points, check_count, to_float64
 from torchgradent._fields import Level, as_given, as_number
 from torchgradent._limits import check_runs
 from torchgradent._warn import warn
-from torchgradent.design import campaign_file, failures, rows, sharp_region, surrogate
+from torchgradent.design import (
+    accuracy,
+    campaign_file,
+    cautions,
+    failures,
+    rows,
+    sharp_region,
+    surrogate,
+)
 from torchgradent.design.arguments import open_campaign
 from torchgradent.design.campaign import Campaign
-from torchgradent.design.domain import Allowed
+from torchgradent.design.domain import Allowed, Domain
 from torchgradent.design.ledger import Ledger
 from torchgradent.design.loop import Loop
 from torchgradent.design.proposal import Step, Strategy
@@ -34,6 +42,7 @@ from torchgradent.design.surrogate import Surrogate
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.running.calls import Call, takes_names
+from torchgradent.running.command import Command
 from torchgradent.running.progress import Progress
 from torchgradent.tables.frames import to_pandas
 
@@ -59,6 +68,7 @@ class SequentialDesign:
         outputs: The names of the outputs, each a number or a curve. By default, one, `"y"`.
         log_scale: The inputs, by name or index, and the outputs to treat on a log scale.
         noisy: Whether runs at one point differ. If so the noise is learned, and points may repeat.
+        level: A limit, or `{output: limit}`. The runs then go to where the output crosses it.
         strategy: `"default"`; `"paper"`, the published algorithm and model; `"alm"`, `"mice"`,
             `"vigf"` or `"alc"`; or a function of a model and of `r x d` points that cover the
             domain, which returns an acquisition function to maximise.
@@ -78,6 +88,8 @@ class SequentialDesign:
         >>> design.run(simulator, budget=60).predict({"T": [300, 310], "P": 9e6})["density"].mean
     """
 
+    _estimated: tuple[Surrogate, dict[str, float]] | None = None
+
     def __init__(
         self,
         bounds: Tensor | Mapping[str, Any],
@@ -86,6 +98,7 @@ class SequentialDesign:
         outputs: Sequence[str] | None = None,
         log_scale: Sequence[str | int] | None = None,
         noisy: bool | None = None,
+        level: float | Mapping[str, float] | None = None,
         strategy: str | Strategy | None = None,
         model: str | None = None,
         threshold: float | Mapping[str, float] | None = None,
@@ -100,6 +113,7 @@ class SequentialDesign:
         settings = {
             "seed": seed,
             "noisy": noisy,
+            "level": level,
             "strategy": "custom" if callable(strategy) else strategy,
             "model": model,
             "threshold": threshold,
@@ -189,6 +203,11 @@ class SequentialDesign:
         return *(name for name, field in fields.items() if field.log), *self._record.outputs.log
 
     @property
+    def level(self) -> dict[str, float]:
+        """The limits that the runs look for, by the name of the output."""
+        return self._ledger.campaign.settings.levels(self.outputs)
+
+    @property
     def bounds(self) -> Tensor:
         """`2 x d` bounds."""
         return self._record.space.bounds
@@ -209,9 +228,13 @@ class SequentialDesign:
         return self._record.table(self.outputs)
 
     @property
-    def history(self) -> dict[int, float]:
-        """The worst output's error at some of the proposals, by the number of successful runs."""
-        return dict(self._ledger.campaign.errors)
+    def history(self) -> dict[str, dict[int, float]]:
+        """Each output's `estimate_error` at some proposals, by the number of successful runs."""
+        entries = self._ledger.campaign.errors
+        return {
+            name: {entry[0]: entry[j] for entry in entries if entry[j] is not None}
+            for j, name in enumerate(self.outputs, 1)
+        }
 
     def to_frame(self) -> pandas.DataFrame:
         """A row for each of `runs`: inputs, outputs, `status`, `reason`, and what else was told."""
@@ -224,7 +247,7 @@ class SequentialDesign:
     def save(self, path: PathLike) -> None:
         """Write the whole campaign, with the model last used, to one JSON file, atomically."""
         fitted = self._fitted
-        self._ledger.save(Path(path), None if fitted is None else (fitted.record, fitted.state()))
+        self._ledger.save(Path(path), None if fitted is None else (fitted.record, fitted.state))
 
     # The loop.
 
@@ -238,11 +261,13 @@ class SequentialDesign:
         ):
             if needed and given is None:
                 raise ValueError(f"This campaign has its own `{name}` function. Pass it again.")
-        step, learned = Step(campaign, q, self._allowed()), {}
+        step, learned = Step(campaign, q, self._allowed()), dict[str, Any]()
         if (fitted := self._try_fit(campaign) if step.needs_model else None) is None:
             X = step.fill_space()
         else:
-            learned = fitted.lessons(campaign)
+            learned = {"model_state": fitted.state, "latest_state": None}
+            if campaign.error_is_due:
+                learned["errors"] = campaign.errors_with(self._errors(fitted))
             X, learned["last_threshold"] = step.propose(fitted, self._strategy)
         self._ledger.propose(X, learned, campaign.record)
         return X
@@ -301,21 +326,24 @@ class SequentialDesign:
             executor: Where to run it. By default, here.
             workers: How many runs to keep going on the executor. By default, its size.
             callback: Called with the design and the run after each one is recorded.
-            target_error: Stop early once every output's leave-one-out error, which is optimistic,
-                is this low. It is not tested before there are twice `num_initial` successful
-                runs, nor until they cover the box.
-            timeout: The seconds, from its start, after which a run has failed. It is left to run,
-                and a late result replaces the failure.
+            target_error: Stop early once every output's `estimate_error` is this low. It is not
+                tested before there are twice `num_initial` successful runs, nor until they cover
+                the box.
+            timeout: The seconds, from its start, after which a run has failed. A `Command` is
+                killed. A function is left to run, and a late result replaces the failure.
             progress: Whether to show progress, on standard error.
         """
         check_runs(check_count(budget, "budget", 0))
         call = self._caller(simulator, "simulator")
+        if isinstance(simulator, Command):
+            simulator.check(self.names, here=isinstance(executor, ThreadPoolExecutor | None))
         for name, value in (("target_error", target_error), ("timeout", timeout)):
             if value is not None and not 0 < as_number(value) < math.inf:
                 raise ValueError(f"Expected a positive `{name}`, but got {value}.")
 
         def after_each(run: Run) -> bool:
-            bar.advance(describe_run(self._record, run))
+            latest = [[*errors.values()][-1] for errors in self.history.values() if errors]
+            bar.advance(describe_run(self._record, run), max(latest, default=None))
             if callback is not None:
                 callback(self, run)
             return not self._has_reached(target_error)
@@ -327,6 +355,8 @@ class SequentialDesign:
         loop = Loop(self._ledger, ask, call, goal, executor, workers, timeout)
         with Progress(max(budget, done), done, progress) as bar:
             loop.run(after_each)
+        for message in cautions.about_levels(self._record, self.level):
+            warn(message)
         return self
 
     def _caller(self, function: Callable[..., Any], role: str) -> Callable[[Point], Call]:
@@ -347,8 +377,8 @@ class SequentialDesign:
             return False
         if len(record.lengths) < len(self.outputs) or (fitted := self._try_fit(campaign)) is None:
             return False
-        error = fitted.leave_one_out(list(self.outputs)).error
-        return error <= target_error and Step(campaign, 1, self._allowed()).runs_cover_the_domain()
+        reached = _worst(self._errors(fitted)) <= target_error
+        return reached and Step(campaign, 1, self._allowed()).runs_cover_the_domain()
 
     # The results.
 
@@ -364,6 +394,24 @@ class SequentialDesign:
         """Each output that some run has, by name: its `mean`, `sd`, `lower` and `upper`."""
         X = self._points(points, "points")
         return self._fit().predict(X)
+
+    def estimate_error(self, output: str | None = None) -> float:
+        """The root mean square error over the box, as a share of the output's range.
+
+        It is the emulator's own view, where the simulator works, and knows nothing of a cliff that
+        no run has crossed. With no name, it is that of the worst output. If no output has varied,
+        it is NaN.
+        """
+        name, fitted = None if output is None else self._one(output), self._fit()
+        for each in self.outputs if name is None else [name]:
+            fitted.columns_of(each)
+        return _worst(self._errors(fitted)) if name is None else self._errors(fitted)[name]
+
+    def _errors(self, fitted: Surrogate) -> dict[str, float]:
+        if self._estimated is None or self._estimated[0] is not fitted:
+            X = Domain(self._ledger.campaign, self._allowed()).whole(accuracy.SAMPLE)
+            self._estimated = fitted, accuracy.estimated_errors(fitted, X)
+        return self._estimated[1]
 
     def prob_failure(self, points: Points) -> np.ndarray:
         """The probability that the simulator fails at each point, from where it has and hasn't."""
@@ -404,7 +452,7 @@ class SequentialDesign:
         """A few lines on the state of the campaign, to print."""
         campaign = self._ledger.campaign
         fitted = self._try_fit(campaign) if campaign.record.informative else None
-        return summarise(campaign.record, fitted)
+        return summarise(campaign.record, self._errors(fitted) if fitted else {}, self.level)
 
     def _one(self, output: str | None) -> str:
         if output is None and len(self.outputs) == 1:
@@ -434,3 +482,7 @@ class SequentialDesign:
         except (torch.linalg.LinAlgError, ModelFittingError, surrogate.TooLarge) as error:
             warn(f"The fit failed, so this step fills space: {error}")
             return None
+
+
+def _worst(errors: Mapping[str, float]) -> float:
+    return max((error for error in errors.values() if not math.isnan(error)), default=math.nan)

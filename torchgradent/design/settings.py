@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from torchgradent._checks import check_choice, check_count, check_probability
 from torchgradent._fields import Choice, as_number
 from torchgradent.design.space import Point, Space
+from torchgradent.tables.results import Outputs
 
 STRATEGIES = ("default", "paper", "alm", "mice", "vigf", "alc", "custom")
 MODELS = ("deep", "stationary")
@@ -29,6 +30,7 @@ class Settings:
     constrained: bool = False
     pool: tuple[Point, ...] | None = None
     noisy: bool = False
+    level: float | dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.strategy, "strategy", STRATEGIES)
@@ -37,11 +39,16 @@ class Settings:
         for name, least in (("seed", 0), ("num_initial", 1), ("num_candidates", 2)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_count(value, name, least))
-        if isinstance(self.threshold, Mapping):
-            slopes = {name: _slope(value) for name, value in self.threshold.items()}
-            object.__setattr__(self, "threshold", slopes)
-        elif self.threshold is not None:
-            object.__setattr__(self, "threshold", _slope(self.threshold))
+        for name, read in (("threshold", _slope), ("level", _level)):
+            if isinstance(value := getattr(self, name), Mapping):
+                object.__setattr__(self, name, {k: read(v) for k, v in value.items()})
+            elif value is not None:
+                object.__setattr__(self, name, read(value))
+        if self.level not in (None, {}) and self.strategy != "default":
+            raise ValueError(
+                f"A `level` needs the default strategy, but this one is {self.strategy!r}. Leave "
+                "one of them out, or pass `level={}` to drop a stored level."
+            )
         if self.noisy not in (True, False):
             raise ValueError(f"Expected `noisy` to be True or False, but got {self.noisy!r}.")
         object.__setattr__(self, "noisy", bool(self.noisy))
@@ -59,13 +66,30 @@ class Settings:
     def threshold_of(self, output: str) -> float | None:
         return self.threshold.get(output) if isinstance(self.threshold, dict) else self.threshold
 
-    def check_against(self, outputs: Sequence[str]) -> None:
-        given = self.threshold
-        if given and (given.keys() - outputs if isinstance(given, dict) else len(outputs) > 1):
-            raise ValueError(
-                f"Expected `threshold` as {{name: slope}} for some of the outputs {list(outputs)}, "
-                f"but got {given}."
-            )
+    def levels(self, outputs: Sequence[str]) -> dict[str, float]:
+        if isinstance(self.level, dict):
+            return dict(self.level)
+        return {} if self.level is None else {outputs[0]: self.level}
+
+    def check_against(self, outputs: Outputs) -> None:
+        names = list(outputs.names)
+        for name, kind in (("threshold", "slope"), ("level", "level")):
+            given = getattr(self, name)
+            wrong = given.keys() - names if isinstance(given, dict) else len(names) > 1
+            if given is not None and wrong:
+                raise ValueError(
+                    f"Expected `{name}` as {{name: {kind}}} for some of the outputs {names}, but "
+                    f"got {given}."
+                )
+        for name, level in self.levels(names).items():
+            if name in outputs.log and level <= 0:
+                raise ValueError(f"Expected a positive `level` for {name!r}, on a log scale.")
+
+
+def _level(value: object) -> float:
+    if not math.isfinite(as_number(value)):
+        raise ValueError(f"Expected `level` to be a finite number, but got {value!r:.80}.")
+    return as_number(value)
 
 
 def _slope(value: object) -> float:

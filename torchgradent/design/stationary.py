@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
@@ -14,6 +16,7 @@ from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from torchgradent._points import Gate
+from torchgradent.models.base import freeze
 from torchgradent.models.stock import read_stock_gp
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 
@@ -23,7 +26,9 @@ def fit(X: Tensor, Y: Tensor, bounds: Tensor, gate: Gate, seed: int) -> Model:
     models = [_fit_one(X[~y.isnan()], y[~y.isnan(), None], bounds, seed) for y in Y.T]
     for model in models:
         model.gate = gate
-    return models[0] if len(models) == 1 else ModelListGP(*models)
+    whole = models[0] if len(models) == 1 else ModelListGP(*models)
+    whole.freeze = partial(freeze, whole)
+    return whole
 
 
 @torch.enable_grad()

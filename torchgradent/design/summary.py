@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
+from torchgradent.design.cautions import about_levels
 from torchgradent.design.record import Record, Run
-from torchgradent.design.surrogate import Surrogate
+from torchgradent.running.progress import share
 
 MAX_SHOWN = 12
 
 
-def summarise(record: Record, fitted: Surrogate | None) -> str:
+def summarise(record: Record, errors: Mapping[str, float], levels: Mapping[str, float]) -> str:
     lines, names = [f"Inputs: {record.space}", f"Runs: {record.tally}"], record.outputs.names
     for name in list(record.lengths)[:MAX_SHOWN]:
         values = record.table([name])
@@ -17,17 +20,16 @@ def summarise(record: Record, fitted: Surrogate | None) -> str:
         curve = f", in a curve of {values.shape[1]:,} values" if values.shape[1] > 1 else ""
         some = f", from {len(values)} runs" if len(values) < len(record.successes) else ""
         lines.append(f"{title}: {values.min():.6g} to {values.max():.6g}{curve}{some}")
-        if fitted is not None and record.varies(name):
-            check = fitted.leave_one_out([name])
+        if name in errors and record.varies(name):
             lines.append(
-                f"{'  ' * (len(names) > 1)}Leave-one-out (optimistic): error {check.error:.2%} of "
-                f"the range; {check.coverage:.0%} of the runs inside their 95% intervals"
+                f"{'  ' * (len(names) > 1)}Estimated error: {share(errors[name])} of the range"
             )
     if len(record.lengths) > MAX_SHOWN:
         lines.append(f"... and {len(record.lengths) - MAX_SHOWN} more outputs")
     if record.successes and (absent := [name for name in names if name not in record.lengths]):
         lines.append(f"No run has: {', '.join(absent)}")
-    return "\n".join(lines)
+    lines += [f"Level: {name} = {level:g}" for name, level in levels.items()]
+    return "\n".join([*lines, *about_levels(record, levels)])
 
 
 def describe_run(record: Record, run: Run) -> str:

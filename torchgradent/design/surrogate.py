@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,7 +21,6 @@ from torchgradent.models import format_1
 from torchgradent.models.base import whole_emulator
 from torchgradent.models.deep_gp import SingleTaskDeepGP
 from torchgradent.models.emulator import Effort
-from torchgradent.models.inducing import MAX_EXACT
 from torchgradent.models.level_scales import LevelScales, find_level_scales
 from torchgradent.models.presets import PRESETS
 from torchgradent.models.training_data import TrainingData
@@ -48,13 +46,14 @@ class Surrogate:
     model: Model
     device: torch.device
     scales: LevelScales | None = None
+    is_old: bool = False  # Whether version 0.1 stored it, so that its map must stay as it was.
 
     @classmethod
     def adopting(cls, record: Record, model: Model, device: torch.device) -> Surrogate:
         """Of a model that version 0.1 pickled, which knew no names."""
         if _is_plain(record):
             getattr(model, "data", model).gate = record.space.gate
-        return cls(record, model, device)
+        return cls(record, model, device, is_old=True)
 
     @cached_property
     def columns(self) -> dict[str, range]:
@@ -87,18 +86,20 @@ class Surrogate:
     def moments(self, X: Tensor, effort: Effort = Effort.FULL) -> tuple[Tensor, Tensor]:
         """Of what is modelled, at points in the user's units."""
         features = self.record.space.to_model(X.to(self.device))
-        mean, variance = whole_emulator(self.model).moments(features, effort)
+        emulator = whole_emulator(self.model)
+        emulator = emulator.thinned() if effort is Effort.ROUGH else emulator
+        mean, variance = emulator.moments(features, effort)
         return mean.cpu(), variance.cpu()
 
-    def _unscaled(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def unscaled(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         if self.scales is None:
             return mean, variance
         features = self.record.space.to_model(X.to(self.device))
-        centre, scale = (field.to(mean) for field in self.scales.at(features))
-        return centre + scale * mean, scale.square() * variance
+        restored = self.scales.restore(features, mean.to(features), variance.to(features))
+        return restored[0].to(mean), restored[1].to(mean)
 
     def predict(self, X: Tensor) -> dict[str, Prediction]:
-        means, variances = self._unscaled(X, *self.moments(X))
+        means, variances = self.unscaled(X, *self.moments(X))
         predictions = {}
         for name, columns in self.columns.items():
             where = columns.start if len(columns) == 1 else slice(columns.start, columns.stop)
@@ -122,22 +123,14 @@ class Surrogate:
         whole, chosen = self._all_left_out, [j for name in names for j in self.columns_of(name)]
         observed = self.record.table(names).to(self.device)
         moments = (t.view(len(t), -1) for t in (whole.mean, whole.variance))
-        mean, variance = (t[:, chosen] for t in self._unscaled(self.record.inputs("ok"), *moments))
+        mean, variance = (t[:, chosen] for t in self.unscaled(self.record.inputs("ok"), *moments))
         log = torch.tensor(self.log, device=self.device)[chosen]
         rate, rows = (mean * log).exp(), ~observed.isnan().all(-1)
         fields = observed, rate.where(log, mean), variance * rate.square()
         observed, mean, variance = (field[rows].squeeze(1) for field in fields)
         return LeaveOneOut(observed, mean, variance, tuple(len(self.columns[n]) for n in names))
 
-    def lessons(self, campaign: Campaign) -> dict[str, Any]:
-        """The fields of `campaign` that change once this has been used for a proposal."""
-        runs, last = len(self.record.successes), max(dict(campaign.errors), default=0)
-        due = 1.08 * last <= runs <= MAX_EXACT  # It costs as much as a step.
-        error = self.leave_one_out(list(self.columns)).error if due else math.nan
-        errors = dict(campaign.errors) | ({runs: error} if math.isfinite(error) else {})
-        history = tuple(sorted(errors.items()))
-        return {"errors": history, "model_state": self.state(), "latest_state": None}
-
+    @property
     def state(self) -> dict[str, Any] | None:
         """A deep GP's state dict as lists, without the runs, which the campaign has."""
         if not isinstance(self.model, SingleTaskDeepGP):
@@ -156,19 +149,18 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
     record, settings, n = campaign.record, campaign.settings, len(campaign.record.successes)
     space, state = record.space, campaign.latest_state or campaign.model_state
     X, bounds = space.to_model(record.inputs("ok")).to(device), space.model_bounds.to(device)
-    _check_sizes(record)
+    _check_sizes(record, Y := _modelled(record, n, None))
     gate = space.gate if _is_plain(record) else Gate.unnamed(X.shape[1])
     curves = {name: own for name, own in record.columns([*record.lengths]).items() if len(own) > 1}
     seed = derived_seed(settings.seed, n)
     if settings.model == "stationary":
         for name in curves:
             raise ValueError(f'The output {name!r} is a curve, which needs `model="deep"`.')
-        Y = _modelled(record, n, None).to(device)
-        return Surrogate(record, stationary.fit(X, Y, bounds, gate, seed), device)
+        return Surrogate(record, stationary.fit(X, Y.to(device), bounds, gate, seed), device)
 
     def data(count: int, scales: LevelScales | None) -> TrainingData:
-        Y = _modelled(record, count, scales).to(device)
-        return TrainingData(X[:count], Y, None, bounds, gate, list(curves.values()))
+        own = Y[:count] if scales is None else _modelled(record, count, scales)
+        return TrainingData(X[:count], own.to(device), None, bounds, gate, list(curves.values()))
 
     preset, exact = PRESETS[settings.preset].adapted(False, settings.noisy), not settings.noisy
     # Repeats are the point of a noisy campaign. In any other, each is reported once.
@@ -179,7 +171,7 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
         return Surrogate(record, model, device, scales)
     seen, stored = state["runs"], state.get("level_scales")
     scales = stored and LevelScales(*X.new_tensor(stored))
-    if last is not None and last.state() == state and isinstance(last.model, SingleTaskDeepGP):
+    if last is not None and last.state == state and isinstance(last.model, SingleTaskDeepGP):
         model = copy.copy(last.model)
     else:
         model = SingleTaskDeepGP._of(data(seen, scales), preset, exact, known)
@@ -191,11 +183,11 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
             scales = _level_scales(record, device)
         model._preset = format_1.as_it_trained(preset) if "version" in state else preset
         model._grow(data(n, scales), seed, known)._preset = preset
-    return Surrogate(record, model, device, scales)
+    return Surrogate(record, model, device, scales, "version" in (campaign.model_state or ()))
 
 
-def _check_sizes(record: Record) -> None:
-    sizes = _modelled(record, len(record.successes), None).nan_to_num().abs().amax(-1)
+def _check_sizes(record: Record, Y: Tensor) -> None:
+    sizes = Y.nan_to_num().abs().amax(-1)
     for row in (sizes > MAX_SIZE).nonzero()[:1, 0].tolist():
         index = record.runs.index(record.successes[row])
         raise TooLarge(

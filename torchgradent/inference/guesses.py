@@ -7,18 +7,15 @@ between them. A node that is only fitted to the runs' own outputs stays rough, a
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 import torch
-from torch import Generator, Tensor
-from torch.nn.functional import normalize
+from torch import Generator
 
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.layer import LENGTHSCALES, VARIANCE
-from torchgradent.inference.random import normal, uniform
-from torchgradent.inference.sketch import sketch
-from torchgradent.inference.starts import best_planes, linear_starts, nodes_of_kinds, smooth, trend
+from torchgradent.inference.sketch import Bends, Bumps, sketch
+from torchgradent.inference.starts import best_planes, guessed_values, linear_starts, nodes_of_kinds
 from torchgradent.maths.saturation import HINGE, PLAIN, SWITCH, activate
 
 # Each guess names a chain's first node and its other nodes. Three kinds are switches:
@@ -29,74 +26,66 @@ from torchgradent.maths.saturation import HINGE, PLAIN, SWITCH, activate
 #   above     bends where the smoothed output leaves a floor
 #   below     the same for a ceiling
 #   fold      bends along the plane that best explains the output: any kink
-# and two are plain:
-#   linear    a projection of the inputs: a ridge, or waves
+# and three are plain:
+#   ridge     a curved coordinate along which alone the output varies: a ridge, or waves
+#   linear    a projection of the inputs
 #   idle      a projection that the last layer hardly sees: a stationary GP
 GUESSES = (
     ("level", "plane"),
     ("fold", "fold"),
     ("plane", "plane"),
-    ("linear", "idle"),
+    ("ridge", "idle"),
     ("level", "level"),
     ("above", "below"),
     ("plane", "linear"),
     ("fold", "plane"),
     ("level", "idle"),
-    ("below", "plane"),
+    ("ridge", "linear"),
     ("residual", "level"),
     ("idle", "idle"),
     ("level", "above"),
+    ("below", "plane"),
+    ("ridge", "idle"),
     ("fold", "idle"),
-    ("plane", "idle"),
-    ("above", "plane"),
 )
 SWITCHES, HINGES = ("level", "residual", "plane"), ("above", "below", "fold")
-# Each start is the best of this many sketches from its guess.
-TRIES = 3
+# Each start is the best of three sketches, which expect slopes of these sizes.
+STEEPNESS, RIDGE_STEEPNESS = (0.7, 2.0, 7.0), (0.3, 0.5, 0.8)
+# A plane is the best of so many.
+PLANES = 64
 
 
 def sketched_starts(problem: Problem, count: int, generator: Generator) -> Chains:
-    """Chains that cycle through `GUESSES`, for rough hidden nodes and a lengthscale per input."""
-    chains = linear_starts(problem, TRIES * count, generator)
+    """Chains that cycle through `GUESSES`, for a last layer with a lengthscale per input."""
+    guesses = [GUESSES[i % len(GUESSES)] for i in range(count)] * len(STEEPNESS)
+    chains, nodes = (
+        linear_starts(problem, len(guesses), generator),
+        partial(nodes_of_kinds, problem, guesses),
+    )
     X, y, p = problem.X, problem.y, problem.width
-    guesses = [GUESSES[i % len(GUESSES)] for i in range(count)] * TRIES
 
-    nodes = partial(nodes_of_kinds, problem, guesses)
-
-    W, kind = chains.W, SWITCH * nodes(*SWITCHES) + HINGE * nodes(*HINGES)
-    for name, value in _guessed_values(problem, chains.W, generator).items():
+    W, kind = chains.W.clone(), SWITCH * nodes(*SWITCHES) + HINGE * nodes(*HINGES)
+    values = guessed_values(problem, chains.W, generator, PLANES)
+    values["fold"] = best_planes(problem, len(guesses), generator, torch.relu, PLANES) / 2
+    for name, value in values.items():
         W = value.where(nodes(name)[..., None], W)
-    bent, (sketched, loss) = kind != PLAIN, sketch(X, y, W, kind)
-    W = sketched.where(bent[..., None], W)
+    scale, ridge_scale = (
+        y.new_tensor(s).repeat_interleave(count) for s in (STEEPNESS, RIDGE_STEEPNESS)
+    )
+    sketched, evidence = sketch(X, y, W, Bends(kind), scale)
+    W = sketched.where((kind != PLAIN)[..., None], W)
+    if (ridge := nodes("ridge")[:, 0]).any():
+        start = 8 * ridge_scale[ridge, None, None] * W[ridge, :1]
+        W[ridge, :1], evidence[ridge] = sketch(X, y, start, Bumps(), ridge_scale[ridge])
 
-    # A sketch is smooth, and as large as its cliff is steep. A plain node starts fully rough.
-    chains.hidden[..., VARIANCE] = bent * (W.square().mean(-1).clamp(min=1.0).log() + 1)
-    chains.hidden[..., LENGTHSCALES:-1] += 0.5 * bent[..., None]
-    chains.hidden[..., -1] = -5.0 * bent
+    # A sketch is smooth, and as large as its cliff is steep. Any other node starts fully rough.
+    smooth = nodes(*SWITCHES, *HINGES, "ridge")
+    chains.hidden[..., VARIANCE] = smooth * (W.square().mean(-1).clamp(min=1.0).log() + 1)
+    if problem.hidden_prior.rough:
+        chains.hidden[..., -1] = -5.0 * smooth
     idle, lengthscales = nodes("idle").to(y.dtype), chains.output[:, LENGTHSCALES:]
     reach = 1 + activate(W, kind).std(-1, correction=0).clamp(min=0.3).log()
     lengthscales[:, :p] += 1.5 * idle - 0.5 * nodes("linear") + reach * (kind == HINGE)
-    lengthscales[:, p:] -= 0.5 + idle[:, :1]
-    best = count * loss.view(TRIES, count).argmin(0) + torch.arange(count, device=y.device)
+    lengthscales[:, p:] -= (0.5 + idle[:, :1]) * ~ridge[:, None]
+    best = count * evidence.view(-1, count).argmax(0) + torch.arange(count, device=y.device)
     return chains._replace(W=W, switch=kind).take(best)
-
-
-def _guessed_values(problem: Problem, linear: Tensor, generator: Generator) -> dict[str, Tensor]:
-    """`s x p x n` values for each kind of node."""
-    X, y, (count, p, _) = problem.X, problem.y, linear.shape
-    # Multiples of the golden ratio spread evenly over the outputs' range, whatever the count.
-    order = torch.arange(count * p, dtype=y.dtype, device=y.device).view(count, p, 1)
-    levels = y.min().lerp(y.max(), 0.1 + 0.8 * ((0.618034 * order + uniform(y, generator)) % 1))
-    gains = 0.5 + 1.5 * uniform(y, generator, count, p, 1)
-    smoothed = smooth(problem)
-    residual = smoothed - X @ trend(X, smoothed)
-    residual = math.sqrt(len(y)) * normalize(residual - residual.mean(), dim=0)
-    return {
-        "level": gains * (smoothed - levels),
-        "residual": gains * (residual - normal(y, generator, count, p, 1) / 2),
-        "plane": best_planes(problem, count, generator, torch.erf, 64),
-        "above": gains * (2 * smoothed - levels - y.min()),
-        "below": gains * (levels + y.max() - 2 * smoothed),
-        "fold": best_planes(problem, count, generator, torch.relu, 64) / 2,
-        "idle": 0.3 * linear,
-    }

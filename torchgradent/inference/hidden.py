@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgradent.inference.layer import Layer, Prior
-from torchgradent.maths.saturation import activate, activation_slope
+from torchgradent.inference.layer import Layer
+from torchgradent.inference.prior import Prior
+from torchgradent.maths.saturation import activate, activation_slope, walls
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,23 @@ class Problem:
     connected: bool
     copies: float = 1.0  # How many independent outputs they amount to: their summed variance.
     shares: Tensor | None = None  # n factors on the noise
+    steep: bool = False  # Whether to allow for switches and hinges that are as good as sharp.
 
     @property
     def y(self) -> Tensor:
         """The leading component, standardised: `n`."""
         lead = self.Y[:, 0]
         return lead if self.Y.shape[1] == 1 else lead / lead.std(correction=0)
+
+    @property
+    def ties_chains(self) -> bool:
+        """Whether a user has frozen some hyperparameter at a different value in each chain."""
+        return self.hidden_prior.low.ndim > 2 or self.output_prior.low.ndim > 1
+
+    def started(self, chains: Chains) -> Chains:
+        """With any initial values that a user has set."""
+        hidden = self.hidden_prior.started(chains.hidden)
+        return chains._replace(hidden=hidden, output=self.output_prior.started(chains.output))
 
 
 class Chains(NamedTuple):
@@ -45,6 +57,11 @@ class Chains(NamedTuple):
     def take(self, index: Tensor | slice) -> Chains:
         return Chains(*(field[index] for field in self))
 
+    def where(self, kept: Tensor, others: Chains) -> Chains:
+        """These chains where they are `kept`, and elsewhere the `others`."""
+        index = torch.arange(len(kept), device=kept.device)
+        return Chains.join(self, others).take(index + len(kept) * ~kept)
+
     @staticmethod
     def join(*groups: Chains) -> Chains:
         return Chains(*map(torch.cat, zip(*groups, strict=True)))
@@ -56,12 +73,17 @@ def output_inputs(W: Tensor, switch: Tensor, X: Tensor, connected: bool) -> Tens
     return torch.cat([U, X.expand(*U.shape[:-1], -1)], -1) if connected else U
 
 
+def output_layer(problem: Problem, chains: Chains, W: Tensor) -> Layer:
+    inputs = output_inputs(W, chains.switch, problem.X, problem.connected)
+    return Layer(inputs, chains.output, False, problem.noise, problem.copies, problem.shares)
+
+
 class HiddenPosterior:
     """`p(W | X, y)`, up to a constant, at the hyperparameters of each of some chains."""
 
     def __init__(self, problem: Problem, chains: Chains) -> None:
         self.problem, self.chains = problem, chains
-        self.prior = Layer(problem.X, chains.hidden, problem.hidden_prior.rough)
+        self.prior = problem.hidden_prior.layer(problem.X, chains.hidden)
         self.latest: tuple[Tensor, Layer] | None = None
 
     def output_at(self, W: Tensor) -> Layer:
@@ -71,11 +93,7 @@ class HiddenPosterior:
         return self.start if W is self.chains.W else self.output_layer(W)
 
     def output_layer(self, W: Tensor) -> Layer:
-        problem = self.problem
-        inputs = output_inputs(W, self.chains.switch, problem.X, problem.connected)
-        return Layer(
-            inputs, self.chains.output, False, problem.noise, problem.copies, problem.shares
-        )
+        return output_layer(self.problem, self.chains, W)
 
     def log_likelihood(self, W: Tensor) -> Tensor:
         return self.output_layer(W).log_density(self.problem.Y)
@@ -103,6 +121,8 @@ class HiddenPosterior:
         slope = activation_slope(W, self.chains.switch).flatten(1)
         curvature = self.start.input_information(self.problem.Y, p)
         curvature.mul_(slope[..., None]).mul_(slope[:, None])
+        if self.problem.steep:
+            curvature.diagonal(dim1=1, dim2=2).add_(walls(W, self.chains.switch).flatten(1))
         blocks = curvature.view(s, p, n, p, n).diagonal(dim1=1, dim2=3)
         blocks.add_((self.prior.inverse / self.prior.variance[..., None]).permute(0, 2, 3, 1))
         upper, failed = torch.linalg.cholesky_ex(curvature, upper=True)

@@ -12,7 +12,9 @@ from torch import Generator, Tensor
 from torchgradent.inference.elliptical import elliptical
 from torchgradent.inference.hamiltonian import hamiltonian
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
-from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE, Prior, maximise
+from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
+from torchgradent.inference.prior import Prior, maximise
+from torchgradent.inference.steepness import steepened
 from torchgradent.maths.saturation import SWITCH
 
 # Maps a target, its current `W` and a step size per chain to new ones. For a fixed step size
@@ -43,6 +45,9 @@ class Schedule:
             Weighting by the evidence would leave one chain, and error bars that ignore every
             other explanation.
         refresh: For how many iterations the curvature, which only sets the sampler's pace, is kept.
+        steep: Whether to sample the steepness of switches and hinges, and allow for their `walls`.
+        veterans: How many of a warm update's chains go on, beside the new ones. With them all, the
+            chains soon share one ancestor, and their error bars are too narrow.
     """
 
     starts: int
@@ -54,6 +59,8 @@ class Schedule:
     gap: int = 3
     margin: float = 0.4
     refresh: int = 1
+    steep: bool = False
+    veterans: int | None = None
 
 
 def impute(
@@ -70,6 +77,7 @@ def impute(
 
     `tick` is called after each iteration.
     """
+    problem = replace(problem, steep=schedule.steep)
     step_size = problem.Y.new_full((len(chains.W),), 0.3)
     evidence = torch.zeros_like(step_size)
     selections = {round(part * schedule.iterations) for part in schedule.selections}
@@ -79,6 +87,8 @@ def impute(
         chains = chains._replace(
             hidden=hidden_prior.clip(chains.hidden), output=output_prior.clip(chains.output)
         )
+        if schedule.steep and (root is None or iteration % schedule.refresh == 0):
+            chains = steepened(problem, chains, (hidden_prior, output_prior), generator)
         target = HiddenPosterior(problem, chains)
         if root is not None and iteration % schedule.refresh and iteration not in selections:
             target.curvature_root = root
@@ -117,14 +127,18 @@ def _priors(
         if schedule.heat:
             # The nugget is relative. Left so, it would drown a node of large variance in noise.
             hot = math.log(schedule.heat) - theta[..., VARIANCE].clamp(min=0.0)
+            hot = hot + theta[..., VARIANCE] if prior.absolute else hot
             low[..., NUGGET] += warmth * (hot - low[..., NUGGET]).clamp(min=0.0)
         return replace(prior, low=low)
 
     output = heated(problem.output_prior, chains.output)
-    along_hidden = output.low[:, LENGTHSCALES : LENGTHSCALES + problem.width]
-    along_hidden.masked_fill_(
-        chains.switch[:, : along_hidden.shape[1]] == SWITCH, math.log(MIN_SWITCH_LENGTHSCALE)
+    along, least = (
+        slice(LENGTHSCALES, LENGTHSCALES + problem.width),
+        math.log(MIN_SWITCH_LENGTHSCALE),
     )
+    low = output.low[:, along]
+    raised = (chains.switch[:, : low.shape[1]] == SWITCH) & (output.high[..., along] > least)
+    low.masked_fill_(raised & (low < least), least)
     return heated(problem.hidden_prior, chains.hidden), output
 
 

@@ -1,9 +1,9 @@
-"""A layer of GP nodes as inference sees it: a prior, and a likelihood with its derivatives."""
+"""A layer of GP nodes as inference sees it: a likelihood with its derivatives."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -14,23 +14,10 @@ from torchgradent.maths.moments import square_norm
 # A node's hyperparameters are one vector of logarithms, `theta`: these two, then the
 # lengthscales (one, or one per input), then the roughness if the kernel has one.
 VARIANCE, NUGGET, LENGTHSCALES = 0, 1, 2
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Independent normals on `theta`, cut off at `low` and `high`. Equal limits fix an entry."""
-
-    centre: Tensor
-    spread: Tensor
-    low: Tensor
-    high: Tensor
-    rough: bool
-
-    def log_density(self, theta: Tensor) -> Tensor:
-        return -((theta - self.centre) / self.spread).square().sum(-1) / 2
-
-    def clip(self, theta: Tensor) -> Tensor:
-        return theta.minimum(self.high).maximum(self.low)
+# Maps `n x d` inputs and `... x k` values of `theta` to a kernel's `... x n x n` covariances.
+Family = Callable[[Tensor, Tensor], Tensor]
+# Derivatives of a user's kernel or prior are differences over this step in `theta`.
+PROBE = 1e-3
 
 
 class Layer:
@@ -55,21 +42,25 @@ class Layer:
         copies: float = 1.0,
         shares: Tensor | None = None,
     ) -> None:
-        values, self.copies = theta.exp(), copies
-        self.variance, self.nugget = values[..., VARIANCE, None], values[..., NUGGET, None]
+        values = theta.exp()
         self.roughness = values[..., -1] if rough else None
         self.lengthscale = values[..., None, LENGTHSCALES : -1 if rough else None]
         self.Z = X / self.lengthscale
         self.e = exponents(self.Z, self.Z)
         self.k, self.decay = correlation_and_decay(self.e, self.roughness)
-        R = self.k.clone()
+        self._factorise(theta, noise, copies, shares)
+
+    def _factorise(
+        self, theta: Tensor, noise: Tensor | None, copies: float, shares: Tensor | None
+    ) -> None:
+        self.variance, self.nugget = theta[..., :LENGTHSCALES].exp().split(1, -1)
+        self.copies, R = copies, self.k.clone()
         diagonal = self.nugget if noise is None else self.nugget + noise / self.variance
         if shares is not None:
-            self.nugget, diagonal = (
-                self.nugget * shares,
-                (diagonal * shares).maximum(diagonal.clamp(max=1e-8)),
-            )
+            self.nugget = self.nugget * shares
+            diagonal = (diagonal * shares).maximum(diagonal.clamp(max=1e-8))
         R.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+        self.diagonal = diagonal
         upper, self.failed = torch.linalg.cholesky_ex(R, upper=True)  # The faster triangle.
         self.root = upper.mT
 
@@ -149,35 +140,59 @@ class Layer:
         With `a` the weights, entry `j` has gradient `tr((a a' - R^-1) dR_j) / 2`, and the
         curvature is `(dR_j a)' R^-1 (dR_k a) / 2`, which needs no product of two matrices.
         """
-        a, Z, nugget = self.weights(Y), self.Z, self.nugget
+        a, nugget = self.weights(Y), self.nugget
         sensitivity = self._sensitivity(a)
         on_diagonal = (nugget * sensitivity.diagonal(dim1=-2, dim2=-1)).sum(-1, keepdim=True) / 2
-
-        def score_of(change: Tensor) -> Tensor:
-            return (sensitivity * change).sum((-2, -1))[..., None] / 2
-
-        stretch_score = -(Z * self._pull(sensitivity)).sum(-2)
-        stretch = Z.square()[..., None] * (self.decay @ a)[..., None, :]
-        stretch = stretch - 2 * Z[..., None] * self._spread(Z, a) + self._spread(Z.square(), a)
-        if self.lengthscale.shape[-1] == 1:
-            stretch_score, stretch = stretch_score.sum(-1, True), stretch.sum(-2, True)
-        scores = [score_of(self.k) + on_diagonal, on_diagonal, stretch_score]
-        changes = [self.k @ a + nugget[..., None] * a, nugget[..., None] * a, *stretch.unbind(-2)]
-        if self.roughness is not None:
-            change = self.k - self.e.exp()
-            scores.append(score_of(change))
-            changes.append(change @ a)
+        scores, changes = self._kernel_terms(a, sensitivity)
+        scores = [_score(sensitivity, self.k) + on_diagonal, on_diagonal, *scores]
+        changes = [self.k @ a + nugget[..., None] * a, nugget[..., None] * a, *changes]
         moved = torch.stack(changes, -3).mT  # ... x k x r x n
         solved = (moved.flatten(-3, -2) @ self.inverse).view(*moved.shape[:-2], -1)
         return torch.cat(scores, -1), solved @ moved.flatten(-2).mT / 2
 
+    def _kernel_terms(self, a: Tensor, sensitivity: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The gradient and `dR_j a`, for the entries after the variance and the nugget."""
+        Z = self.Z
+        score = -(Z * self._pull(sensitivity)).sum(-2)
+        stretch = Z.square()[..., None] * (self.decay @ a)[..., None, :]
+        stretch = stretch - 2 * Z[..., None] * self._spread(Z, a) + self._spread(Z.square(), a)
+        if self.lengthscale.shape[-1] == 1:
+            score, stretch = score.sum(-1, True), stretch.sum(-2, True)
+        if self.roughness is None:
+            return [score], [*stretch.unbind(-2)]
+        change = self.k - self.e.exp()
+        return [score, _score(sensitivity, change)], [*stretch.unbind(-2), change @ a]
 
-def maximise(layer: Layer, Y: Tensor, theta: Tensor, prior: Prior) -> Tensor:
-    """One damped Newton step towards the posterior mode of `theta`, at which `layer` was built."""
-    score, information = layer.score_and_information(Y)
-    score = score - (theta - prior.centre) / prior.spread.square()
-    pinned = torch.where(score < 0, theta <= prior.low, theta >= prior.high)
-    # Damping by the score keeps steps short far from the mode, where the curvature misleads.
-    damping = prior.spread.pow(-2) + score.abs() / 2 + 1e12 * (pinned | (prior.low >= prior.high))
-    step = torch.linalg.solve_ex(information + torch.diag_embed(damping), score)[0].nan_to_num(0.0)
-    return prior.clip(theta + step / (2 * step.abs().amax(-1, keepdim=True)).clamp(min=1.0))
+
+class AnyKernelLayer(Layer):
+    """Hidden nodes with a user's kernel. It offers what inference asks of hidden nodes."""
+
+    def __init__(self, X: Tensor, theta: Tensor, family: Family) -> None:
+        self.X, self.theta, self.family, self.k = X, theta, family, family(X, theta)
+        self._factorise(theta, None, 1.0, None)
+
+    def _kernel_terms(self, a: Tensor, sensitivity: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        scores, changes = [], []
+        for change, _ in probed(partial(self.family, self.X), self.theta, LENGTHSCALES):
+            scores.append(_score(sensitivity, change))
+            changes.append(change @ a)
+        return scores, changes
+
+
+def _score(sensitivity: Tensor, change: Tensor) -> Tensor:
+    return (sensitivity * change).sum((-2, -1))[..., None] / 2
+
+
+def probed(
+    function: Callable[[Tensor], Tensor], theta: Tensor, start: int = 0
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The first and second derivatives along each entry from `start`. At the edge of where the
+    function is defined, the first is one-sided and the second is zero."""
+    middle = function(theta)
+    for step in PROBE * torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device)[start:]:
+        rise, fall = function(theta + step) - middle, middle - function(theta - step)
+        rise, fall = rise.where(rise.isfinite(), fall), fall.where(fall.isfinite(), rise)
+        yield (
+            (rise + fall).nan_to_num(0.0, 0.0, 0.0) / (2 * PROBE),
+            (rise - fall).nan_to_num(0.0) / PROBE**2,
+        )

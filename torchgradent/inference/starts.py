@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from torchgradent.inference.hidden import Chains, Problem
-from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE, Layer
+from torchgradent.inference.layer import LENGTHSCALES, VARIANCE, Layer
 from torchgradent.inference.random import normal, uniform
 
 # `guesses` describes these kinds of node.
@@ -47,8 +47,8 @@ def linear_starts(problem: Problem, count: int, generator: Generator) -> Chains:
     return Chains(
         W=math.sqrt(12) * normalize(directions, dim=-1) @ X.T,
         switch=torch.zeros(count, p, dtype=torch.long, device=X.device),
-        hidden=hidden.clip(hidden.centre).repeat(count, p, 1),
-        output=output.clip(output.centre).repeat(count, 1),
+        hidden=hidden.centre.repeat(count, p, 1),
+        output=output.centre.repeat(count, 1),
     )
 
 
@@ -58,14 +58,11 @@ def nodes_of_kinds(problem: Problem, guesses: Sequence[tuple[str, str]], *kinds:
     return torch.tensor(marks, device=problem.X.device)
 
 
-def varied_starts(problem: Problem, count: int, generator: Generator) -> Chains:
-    """Chains that cycle through `GUESSES`, for rough hidden nodes and a lengthscale per input."""
-    chains = linear_starts(problem, count, generator)
-    X, y, p = problem.X, problem.y, problem.width
-    guesses = [GUESSES[i % len(GUESSES)] for i in range(count)]
-
-    nodes = partial(nodes_of_kinds, problem, guesses)
-
+def guessed_values(
+    problem: Problem, linear: Tensor, generator: Generator, tries: int
+) -> dict[str, Tensor]:
+    """`s x p x n` values for each kind of node but a fold. A plane is the best of `tries`."""
+    X, y, (count, p, _) = problem.X, problem.y, linear.shape
     # Multiples of the golden ratio spread evenly over the outputs' range, whatever the count.
     order = torch.arange(count * p, dtype=y.dtype, device=y.device).view(count, p, 1)
     levels = y.min().lerp(y.max(), 0.1 + 0.8 * ((0.618034 * order + uniform(y, generator)) % 1))
@@ -73,13 +70,23 @@ def varied_starts(problem: Problem, count: int, generator: Generator) -> Chains:
     smoothed = smooth(problem)
     residual = smoothed - X @ trend(X, smoothed)
     residual = math.sqrt(len(y)) * normalize(residual - residual.mean(), dim=0)
-    values = {
+    return {
         "level": gains * (smoothed - levels),
         "residual": gains * (residual - normal(y, generator, count, p, 1) / 2),
-        "plane": best_planes(problem, count, generator, torch.erf, 256),
+        "plane": best_planes(problem, count, generator, torch.erf, tries),
+        "above": gains * (2 * smoothed - levels - y.min()),
+        "below": gains * (levels + y.max() - 2 * smoothed),
         "output": smoothed,
-        "idle": 0.3 * chains.W,
+        "idle": 0.3 * linear,
     }
+
+
+def varied_starts(problem: Problem, count: int, generator: Generator) -> Chains:
+    """Chains that cycle through `GUESSES`, for rough hidden nodes and a lengthscale per input."""
+    chains = linear_starts(problem, count, generator)
+    y, p = problem.y, problem.width
+    nodes = partial(nodes_of_kinds, problem, [GUESSES[i % len(GUESSES)] for i in range(count)])
+    values = guessed_values(problem, chains.W, generator, 256)
     W = chains.W
     for kind, value in values.items():
         W = value.where(nodes(kind)[..., None], W)
@@ -94,7 +101,7 @@ def varied_starts(problem: Problem, count: int, generator: Generator) -> Chains:
 def extended(problem: Problem, chains: Chains, generator: Generator) -> Chains:
     """Chains of the problem's earlier runs, with values at the later ones drawn from each node."""
     known = chains.W.shape[-1]
-    root = (layer := Layer(problem.X, chains.hidden, problem.hidden_prior.rough)).root
+    root = (layer := problem.hidden_prior.layer(problem.X, chains.hidden)).root
     old = torch.linalg.solve_triangular(root[..., :known, :known], chains.W[..., None], upper=False)
     new = normal(old, generator, *chains.W.shape[:2], len(problem.X) - known, 1)
     white = torch.cat([old, new * layer.variance.sqrt()[..., None]], -2)
@@ -110,8 +117,7 @@ def trend(X: Tensor, y: Tensor) -> Tensor:
 
 def smooth(problem: Problem) -> Tensor:
     """The outputs, as a Matern GP would fit them through a little noise."""
-    theta = problem.hidden_prior.centre.clone()
-    theta[NUGGET], theta[-1] = math.log(3e-3), 0.0
+    theta = problem.X.new_tensor([1.0, 3e-3, math.sqrt(problem.X.shape[1] / 2), 1.0]).log()
     layer = Layer(problem.X, theta, rough=True)
     return layer.k @ (layer.inverse @ problem.y)
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from torchgradent.maths.kernels import (
     slope_variance,
 )
 from torchgradent.maths.moments import Moments, Slopes, outer, square_norm
+from torchgradent.maths.tracing import is_traced
 
 
 def _kept(method: Callable[[Any], Tensor]) -> cached_property[Tensor]:
@@ -57,13 +58,19 @@ class ConditionedGP:
         """`R^-1 y y' R^-1 - c^2 R^-1` for the first set, which weighs J: `... x n x n`."""
         return outer(self.weights[..., 0]) - self.variance[..., None] * self.inverse
 
+    def take(self, kept: slice) -> Self:
+        """Some of the GPs, along the first dimension of the batch."""
+        names = ("lengthscale", "Z", "roughness", "variance", "root", "residual")
+        fields = {name: getattr(self, name) for name in names}
+        return replace(self, **{k: v[kept] for k, v in fields.items() if v is not None})
+
     def scaled(self, X: Tensor) -> Tensor:
         return (X - self.origin) / self.lengthscale
 
     def whiten(self, rows: Tensor, overwrite: bool = False) -> Tensor:
         """`L^-1 r` for each row `r` of `... x m x n`. Overwriting them saves a copy."""
         columns = rows.mT
-        out = columns if overwrite and not rows.requires_grad else None
+        out = columns if overwrite and not (rows.requires_grad or is_traced()) else None
         return torch.linalg.solve_triangular(self.root, columns, upper=False, out=out).mT
 
     def moments(self, X: Tensor, gradient: bool = False) -> Moments:

@@ -18,12 +18,12 @@ from torch import Tensor
 
 def safe_exp(exponent: Tensor) -> Tensor:
     """`exp` in place, held above 1e-35: arithmetic on subnormal numbers is many times slower."""
-    return exponent.clamp_(min=-80.0).exp_()
+    return exponent.clamp_min_(-80.0).exp_()
 
 
 def bounded(e: Tensor) -> Tensor:
     """Holds `e` clear of subnormal correlations, and of the square root's pole at zero."""
-    return e.clamp_(-200.0, -1e-30)
+    return torch.nn.functional.hardtanh_(e, -200.0, -1e-30)  # `clamp_`, as `vmap` knows it.
 
 
 def exponents(Z1: Tensor, Z2: Tensor) -> Tensor:

@@ -41,6 +41,16 @@ def activation_slope(W: Tensor, kind: Tensor) -> Tensor:
     return _by_kind(kind, 1.0, _bell(W), (1 + W.erf()) / 2)
 
 
+def walls(W: Tensor, kind: Tensor) -> Tensor:
+    """The curvature of a logarithmic barrier, at values that are on a flat.
+
+    Such a value has no slope to say that it may not cross to the other side. Without this, a
+    sampler steps over the edge, and the evidence favours a node that only memorises the sides.
+    """
+    barrier = (W.abs() - 1).square().reciprocal()
+    return _by_kind(kind, 0.0, barrier.where(W.abs() > 2, 0.0), barrier.where(W < -2, 0.0))
+
+
 class _Rates(NamedTuple):
     """How the gradient of `u = activate(w)` follows from that of `w`.
 

@@ -21,6 +21,7 @@ from torchgradent._checks import as_float64, as_points, as_rows, check_choice, s
 from torchgradent._points import Gate
 from torchgradent.models.combined import side_by_side
 from torchgradent.models.emulator import Emulator
+from torchgradent.models.frozen import Frozen
 from torchgradent.models.stock import read_stock_gp
 from torchgradent.posteriors.gradient import GradientPosterior
 from torchgradent.posteriors.joint import joint_posterior
@@ -76,6 +77,13 @@ class EmulatorModel(Model):
 
         posterior = joint_posterior(X, mean, variance, correlation, noise)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def freeze(self) -> Frozen:
+        """A plain module that predicts as this model does now, whatever becomes of the model.
+
+        Call it with `... x d` points for the `... x m` means. Its `moments` adds the variances.
+        """
+        return freeze(self)
 
     def subset_output(self, idcs: list[int]) -> Model:
         if list(idcs) != [0]:
@@ -152,6 +160,10 @@ def entrance_of(model: Model) -> tuple[Gate, torch.device]:
         return entrance_of(model.models[0])
     X = model.train_inputs[0] if isinstance(model, SingleTaskGP) else read_stock_gp(model).train_X
     return getattr(model, "gate", None) or Gate.unnamed(X.shape[-1]), X.device  # A campaign's.
+
+
+def freeze(model: Model) -> Frozen:
+    return Frozen(whole_emulator(model), entrance_of(model)[0])
 
 
 def points_for(model: Model, X: Any, name: str = "X") -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import torch
@@ -42,6 +42,9 @@ class _SideBySide(Emulator):
         homes = [(i, j) for i, part in enumerate(self.parts) for j in range(len(part.noise))]
         return side_by_side(self.parts, [homes[k] for k in self.order[list(outputs)].tolist()])
 
+    def thinned(self, chain: int | None = None) -> Emulator:
+        return replace(self, parts=tuple(part.thinned(chain) for part in self.parts))
+
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         means, variances = zip(*(part._moments(X, effort) for part in self.parts), strict=True)
         return torch.cat(means, -1)[:, self.order], torch.cat(variances, -1)[:, self.order]
@@ -75,8 +78,8 @@ class _Sum(Emulator):
     def select(self, outputs: Sequence[int]) -> Emulator:
         return summed([part.select(outputs) for part in self.parts])
 
-    def thinned(self) -> Emulator:
-        return summed([part.thinned() for part in self.parts])
+    def thinned(self, chain: int | None = None) -> Emulator:
+        return summed([part.thinned(chain) for part in self.parts])
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         means, variances = zip(*(part._moments(X, effort) for part in self.parts), strict=True)

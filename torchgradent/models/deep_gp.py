@@ -9,6 +9,8 @@ from itertools import groupby
 from typing import Any, Self
 
 import torch
+from botorch.exceptions import UnsupportedError
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
@@ -22,6 +24,7 @@ from torchgradent.models.combined import side_by_side, summed
 from torchgradent.models.drop_in import DropInModel
 from torchgradent.models.emulator import Effort, Emulator
 from torchgradent.models.large_stack import LargeStack
+from torchgradent.models.modules import refuse
 from torchgradent.models.node import GPNode
 from torchgradent.models.presets import PRESETS, Preset
 from torchgradent.models.stack import Stack
@@ -29,6 +32,14 @@ from torchgradent.models.training_data import Share, TrainingData, bounds_from_t
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 
 STATE_FORMAT = 2
+NOT_ITS_OWN = {
+    "covar_module",
+    "mean_module",
+    "input_transform",
+    "outcome_transform",
+    "hidden",
+    "output",
+}
 
 
 class SingleTaskDeepGP(DropInModel):
@@ -46,6 +57,8 @@ class SingleTaskDeepGP(DropInModel):
         bounds: The `2 x d` box of interest. By default, that of `train_X`.
         input_transform: `Normalize` or none. The model scales its inputs either way.
         outcome_transform: `Standardize` or none. The model scales its outputs either way.
+        covar_module: Any twice differentiable GPyTorch kernel, for the hidden nodes. Each gets a
+            copy, in a `ScaleKernel`, on inputs that are scaled to a unit cube about the origin.
         deterministic: Whether the simulator is known to have no noise. What the model learns as
             noise is then detail that it could not resolve, and widens the error bars.
         preset: `"default"`, or `"paper"` for the published model. It sets the priors, the
@@ -77,6 +90,7 @@ class SingleTaskDeepGP(DropInModel):
         input_transform: torch.nn.Module | None = None,
         outcome_transform: torch.nn.Module | None = None,
         *,
+        covar_module: Kernel | None = None,
         deterministic: bool = False,
         preset: str = "default",
         hidden_width: int | None = None,
@@ -101,6 +115,22 @@ class SingleTaskDeepGP(DropInModel):
         implied = bounds_from_transforms(input_transform, outcome_transform)
         box = implied if bounds is None else bounds
         self._start(TrainingData.parse(train_X, train_Y, train_Yvar, box), recipe, deterministic)
+        for stack in self.stacks if covar_module is not None else ():
+            stack.use_kernel(covar_module)
+            stack.check(self.data)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Torch would keep these modules, and nothing would use them."""
+        if name == "likelihood":
+            for i, stack in enumerate(self.stacks):
+                stack.output.likelihood = copy.deepcopy(value) if i else value
+        elif name in NOT_ITS_OWN:
+            raise UnsupportedError(
+                f"A deep GP's `{name}` cannot be set. Set the modules of its nodes, "
+                "`model.hidden` and `model.output`, or pass it when you build the model."
+            )
+        else:
+            super().__setattr__(name, value)
 
     @classmethod
     def _of(cls, data: TrainingData, preset: Preset, deterministic: bool, known: int = 0) -> Self:
@@ -123,6 +153,9 @@ class SingleTaskDeepGP(DropInModel):
             self.register_buffer(name, torch.tensor(value, device=data.X.device))
         options = self._preset, bool(self.deterministic)
         stacks = [(LargeStack if s.inducing else Stack)(data, s, *options) for s in shares]
+        for stack in stacks if "stacks" in self._modules else ():
+            if (parent := training.likest(stack, self.stacks)).is_customised:
+                stack.take_modules(parent, data)
         self._hold(stacks)
         conflicts = [s.conflict for s in stacks if s.conflict and s.conflict[1] >= known]
         for first, second in conflicts[:1]:
@@ -163,11 +196,24 @@ class SingleTaskDeepGP(DropInModel):
 
     def fit(self, seed: int = 0) -> Self:
         """Train from scratch. The same seed gives the same model."""
-        # Copies do the work, so an error or an interrupt leaves this model as it was.
-        stacks = copy.deepcopy(self.stacks)
-        training.Trainer(self.data, seed).from_scratch(stacks)
-        self.stacks, self.fitted = stacks, torch.ones_like(self.fitted)
+        self._check_nodes()
+        before = copy.deepcopy(self.stacks)
+        try:
+            training.Trainer(self.data, seed).from_scratch(self.stacks)
+        except BaseException:  # An error or an interrupt leaves the model as it was.
+            self.stacks = before
+            raise
+        self.fitted = torch.ones_like(self.fitted)
         return self.eval()
+
+    def _check_nodes(self) -> None:
+        for name in self._priors:
+            refuse("prior", f"{name!r}, on the whole model,", "priors on the modules of its nodes")
+        for stack in self.stacks:
+            stack.check(self.data)
+            known, own = stack.output.known_noise, stack.seen(self.data).noise
+            if known is not None and own is not None and not known.equal(own):
+                refuse("edit of", "`likelihood.noise`", "known noise in `train_Yvar` alone")
 
     def update(self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None, *, seed: int = 0) -> Self:
         """Add `q x d` runs with `q x m` outputs, and retrain from where training left off."""
@@ -175,6 +221,7 @@ class SingleTaskDeepGP(DropInModel):
 
     def _grow(self, data: TrainingData, seed: int, known: int) -> Self:
         # A copy does the work, so an error or an interrupt leaves this model as it was.
+        self._check_nodes()
         before, grown = len(self.train_X), copy.copy(self)
         grown._modules, grown._buffers = dict(self._modules), dict(self._buffers)
         groups = training.groups_after(self.stacks, before, data, self._preset)
@@ -286,6 +333,8 @@ class SingleTaskDeepGP(DropInModel):
                 f"Expected a state dict of format {STATE_FORMAT}, but got format {found}. "
                 "Upgrade torchgradent."
             )
+        for stack in self.stacks:
+            stack.check(self.data)
         if found == 1:
             format_1.migrate_state(state, prefix)
         X, Y, Yvar, bounds = (state.get(f"{prefix}data.{k}") for k in ("X", "Y", "Yvar", "bounds"))
@@ -313,3 +362,5 @@ def _after_loading(model: SingleTaskDeepGP, _: Any) -> None:
     """Pickles name this function, so it stays here."""
     for stack in model.stacks:
         stack.feed(model.data)
+        stack.hidden.forget_edits()
+        stack.output.forget_edits()

@@ -15,7 +15,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
-from torchgradent._checks import to_float64
+from torchgradent._checks import keeping_float64
 from torchgradent._points import Gate
 from torchgradent.models.base import EmulatorModel
 from torchgradent.models.training_data import TrainingData
@@ -89,13 +89,7 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follows `to` across devices, but stays in float64."""
-
-        def move(tensor: Tensor) -> Tensor:
-            if not tensor.is_floating_point():
-                return fn(tensor)
-            return to_float64(tensor, fn(tensor.new_empty(0, dtype=torch.float32)).device)
-
-        return super()._apply(move)
+        return super()._apply(keeping_float64(fn))
 
     def load_state_dict(
         self,

@@ -80,8 +80,8 @@ class Emulator(ABC):
     def select(self, outputs: Sequence[int]) -> Emulator:
         """The emulator of these outputs."""
 
-    def thinned(self) -> Emulator:
-        """One that is cheaper and nearly the same, to draw up a shortlist with."""
+    def thinned(self, chain: int | None = None) -> Emulator:
+        """With one imputation from each chain, which is nearly the same, or from just one."""
         return self
 
     @abstractmethod

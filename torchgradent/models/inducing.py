@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Generator, Tensor
 
-from torchgradent.inference.random import normal, uniform
+from torchgradent.inference.random import gumbel, normal
 from torchgradent.maths.saturation import activate
 from torchgradent.models.linked_emulator import LinkedEmulator
 
@@ -63,7 +63,7 @@ def enlarged(
     """
     misfit = (errors.square() - 9 * noise).clamp(min=0.0)
     odds = (variance + misfit).sum(-1)
-    keys = odds.clamp(min=1e-300).log() - (-uniform(X, generator, len(X)).log()).log()
+    keys = odds.clamp(min=1e-300).log() + gumbel(X, generator, len(X))
     keys[rows] = -torch.inf
     rows = torch.cat([rows, keys.topk(max(size - len(rows), 0)).indices])
 
@@ -101,7 +101,7 @@ def hidden_values_at(
     inputs = torch.cat([activate(W, emulator.switch).mT, x.expand(s, PARTICLES, -1)], -1)
     mean, variance, _ = last.moments(inputs[..., :k])
     misfit, variance = (y[..., None] - mean).square().mean(0), variance + nugget[:, None]
-    gumbel = -(-uniform(x, generator, s, PARTICLES).log()).log()
-    best = (gumbel - (misfit / variance + variance.log()) / 2).argmax(-1, keepdim=True)
+    log_likelihood = -(misfit / variance + variance.log()) / 2
+    best = (log_likelihood + gumbel(x, generator, s, PARTICLES)).argmax(-1, keepdim=True)
     excess = (misfit / 4 - variance).gather(1, best)[:, 0] / nugget
     return W.take_along_dim(best[:, None], 2)[..., 0], 1 + excess.clamp(min=0.0).quantile(0.75)

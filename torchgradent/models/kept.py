@@ -46,8 +46,8 @@ def _snapshot(sources: Iterator[Any]) -> tuple[list[Any], Tensor]:
 
 
 def contents(module: torch.nn.Module) -> Iterator[Any]:
-    """The kind, the parameters and the buffers of a module and of those within it."""
-    yield type(module)
+    """The kind, the settings, the parameters and buffers of a module and of those within it."""
+    yield type(module), module.__dict__.get("nu"), module.__dict__.get("_transform")
     yield from module._parameters.values()
     yield from module._buffers.values()
     for child in filter(None, module._modules.values()):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -31,6 +31,11 @@ class LevelScales(NamedTuple):
     def at(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """The centres and the scales at `... x features` points: `... x m` each."""
         return features @ self.shifts, (features @ self.log_scales).exp()
+
+    def restore(self, features: Tensor, mean: Tensor, variance: Tensor) -> Pair:
+        """The moments of the outputs, from those of what is modelled."""
+        centre, scale = self.at(features)
+        return centre + scale * mean, scale.square() * variance
 
     def select(self, outputs: Sequence[int]) -> LevelScales:
         return LevelScales(*(field[:, list(outputs)] for field in self))
@@ -56,9 +61,11 @@ class _Rescaled(Emulator):
     def select(self, outputs: Sequence[int]) -> Emulator:
         return rescaled(self.inner.select(outputs), self.scales.select(outputs))
 
+    def thinned(self, chain: int | None = None) -> Emulator:
+        return replace(self, inner=self.inner.thinned(chain))
+
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
-        (centre, scale), (mean, variance) = self.scales.at(X), self.inner._moments(X, effort)
-        return centre + scale * mean, scale.square() * variance
+        return self.scales.restore(X, *self.inner._moments(X, effort))
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
         scale, (mean, covariance) = self.scales.at(X)[1], self.inner._gradient(X, exact)

@@ -15,6 +15,7 @@ from torchgradent.maths.expectations import hermite_remainder
 from torchgradent.maths.kernels import exponents
 from torchgradent.maths.moments import Moments, Slopes, combine, mix, outer
 from torchgradent.maths.saturation import activated_moments
+from torchgradent.maths.tracing import is_traced
 from torchgradent.models.emulator import Effort, Emulator, Pair, tile_elements
 
 # A series for the variance is accepted once its remainder is this small a part of it.
@@ -61,15 +62,18 @@ class LinkedEmulator(Emulator):
             **{k: getattr(self, k)[chosen] for k in ("noise", "centre", "gain", "unresolved")},
         )
 
-    def thinned(self) -> Emulator:
-        """With one imputation from each chain."""
-        if (c := len(self.first[0].Z)) == self.mixture_size:
+    def thinned(self, chain: int | None = None) -> Emulator:
+        if self.mixture_size == 1:
             return self
-        first = tuple(replace(group, residual=group.residual[..., :1]) for group in self.first)
-        fields = ("lengthscale", "Z", "variance", "root", "residual")
-        last = replace(self.last, **{name: getattr(self.last, name)[:c] for name in fields})
-        switch = None if self.switch is None else self.switch[:c]
-        return replace(self, first=first, last=last, gain=self.gain[:, :c], switch=switch)
+        kept = slice(len(self.first[0].Z)) if chain is None else slice(chain, chain + 1)
+        first = (group.take(kept) if chain is not None else group for group in self.first)
+        return replace(
+            self,
+            first=tuple(replace(group, residual=group.residual[..., :1]) for group in first),
+            last=self.last.take(kept),
+            gain=self.gain[:, kept],
+            switch=None if self.switch is None else self.switch[kept],
+        )
 
     @property
     def _p(self) -> int:
@@ -128,25 +132,26 @@ class LinkedEmulator(Emulator):
         for done, order in zip(orders, [*orders[1:], None], strict=True):
             remainder = g.variance * hermite_remainder(v, done)
             unsettled = unsettled & (remainder > TOLERANCE * variance.abs())
-            wanted = unsettled.any(0)
-            count = int(wanted.sum(1).max())
-            if count == 0:
-                break
-            chosen = wanted.argsort(dim=1, descending=True, stable=True)[:, :count]
-            places = chosen.expand(len(variance), -1, -1)
-            inputs = (
-                mean.take_along_dim(chosen[..., None], 1),
-                v.take_along_dim(chosen[..., None], 1),
-            )
-            if order is None:
-                # Without its remainder, the series is a lower bound that has no rounding error.
-                better = self._exact(*inputs).maximum((variance - remainder).gather(2, places))
+            if is_traced():
+                better = self._refined(mean, v, order)
+            elif count := int((wanted := unsettled.any(0)).sum(1).max()):
+                chosen = wanted.argsort(dim=1, descending=True, stable=True)[:, :count]
+                here, spread = (t.take_along_dim(chosen[..., None], 1) for t in (mean, v))
+                places = chosen.expand(len(variance), -1, -1)
+                better = variance.scatter(2, places, self._refined(here, spread, order))
             else:
-                better = linked.series_moments(g, *inputs, order)[1]
-            variance = variance.scatter(2, places, better).where(unsettled, variance)
+                break
+            # Without its remainder, the series is a lower bound that has no rounding error.
+            better = better if order else better.maximum(variance - remainder)
+            variance = better.where(unsettled, variance)
         return value, variance
 
-    def _exact(self, mean: Tensor, v: Tensor) -> Tensor:
+    def _refined(self, mean: Tensor, v: Tensor, order: int | None) -> Tensor:
+        """The variance from a longer series, or for no order from J itself."""
+        if order is not None:
+            return linked.series_moments(self.last, mean, v, order)[1]
+        if is_traced():
+            return linked.exact_variance(self.last, mean, v)
         size = max(self.last.root.numel(), self.last.residual.numel())
         rows = max(tile_elements(v.device) // size, 1)
         tiles = zip(mean.split(rows, 1), v.split(rows, 1), strict=True)

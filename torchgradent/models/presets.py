@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from torchgradent.inference.guesses import sketched_starts
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.imputation import Schedule
-from torchgradent.inference.layer import Prior
+from torchgradent.inference.prior import Prior
 from torchgradent.inference.starts import linear_starts
 
 
@@ -129,7 +129,14 @@ def _size_class(n: int) -> int:
 
 
 _FIT = Schedule(
-    starts=16, iterations=22, heat=3e-3, selections=(0.25, 0.88), gap=2, margin=1.0, refresh=3
+    starts=16,
+    iterations=22,
+    heat=3e-3,
+    selections=(0.25, 0.88),
+    gap=2,
+    margin=1.0,
+    refresh=3,
+    steep=True,
 )
 _PUBLISHED_FIT = Schedule(starts=1, iterations=500, averaging=0.25)
 
@@ -157,7 +164,7 @@ PRESETS = {
         update=replace(
             _FIT, starts=0, iterations=5, heat=3e-4, cooling=0.5, selections=(0.9,), gap=1
         ),
-        review=replace(_FIT, starts=12, iterations=18),
+        review=replace(_FIT, starts=12, iterations=18, veterans=3),
     ),
     "paper": Preset(
         hidden_width=2,

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any, Self
 
 import torch
+from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Generator, Tensor
 
 from torchgradent.inference.components import band_basis, principal_components
@@ -18,6 +20,7 @@ from torchgradent.inference.leave_one_out import leave_one_out
 from torchgradent.inference.starts import extended
 from torchgradent.models.kept import Kept, contents
 from torchgradent.models.linked_emulator import LinkedEmulator
+from torchgradent.models.modules import refuse
 from torchgradent.models.node import GPNode
 from torchgradent.models.presets import Preset
 from torchgradent.models.training_data import Scaled, Share, TrainingData, on_grid
@@ -89,6 +92,31 @@ class Stack(torch.nn.Module):
         """What its nodes are conditioned on."""
         return self.runs(data)
 
+    # What the user may have changed.
+
+    def check(self, data: TrainingData) -> None:
+        self.hidden.check("hidden", known_noise=False)
+        self.output.check("output", known_noise=data.Yvar is not None)
+
+    @property
+    def is_customised(self) -> bool:
+        return self.hidden.is_customised or self.output.is_customised
+
+    def use_kernel(self, kernel: Kernel) -> None:
+        """A copy of it, for the hidden nodes. Unless it has a scale, they keep their own."""
+        if not isinstance(kernel, Kernel):
+            refuse("covar_module", kernel, "a GPyTorch kernel")
+        if type(kernel := copy.deepcopy(kernel)) is ScaleKernel:
+            self.hidden.covar_module = kernel
+        else:
+            self.hidden.covar_module.base_kernel = kernel
+            self.hidden.covar_module.active_dims = kernel.active_dims
+
+    def take_modules(self, other: Stack, data: TrainingData) -> None:
+        self.hidden.take_modules(other.hidden)
+        self.output.take_modules(other.output)
+        self.output.adopt_noise((runs := self.seen(data)).noise, runs.shares)
+
     # Training.
 
     def chains(self) -> Chains:
@@ -110,10 +138,14 @@ class Stack(torch.nn.Module):
         """Train new chains, beside any `old` ones of the earlier runs."""
         preset, runs = self.preset, self.seen(data)
         problem = self._problem(runs)[0]
+        if problem.ties_chains:
+            schedule = replace(schedule, starts=0 if old else preset.chains, selections=())
+        elif old is not None and schedule.veterans:
+            old = old.take(slice(max(schedule.veterans, preset.chains - schedule.starts)))
         with torch.inference_mode():
             groups = [] if old is None else [extended(problem, old, generator)]
             if schedule.starts:
-                groups.append(preset.starts(problem, schedule.starts, generator))
+                groups.append(problem.started(preset.starts(problem, schedule.starts, generator)))
             sampler, starts = SAMPLERS[preset.sampler], Chains.join(*groups)
             chains = impute(
                 problem, starts, schedule, sampler, preset.chains, preset.draws, generator, tick
@@ -147,7 +179,12 @@ class Stack(torch.nn.Module):
     def _problem(self, runs: Scaled) -> tuple[Problem, Tensor]:
         """What training sees, and the loadings of the outputs on its components."""
         scores, loadings, copies = principal_components(runs.Y, rescale=self._has_gains)
-        priors, preset = (self.hidden.prior, self.output.prior), self.preset
+        preset, output = self.preset, self.output.prior
+        if output.low.ndim > 1:  # The draws from a chain share its limits.
+            output = replace(
+                output, low=output.low[: preset.chains], high=output.high[: preset.chains]
+            )
+        priors = self.hidden.prior, output
         shape, Y = (preset.hidden_width, preset.connect_inputs), on_grid(scores)
         return Problem(runs.X, Y, runs.noise, *priors, *shape, copies, runs.shares), loadings
 
@@ -179,7 +216,9 @@ class Stack(torch.nn.Module):
 
         def everything() -> Iterator[Any]:
             nodes = self.hidden, self.output
-            held = (t for n in nodes for t in (n.train_inputs[0][0], n.train_targets))
+            held = (
+                t for n in nodes for t in (n.train_inputs[0][0], n.train_targets, n.known_noise)
+            )
             return chain(contents(self), contents(data), held)
 
         self._fed.get(imputations, lambda: self.feed(data))
@@ -194,6 +233,7 @@ class Stack(torch.nn.Module):
         return super()._apply(fn, recurse)
 
     def _factorise(self, data: TrainingData) -> LinkedEmulator:
+        self.check(data)
         origin, width = data.input_map()
         centre, spread = (values[self.columns] for values in data.output_map())
         p, k = self.preset.hidden_width, self.output.train_inputs[0].shape[-1]
@@ -216,6 +256,7 @@ class Stack(torch.nn.Module):
 
     def leave_one_out(self, data: TrainingData) -> tuple[Tensor, Tensor]:
         """Standardised means and variances at every run, with NaN at those that it lacks."""
+        self.check(data)
         results = data.Y.new_full((2, len(data.Y), len(self.columns)), torch.nan)
         runs = self.seen(data)
         results[:, runs.rows] = torch.stack(self._left_out(runs, self.chains()))

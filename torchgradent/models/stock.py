@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
-from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import AffineInputTransform, InputStandardize, Normalize
 from botorch.models.transforms.outcome import Standardize
@@ -18,27 +17,23 @@ from torch import Tensor
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.kernels import correlation, exponents
 from torchgradent.models.emulator import StationaryEmulator
-
-
-def _refuse(kind: str, found: Any, expected: str) -> NoReturn:
-    name = found if isinstance(found, str) else type(found).__name__
-    raise UnsupportedError(f"The {kind} {name} is not supported. Expected {expected}.")
+from torchgradent.models.modules import refuse
 
 
 @torch.no_grad()
 def read_stock_gp(model: Any) -> StationaryEmulator:
     """Anything that would change the answer and is not understood is refused by name."""
     if not isinstance(model, SingleTaskGP):
-        _refuse("model", model, "a SingleTaskDeepGP, a LinkedGP or a SingleTaskGP")
+        refuse("model", model, "a SingleTaskDeepGP, a LinkedGP or a SingleTaskGP")
     for method in ("posterior", "forward", "transform_inputs", "__call__"):
         if method in vars(model) or getattr(type(model), method) != getattr(SingleTaskGP, method):
             found = f"{type(model).__name__}, which overrides `{method}`,"
-            _refuse("model", found, "a SingleTaskGP that predicts as BoTorch's own does")
+            refuse("model", found, "a SingleTaskGP that predicts as BoTorch's own does")
     if model.num_outputs != 1 or model.batch_shape:
         found = f"with {model.num_outputs} outputs and batch shape {list(model.batch_shape)}"
-        _refuse("SingleTaskGP", found, "one output and no batch")
+        refuse("SingleTaskGP", found, "one output and no batch")
     if type(model.likelihood) not in (GaussianLikelihood, FixedNoiseGaussianLikelihood):
-        _refuse("likelihood", model.likelihood, "a Gaussian one, learned or fixed")
+        refuse("likelihood", model.likelihood, "a Gaussian one, learned or fixed")
     model.eval()  # Puts the training inputs through the input transform.
     X, y = model.train_inputs[0].double(), model.train_targets.double()
     origin, width = _input_map(getattr(model, "input_transform", None), X)
@@ -76,10 +71,10 @@ def _input_map(transform: Any, X: Tensor) -> tuple[Tensor, Tensor]:
     if transform is None:
         return origin, width
     if type(transform) not in (Normalize, InputStandardize, AffineInputTransform):
-        _refuse("input transform", transform, "Normalize, InputStandardize or none")
+        refuse("input transform", transform, "Normalize, InputStandardize or none")
     if transform.reverse or not (transform.transform_on_train and transform.transform_on_eval):
         found = f"{type(transform).__name__}, reversed or partly switched off,"
-        _refuse("input transform", found, "one that applies in training and in evaluation")
+        refuse("input transform", found, "one that applies in training and in evaluation")
     columns = getattr(transform, "indices", slice(None))
     origin[columns] = transform.offset.double().flatten()
     width[columns] = transform.coefficient.double().flatten()
@@ -90,7 +85,7 @@ def _outcome_map(transform: Any, y: Tensor) -> tuple[Tensor, Tensor]:
     if transform is None:
         return y.new_zeros(()), y.new_ones(())
     if type(transform) is not Standardize:
-        _refuse("outcome transform", transform, "Standardize or none")
+        refuse("outcome transform", transform, "Standardize or none")
     return transform.means.double().view(()), transform.stdvs.double().view(())
 
 
@@ -98,14 +93,14 @@ def _kernel(kernel: Kernel, X: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """The lengthscales, the variance and the roughness."""
     expected = "RBFKernel or MaternKernel(nu=2.5) on all inputs, alone or in a ScaleKernel"
     if kernel.active_dims is not None and kernel.active_dims.tolist() != list(range(X.shape[1])):
-        _refuse("kernel", f"{type(kernel).__name__} with active_dims", expected)
+        refuse("kernel", f"{type(kernel).__name__} with active_dims", expected)
     if type(kernel) is ScaleKernel:
         lengthscale, variance, roughness = _kernel(kernel.base_kernel, X)
         return lengthscale, variance * kernel.outputscale.double().view(()), roughness
     if type(kernel) not in (RBFKernel, MaternKernel):
-        _refuse("kernel", kernel, expected)
+        refuse("kernel", kernel, expected)
     if type(kernel) is MaternKernel and kernel.nu != 2.5:
-        _refuse("kernel", f"MaternKernel(nu={kernel.nu})", expected)
+        refuse("kernel", f"MaternKernel(nu={kernel.nu})", expected)
     lengthscale = kernel.lengthscale.double().flatten().expand_as(X[0])
     return lengthscale, X.new_ones(()), None if type(kernel) is RBFKernel else X.new_ones(1)
 
@@ -113,7 +108,7 @@ def _kernel(kernel: Kernel, X: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
 def _mean(mean: Mean, X: Tensor) -> tuple[Tensor, Tensor | None]:
     """The value at the origin, and the gradient if there is one."""
     if type(mean) not in (ZeroMean, ConstantMean, LinearMean):
-        _refuse("mean", mean, "ZeroMean, ConstantMean or LinearMean")
+        refuse("mean", mean, "ZeroMean, ConstantMean or LinearMean")
     if type(mean) is LinearMean:
         bias = X.new_zeros(()) if mean.bias is None else mean.bias.double().view(())
         return bias, mean.weights.double().flatten()

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 
 from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
 from torchgradent._checks import check_count
+from torchgradent._warn import is_watched
 from torchgradent.inference.hidden import Chains
 from torchgradent.inference.imputation import Schedule
 from torchgradent.models import inducing
@@ -53,7 +53,7 @@ class Trainer:
         with self._bar(len(stacks)) as self.bar:
             for i, stack in enumerate(stacks):
                 self.generator.manual_seed(self.seed)
-                preset, parent = stack.preset, _likest(stack, old)
+                preset, parent = stack.preset, likest(stack, old)
                 if isinstance(stack, LargeStack):
                     self._enlarge(stack, parent, before)
                     continue
@@ -111,12 +111,11 @@ class Trainer:
 
     def _bar(self, total: int) -> tqdm:
         """In a log file, it is drawn once a minute."""
-        live = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         return tqdm(
             total=total,
             delay=PATIENCE,
             leave=False,
-            mininterval=0.1 if live else 60,
+            mininterval=0.1 if is_watched() else 60,
             bar_format="Fitting: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
         )
 
@@ -131,6 +130,6 @@ def groups_after(
     return sorted(filter(None, (sorted(a & {*b}) for a in groups for b in data.alike())))
 
 
-def _likest(stack: Stack, others: Sequence[Stack]) -> Stack:
+def likest(stack: Stack, others: Sequence[Stack]) -> Stack:
     own, start = set(stack.columns), stack.band[0]
     return max(others, key=lambda other: (len(own & {*other.columns}), -abs(other.band[0] - start)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -122,6 +122,9 @@ class _Recoded(Emulator):
         if list(outputs) == list(range(len(self.log))):
             return self
         return _recoded(self.inner.select(outputs), self.fields, self.log[list(outputs)])
+
+    def thinned(self, chain: int | None = None) -> Emulator:
+        return replace(self, inner=self.inner.thinned(chain))
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         mean, variance = self.inner._moments(to_features(self.fields, X), effort)

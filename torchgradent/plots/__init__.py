@@ -10,8 +10,7 @@ the one named by `output`. A map of a curve shows its middle value. The maps als
 
 from __future__ import annotations
 
-from itertools import accumulate
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -21,66 +20,58 @@ try:
     from matplotlib.collections import EllipseCollection
     from matplotlib.figure import Figure
 except ImportError as error:
-    raise ImportError("Plots need matplotlib. Install it with `pip install matplotlib`.") from error
+    raise ImportError(
+        "Plots need matplotlib. Install it with `pip install 'torchgradent[plot]'`."
+    ) from error
 
+from torchgradent import analysis
+from torchgradent.analysis.estimates import Sensitivity
+from torchgradent.analysis.grid import At, Inputs, Shown, shown_outputs
 from torchgradent.models.base import gradient_posterior
-from torchgradent.plots.slices import At, Inputs, Slice, literal, panels
+from torchgradent.plots.slices import Slice, literal, panels
 from torchgradent.posteriors.leave_one_out import Z_95
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential import SequentialDesign
 
-__all__ = ["emulator", "gradients", "leave_one_out", "progress", "sharp_region"]
+__all__ = ["emulator", "gradients", "leave_one_out", "progress", "sensitivity", "sharp_region"]
 
 MAX_ROWS = 8
 
 
-class _Shown(NamedTuple):
-    """One output, or the middle value of a curve."""
-
-    name: str
-    column: int  # Of `train_Y`.
-    position: int | None  # Along the curve.
-    caption: str  # What titles start with.
-
-    def of(self, values: np.ndarray) -> np.ndarray:
-        return values if self.position is None else values[..., self.position]
-
-    def title(self, text: str) -> str:
-        return f"{self.caption}: {text[0].lower()}{text[1:]}" if self.caption else text
-
-
-def _shown(design: SequentialDesign, output: str | None) -> list[_Shown]:
+def _shown(design: SequentialDesign, output: str | None) -> list[Shown]:
     names = design.outputs
     if output not in (None, *names) or (output is None and len(names) > MAX_ROWS):
         raise ValueError(f"Expected `output=` to name one of the outputs {list(names)!r:.400}.")
-    sizes = [
-        max((np.size(r.outputs.get(name) or 0) for r in design.runs), default=1) for name in names
-    ]
-    shown = []
-    for name, size, end in zip(names, sizes, accumulate(sizes), strict=True):
-        position = size // 2 if size > 1 else None
-        caption = f"{name}[{position}]" if size > 1 else "" if names == ("y",) else name
-        shown += [_Shown(name, end - size + size // 2, position, caption)] * (
-            output in (None, name)
-        )
-    return shown
+    return [shown for shown in shown_outputs(design) if output in (None, shown.name)]
+
+
+def _title(label: str, text: str) -> str:
+    return text if label == "y" else f"{label}: {text[0].lower()}{text[1:]}"
 
 
 def emulator(
     design: SequentialDesign, inputs: Inputs = None, at: At = None, *, output: str | None = None
 ) -> Figure:
-    """The emulator's mean and its standard deviation."""
+    """The emulator's mean and its standard deviation, and where it crosses the design's level."""
     view, outputs = Slice(design, inputs, at), _shown(design, output)
     predictions = design.predict(view.X)
     figure, axes = view.figure(len(outputs), 1 if view.is_line else 2)
     for shown, row in zip(outputs, axes, strict=True):
         p = predictions[shown.name]
         if view.is_line:
-            view.band(row[0], [*map(shown.of, (p.mean, p.lower, p.upper))], shown.title("Emulator"))
+            view.band(
+                row[0],
+                [*map(shown.of, (p.mean, p.lower, p.upper))],
+                _title(shown.label, "Emulator"),
+            )
         else:
-            view.field(row[0], shown.of(p.mean), shown.title("Emulator"))
+            view.field(row[0], shown.of(p.mean), _title(shown.label, "Emulator"))
             view.field(row[1], shown.of(p.sd), "Standard deviation", cmap="magma_r")
+        if shown.name in design.level:
+            view.contour(
+                row[0], [*map(shown.of, (p.mean, p.lower, p.upper))], design.level[shown.name]
+            )
         view.runs(row[0], design.train_Y[:, shown.column].numpy())
     return figure
 
@@ -108,7 +99,12 @@ def sharp_region(
     figure, axes = view.figure(len(outputs), 2)
     for shown, (left, right) in zip(outputs, axes, strict=True):
         level = levels[shown.name] if isinstance(levels, dict) else levels
-        view.field(left, shown.of(predictions[shown.name].mean), shown.title("Emulator"))
+        view.field(left, shown.of(predictions[shown.name].mean), _title(shown.label, "Emulator"))
+        if shown.name in design.level:
+            p = predictions[shown.name]
+            view.contour(
+                left, [*map(shown.of, (p.mean, p.lower, p.upper))], design.level[shown.name]
+            )
         chance = design.prob_sharp(view.X, level, output=shown.name).cpu().numpy()
         which = "the" if shown.position is None else "some value's"
         title = f"Probability that {which} slope exceeds {float(f'{level:.3g}'):g}"
@@ -136,18 +132,21 @@ def gradients(
         mean, covariance = _unit_gradient(view, shown)
         if view.is_line:
             centre, margin = mean[:, 0], Z_95 * covariance[:, 0, 0].clip(0) ** 0.5
-            title = shown.title("Slope per side of the unit cube")
+            title = _title(shown.label, "Slope per side of the unit cube")
             view.band(ax, [centre, centre - margin, centre + margin], title)
         else:
             slope = np.linalg.norm(_unit_gradient(fine, shown)[0], axis=-1)
             fine.field(
-                ax, slope, shown.title("Gradient, per side of the unit cube"), cmap="Oranges"
+                ax,
+                slope,
+                _title(shown.label, "Gradient, per side of the unit cube"),
+                cmap="Oranges",
             )
             _arrows(ax, view, mean, covariance)
     return figure
 
 
-def _unit_gradient(view: Slice, shown: _Shown) -> tuple[np.ndarray, np.ndarray]:
+def _unit_gradient(view: Slice, shown: Shown) -> tuple[np.ndarray, np.ndarray]:
     gradient = gradient_posterior(view.design.model, torch.from_numpy(view.X), output=shown.column)
     sides = [
         p * np.log(a.high / a.low) if a.log else np.full_like(p, a.high - a.low)
@@ -200,11 +199,10 @@ def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Fig
         check = design.leave_one_out(shown.name)
         fields = check.observed, check.mean, check.variance.sqrt()
         y, mean, sd = (t.flatten()[:: t.numel() // 3000 * 2 + 1].cpu().numpy() for t in fields)
-        shown = shown._replace(caption=shown.caption and shown.name)  # A curve is shown whole.
         left.errorbar(y, mean, Z_95 * sd, fmt="o", markersize=3, linewidth=0.8)
         left.plot([y.min(), y.max()], [y.min(), y.max()], color="grey", linewidth=0.8)
         left.set(xlabel="Simulator", ylabel="Predicted from the other runs, with 95% interval")
-        left.set_title(literal(shown.title(f"Error of {check.error:.2%} of the range")))
+        left.set_title(literal(_title(shown.name, f"Error of {check.error:.2%} of the range")))
         right.axhspan(-Z_95, Z_95, color="grey", alpha=0.15)
         right.scatter(y, (y - mean) / sd.clip(1e-300), s=12)
         right.set(xlabel="Simulator", ylabel="Error, in standard deviations")
@@ -213,24 +211,44 @@ def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Fig
 
 
 def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
-    """The outputs in the order that they came, and the worst one's error at each proposal."""
+    """The outputs in the order that they came, and their estimated errors on the way."""
     outputs, Y = _shown(design, output), design.train_Y
     figure, axes = panels(len(outputs), 2)
     statuses: Any = np.array([run.status for run in design.runs])
-    for shown, (left, _) in zip(outputs, axes, strict=True):
+    for shown, (left, right) in zip(outputs, axes, strict=True):
         left.plot(np.flatnonzero(statuses == "ok"), Y[:, shown.column].numpy(), "o", markersize=4)
         for index in np.flatnonzero(statuses == "failed"):
             left.axvline(float(index), color="red", alpha=0.4)
-        label = literal(shown.caption or "Output")
+        label = literal("Output" if shown.label == "y" else shown.label)
         left.set(xlabel="Run", ylabel=label, title="Outputs, with failed runs in red")
-    right, errors = axes[0][1], design.history
-    for _, unused in axes[1:]:
-        unused.remove()
-    if len(Y) >= 3 and len(Y.nan_to_num().unique(dim=0)) > 1:
-        errors[len(Y)] = design.leave_one_out().error
-        right.semilogy(*zip(*sorted(errors.items()), strict=True), ".-")
-    right.set(xlabel="Successful runs", ylabel="Share of the range")
-    right.set_title(
-        "Leave-one-out error (optimistic)" + ", worst output" * (len(design.outputs) > 1)
-    )
+        errors, values = design.history[shown.name], Y[:, shown.column]
+        if len(Y) >= 3 and len(values[~values.isnan()].unique()) > 1:
+            errors[len(Y)] = design.estimate_error(shown.name)
+            right.semilogy(*zip(*sorted(errors.items()), strict=True), ".-")
+        right.set(xlabel="Successful runs", ylabel="Share of the range", title="Estimated error")
+    return figure
+
+
+def sensitivity(design: SequentialDesign | Sensitivity, *, output: str | None = None) -> Figure:
+    """Sobol indices with their 95% intervals, of a design or from `analysis.sensitivity`."""
+    if isinstance(design, Sensitivity):
+        if output is not None:
+            raise ValueError("These indices are of one output already. Leave `output=` out.")
+        results = {"y": design}
+    else:
+        results = {
+            shown.label: analysis.sensitivity(design, output=shown.label)
+            for shown in _shown(design, output)
+        }
+    figure, axes = panels(len(results), 1)
+    for (caption, result), (ax,) in zip(results.items(), axes, strict=True):
+        rows = np.arange(len(result.first))
+        for shift, label, indices in ((-0.2, "Alone", result.first), (0.2, "In all", result.total)):
+            mean, lower, upper = np.array([(e.mean, e.lower, e.upper) for e in indices.values()]).T
+            ax.barh(rows + shift, mean, 0.38, xerr=[mean - lower, upper - mean], label=label)
+        ax.set_yticks(rows, list(map(literal, result.first)))
+        ax.set(xlabel="Share of the variance", xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
+        gap = f", with {result.unknown:.0%} of the box guessed" if result.unknown else ""
+        ax.set_title(literal(_title(caption, f"Sensitivity{gap}")))
+        ax.legend()
     return figure

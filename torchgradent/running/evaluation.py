@@ -16,6 +16,7 @@ from typing import Any, Literal, NamedTuple
 
 from torchgradent._fields import plain
 from torchgradent.running.calls import Call, SimulatorError
+from torchgradent.running.leash import LEASH, Leash
 from torchgradent.tables.results import storable
 
 # The exit statuses of a program that Ctrl-C or a batch system stopped, direct or through a shell.
@@ -65,10 +66,12 @@ _unclaimed: dict[str, Outcome] = {}
 
 def evaluate(call: Call, ticket: str, timeout: float | None, folder: Path | None = None) -> Report:
     """The clock starts here, on the worker. It leaves a mark in `folder`, if it can see that."""
+    leash = Leash()
     if folder is not None:
         with contextlib.suppress(OSError):
             (folder / ticket).touch()
-    outcome = _attempt(call) if timeout is None else _within(timeout, call, ticket)
+            leash.folder = folder
+    outcome = _attempt(call, leash) if timeout is None else _within(timeout, call, ticket, leash)
     return collect()._replace(outcome=outcome)
 
 
@@ -79,13 +82,15 @@ def collect(pause: float = 0.0) -> Report:
     return Report(None, {ticket: outcome for ticket, outcome in found.items() if outcome})
 
 
-def _attempt(call: Call) -> Outcome:
-    start = time.monotonic()
+def _attempt(call: Call, leash: Leash) -> Outcome:
+    start, token = time.monotonic(), LEASH.set(leash)
     try:
         outcome = Outcome("returned", _portable(plain(call())))
     except (Exception, SystemExit) as error:
         reason = f"{type(error).__name__}: {error}"[:1000]
         outcome = Outcome(_kind_of(error), None, reason, "".join(traceback.format_exception(error)))
+    finally:
+        LEASH.reset(token)
     return outcome._replace(seconds=time.monotonic() - start)
 
 
@@ -115,13 +120,13 @@ def _kind_of(error: BaseException) -> Any:
     return "miscalled" if miscalled else "raised"
 
 
-def _within(timeout: float, call: Call, ticket: str) -> Outcome:
-    """Python cannot stop a thread. An overdue call is left to run, and its worker is free."""
+def _within(timeout: float, call: Call, ticket: str, leash: Leash) -> Outcome:
+    """Python cannot stop a thread. An overdue call is left to run, but for its programs."""
     lock, outcomes = threading.Lock(), list[Outcome]()
 
     def work() -> None:
         try:
-            outcome = _attempt(call)
+            outcome = _attempt(call, leash)
         except BaseException as error:
             outcome = Outcome("stopped", reason=repr(error))
         with lock:
@@ -135,7 +140,10 @@ def _within(timeout: float, call: Call, ticket: str) -> Outcome:
 
     thread = threading.Thread(target=work, name=f"simulator-{ticket}", daemon=True)
     thread.start()
-    thread.join(timeout)
-    with lock:
-        outcomes.append(Outcome.overdue(timeout))
+    try:
+        thread.join(timeout)
+        with lock:
+            outcomes.append(Outcome.overdue(timeout))
+    finally:
+        leash.pull()
     return outcomes[0]

@@ -8,10 +8,12 @@ from typing import Self
 
 from tqdm.auto import tqdm
 
+from torchgradent._warn import is_watched
+
 
 class Progress:
     def __init__(self, total: int, done: int, shown: bool) -> None:
-        live = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        live = is_watched()
         self._total, self._done, self._lines = total, done, shown and not live
         self._bar = tqdm(total=total, initial=done, unit="run") if shown and live else None
 
@@ -22,10 +24,18 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def advance(self, news: str) -> None:
+    def advance(self, news: str, error: float | None) -> None:
         self._done += 1
+        accuracy = "" if error is None else f"error about {share(error)}"
         if self._bar is not None:
+            self._bar.set_postfix_str(accuracy, refresh=False)
             self._bar.update()
         elif self._lines:
-            line = f"{time.strftime('%H:%M:%S')} run {self._done}/{self._total}: {news}"
-            print(" ".join(line.split())[:200], file=sys.stderr, flush=True)
+            count = f"{self._done}/{self._total}{accuracy and f' ({accuracy})'}"
+            line = f"{time.strftime('%H:%M:%S')} run {count}: {news}"
+            print(" ".join(line.split())[:240], file=sys.stderr, flush=True)
+
+
+def share(fraction: float) -> str:
+    """As a percentage, to two figures."""
+    return f"{float(f'{100 * fraction:.2g}'):g}%"

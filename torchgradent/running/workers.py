@@ -19,6 +19,7 @@ from typing import Any, Self
 from torchgradent._checks import check_count
 from torchgradent._warn import warn
 from torchgradent.running.calls import Call
+from torchgradent.running.command import Command
 from torchgradent.running.evaluation import Outcome, Report, collect, evaluate, listeners
 
 POLL = 0.2  # Seconds between looks at the clock, while waiting.
@@ -83,7 +84,7 @@ class Workers:
         self._folder: Path | None = None
 
     def __enter__(self) -> Self:
-        if self.executor is not None and self.timeout is not None:
+        if self.executor is not None:
             self._folder = Path(tempfile.mkdtemp(prefix="torchgradent-"))
         return self
 
@@ -94,7 +95,11 @@ class Workers:
         if kind is None:
             self._collect_late()
         if self._folder is not None:
-            shutil.rmtree(self._folder, ignore_errors=True)
+            shutil.rmtree(self._folder, ignore_errors=True)  # Which stops any program.
+            programs = (
+                f for job, f in self.running.items() if isinstance(job.call.function, Command)
+            )
+            wait([future for future in programs if future and future.running()], STUCK)
 
     @property
     def count(self) -> int:

@@ -42,12 +42,12 @@ def layouts(path: Path) -> list[Layout]:
         raise ValueError(
             "This workbook is .xls, or has a password. Save it as CSV, or plain .xlsx."
         )
-    text = _decode(content).replace("\r\r\n", "\n")
+    text = decode(content).replace("\r\r\n", "\n")
     delimited = [Layout(mark, partial(_delimited, text, mark)) for mark in DELIMITERS]
     return [*delimited, Layout(ALIGNED, partial(_aligned, text))]
 
 
-def _decode(content: bytes) -> str:
+def decode(content: bytes) -> str:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 if TYPE_CHECKING:
     import pandas
 
@@ -21,6 +19,7 @@ def free_name(name: str, taken: Collection[str]) -> str:
 def to_pandas(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pandas.DataFrame:
     """A curve is one cell, which holds an array."""
     try:
+        import numpy as np  # The command line starts without it.
         import pandas
     except ImportError as error:
         raise ImportError(

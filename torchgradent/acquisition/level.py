@@ -1,0 +1,31 @@
+"""GradEnt's question, put to a level: the entropy of which side of it the output is on."""
+
+from __future__ import annotations
+
+from botorch.models.model import Model
+from torch import Tensor
+from torch.special import log_ndtr
+
+from torchgradent.acquisition.criterion import Entropy
+from torchgradent.maths.norm_tails import LogTails, log_entropy
+from torchgradent.models.emulator import Emulator
+
+
+class LevelEnt(Entropy):
+    """Its front's second objective is the share of the wrongly classed points that a run mends."""
+
+    def __init__(self, model: Model, level: float, X_pending: Tensor, output: int) -> None:
+        super().__init__(model, X_pending, output=output)
+        self.level = level
+
+    def _standardised(self, mean: Tensor, variance: Tensor) -> Tensor:
+        return (mean - self.level) * variance.clamp(min=1e-300).rsqrt()
+
+    def log_score(self, emulator: Emulator, X: Tensor) -> Tensor:
+        z = self._standardised(*emulator.value(X))
+        return log_entropy(LogTails(log_ndtr(z), log_ndtr(-z)))
+
+    def risk(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """The chance of being on the other side, if the error bars are a little too narrow."""
+        log_chance = log_ndtr(-self._standardised(mean, variance).abs() / 1.5)
+        return (log_chance - log_chance.max()).exp()

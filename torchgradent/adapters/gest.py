@@ -1,0 +1,94 @@
+"""A campaign as a gest-api generator, for libEnsemble and its kin. It needs the `gest` extra."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+try:
+    from gest_api.generator import Generator
+    from gest_api.vocs import VOCS, ContinuousVariable, DiscreteVariable, ExploreObjective
+except ImportError as error:
+    raise ImportError(
+        "This needs gest-api. Install it with `pip install 'torchgradent[gest]'`."
+    ) from error
+
+from torchgradent._fields import Choice, Integer, plain
+from torchgradent._warn import warn
+from torchgradent.design.sequential import SequentialDesign
+
+__all__ = ["GradEntGenerator"]
+
+
+class GradEntGenerator(Generator):
+    """Emulates the objectives, or with none the observables. Whatever else comes is recorded.
+
+    A set of three or more consecutive whole numbers is a count, and any other set is a choice.
+    Results are matched with their points by value, so they may come in any order.
+
+    Args:
+        vocs: The problem. It explores, so an objective's direction is not used, with a warning.
+        options: For `SequentialDesign`: `seed`, `log_scale`, `level`, `checkpoint` and the rest.
+
+    Attributes:
+        design: The campaign, for its predictions.
+    """
+
+    def __init__(self, vocs: VOCS, **options: Any) -> None:
+        super().__init__(vocs)
+        self.vocs = vocs
+        inputs = {name: _input(variable) for name, variable in vocs.variables.items()}
+        inputs |= {name: constant.value for name, constant in vocs.constants.items()}
+        outputs = list(vocs.objectives or sorted(vocs.observables))
+        self.design = SequentialDesign(inputs, **{"outputs": outputs} | options)
+        # A checkpoint's pending runs were lost with the host that was making them.
+        self._backlog = sum(run.status == "pending" for run in self.design.runs)
+
+    def _validate_vocs(self, vocs: VOCS) -> None:
+        if vocs.constraints:
+            raise ValueError(
+                f"GradEntGenerator takes no constraints, but got {list(vocs.constraints)}. Make "
+                "them objectives, and pass `level={name: limit}` to map where they hold."
+            )
+        if not (vocs.objectives or vocs.observables):
+            raise ValueError("Expected at least one objective or observable to emulate.")
+        for name, variable in vocs.variables.items():
+            bounded = all(map(math.isfinite, getattr(variable, "domain", ())))
+            known = type(variable) in (ContinuousVariable, DiscreteVariable)
+            if not (known and bounded) or isinstance(variable.dtype, tuple):
+                raise ValueError(
+                    f"Expected the variable {name!r} to be one bounded number or one of a set, but "
+                    f"got {variable!r}."
+                )
+        if aims := [
+            k for k, aim in vocs.objectives.items() if not isinstance(aim, ExploreObjective)
+        ]:
+            warn(f"GradEntGenerator emulates {aims}, and does not optimise. Write 'EXPLORE'.")
+
+    def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
+        """By default, one point."""
+        for _ in range(self._backlog):
+            statuses = [run.status for run in self.design.runs]
+            if "pending" in statuses:
+                self.design.cancel(statuses.index("pending"))
+        self._backlog = 0
+        return (
+            [] if num_points == 0 else self.design.suggest(1 if num_points is None else num_points)
+        )
+
+    def ingest(self, results: list[dict[str, Any]]) -> None:
+        for result in results:
+            if "_id" in result:
+                raise ValueError(f"The `_id` {result['_id']!r} is unknown: none are given out.")
+        self.design.tell(results)
+
+
+def _input(variable: Any) -> Any:
+    if isinstance(variable, ContinuousVariable):
+        whole = variable.dtype in (int, "int", "int32", "int64")
+        return Integer(*variable.domain) if whole else tuple(variable.domain)
+    levels = sorted(map(plain, variable.values), key=repr)
+    if len(levels) > 2 and all(type(level) is int for level in levels):
+        counts = Integer(min(levels), max(levels))
+        return counts if counts.upper - counts.lower + 1 == len(levels) else Choice(sorted(levels))
+    return Choice(levels) if len(levels) > 1 else levels[0]

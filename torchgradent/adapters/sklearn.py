@@ -1,0 +1,55 @@
+"""The deep GP as a scikit-learn regressor. It needs the `sklearn` extra."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+except ImportError as error:
+    raise ImportError(
+        "This needs scikit-learn. Install it with `pip install 'torchgradent[sklearn]'`."
+    ) from error
+
+from torchgradent.models.deep_gp import SingleTaskDeepGP
+
+__all__ = ["DeepGPRegressor"]
+
+
+class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """`SingleTaskDeepGP`, for up to 20 features. It scales them, and the targets, itself.
+
+    Args:
+        deterministic: Whether the targets are known to have no noise.
+        random_state: The seed of the fit, or as elsewhere in scikit-learn.
+
+    Attributes:
+        model_: The fitted `SingleTaskDeepGP`, for gradients, `tg.export` and `tg.analysis`.
+    """
+
+    def __init__(self, *, deterministic: bool = False, random_state: Any = 0) -> None:
+        self.deterministic, self.random_state = deterministic, random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        if self.deterministic not in (True, False):
+            raise ValueError(f"Expected `deterministic` as a bool, but got {self.deterministic!r}.")
+        seed = self.random_state
+        seed = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
+        self.model_ = SingleTaskDeepGP(X, y, deterministic=self.deterministic).fit(seed)
+        self._target_shape = y.shape[1:]
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The means, and perhaps the standard deviations of the noise-free function too."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        with torch.no_grad():
+            posterior, shape = self.model_.posterior(X), (len(X), *self._target_shape)
+            mean = posterior.mean.numpy().reshape(shape)
+            return (mean, posterior.variance.sqrt().numpy().reshape(shape)) if return_std else mean

@@ -1,0 +1,12 @@
+"""Questions put to a fitted emulator. Each answer carries the emulator's own uncertainty.
+
+Each function takes a `SequentialDesign`, or a model. `output=` chooses one output of several: a
+name on a design (`"wake[3]"` for one value of a curve), and an index on a model. A model needs
+`bounds=`, as a design takes them, wherever the box matters. Over the box, inputs are independent
+and uniform, and one on a log scale is uniform in its logarithm.
+"""
+
+from torchgradent.analysis.levels import exceedance, prob_above
+from torchgradent.analysis.sobol import sensitivity
+
+__all__ = ["exceedance", "prob_above", "sensitivity"]

@@ -1,0 +1,125 @@
+"""A grid over one or two inputs of a design, for plots and reports."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from torchgradent._fields import Choice, Integer
+from torchgradent.design.views import columns_of
+
+if TYPE_CHECKING:
+    from torchgradent.design.sequential import SequentialDesign
+
+Inputs = Sequence[str | int] | None
+At = Mapping[Any, Any] | None
+
+
+class Shown(NamedTuple):
+    """One output, or the middle value of a curve."""
+
+    name: str
+    column: int  # Of `train_Y`.
+    position: int | None  # Along the curve.
+
+    @property
+    def label(self) -> str:
+        return self.name if self.position is None else f"{self.name}[{self.position}]"
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return values if self.position is None else values[..., self.position]
+
+
+def shown_outputs(design: SequentialDesign) -> list[Shown]:
+    return [
+        Shown(name, own[len(own) // 2], len(own) // 2 or None)
+        for name, own in columns_of(design).items()
+    ]
+
+
+class Axis:
+    """One input. A point's place along it is its value, or for a choice the level's position."""
+
+    def __init__(self, design: SequentialDesign, name: str) -> None:
+        self.name, self.spec, self.log = name, design.inputs[name], name in design.log_scale
+        self.column = design.names.index(name)
+        self.codes = list(self.spec.codes.values()) if isinstance(self.spec, Choice) else []
+        self.discrete = isinstance(self.spec, Choice | Integer)
+        ends = design.bounds[:, self.column].tolist()
+        self.low: float = 0 if self.codes else ends[0]
+        self.high: float = len(self.codes) - 1 if self.codes else ends[1]
+
+    def places(self, count: int) -> np.ndarray:
+        places = (np.geomspace if self.log else np.linspace)(self.low, self.high, count)
+        return np.unique(places.round()) if self.discrete else places
+
+    def coded(self, places: np.ndarray) -> np.ndarray:
+        return np.array(self.codes)[places.astype(int)] if self.codes else places
+
+    def placed(self, codes: np.ndarray) -> np.ndarray:
+        return (codes[:, None] == self.codes).argmax(1) if self.codes else codes
+
+    def unit(self, places: np.ndarray) -> np.ndarray:
+        warp = np.log if self.log else np.asarray
+        return (warp(places) - warp(self.low)) / (warp(self.high) - warp(self.low))
+
+    def value_at(self, share: float = 0.5) -> Any:
+        """So far along it. A choice has its first level."""
+        if isinstance(self.spec, Choice):
+            return self.spec.levels[0]
+        low, high = self.low, self.high
+        value = low * (high / low) ** share if self.log else low + (high - low) * share
+        return round(value) if self.discrete else value
+
+
+class Grid:
+    """Points `X`, `... x d`, over the inputs shown, with the others held fixed."""
+
+    def __init__(self, design: SequentialDesign, inputs: Inputs, at: At, side: int = 80) -> None:
+        self.design, self.all = design, [Axis(design, name) for name in design.names]
+        held = {self._axis(key): value for key, value in (at or {}).items()}
+        if inputs is None:
+            self.shown = sorted(self.all, key=lambda axis: (bool(axis.codes), axis.discrete))[:2]
+        else:
+            self.shown = [
+                self._axis(key) for key in ([inputs] if isinstance(inputs, str) else inputs)
+            ]
+        if not len(set(self.shown) - held.keys()) == len(self.shown) in (1, 2):
+            raise ValueError(
+                f"Expected one or two different `inputs` that are not in `at`, but got {inputs}."
+            )
+        self.is_line = len(self.shown) == 1
+        self.held = {a: held.get(a, a.value_at()) for a in self.all if a not in self.shown}
+        lines = (axis.places(400 if self.is_line else side) for axis in self.shown)
+        self.places = np.meshgrid(*lines, indexing="ij")
+        self.X = np.empty((*self.places[0].shape, len(self.all)))
+        for axis, places in zip(self.shown, self.places, strict=True):
+            self.X[..., axis.column] = axis.coded(places)
+        for axis, value in self.held.items():
+            code = axis.spec.code(value) if isinstance(axis.spec, Choice) else float(value)
+            if np.isnan(code):
+                raise ValueError(f"Expected one of the values of {axis.name!r}, but got {value!r}.")
+            self.X[..., axis.column] = code
+
+    def _axis(self, key: str | int) -> Axis:
+        for axis in self.all:
+            if key in (axis.name, axis.column):
+                return axis
+        raise ValueError(f"Expected one of the inputs {list(self.design.names)}, but got {key!r}.")
+
+    @property
+    def caption(self) -> str:
+        """The inputs that are held."""
+        return ", ".join(
+            f"{a.name} = {v if a.codes else format(v, '.4g')}" for a, v in self.held.items()
+        )
+
+    def distances(self, X: np.ndarray) -> np.ndarray:
+        """Of `n x d` points from the slice, along the held input that differs most, from 0 to 1."""
+        gaps, corner = np.zeros(len(X)), self.X.reshape(-1, len(self.all))[:1]
+        for axis in self.held:
+            here, there = (axis.unit(axis.placed(P[:, axis.column])) for P in (X, corner))
+            gaps = np.maximum(gaps, here != there if axis.codes else abs(here - there))
+        return gaps

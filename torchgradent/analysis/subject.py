@@ -1,0 +1,109 @@
+"""What a question is about: one output of a design or of a model, over a box."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Generator, Tensor
+
+from torchgradent._checks import check_count
+from torchgradent._fields import Choice, as_given, as_number
+from torchgradent._warn import warn
+from torchgradent.design.sequential import SequentialDesign
+from torchgradent.design.space import Space
+from torchgradent.design.views import column_names, columns_of, space_of
+from torchgradent.models.base import checked_outputs, entrance_of, points_for, whole_emulator
+from torchgradent.models.emulator import Effort, Pair
+
+
+class Subject:
+    """Its `moments` are those of what is Gaussian: the output, or on a log scale its logarithm."""
+
+    def __init__(self, source: Any, output: Any, bounds: Any = None, seed: int = 0) -> None:
+        self.design = source if isinstance(source, SequentialDesign) else None
+        if self.design is not None:
+            self.model, self.columns = source.model, _columns(source, output)
+        elif isinstance(source, Model):
+            if output is None and (m := source.num_outputs) > 1:
+                raise ValueError(f"The model has {m} outputs. Choose one with `output=`.")
+            self.model, self.columns = source, checked_outputs(source, [output or 0], "output")
+        else:
+            raise TypeError(f"Expected a SequentialDesign or a model, but got {source!r:.80}.")
+        self.emulator = whole_emulator(self.model).select(self.columns)
+        self.log = any(getattr(self.model, "log_outputs", ())[self.columns[0] :][:1])
+        self.bounds, self.device = bounds, self.emulator.width.device
+        self.generator = Generator(self.device).manual_seed(check_count(seed, "seed", 0))
+
+    def one_value(self) -> Subject:
+        if self.design is not None and len(self.columns) > 1:
+            example = column_names(self.design)[self.columns[0]]
+            raise ValueError(f"That output is a curve. Choose one value, as `output={example!r}`.")
+        return self
+
+    def points(self, points: Any, argument: str) -> Tensor:
+        return torch.atleast_2d(points_for(self.model, points, argument).detach())
+
+    @cached_property
+    def space(self) -> Space:
+        if self.bounds is None and self.design is None:
+            raise ValueError("A model does not know its box. Pass `bounds=`, or the design.")
+        if self.bounds is None and self.design is not None:
+            return space_of(self.design)
+        gate, box = entrance_of(self.model)[0], Space.parse(self.bounds)
+        by_name = gate.named and isinstance(self.bounds, Mapping)
+        if box.dim != len(gate.fields) or (by_name and {*box.names} != {*gate.fields}):
+            raise ValueError(
+                f"Expected `bounds` with a range for each of {list(gate.fields)}, but got {box}."
+            )
+        if not gate.named:
+            return box
+        given = [box.gate.fields[name] for name in (gate.fields if by_name else box.names)]
+        inputs = []
+        for (name, own), field in zip(gate.fields.items(), given, strict=True):
+            if isinstance(own, Choice) or isinstance(field, Choice):
+                if by_name and own != field:
+                    raise ValueError(f"Expected {name!r} as {as_given(own)} in `bounds`.")
+                inputs.append((name, own))
+            else:
+                inputs.append((name, replace(own, lower=field.lower, upper=field.upper)))
+        return Space(tuple(inputs)).with_log([name for name, own in inputs if own.log])
+
+    def moments(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
+        """The means and the standard deviations: `... x k` each, for a curve of `k` values."""
+        mean, variance = self.emulator.moments(X, effort)
+        sd = variance.clamp(min=1e-300).sqrt()
+        return (mean.log(), sd / mean) if self.log else (mean, sd)
+
+    def level(self, level: Any) -> float:
+        if not math.isfinite(value := as_number(level)):
+            raise ValueError(f"Expected `level` to be a finite number, but got {level!r:.80}.")
+        return math.log(max(value, 1e-320)) if self.log else value
+
+    def failing(self, X: Tensor, what: str, consequence: str) -> Tensor:
+        """Marks the points at which the simulator probably fails, and warns of them."""
+        if self.design is None:
+            return torch.zeros_like(X[..., 0], dtype=torch.bool)
+        marks = torch.from_numpy(self.design.prob_failure(X.cpu()) > 0.5).to(self.device)
+        if marks.any():
+            warn(
+                f"The simulator probably fails at {marks.double().mean().item():.1%} of {what}, "
+                f"for which the emulator cannot speak. {consequence}"
+            )
+        return marks
+
+
+def _columns(design: SequentialDesign, output: Any) -> list[int]:
+    columns, names = columns_of(design), column_names(design)
+    output = design.outputs[0] if output is None and len(columns) == 1 else output
+    if output not in (*columns, *names):
+        raise ValueError(
+            f"Expected `output=` to name one of the outputs {list(columns)!r:.400}, but got "
+            f"{output!r}."
+        )
+    return list(columns[output]) if output in columns else [names.index(output)]

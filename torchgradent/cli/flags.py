@@ -1,0 +1,199 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchgradent._fields import Choice, Constant, Count, Field, Real, as_given
+from torchgradent._limits import MAX_INPUTS
+from torchgradent.tables.spreadsheet import name_key
+
+Inputs = Mapping[str, Field | Constant]
+FORMS = "NAME=LOWER:UPPER[:int][:log], NAME=LEVEL,LEVEL,... or NAME=CONSTANT"
+
+
+def _input(text: str) -> tuple[str, Field | Constant]:
+    name, _, spec = text.rpartition("=")
+    try:
+        if not name_key(name) or not spec.strip():
+            raise ValueError(f"expected {FORMS}")
+        return name.strip(), _field(spec)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{str(error).rstrip('.')}, in {text!r}") from None
+
+
+def _field(spec: str) -> Field | Constant:
+    if ":" not in spec or not _starts_as_a_number(spec):
+        words = [word.strip() for word in spec.split(",")]
+        levels = list(map(_level, words))
+        if not all(words) or (
+            len(words) == 1 and isinstance(levels[0], str) and _starts_as_a_number(spec)
+        ):
+            raise ValueError(f"expected {FORMS}")
+        return Choice(levels) if len(levels) > 1 else Constant(levels[0])
+    lower, upper, *flags = spec.split(":")
+    try:
+        limits, log = (float(lower), float(upper)), "log" in flags
+    except ValueError:
+        raise ValueError(f"expected {FORMS}") from None
+    if sorted(flags) not in ([], ["int"], ["log"], ["int", "log"]):
+        raise ValueError(f"expected {FORMS}")
+    if not (0 if log else -math.inf) < limits[0] < limits[1] < math.inf:
+        raise ValueError(f"expected {'0 < LOWER < UPPER' if log else 'finite LOWER < UPPER'}")
+    if "int" in flags and not all(limit.is_integer() for limit in limits):
+        raise ValueError("expected whole numbers for LOWER and UPPER")
+    return (Count if "int" in flags else Real)(*limits, log)
+
+
+def _starts_as_a_number(spec: str) -> bool:
+    """A range that is mistyped, as `290-340` is, must not pass for a constant or a choice."""
+    return spec.lstrip(" +-.").lower().startswith((*"0123456789:", "inf:", "nan:"))
+
+
+def _level(word: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            if math.isfinite(value := kind(word)) and "_" not in word:
+                return value
+        except ValueError:
+            continue
+    return word
+
+
+def _positive(text: str) -> float:
+    if isinstance(value := _level(text), str) or value <= 0:
+        raise argparse.ArgumentTypeError(f"expected a positive number, but got {text!r}")
+    return value
+
+
+def _limit(text: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
+    if isinstance(value := _level(number), str):
+        raise argparse.ArgumentTypeError(f"expected NUMBER or OUTPUT=NUMBER, but got {text!r}")
+    return name.strip(), value
+
+
+def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
+    add = command.add_argument
+    add(
+        "--input",
+        type=_input,
+        action="append",
+        required=required,
+        metavar="NAME=LOWER:UPPER[:log]",
+        help=f"an input, as {FORMS}; give one for each",
+    )
+    add(
+        "--output",
+        action="append",
+        required=required,
+        metavar="NAME[:log]",
+        help="an output; give one for each. In a table, a curve is NAME[0], NAME[1], ...",
+    )
+    add("--noisy", action="store_true", default=None, help="runs at the same point differ")
+    add(
+        "--level",
+        type=_limit,
+        action="append",
+        metavar="[OUTPUT=]NUMBER",
+        help="spend the runs on finding where an output crosses this limit",
+    )
+    add("--seed", type=int, help="keep it the same through a campaign (default: 0)")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "torchgradent", description="Emulate a simulator that has a cliff, and choose its runs."
+    )
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, **texts: Any) -> argparse.ArgumentParser:
+        about = f"{purpose[0].upper()}{purpose[1:]}."
+        sub = commands.add_parser(name, help=purpose, description=about, **texts)
+        table = "the runs so far, one to a row, under a header: text or .xlsx"
+        sub.add_argument(
+            "file", type=Path, help=table if name == "suggest" else "the campaign file"
+        )
+        return sub
+
+    run = command(
+        "run",
+        "run a program until a budget is spent, going on from the file if it exists",
+        usage="%(prog)s file --input ... --output ... --budget N [options] -- PROGRAM ...",
+        epilog="{NAME} in an argument or a template stands for an input. The result is the last "
+        "line of stdout: a JSON object, or numbers in the order of the outputs.",
+    )
+    _describe_problem(run, required=False)
+    add = run.add_argument
+    add("--budget", type=int, required=True, help="runs in all, with those already made")
+    add("--workers", type=int, default=1, help="runs at a time (default: 1)")
+    add("--timeout", type=_positive, metavar="SECONDS", help="kill and fail a run after this long")
+    add("--target-error", type=_positive, metavar="SHARE", help="stop at this share of the range")
+    add(
+        "--directory", type=Path, help="for the runs' folders (default: FILE-runs, beside the file)"
+    )
+    add("--template", type=Path, action="append", help="a file or folder to fill in for each run")
+    add("--results", metavar="NAME", help="the file that the program writes its result to")
+
+    command("status", "say how a campaign stands, even while it runs")
+    add = command("predict", "print the emulator's predictions as CSV").add_argument
+    add("--at", type=Path, required=True, metavar="TABLE", help="the points: text or .xlsx")
+    add = command("report", "write a report, as one HTML file").add_argument
+    add("--to", type=Path, required=True, metavar="FILE.html")
+    add = command("export", "write the emulator, as one ONNX file").add_argument
+    add("--to", type=Path, required=True, metavar="FILE.onnx")
+
+    suggest = command(
+        "suggest",
+        "print the next runs as CSV, given a table of the runs so far",
+        epilog="A row whose output cells are empty is a pending run. nan, NA, failed or a "
+        "spreadsheet error is a failed output. A file with only a header gives a starting design. "
+        "The file is never changed.",
+    )
+    _describe_problem(suggest, required=True)
+    add = suggest.add_argument
+    add(
+        "--count", type=int, help="runs to suggest (default: the rest of the starting design, or 1)"
+    )
+    add("--plot", type=Path, metavar="FILE", help="save the map of the sharp region")
+    return top
+
+
+def outputs_of(args: argparse.Namespace) -> dict[str, bool]:
+    """Whether each is on a log scale. The names of the inputs and outputs are checked too."""
+    inputs, outputs = args.input or [], args.output or []
+    keys = [name_key(name) for name, _ in inputs]
+    keys += [name_key(name.removesuffix(":log")) for name in outputs]
+    if len(set(keys)) < len(keys):
+        raise ValueError(f"Expected a different name for each input and output, but got {keys}.")
+    if inputs and not 1 <= (d := sum(not isinstance(f, Constant) for _, f in inputs)) <= MAX_INPUTS:
+        raise ValueError(
+            f"Expected at least 1 and at most {MAX_INPUTS} inputs that vary, but got {d}."
+        )
+    return {name.removesuffix(":log"): name.endswith(":log") for name in outputs}
+
+
+def design_arguments(
+    args: argparse.Namespace, inputs: Inputs, outputs: Mapping[str, bool]
+) -> dict[str, Any]:
+    """For `SequentialDesign`."""
+    logs = [name for name, field in inputs.items() if getattr(field, "log", False)]
+    return {
+        "bounds": {name: as_given(field) for name, field in inputs.items()},
+        "seed": args.seed,
+        "outputs": list(outputs),
+        "log_scale": [*logs, *filter(outputs.get, outputs)],
+        "noisy": args.noisy,
+        "level": args.level and _levels(args.level, list(outputs)),
+    }
+
+
+def _levels(given: Sequence[tuple[str, float]], outputs: Sequence[str]) -> dict[str, float]:
+    levels = {name or (outputs[0] if len(outputs) == 1 else ""): value for name, value in given}
+    if len(levels) < len(given) or levels.keys() - outputs:
+        raise ValueError(f"Expected --level OUTPUT=NUMBER, at most once for each of {outputs}.")
+    return levels

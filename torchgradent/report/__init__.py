@@ -1,0 +1,1 @@
+"""A campaign as one HTML file, which needs no network and no plotting library."""

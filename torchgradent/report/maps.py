@@ -1,0 +1,167 @@
+"""The response and its cliffs, on slices that the reader chooses between."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations, groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchgradent.analysis.grid import Axis, Grid, Shown
+from torchgradent.design.sequential import SequentialDesign
+from torchgradent.report.charts import GREY, HEAT, RESPONSE, Chart, Scale, coloured, key
+from torchgradent.report.markup import Markup, tag
+
+# Slices go through each pair of so many inputs, and at most so many other levels of the choices.
+MAX_INPUTS, MAX_LEVELS = 4, 4
+# A run this near to a slice is drawn on it, up to this many.
+NEAR, MAX_DOTS = 0.2, 200
+PIXELS = 160
+
+
+class View(NamedTuple):
+    """A grid, where the simulator fails on it, and by output its mean, sd, lower and upper."""
+
+    grid: Grid
+    failing: np.ndarray
+    fields: dict[str, np.ndarray]
+
+
+def views_of(
+    design: SequentialDesign, ranked: Sequence[str], outputs: Sequence[Shown]
+) -> list[View]:
+    """`ranked` has the inputs, those that matter most first."""
+    slices = list(_slices(design, ranked))
+    side = (120 if len(slices) == 1 else 48) // (2 if len(design.runs) > 300 else 1)
+    grids = [Grid(design, pair, held, side) for pair, held in slices]
+    grids = list({(str(g.shown[0].name), g.shown[-1].name, g.caption): g for g in grids}.values())
+    points = [grid.X.reshape(-1, len(ranked)) for grid in grids]
+    chances = np.split(design.prob_failure(np.concatenate(points)), np.cumsum([*map(len, points)]))
+    views = []
+    for grid, chance in zip(grids, chances, strict=False):
+        predicted = design.predict(grid.X)
+        fields = {s.name: np.array([*map(s.of, vars(predicted[s.name]).values())]) for s in outputs}
+        views.append(View(grid, chance.reshape(grid.X.shape[:-1]) > 0.5, fields))
+    return views
+
+
+def _slices(design: SequentialDesign, ranked: Sequence[str]) -> Iterator[tuple[Any, dict]]:
+    axes = sorted((Axis(design, name) for name in ranked), key=lambda axis: bool(axis.codes))
+    for pair in combinations(axes[:MAX_INPUTS], min(len(axes), 2)):
+        names, others = [axis.name for axis in pair], [a for a in axes if a not in pair]
+        for share in (0.5, 0.15, 0.85) if others else (0.5,):
+            yield names, {axis.name: axis.value_at(share) for axis in others}
+        levels = [{a.name: level} for a in others if a.codes for level in a.spec.levels[1:]]
+        yield from ((names, held) for held in levels[:MAX_LEVELS])
+
+
+def scale_of(axis: Axis) -> Scale:
+    low, high = axis.low - 0.5 * axis.discrete, axis.high + 0.5 * axis.discrete
+    names = [str(level) for level in axis.spec.levels] if axis.codes else []
+    return Scale(axis.name, low, high, axis.log, names, axis.discrete)
+
+
+def chooser(views: Sequence[View], shown: Shown) -> Markup:
+    """Every slice of one output, on common scales, with all but the first hidden."""
+    design = views[0].grid.design
+    if views[0].grid.is_line:
+        return tag("div", _line(views[0], shown), class_="charts")
+    log, fields = shown.name in design.log_scale, [view.fields[shown.name] for view in views]
+    slopes = [_slopes(view.grid, field[0]) for view, field in zip(views, fields, strict=True)]
+
+    def spanning(values: Sequence[np.ndarray], log: bool = False, floor: bool = False) -> Scale:
+        kept = np.concatenate([a[~view.failing] for a, view in zip(values, views, strict=True)])
+        kept = kept if len(kept) else values[0]
+        low, high = (0.0, np.quantile(kept, 0.998)) if floor else (kept.min(), kept.max())
+        return Scale("", low, high if high > low else low + (abs(low) or 1.0), log)
+
+    scales = (
+        spanning([field[0] for field in fields], log),
+        spanning(slopes, floor=True),
+        spanning([field[1] for field in fields], floor=True),
+    )
+    panels = (
+        tag("div", _maps(view, shown, slope, scales), class_="charts slice", hidden=i > 0)
+        for i, (view, slope) in enumerate(zip(views, slopes, strict=True))
+    )
+    pairs = groupby(enumerate(views), lambda each: " and ".join(a.name for a in each[1].grid.shown))
+    groups = (
+        tag(
+            "optgroup",
+            (tag("option", f"{pair}, at {v.grid.caption}", value=i) for i, v in own),
+            label=pair,
+        )
+        for pair, own in pairs
+    )
+    menu = tag("label", "Slice ", tag("select", groups)) if views[0].grid.held else None
+    return tag("div", menu, panels, class_="slices")
+
+
+def _slopes(grid: Grid, mean: np.ndarray) -> np.ndarray:
+    """Within the slice, per side of the box."""
+    squares = np.zeros_like(mean)
+    for j, axis in enumerate(grid.shown):
+        if not axis.codes:
+            squares += np.gradient(mean, axis.unit(np.unique(grid.places[j])), axis=j) ** 2
+    return squares**0.5
+
+
+def _maps(view: View, shown: Shown, slope: np.ndarray, scales: Sequence[Scale]) -> Iterator[Markup]:
+    grid, (mean, sd, lower, upper) = view.grid, view.fields[shown.name]
+    level = grid.design.level.get(shown.name)
+    for title, values, scale, ramp, note in (
+        (f"Predicted {shown.label}", mean, scales[0], RESPONSE, "Dots are runs near this slice."),
+        ("Cliffs", slope, scales[1], HEAT, "The slope within this slice, per side of the box."),
+        ("Uncertainty", sd, scales[2], HEAT, "The standard deviation of the prediction."),
+    ):
+        chart = Chart(title, *map(scale_of, grid.shown))
+        colours = coloured(scale.share(values), ramp)
+        if values is mean and level is not None:
+            colours[(lower < level) & (level < upper) | _edge(mean > level)] = (230, 40, 40)
+            note += f" Red is where it may cross {level:g}."
+        colours[view.failing] = GREY
+        chart.image(colours[np.ix_(*(_cells(grid, j) for j in range(2)))])
+        draw_runs(chart, grid, NEAR)
+        grey = " Grey is where the simulator probably fails." * bool(view.failing.any())
+        yield chart.figure(key(scale, ramp), note, grey if values is mean else None)
+
+
+def _edge(marks: np.ndarray) -> np.ndarray:
+    across, up = (np.diff(marks, axis=j, append=marks.take([-1], j)) for j in range(2))
+    return across | up
+
+
+def _cells(grid: Grid, j: int) -> np.ndarray:
+    """Which of the grid's lines each pixel shows. A count or a choice is drawn in blocks."""
+    shares = scale_of(grid.shown[j]).share(np.unique(grid.places[j]))
+    if not grid.shown[j].discrete:
+        return np.arange(len(shares))
+    return abs((np.arange(PIXELS)[:, None] + 0.5) / PIXELS - shares).argmin(1)
+
+
+def draw_runs(chart: Chart, grid: Grid, reach: float) -> None:
+    for status, kind in (("ok", "run"), ("failed", "cross")):
+        if len(X := np.array([run.x for run in grid.design.runs if run.status == status])):
+            X = X[grid.distances(X) <= reach]
+            X = X[:: len(X) // MAX_DOTS + 1]
+            places = [axis.placed(X[:, axis.column]) for axis in grid.shown]
+            chart.dots(places[0], chart.y.low if grid.is_line else places[1], kind)
+
+
+def _line(view: View, shown: Shown) -> Markup:
+    (mean, _, lower, upper), design = view.fields[shown.name], view.grid.design
+    (axis,), (places,) = view.grid.shown, view.grid.places
+    y = design.train_Y[:, shown.column].numpy()
+    x, y = axis.placed(design.train_X[:, 0].numpy())[~np.isnan(y)], y[~np.isnan(y)]
+    scale = Scale.around(shown.label, np.r_[lower, upper, y], shown.name in design.log_scale)
+    chart = Chart(f"Predicted {shown.label}", scale_of(axis), scale)
+    if axis.discrete:
+        chart.segments((places, lower), (places, upper), "line")
+    else:
+        chart.band(places, lower, upper)
+        chart.line(places, mean)
+    if (level := design.level.get(shown.name)) is not None:
+        chart.line([chart.x.low, chart.x.high], [level, level], "limit")
+    chart.dots(x[:: len(x) // MAX_DOTS + 1], y[:: len(x) // MAX_DOTS + 1])
+    return chart.figure("With its 95% interval, and the runs.")

@@ -1,0 +1,40 @@
+"""HTML and SVG in which any text that `tag` did not make stays text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+
+class Markup(str):
+    """Is not escaped again."""
+
+
+def joined(children: Any) -> Markup:
+    """Of text, markup and numbers, and of iterables of them. `None` is nothing."""
+    if isinstance(children, Markup):
+        return children
+    if isinstance(children, Iterable) and not isinstance(children, str):
+        return Markup("".join(map(joined, children)))
+    return Markup("" if children is None else escape(str(children)))
+
+
+def tag(name: str, /, *children: Any, **attributes: Any) -> Markup:
+    """An attribute's underscores become hyphens. One that is `None` or `False` is left out."""
+    settings = ""
+    for key, value in attributes.items():
+        if value is not None and value is not False:
+            text = f"{value:.2f}" if isinstance(value, float) else escape(str(value))
+            settings += f' {key.strip("_").replace("_", "-")}="{text}"'
+    return Markup(f"<{name}{settings}>{joined(children)}</{name}>")
+
+
+def table(header: Sequence[Any], rows: Iterable[Sequence[Any]], kind: str = "") -> Markup:
+    head = tag("thead", tag("tr", (tag("th", cell) for cell in header)))
+    body = tag("tbody", (tag("tr", (tag("td", cell) for cell in row)) for row in rows))
+    return tag("div", tag("table", head, body), class_=f"table {kind}".strip(), tabindex=0)
+
+
+def number(value: Any, figures: int = 6) -> str:
+    return f"{value:.{figures}g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,71 @@
+"""The charts of one output that need no slice."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from torchgradent.analysis.estimates import Sensitivity
+from torchgradent.analysis.grid import Shown
+from torchgradent.design.sequential import SequentialDesign
+from torchgradent.posteriors.leave_one_out import Z_95
+from torchgradent.report.charts import Chart, Scale
+from torchgradent.report.markup import Markup, tag
+
+MAX_POINTS, MAX_BARS = 1000, 10
+
+
+def learning_curve(errors: Mapping[int, float]) -> Markup:
+    runs, values = list(errors), np.maximum(list(errors.values()), 1e-12)
+    x = Scale.around("Successful runs", [min(runs) - 1, max(runs) + 1], whole=True)
+    y = Scale.around(
+        "Share of the range", [values.min() / 1.3, values.max() * 1.3], True, percent=True
+    )
+    chart = Chart("Error as runs were added", x, y)
+    chart.line(runs, values)
+    chart.dots(runs, values)
+    return chart.figure("The emulator's own estimate. It rises when a run finds something new.")
+
+
+def parity(design: SequentialDesign, shown: Shown) -> Markup:
+    check = design.leave_one_out(shown.name)
+    fields = check.observed, check.mean, Z_95 * check.variance.sqrt()
+    y, mean, margin = (t.flatten()[:: t.numel() // MAX_POINTS + 1].cpu().numpy() for t in fields)
+    both, log = np.r_[y, mean], shown.name in design.log_scale
+    scales = (Scale.around(label, both, log) for label in ("Actual", "Predicted"))
+    chart = Chart("Predicted against actual", *scales)
+    chart.line([both.min(), both.max()], [both.min(), both.max()], "guide")
+    chart.segments((y, mean - margin), (y, mean + margin), "whisker")
+    chart.dots(y, mean)
+    return chart.figure(
+        f"Each run from the others: {check.coverage:.0%} are inside their 95% intervals. Runs "
+        "crowd the cliffs, so these errors are not those of the whole box."
+    )
+
+
+def importance(result: Sensitivity, shown: Shown) -> Markup:
+    names = sorted(result.total, key=lambda name: result.total[name].mean)[-MAX_BARS:]
+    y = _AllNamed("", -0.6, len(names) - 0.4, names=names)
+    chart = Chart(
+        f"What moves {shown.label}", Scale("Share of the variance", 0, 1, percent=True), y
+    )
+    for indices, shift, kind in ((result.first, 1, "alone"), (result.total, -1, "all")):
+        rows = np.arange(len(names)) + shift * 0.022 * len(names)
+        mean, lower, upper = np.array([[*vars(indices[name]).values()] for name in names]).T
+        chart.segments((0 * mean, rows), (mean, rows), f"bar {kind}")
+        chart.segments((lower, rows), (upper, rows), "interval")
+    guessed = f" They rest on a guess over the {result.unknown:.0%} of the box that fails."
+    return chart.figure(
+        "Sobol indices, with 95% intervals: each input ",
+        tag("b", "alone", class_="alone"),
+        ", and ",
+        tag("b", "with its interactions", class_="all"),
+        ".",
+        guessed if result.unknown >= 0.005 else None,
+    )
+
+
+class _AllNamed(Scale):
+    def ticks(self) -> list[tuple[float, str]]:
+        return [*enumerate(self.names)]

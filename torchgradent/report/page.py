@@ -1,0 +1,156 @@
+"""The report: the answer first, then each output, the failures and the runs."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from importlib.resources import files
+from typing import Any
+
+from torchgradent import analysis
+from torchgradent.analysis.estimates import Sensitivity
+from torchgradent.analysis.grid import Shown, shown_outputs
+from torchgradent.design.sequential import SequentialDesign
+from torchgradent.design.views import space_of
+from torchgradent.report import maps, outputs, record
+from torchgradent.report.markup import Markup, table, tag
+from torchgradent.report.verdict import verdict
+from torchgradent.running.progress import share
+
+# So many outputs, those with the largest errors, get charts.
+MAX_CHARTED = 8
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
+HEAD = f"""<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{POLICY}">
+<link rel="icon" href="data:,">"""
+
+
+def page(design: SequentialDesign, title: str) -> str:
+    style, script = (Markup((files(__package__) / k).read_text()) for k in ("page.css", "page.js"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The simulator probably fails")  # The page says so.
+        body = tag("main", _Report(design).sections(title))
+    head = tag("head", Markup(HEAD), tag("title", f"{title}: emulator report"), tag("style", style))
+    return "<!doctype html>\n" + tag(
+        "html", head, tag("body", body, tag("script", script)), lang="en"
+    )
+
+
+class _Report:
+    def __init__(self, design: SequentialDesign) -> None:
+        self.design, self.counts = design, Counter(run.status for run in design.runs)
+        self.present = [
+            shown
+            for shown in shown_outputs(design)
+            if any(run.outputs.get(shown.name) is not None for run in design.runs)
+        ]
+        # By output, the errors at each number of runs, today's last.
+        self.errors: dict[str, dict[int, float]] = {}
+        for shown in self.present if (n := self.counts["ok"]) >= 3 else ():
+            if not math.isnan(error := design.estimate_error(shown.name)):
+                self.errors[shown.name] = design.history[shown.name] | {n: error}
+        self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
+
+    def sections(self, title: str) -> Iterator[Any]:
+        counts, design = self.counts, self.design
+        tally = "{0[ok]:,} successful runs, {0[failed]:,} failed, {0[pending]:,} pending".format(counts)
+        yield tag("header", tag("h1", title), tag("p", tally, class_="quiet"))
+        yield tag("section", self._answer(), class_="answer")
+        yield from self._outputs()
+        yield tag("section", tag("h2", "Where the simulator failed"), record.failures(design))
+        inputs = table(["Input", "Values"], ((k, str(f)) for k, f in space_of(design).inputs))
+        yield tag("section", tag("h2", "The runs"), inputs, record.runs_table(design))
+        yield tag("footer", "Made with torchgradent.", class_="quiet")
+
+    def _answer(self) -> Iterator[Markup]:
+        design, n = self.design, self.counts["ok"]
+        if not self.errors:
+            yield tag("h2", "There is no emulator to judge yet")
+            yield tag(
+                "p", "It needs more runs: at least three that succeed, with different outputs."
+            )
+            return
+        worst, d = self.worst_first[0], len(design.names)
+        yield tag(
+            "h2", f"The emulator's error is about {share(self.errors[worst][n])} of the range"
+        )
+        which = f" for {worst}, the hardest output" if len(design.outputs) > 1 else f" of {worst}"
+        yield tag("p", tag("b", "Are more runs worth it? "), verdict(self.errors[worst], d))
+        yield tag(
+            "p",
+            f"That is the root mean square error over the box{which}, as the emulator itself "
+            "estimates it. It is usually right to a factor of two, is far larger at a cliff than "
+            "away from one, and cannot allow for a cliff that no run has crossed.",
+            class_="quiet",
+        )
+        if self.counts["failed"]:
+            lost = record.failing_share(design)
+            yield tag(
+                "p", f"The simulator probably fails over {lost:.0%} of the box, which is left out."
+            )
+        if len(design.outputs) > 1:
+            yield table(["Output", "From", "To", "Error"], map(self._row, design.outputs))
+
+    def _row(self, name: str) -> list[str]:
+        values = [run.outputs.get(name) for run in self.design.runs]
+        flat = [x for v in values if v is not None for x in (v if isinstance(v, tuple) else [v])]
+        if not flat:
+            return [name, "", "", "No run has it"]
+        error = share(self.errors[name][self.counts["ok"]]) if name in self.errors else "Constant"
+        return [name, f"{min(flat):.4g}", f"{max(flat):.4g}", error]
+
+    def _outputs(self) -> Iterator[Markup]:
+        design = self.design
+        charted = [s for s in self.present if s.name in self.worst_first[:MAX_CHARTED]]
+        if not charted:
+            return
+        if len(charted) < len(self.errors):
+            yield tag("p", f"Charts follow for the {MAX_CHARTED} outputs with the largest errors.")
+        indices = {shown.name: self._sensitivity(shown) for shown in charted}
+        found = [result.total for result in indices.values() if isinstance(result, Sensitivity)]
+        ranked = sorted(design.names, key=lambda k: -max((t[k].mean for t in found), default=0))
+        views = maps.views_of(design, ranked, charted)
+        for shown in charted:
+            result = indices[shown.name]
+            charts = (
+                outputs.learning_curve(self.errors[shown.name]),
+                outputs.parity(design, shown),
+                tag("p", result) if isinstance(result, str) else outputs.importance(result, shown),
+            )
+            middle = f"This is a curve. The maps and the sensitivity are of {shown.label}."
+            yield tag(
+                "section",
+                tag("h2", shown.name),
+                None if shown.position is None else tag("p", middle, class_="quiet"),
+                self._level(shown),
+                tag("div", charts, class_="charts"),
+                tag("h3", "The response and its cliffs"),
+                maps.chooser(views, shown),
+            )
+
+    def _sensitivity(self, shown: Shown) -> Sensitivity | str:
+        """Or why there is none."""
+        if len(self.present) < len(self.design.outputs):
+            return "Sensitivity needs each output in at least one run."
+        try:
+            return analysis.sensitivity(self.design, output=shown.label)
+        except ValueError as error:
+            return str(error)
+
+    def _level(self, shown: Shown) -> Markup | None:
+        level = self.design.level.get(shown.name)
+        if level is None or len(self.present) < len(self.design.outputs):
+            return None
+        above = analysis.exceedance(self.design, level, output=shown.label)
+        return tag(
+            "p",
+            f"{shown.label} is above {level:g} over ",
+            tag("b", f"{above.mean:.1%}"),
+            f" of the box (95% interval: {above.lower:.1%} to {above.upper:.1%}).",
+            f" Another {above.unknown:.1%} is unknown, because it fails."
+            if above.unknown
+            else None,
+        )
