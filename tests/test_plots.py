@@ -25,13 +25,19 @@ def campaign(d):
 
 @pytest.mark.parametrize("d", [1, 2, 3])
 @pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.filterwarnings("ignore:The simulator probably fails")
 def test_every_picture_is_drawn_with_labels(name, d):
     figure = getattr(plots, name)(campaign(d))
     figure.canvas.draw()
     ax = figure.axes[0]
     assert ax.has_data()
     assert ax.get_title()
-    assert ax.get_xlabel() == {"leave_one_out": "Simulator", "progress": "Run"}.get(name, "T")
+    labels = {
+        "leave_one_out": "Simulator",
+        "progress": "Run",
+        "sensitivity": "Share of the variance",
+    }
+    assert ax.get_xlabel() == labels.get(name, "T")
 
 
 def test_a_slice_shows_the_model_at_the_values_asked_for():

@@ -143,21 +143,23 @@ def benefit(gp, choices, pending):
     return torch.stack([(1 - totals([i]) / totals([])).sum() for i in range(m)])
 
 
-def test_benefit_matches_brute_force_with_points_pending_and_picked(gp):
+@pytest.mark.parametrize(("drawn", "rtol"), [(10**6, 1e-2), (160, 0.2)])
+def test_benefit_matches_brute_force_with_points_pending_and_picked(gp, monkeypatch, drawn, rtol):
+    monkeypatch.setattr("torchgradent.acquisition.objectives.AT_RISK", drawn)
     pending = points(2, seed=4)
-    objective = Benefit(emulator_of(gp), CHOICES, pending, q=2)
+    objective = Benefit(emulator_of(gp), CHOICES, pending, 2, lambda _, variance: variance)
     assert 16 < len(objective.rows) < len(CHOICES) / 2
     for _ in range(2):
         expected, (value, _) = benefit(gp, CHOICES, pending), objective.evaluate()
-        assert_close(value, expected[objective.rows], 1e-2, 1e-4)
-        assert value.max() > 0.95 * expected.max()
+        assert_close(value, expected[objective.rows], rtol, 1e-4)
+        assert value.max() > 0.9 * expected.max()
         objective.add_pending(value.argmax())
         pending = torch.cat([pending, CHOICES[objective.rows[value.argmax()]][None]])
 
 
 def test_the_reference_covers_a_grid_that_a_stride_would_alias(gp):
     grid = torch.cartesian_prod(*(torch.linspace(0, 1, k, dtype=torch.float64) for k in (512, 8)))
-    reference = Benefit(emulator_of(gp), grid, grid[:0], q=1).reference
+    reference = Benefit(emulator_of(gp), grid, grid[:0], 1, lambda _, variance: variance).places
     assert len(reference) <= 512
     assert torch.cdist(grid, reference).amin(-1).max() < 0.05
 

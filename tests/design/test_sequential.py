@@ -179,7 +179,7 @@ def test_summary():
     design = tg.SequentialDesign({"T": (290, 340)})
     assert design.summary() == "Inputs: T in [290, 340]\nRuns: 0 successful, 0 failed, 0 pending"
     design.tell(design.ask(6)[:5], [1, 2, 4, 3, None])
-    assert "4 successful, 1 failed, 1 pending\nOutputs: 1 to 4\nLeave-one-out" in design.summary()
+    assert "4 successful, 1 failed, 1 pending\nOutputs: 1 to 4\nEstimated error" in design.summary()
     assert repr(design).endswith("of T in [290, 340]: 4 successful, 1 failed, 1 pending>")
 
 

@@ -116,6 +116,7 @@ def check_against_gpytorch(node):
     assert_close(ours.variance, node(at).variance[0].detach(), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Sparse invariant")  # From GPyTorch's predictions.
 def test_so_is_that_of_a_large_model_which_keeps_its_settings(monkeypatch):
     monkeypatch.setattr("torchgradent.models.inducing.MAX_EXACT", 30)
     monkeypatch.setattr("torchgradent.models.inducing.FIRST_STAGE", 25)
@@ -195,7 +196,7 @@ def test_what_is_frozen_after_a_fit_stays_in_each_chain():
 @pytest.mark.parametrize("parameter", [p for p in PARAMETERS if p != "hidden noise"])
 def test_an_initial_value_is_where_every_fit_starts(parameter, monkeypatch):
     find, name, value = PARAMETERS[parameter]
-    model, value = built(), 2.0 if parameter == "output lengthscale" else value
+    model, value = built(), 3.5 if parameter == "output lengthscale" else value
     setattr(find(model), name, value)
     assert not getattr(find(model.fit()), name).allclose(tensor(value))
     monkeypatch.setattr("torchgradent.inference.imputation.maximise", lambda _, Y, theta, p: theta)

@@ -59,8 +59,8 @@ class Benefit:
         gaps = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)[0].square()
         self.origin, self.width = X[0], emulator.width
         self.places, self.gaps = X[sample], gaps[sample]
-        drawn, times = systematic(risk, AT_RISK)
-        self.reference, self.risk = X[drawn], times.to(rough)
+        drawn, weights = systematic(risk, AT_RISK) if len(X) > AT_RISK else (slice(None), risk)
+        self.reference, self.risk = X[drawn], weights.to(rough)
 
         listed, count = torch.zeros_like(rough, dtype=torch.bool), min(SHORTLIST + 2 * q, len(X))
         for score in (risk * gaps, torch.cat([*map(self._closed, X.split(4096))])):

@@ -39,8 +39,8 @@ class GradEntGenerator(Generator):
         self.vocs = vocs
         inputs = {name: _input(variable) for name, variable in vocs.variables.items()}
         inputs |= {name: constant.value for name, constant in vocs.constants.items()}
-        outputs = list(vocs.objectives or sorted(vocs.observables))
-        self.design = SequentialDesign(inputs, **{"outputs": outputs} | options)
+        options.setdefault("outputs", list(vocs.objectives or sorted(vocs.observables)))
+        self.design = SequentialDesign(inputs, **options)
         # A checkpoint's pending runs were lost with the host that was making them.
         self._backlog = sum(run.status == "pending" for run in self.design.runs)
 

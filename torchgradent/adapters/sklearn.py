@@ -41,7 +41,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(f"Expected `deterministic` as a bool, but got {self.deterministic!r}.")
         seed = self.random_state
         seed = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
-        self.model_ = SingleTaskDeepGP(X, y, deterministic=self.deterministic).fit(seed)
+        self.model_ = SingleTaskDeepGP(X, y, deterministic=self.deterministic).fit(int(seed))
         self._target_shape = y.shape[1:]
         return self
 

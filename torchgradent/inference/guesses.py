@@ -13,8 +13,8 @@ import torch
 from torch import Generator
 
 from torchgradent.inference.hidden import Chains, Problem
-from torchgradent.inference.layer import LENGTHSCALES, VARIANCE
-from torchgradent.inference.sketch import Bends, Bumps, sketch
+from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
+from torchgradent.inference.sketch import Bends, Bumps, quadratic_noise, sketch
 from torchgradent.inference.starts import best_planes, guessed_values, linear_starts, nodes_of_kinds
 from torchgradent.maths.saturation import HINGE, PLAIN, SWITCH, activate
 
@@ -51,6 +51,8 @@ GUESSES = (
 SWITCHES, HINGES = ("level", "residual", "plane"), ("above", "below", "fold")
 # Each start is the best of three sketches, which expect slopes of these sizes.
 STEEPNESS, RIDGE_STEEPNESS = (0.7, 2.0, 7.0), (0.3, 0.5, 0.8)
+# Bumps can follow noise too, so a ridge must have this many times less of it than a quadratic.
+RIDGE_GAIN = 5.0
 # A plane is the best of so many.
 PLANES = 64
 
@@ -72,20 +74,28 @@ def sketched_starts(problem: Problem, count: int, generator: Generator) -> Chain
     scale, ridge_scale = (
         y.new_tensor(s).repeat_interleave(count) for s in (STEEPNESS, RIDGE_STEEPNESS)
     )
-    sketched, evidence = sketch(X, y, W, Bends(kind), scale)
+    sketched, evidence, noise = sketch(X, y, W, Bends(kind), scale)
     W = sketched.where((kind != PLAIN)[..., None], W)
-    if (ridge := nodes("ridge")[:, 0]).any():
-        start = 8 * ridge_scale[ridge, None, None] * W[ridge, :1]
-        W[ridge, :1], evidence[ridge] = sketch(X, y, start, Bumps(), ridge_scale[ridge])
+    ridge, start = nodes("ridge")[:, 0], 8 * ridge_scale[:, None, None] * W[:, :1]
+    if ridge.any():
+        found = sketch(X, y, start[ridge], Bumps(), ridge_scale[ridge])
+        usual = quadratic_noise(X, y)
+        sound, evidence[ridge] = found.noise < usual / RIDGE_GAIN, -found.noise
+        ridge[ridge.clone()] = sound
+        W[ridge, :1] = found.W[sound]
 
     # A sketch is smooth, and as large as its cliff is steep. Any other node starts fully rough.
-    smooth = nodes(*SWITCHES, *HINGES, "ridge")
+    smooth, linear = kind != PLAIN, nodes("linear", "ridge")
+    smooth[ridge, 0], linear[ridge, 0] = True, False
     chains.hidden[..., VARIANCE] = smooth * (W.square().mean(-1).clamp(min=1.0).log() + 1)
     if problem.hidden_prior.rough:
         chains.hidden[..., -1] = -5.0 * smooth
+    # A rough node would soak up noise before a small nugget had grown to it.
+    if not problem.exact and len(y) >= 5 * X.shape[1]:
+        chains.output[:, NUGGET].clamp_(min=noise.quantile(0.02).log())
     idle, lengthscales = nodes("idle").to(y.dtype), chains.output[:, LENGTHSCALES:]
     reach = 1 + activate(W, kind).std(-1, correction=0).clamp(min=0.3).log()
-    lengthscales[:, :p] += 1.5 * idle - 0.5 * nodes("linear") + reach * (kind == HINGE)
+    lengthscales[:, :p] += 1.5 * idle - 0.5 * linear + reach * (kind == HINGE)
     lengthscales[:, p:] -= (0.5 + idle[:, :1]) * ~ridge[:, None]
     best = count * evidence.view(-1, count).argmax(0) + torch.arange(count, device=y.device)
     return chains._replace(W=W, switch=kind).take(best)

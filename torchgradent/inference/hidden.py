@@ -27,6 +27,7 @@ class Problem:
     connected: bool
     copies: float = 1.0  # How many independent outputs they amount to: their summed variance.
     shares: Tensor | None = None  # n factors on the noise
+    exact: bool = False  # Whether the simulator is known to have no noise.
     steep: bool = False  # Whether to allow for switches and hinges that are as good as sharp.
 
     @property

@@ -26,6 +26,8 @@ SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": ellipt
 # this along it, the last layer would fall back to its prior mean halfway up the cliff. A
 # longer one suits kinks, but leaves the last layer too stiff to shape a curved front.
 MIN_SWITCH_LENGTHSCALE = 1.5
+# With few runs on its slope there is no front to shape, and any doubt there draws a false cliff.
+MIN_BARE_LENGTHSCALE, FEW_RUNS = 3.0, 6
 
 
 @dataclass(frozen=True)
@@ -132,13 +134,12 @@ def _priors(
         return replace(prior, low=low)
 
     output = heated(problem.output_prior, chains.output)
-    along, least = (
-        slice(LENGTHSCALES, LENGTHSCALES + problem.width),
-        math.log(MIN_SWITCH_LENGTHSCALE),
-    )
-    low = output.low[:, along]
-    raised = (chains.switch[:, : low.shape[1]] == SWITCH) & (output.high[..., along] > least)
-    low.masked_fill_(raised & (low < least), least)
+    along = slice(LENGTHSCALES, LENGTHSCALES + problem.width)
+    bare = schedule.steep & ((chains.W.abs() < 1).sum(-1) < FEW_RUNS)
+    least = chains.W.new_tensor([MIN_SWITCH_LENGTHSCALE, MIN_BARE_LENGTHSCALE]).log()[bare.long()]
+    low, high = output.low[:, along], output.high[..., along]
+    least, kinds = least[:, : low.shape[1]], chains.switch[:, : low.shape[1]]
+    low.copy_(low.maximum(least).where((kinds == SWITCH) & (high > least), low))
     return heated(problem.hidden_prior, chains.hidden), output
 
 

@@ -72,6 +72,12 @@ class Bumps:
         return weights[:, None, : 2 * REACH + 1] @ (-self._offsets(W) * self.terms(W, plane)).mT
 
 
+class Sketch(NamedTuple):
+    W: Tensor  # s x p x n
+    evidence: Tensor  # s: its logarithm
+    noise: Tensor  # s: the variance of a normal with the same median leave-one-out error
+
+
 class _Fit(NamedTuple):
     loss: Tensor  # s x 1: twice the negative log posterior
     nodes: Tensor  # s x pk: their coefficients, in prior standard deviations
@@ -83,15 +89,13 @@ class _Fit(NamedTuple):
     trust: Tensor  # s x n: the root of each run's precision
 
 
-def sketch(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """From `s x p x n` guesses for the nodes, the fitted values and their `s` log evidences.
+def sketch(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -> Sketch:
+    """From `s x p x n` guesses for the nodes.
 
     `scale` has `s` factors on the spread of the nodes' coefficients.
     """
-    (s, p, n), d, scale = W.shape, X.shape[1], scale[:, None, None]
-    plane = torch.cat([torch.ones_like(X[:, :1]), X], 1)
-    first, second = torch.triu_indices(d, d, device=X.device)
-    products = X[:, first] * X[:, second] if d <= MAX_CROSSED else X.square()
+    (s, p, n), scale = W.shape, scale[:, None, None]
+    plane, products = _monomials(X)
     basis = torch.cat([LINEAR * plane, QUADRATIC * products], 1)
     trend = torch.cat([plane, products], 1).expand(s, -1, -1)
 
@@ -131,7 +135,26 @@ def sketch(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -> tuple[
         damping = damping * torch.where(better, 0.3, 8.0)
     root = _root(jacobian, X.new_ones(()))
     evidence = -best.loss[:, 0] / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return best.W, evidence.nan_to_num(-torch.inf)
+    return Sketch(best.W, evidence.nan_to_num(-torch.inf), _left_out(root, jacobian, best.residual))
+
+
+def quadratic_noise(X: Tensor, y: Tensor) -> Tensor:
+    """That of a sketch with no nodes."""
+    terms, penalty = torch.cat(_monomials(X), 1), X.new_tensor(0.05)
+    return _left_out(_root(terms, penalty), terms, y - terms @ _penalised(terms, y, penalty))
+
+
+def _left_out(root: Tensor, terms: Tensor, residual: Tensor) -> Tensor:
+    leverage = torch.linalg.solve_triangular(root, terms.mT, upper=False).square().sum(-2)
+    errors = residual / (1 - leverage).clamp(min=1e-6)
+    return errors.square().nan_to_num(1.0).median(-1).values / 0.455
+
+
+def _monomials(X: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of a plane, and those of the second degree."""
+    first, second = torch.triu_indices(d := X.shape[1], d, device=X.device)
+    products = X[:, first] * X[:, second] if d <= MAX_CROSSED else X.square()
+    return torch.cat([torch.ones_like(X[:, :1]), X], 1), products
 
 
 def _times(values: Tensor, columns: Tensor) -> Tensor:

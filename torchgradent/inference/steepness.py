@@ -35,7 +35,7 @@ def steepened(
         step = STEP * normal(current, generator, s) * (kind != PLAIN)
         moved.W[:, node] *= step.exp()[:, None]
         moved.hidden[:, node, VARIANCE] += 2 * step
-        moved.output[:, LENGTHSCALES + node] += step * (kind == HINGE)
+        moved.output[:, LENGTHSCALES:][:, node : node + 1] += (step * (kind == HINGE))[:, None]
         proposed = log_density(moved := moved._replace(output=output.clip(moved.output)))
         accepted = uniform(current, generator, s).log() < proposed - current
         chains, current = moved.where(accepted, chains), proposed.where(accepted, current)

@@ -77,9 +77,9 @@ class Frozen(torch.nn.Module):
         if X.shape[-1:] != (len(kinds),):
             raise ValueError(f"Expected `X` of shape ... x {len(kinds)}, but got {shape_of(X)}.")
         rows = X.reshape(-1, len(kinds))
-        moments = emulator._moments(rows, effort)
+        moments = list(emulator._moments(rows, effort))
         for field, column in zip(kinds, rows.split(1, -1), strict=True):
-            moments = tuple(moment.where(field.allows(column), torch.nan) for moment in moments)
+            moments = [moment.where(field.allows(column), torch.nan) for moment in moments]
         mean, variance = (moment.reshape(*X.shape[:-1], moment.shape[-1]) for moment in moments)
         return mean, variance
 

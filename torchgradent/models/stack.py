@@ -186,7 +186,8 @@ class Stack(torch.nn.Module):
             )
         priors = self.hidden.prior, output
         shape, Y = (preset.hidden_width, preset.connect_inputs), on_grid(scores)
-        return Problem(runs.X, Y, runs.noise, *priors, *shape, copies, runs.shares), loadings
+        known = copies, runs.shares, bool(self.deterministic)
+        return Problem(runs.X, Y, runs.noise, *priors, *shape, *known), loadings
 
     def _draws(self) -> Tensor:
         """The imputations by draw and chain: `r x c x p x n`."""

@@ -48,7 +48,7 @@ class Scale:
         )
         return (values - low) / (high - low)
 
-    def ticks(self) -> list[tuple[float, str]]:
+    def ticks(self) -> Sequence[tuple[float, str]]:
         if self.names:
             return [*enumerate(self.names)][:: len(self.names) // 7 + 1]
         if self.log and self.high > 8 * self.low:

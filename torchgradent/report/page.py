@@ -21,6 +21,7 @@ from torchgradent.running.progress import share
 
 # So many outputs, those with the largest errors, get charts.
 MAX_CHARTED = 8
+STATUSES = "ok", "failed", "pending"
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 HEAD = f"""<meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -55,8 +56,8 @@ class _Report:
         self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
 
     def sections(self, title: str) -> Iterator[Any]:
-        counts, design = self.counts, self.design
-        tally = "{0[ok]:,} successful runs, {0[failed]:,} failed, {0[pending]:,} pending".format(counts)
+        design, (ok, failed, pending) = self.design, map(self.counts.__getitem__, STATUSES)
+        tally = f"{ok:,} successful runs, {failed:,} failed, {pending:,} pending"
         yield tag("header", tag("h1", title), tag("p", tally, class_="quiet"))
         yield tag("section", self._answer(), class_="answer")
         yield from self._outputs()

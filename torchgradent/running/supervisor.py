@@ -30,6 +30,10 @@ def supervise(arguments: list[str]) -> dict[str, object]:
         stop.set()
         ended.set()
 
+    def wait(program: subprocess.Popen) -> None:
+        program.wait()
+        ended.set()
+
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, halt)
     if sys.platform == "linux":  # Even a process that detaches itself then stays a descendant.
@@ -44,7 +48,7 @@ def supervise(arguments: list[str]) -> dict[str, object]:
     except OSError as error:
         return {"error": error.strerror}
     threading.Thread(target=lambda: halt(os.read(0, 1)), daemon=True).start()
-    threading.Thread(target=lambda: (program.wait(), ended.set()), daemon=True).start()
+    threading.Thread(target=wait, args=[program], daemon=True).start()
     while not ended.wait(0.2):
         pass
     if program.returncode:  # A batch system signals each process in turn.

@@ -75,7 +75,8 @@ def read_table(
     columns = {name: own for name in (*inputs, *outputs) if (own := _columns(header, name))}
     rows = dict(islice(_runs(header, columns, inputs), limit + 1))
     if len(rows) > limit:
-        raise ValueError(f"The file has more than {limit:,} rows, the limit.")
+        kind = "runs" if outputs else "points"
+        raise ValueError(f"The file has more than {limit:,} {kind}, the limit of this method.")
     numeric = [j for name, own in columns.items() if not _is_text(inputs.get(name)) for j in own]
     mark = decimal_mark([row[j] for row in rows.values() for j in numeric], header.layout.delimiter)
 
