@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.design.failures import prob_failure
+from torchgradent.design.record import Record
 from torchgradent.design.surrogate import Surrogate
 from torchgradent.models.emulator import Effort
 
@@ -15,12 +16,11 @@ from torchgradent.models.emulator import Effort
 SAMPLE = 2048
 
 
-def estimated_errors(surrogate: Surrogate, X: Tensor) -> dict[str, float]:
+def estimated_errors(surrogate: Surrogate, record: Record, X: Tensor) -> dict[str, float]:
     """Each output's root mean variance, over its range, at those of `X` where the simulator works.
 
     It is NaN for an output that has not varied: the model then knows nothing of its scale.
     """
-    record = surrogate.record
     works = prob_failure(record, X) <= 0.5
     X = X[works] if works.any() else X
     means, variances = surrogate.unscaled(X, *surrogate.moments(X, Effort.ROUGH))

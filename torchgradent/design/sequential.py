@@ -88,7 +88,7 @@ class SequentialDesign:
         >>> design.run(simulator, budget=60).predict({"T": [300, 310], "P": 9e6})["density"].mean
     """
 
-    _estimated: tuple[Surrogate, dict[str, float]] | None = None
+    _estimated: tuple[tuple[Run, ...], dict[str, float]] | None = None
 
     def __init__(
         self,
@@ -408,9 +408,11 @@ class SequentialDesign:
         return _worst(self._errors(fitted)) if name is None else self._errors(fitted)[name]
 
     def _errors(self, fitted: Surrogate) -> dict[str, float]:
-        if self._estimated is None or self._estimated[0] is not fitted:
-            X = Domain(self._ledger.campaign, self._allowed()).whole(accuracy.SAMPLE)
-            self._estimated = fitted, accuracy.estimated_errors(fitted, X)
+        campaign = self._ledger.campaign
+        if self._estimated is None or self._estimated[0] != campaign.record.finished:
+            X = Domain(campaign, self._allowed()).whole(accuracy.SAMPLE)
+            errors = accuracy.estimated_errors(fitted, campaign.record, X)
+            self._estimated = campaign.record.finished, errors
         return self._estimated[1]
 
     def prob_failure(self, points: Points) -> np.ndarray:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from functools import partial
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
@@ -59,43 +59,44 @@ PLANES = 64
 
 def sketched_starts(problem: Problem, count: int, generator: Generator) -> Chains:
     """Chains that cycle through `GUESSES`, for a last layer with a lengthscale per input."""
-    guesses = [GUESSES[i % len(GUESSES)] for i in range(count)] * len(STEEPNESS)
-    chains, nodes = (
-        linear_starts(problem, len(guesses), generator),
-        partial(nodes_of_kinds, problem, guesses),
-    )
-    X, y, p = problem.X, problem.y, problem.width
+    X, y, guesses = problem.X, problem.y, [GUESSES[i % len(GUESSES)] for i in range(count)]
+    nodes = partial(nodes_of_kinds, problem, guesses * len(STEEPNESS))
+    chains = linear_starts(problem, count * len(STEEPNESS), generator)
 
-    W, kind = chains.W.clone(), SWITCH * nodes(*SWITCHES) + HINGE * nodes(*HINGES)
-    values = guessed_values(problem, chains.W, generator, PLANES)
-    values["fold"] = best_planes(problem, len(guesses), generator, torch.relu, PLANES) / 2
+    W, kind = chains.W, SWITCH * nodes(*SWITCHES) + HINGE * nodes(*HINGES)
+    values = guessed_values(problem, W, generator, PLANES)
+    values["fold"] = best_planes(problem, len(W), generator, torch.relu, PLANES) / 2
     for name, value in values.items():
         W = value.where(nodes(name)[..., None], W)
-    scale, ridge_scale = (
-        y.new_tensor(s).repeat_interleave(count) for s in (STEEPNESS, RIDGE_STEEPNESS)
-    )
-    sketched, evidence, noise = sketch(X, y, W, Bends(kind), scale)
-    W = sketched.where((kind != PLAIN)[..., None], W)
-    ridge, start = nodes("ridge")[:, 0], 8 * ridge_scale[:, None, None] * W[:, :1]
-    if ridge.any():
-        found = sketch(X, y, start[ridge], Bumps(), ridge_scale[ridge])
-        usual = quadratic_noise(X, y)
-        sound, evidence[ridge] = found.noise < usual / RIDGE_GAIN, -found.noise
-        ridge[ridge.clone()] = sound
-        W[ridge, :1] = found.W[sound]
+    bends = sketch(X, y, W, Bends(kind), y.new_tensor(STEEPNESS).repeat_interleave(count))
+    W, merit = bends.W.where((kind != PLAIN)[..., None], W), bends.evidence
 
-    # A sketch is smooth, and as large as its cliff is steep. Any other node starts fully rough.
-    smooth, linear = kind != PLAIN, nodes("linear", "ridge")
-    smooth[ridge, 0], linear[ridge, 0] = True, False
-    chains.hidden[..., VARIANCE] = smooth * (W.square().mean(-1).clamp(min=1.0).log() + 1)
-    if problem.hidden_prior.rough:
-        chains.hidden[..., -1] = -5.0 * smooth
+    ridge = nodes("ridge")
+    if (tried := ridge[:, 0].clone()).any():
+        scale = y.new_tensor(RIDGE_STEEPNESS).repeat_interleave(count)[tried]
+        found = sketch(X, y, 8 * scale[:, None, None] * W[tried, :1], Bumps(), scale)
+        sound = found.noise < quadratic_noise(X, y) / RIDGE_GAIN
+        ridge[tried, 0], merit[tried] = sound, -found.noise
+        W[ridge] = found.W[sound, 0]
+
+    chains = chains._replace(W=W, switch=kind)
+    _suit(problem, chains, ridge, nodes("linear", "ridge") & ~ridge, nodes("idle"))
     # A rough node would soak up noise before a small nugget had grown to it.
     if not problem.exact and len(y) >= 5 * X.shape[1]:
-        chains.output[:, NUGGET].clamp_(min=noise.quantile(0.02).log())
-    idle, lengthscales = nodes("idle").to(y.dtype), chains.output[:, LENGTHSCALES:]
+        chains.output[:, NUGGET].clamp_(min=bends.noise.quantile(0.02).log())
+    best = merit.view(-1, count).argmax(0)
+    return chains.take(count * best + torch.arange(count, device=y.device))
+
+
+def _suit(problem: Problem, chains: Chains, ridge: Tensor, linear: Tensor, idle: Tensor) -> None:
+    """Sets the hyperparameters to suit the nodes, of which the `s x p` plain ones are marked."""
+    W, kind, p = chains.W, chains.switch, problem.width
+    # A sketch is smooth, and as large as its cliff is steep. Any other node starts fully rough.
+    sketched = (kind != PLAIN) | ridge
+    chains.hidden[..., VARIANCE] = sketched * (W.square().mean(-1).clamp(min=1.0).log() + 1)
+    if problem.hidden_prior.rough:
+        chains.hidden[..., -1] = -5.0 * sketched
+    idle, lengthscales = idle.to(W.dtype), chains.output[:, LENGTHSCALES:]
     reach = 1 + activate(W, kind).std(-1, correction=0).clamp(min=0.3).log()
     lengthscales[:, :p] += 1.5 * idle - 0.5 * linear + reach * (kind == HINGE)
-    lengthscales[:, p:] -= (0.5 + idle[:, :1]) * ~ridge[:, None]
-    best = count * evidence.view(-1, count).argmax(0) + torch.arange(count, device=y.device)
-    return chains._replace(W=W, switch=kind).take(best)
+    lengthscales[:, p:] -= (0.5 + idle[:, :1]) * ~ridge[:, :1]
