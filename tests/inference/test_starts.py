@@ -9,7 +9,7 @@ import torchgradent as tg
 from tests.helpers import assert_close, points, randn, tensor
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.prior import Prior
-from torchgradent.inference.sketch import Bends, Bumps, quadratic_noise, sketch
+from torchgradent.inference.sketch import Bends, Bumps, sketch
 from torchgradent.inference.steepness import steepened
 from torchgradent.maths.saturation import HINGE, SWITCH
 
@@ -25,9 +25,11 @@ def test_a_forms_slopes_are_those_of_its_terms(form, p):
 def test_a_ridges_sketch_finds_its_curved_coordinate():
     X = points(80) - 0.5
     phase = 9 * (X[:, 0] + 0.5 * X[:, 1] + 0.4 * X[:, 1] ** 2)
-    found = sketch(X, phase.sin(), (10 * X[:, 0] + 4 * X[:, 1]).view(1, 1, -1), Bumps(), tensor([0.5]))
+    found = sketch(
+        X, phase.sin(), (10 * X[:, 0] + 4 * X[:, 1]).view(1, 1, -1), Bumps(), tensor([0.5])
+    )
     assert torch.stack([found.W[0, 0], phase]).corrcoef()[0, 1] > 0.9999
-    assert found.noise < quadratic_noise(X, phase.sin()) / 100
+    assert found.noise < 1e-3
 
 
 def test_noise_is_not_taken_for_a_ridge():
@@ -37,7 +39,11 @@ def test_noise_is_not_taken_for_a_ridge():
 
 
 def test_steepness_is_drawn_from_its_posterior():
-    X, y, shape = tensor([[-0.3], [0.05], [0.4]]), tensor([-1.0, 0.4, 1.0]), tensor([-1.0, 0.2, 1.2])
+    X, y, shape = (
+        tensor([[-0.3], [0.05], [0.4]]),
+        tensor([-1.0, 0.4, 1.0]),
+        tensor([-1.0, 0.2, 1.2]),
+    )
 
     def prior(*medians):
         centre = tensor(medians).log()

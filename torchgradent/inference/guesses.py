@@ -14,8 +14,14 @@ from torch import Generator, Tensor
 
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
-from torchgradent.inference.sketch import Bends, Bumps, quadratic_noise, sketch
-from torchgradent.inference.starts import best_planes, guessed_values, linear_starts, nodes_of_kinds
+from torchgradent.inference.sketch import Bends, Bumps, Sketch, sketch
+from torchgradent.inference.starts import (
+    across_ridges,
+    best_planes,
+    guessed_values,
+    linear_starts,
+    nodes_of_kinds,
+)
 from torchgradent.maths.saturation import HINGE, PLAIN, SWITCH, activate
 
 # Each guess names a chain's first node and its other nodes. Three kinds are switches:
@@ -51,8 +57,9 @@ GUESSES = (
 SWITCHES, HINGES = ("level", "residual", "plane"), ("above", "below", "fold")
 # Each start is the best of three sketches, which expect slopes of these sizes.
 STEEPNESS, RIDGE_STEEPNESS = (0.7, 2.0, 7.0), (0.3, 0.5, 0.8)
-# Bumps can follow noise too, so a ridge must have this many times less of it than a quadratic.
-RIDGE_GAIN = 5.0
+# Bumps can follow noise too, so a ridge must have this many times less of it than any other sketch.
+# It must swing up and down this often, too: a lone ridge has flat sides, which switches suit better.
+RIDGE_GAIN, SWINGS = 2.0, 2.6
 # A plane is the best of so many.
 PLANES = 64
 
@@ -74,18 +81,26 @@ def sketched_starts(problem: Problem, count: int, generator: Generator) -> Chain
     ridge = nodes("ridge")
     if (tried := ridge[:, 0].clone()).any():
         scale = y.new_tensor(RIDGE_STEEPNESS).repeat_interleave(count)[tried]
-        found = sketch(X, y, 8 * scale[:, None, None] * W[tried, :1], Bumps(), scale)
-        sound = found.noise < quadratic_noise(X, y) / RIDGE_GAIN
+        start = W[tried, :1]  # Every other try keeps to the linear trend.
+        start[::2] = start[::2].lerp(across_ridges(problem), 0.85)
+        found = sketch(X, y, 8 * scale[:, None, None] * start, Bumps(), scale)
+        sound = (found.noise < bends.noise.min() / RIDGE_GAIN) & (_swings(found) > SWINGS)
         ridge[tried, 0], merit[tried] = sound, -found.noise
         W[ridge] = found.W[sound, 0]
 
     chains = chains._replace(W=W, switch=kind)
     _suit(problem, chains, ridge, nodes("linear", "ridge") & ~ridge, nodes("idle"))
     # A rough node would soak up noise before a small nugget had grown to it.
-    if not problem.exact and len(y) >= 5 * X.shape[1]:
+    if not problem.exact and len(y) >= 15 + 5 * X.shape[1]:
         chains.output[:, NUGGET].clamp_(min=bends.noise.quantile(0.02).log())
     best = merit.view(-1, count).argmax(0)
     return chains.take(count * best + torch.arange(count, device=y.device))
+
+
+def _swings(found: Sketch) -> Tensor:
+    """How many times its range the output travels, along the node."""
+    shape = found.shape.take_along_dim(found.W[:, 0].argsort(-1), -1)
+    return shape.diff().abs().sum(-1) / (shape.amax(-1) - shape.amin(-1))
 
 
 def _suit(problem: Problem, chains: Chains, ridge: Tensor, linear: Tensor, idle: Tensor) -> None:

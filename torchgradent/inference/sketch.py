@@ -74,6 +74,7 @@ class Bumps:
 
 class Sketch(NamedTuple):
     W: Tensor  # s x p x n
+    shape: Tensor  # s x n: the part of the output that the nodes give
     evidence: Tensor  # s: its logarithm
     noise: Tensor  # s: the variance of a normal with the same median leave-one-out error
 
@@ -135,19 +136,13 @@ def sketch(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -> Sketch
         damping = damping * torch.where(better, 0.3, 8.0)
     root = _root(jacobian, X.new_ones(()))
     evidence = -best.loss[:, 0] / 2 - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return Sketch(best.W, evidence.nan_to_num(-torch.inf), _left_out(root, jacobian, best.residual))
-
-
-def quadratic_noise(X: Tensor, y: Tensor) -> Tensor:
-    """That of a sketch with no nodes."""
-    terms, penalty = torch.cat(_monomials(X), 1), X.new_tensor(0.05)
-    return _left_out(_root(terms, penalty), terms, y - terms @ _penalised(terms, y, penalty))
-
-
-def _left_out(root: Tensor, terms: Tensor, residual: Tensor) -> Tensor:
-    leverage = torch.linalg.solve_triangular(root, terms.mT, upper=False).square().sum(-2)
-    errors = residual / (1 - leverage).clamp(min=1e-6)
-    return errors.square().nan_to_num(1.0).median(-1).values / 0.455
+    leverage = torch.linalg.solve_triangular(root, jacobian.mT, upper=False).square().sum(-2)
+    left_out = (best.residual / (1 - leverage).clamp(min=1e-6)).square().nan_to_num(1.0)
+    own = slice(-trend.shape[-1])
+    shape = (best.terms[..., own] @ best.weights[:, own, None])[..., 0]
+    return Sketch(
+        best.W, shape, evidence.nan_to_num(-torch.inf), left_out.median(-1).values / 0.455
+    )
 
 
 def _monomials(X: Tensor) -> tuple[Tensor, Tensor]:

@@ -115,11 +115,26 @@ def trend(X: Tensor, y: Tensor) -> Tensor:
     return torch.linalg.solve(X.T @ X + ridge, X.T @ y)
 
 
+def _smoother(problem: Problem) -> Layer:
+    theta = problem.X.new_tensor([1.0, 3e-3, math.sqrt(problem.X.shape[1] / 2), 1.0]).log()
+    return Layer(problem.X, theta, rough=True)
+
+
 def smooth(problem: Problem) -> Tensor:
     """The outputs, as a Matern GP would fit them through a little noise."""
-    theta = problem.X.new_tensor([1.0, 3e-3, math.sqrt(problem.X.shape[1] / 2), 1.0]).log()
-    layer = Layer(problem.X, theta, rough=True)
+    layer = _smoother(problem)
     return layer.k @ (layer.inverse @ problem.y)
+
+
+def across_ridges(problem: Problem) -> Tensor:
+    """The projection along which that fit's slopes most often point, up or down: `n`.
+
+    A ridge may have no linear trend at all.
+    """
+    X = problem.X
+    slopes = normalize(_smoother(problem).output_slopes(problem.y[:, None], X.shape[1])[0], dim=0)
+    direction = torch.linalg.eigh(slopes @ slopes.T).eigenvectors[:, -1]
+    return math.sqrt(12) * X @ (direction * direction[direction.abs().argmax()].sign())
 
 
 def best_planes(
