@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from functools import partial
-from statistics import geometric_mean, mean, median
+from statistics import mean, median
 
 from benchmarks import simulators as real
 from benchmarks.release import measure
-from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.results import Results, parser, print_table, seed_range, typical
 
 GLOBAL = ("default", "0.1.0", "alc")
 LEVEL = ("level", "straddle")
@@ -41,22 +41,22 @@ def report(results: Results, seeds: range) -> None:
 
     table = []
     for s in real.ALL:
-        ours, old, alc = (geometric_mean(at(s, method, "error")) for method in GLOBAL)
-        cliff, _, alc_cliff = (geometric_mean(at(s, method, "cliff_error")) for method in GLOBAL)
+        ours, old, alc = (typical(at(s, method, "error")) for method in GLOBAL)
+        cliff, _, alc_cliff = (typical(at(s, method, "cliff_error")) for method in GLOBAL)
         errors, title = at(s, "default", "error"), s.name + " *" * (s in real.HELD_OUT)
         ratios = ours / old, ours / alc, cliff / alc_cliff, max(errors) / median(errors)
         table.append([title, thirds(s)[-1], ours, *ratios])
-    table.append(["all", "", *map(geometric_mean, list(zip(*table, strict=True))[2:])])
+    table.append(["all", "", *map(typical, list(zip(*table, strict=True))[2:])])
     header = ["simulator", "runs", "error", "/ 0.1.0's", "/ ALC's", "on the cliff, / ALC's"]
     print_table([*header, "worst seed / median"], table)
 
     table = []
-    for method in GLOBAL:
+    for method in (method for method in GLOBAL if results.rows(seeds, method=method)):
         coverages = stagewise(method, "coverage")
         pairs = zip(stagewise(method, "error"), stagewise(method, "estimate"), strict=True)
         row = [mean(c >= 0.85 for c in coverages), min(coverages)]
         row += [
-            geometric_mean(stagewise(method, "crps")),
+            typical(stagewise(method, "crps")),
             mean(0.5 <= e / x <= 2 for e, x in pairs),
         ]
         table.append([method, *row, mean(x for s in real.ALL for x in at(s, method, "overlap"))])
@@ -67,9 +67,9 @@ def report(results: Results, seeds: range) -> None:
     for s in real.ALL:
         # A share of none is counted as half a test point.
         shares = (at(s, m, "wrong_side", level_budget(s)) for m in (*LEVEL, "0.1.0"))
-        ours, *others = (geometric_mean(max(x, 1 / 4096) for x in xs or [1]) for xs in shares)
+        ours, *others = (typical(max(x, 1 / 4096) for x in xs) for xs in shares)
         table.append([s.name, level_budget(s), ours, *(ours / other for other in others)])
-    table.append(["all", "", *map(geometric_mean, list(zip(*table, strict=True))[2:])])
+    table.append(["all", "", *map(typical, list(zip(*table, strict=True))[2:])])
     print_table(["simulator", "runs", "wrong side", "/ the straddle's", "/ 0.1.0's"], table)
 
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 import torch
@@ -56,6 +58,11 @@ def parser(name: str, description: str | None, seeds: int = 5) -> argparse.Argum
 
 def seed_range(args: argparse.Namespace) -> range:
     return range(args.first_seed, args.first_seed + args.seeds)
+
+
+def typical(values: Iterable[float]) -> float:
+    """The geometric mean, or NaN for a method that has not been run."""
+    return geometric_mean([*values] or [math.nan])
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -97,7 +97,6 @@ def methods(study: Study, device: torch.device) -> dict[str, Callable[[int], dic
     published = partial(run, strategy="paper", candidates=study.candidates)
     stationary = partial(run, model="stationary", candidates=study.candidates_for_gp)
     found = {
-        "default": run,
         "paper": published,
         "GradEnt-GP": partial(published, model="stationary"),
         "ALM-GP": partial(stationary, strategy="alm"),
@@ -131,7 +130,7 @@ def report(results: Results, seeds: range) -> None:
     figure, grid = plt.subplots(4, len(STUDIES), figsize=(16, 11), layout="constrained")
     names, table = list(methods(STUDIES["plateau"], torch.device("cpu"))), {}
     for study, axes in zip(STUDIES, grid.T, strict=True):
-        for method, colour in zip(names, ["black", *plt.cm.tab10.colors], strict=False):
+        for method, colour in zip(names, plt.cm.tab10.colors, strict=False):
             if rows := results.rows(seeds, study=study, method=method):
                 draw(axes, rows, method, color=colour, ls="--" if method.endswith("-GP") else "-")
                 errors = (final(rows, "error"), final(rows, "cliff_error"), len(rows))

@@ -67,7 +67,8 @@ def test_the_interval_of_a_share_is_that_of_joint_draws():
 
 
 def test_it_holds_the_truth_and_narrows(model):
-    truth = (cliff(points(10**5)) > 0.2).double().mean()
+    a = (np.arange(10**4) + 0.5) / 10**4
+    truth = np.mean(0.7 - 0.4 * a**2 - np.arctanh(0.2 - 0.3 * a) / 15)  # Above the contour.
     few = tg.SingleTaskDeepGP(points(12), cliff(points(12))).fit()
     wide, narrow = (exceedance(m, 0.2, bounds=UNIT_SQUARE) for m in (few, model))
     assert narrow.lower < truth < narrow.upper
