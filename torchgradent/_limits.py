@@ -1,4 +1,4 @@
-"""The largest problems that are accepted. `docs/benchmarks.md` has the cost at these sizes."""
+"""The largest problems that are accepted."""
 
 MAX_RUNS = 20_000
 MAX_INPUTS = 20
