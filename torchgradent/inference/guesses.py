@@ -58,7 +58,7 @@ SWITCHES, HINGES = ("level", "residual", "plane"), ("above", "below", "fold")
 # Each start is the best of three sketches, which expect slopes of these sizes.
 STEEPNESS, RIDGE_STEEPNESS = (0.7, 2.0, 7.0), (0.3, 0.5, 0.8)
 # Bumps can follow noise too, so a ridge must have this many times less than any other sketch.
-# It must swing up and down this often, too: a lone ridge has flat sides, which switches suit better.
+# It must swing up and down this often, too: switches suit the flat sides of a lone ridge.
 RIDGE_GAIN, SWINGS = 2.0, 2.6
 # A plane is the best of so many.
 PLANES = 64

@@ -185,9 +185,18 @@ class Stack(torch.nn.Module):
                 output, low=output.low[: preset.chains], high=output.high[: preset.chains]
             )
         priors = self.hidden.prior, output
-        shape, Y = (preset.hidden_width, preset.connect_inputs), on_grid(scores)
-        known = copies, runs.shares, bool(self.deterministic)
-        return Problem(runs.X, Y, runs.noise, *priors, *shape, *known), loadings
+        problem = Problem(
+            runs.X,
+            on_grid(scores),
+            runs.noise,
+            *priors,
+            width=preset.hidden_width,
+            connected=preset.connect_inputs,
+            copies=copies,
+            shares=runs.shares,
+            exact=bool(self.deterministic),
+        )
+        return problem, loadings
 
     def _draws(self) -> Tensor:
         """The imputations by draw and chain: `r x c x p x n`."""

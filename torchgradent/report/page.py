@@ -42,7 +42,7 @@ def page(design: SequentialDesign, title: str) -> str:
 
 class _Report:
     def __init__(self, design: SequentialDesign) -> None:
-        self.design, self.counts = design, Counter(run.status for run in design.runs)
+        self.design, self.counts = design, Counter[str](run.status for run in design.runs)
         self.present = [
             shown
             for shown in shown_outputs(design)
