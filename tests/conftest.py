@@ -23,7 +23,8 @@ def brief_training(monkeypatch):
     """The real training, cut to a few iterations, for tests that are not about accuracy."""
     for name, preset in PRESETS.items():
         schedules = {
-            k: replace(getattr(preset, k), iterations=4) for k in ("fit", "update", "review")
+            k: replace(getattr(preset, k), iterations=min(4, getattr(preset, k).iterations), few=0)
+            for k in ("fit", "update", "review")
         }
         monkeypatch.setitem(PRESETS, name, replace(preset, **schedules))
 

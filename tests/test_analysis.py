@@ -57,7 +57,11 @@ def test_the_interval_of_a_share_is_that_of_joint_draws():
     model = tg.SingleTaskDeepGP(X, cliff(X)).fit()
     found = exceedance(model, 0.2, samples)
     torch.manual_seed(0)
-    draws = (model.posterior(samples[:500]).rsample(torch.Size([2000])) > 0.2).double().mean(1)
+    posterior, shared = model.posterior(samples[:500]), 2 / 9
+    errors = posterior.rsample(torch.Size([2000])) - posterior.mean
+    bias = posterior.variance.sqrt() * torch.randn(2000, 1, 1)
+    values = posterior.mean + (1 - shared) ** 0.5 * errors + shared**0.5 * bias
+    draws = (values > 0.2).double().mean(1)
     lower, upper = np.quantile(draws - draws.mean(), [0.025, 0.975])
     assert found.mean == pytest.approx(prob_above(model, samples, 0.2).mean(), abs=1e-4)
     assert found.upper - found.lower == pytest.approx(upper - lower, rel=0.25)

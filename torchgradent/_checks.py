@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection
 from numbers import Integral
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgradent._fields import as_number
 from torchgradent._limits import MAX_INPUTS, MAX_OUTPUTS
 from torchgradent._points import Gate, as_array
 
@@ -153,3 +155,9 @@ def check_probability(value: float, name: str) -> float:
 def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Expected `{name}` to be one of {list(choices)}, but got {value!r}.")
+
+
+def check_level(value: object) -> float:
+    if not math.isfinite(level := as_number(value)):
+        raise ValueError(f"Expected `level` to be a finite number, but got {value!r:.80}.")
+    return level

@@ -5,7 +5,7 @@ import torch
 from tests import oracles
 from tests.helpers import assert_close, cliff, points, tensor
 from torchgradent.inference.layer import Layer
-from torchgradent.inference.prior import Prior, maximise
+from torchgradent.inference.prior import Prior, Stride, maximise
 
 X = points(12)
 Y, NOISE = cliff(X), 0.01 * points(12, 1)[:, 0]
@@ -76,14 +76,18 @@ def test_input_information_is_the_slopes_products_and_variances_times_the_precis
     )
 
 
-def test_maximise_reaches_the_mode_and_leaves_fixed_entries():
+def test_only_a_falling_nugget_takes_a_long_stride():
+    steps = tensor([[0.4, -2.0, 0.1], [0.4, 2.0, 0.1], [1.0, -2.0, 0.1], [0.4, -4.0, 0.1]])
+    assert_close(Stride(0.5, fall=2.0).shorten(steps), steps / tensor([[1], [4], [2], [2]]))
+
+
+@pytest.mark.parametrize("stride", [Stride(), Stride(1.0, fall=2.0)])
+def test_maximise_reaches_the_mode_and_leaves_fixed_entries(stride):
     centre, spread = tensor([1.0, 1e-3, 1.0, 1.0]).log(), tensor([2.0, 1.0, 1.0, 1.0])
     low, high = centre - tensor([9, 0, 9, 9]), centre + tensor([9, 0, 9, 9])
-    theta = centre
+    theta, prior = centre, Prior(centre, spread, low, high, False)
     for _ in range(150):
-        theta = maximise(
-            Layer(X, theta, noise=NOISE), Y[:, None], theta, Prior(centre, spread, low, high, False)
-        )
+        theta = maximise(Layer(X, theta, noise=NOISE), Y[:, None], theta, prior, stride)
     theta.requires_grad_()
     objective = log_density(X, theta, False) - ((theta - centre) / spread).square().sum() / 2
     assert torch.autograd.grad(objective, theta)[0][[0, 2, 3]].abs().max() < 1e-3

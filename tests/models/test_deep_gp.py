@@ -343,3 +343,10 @@ def test_bad_calls_change_nothing(model):
     assert model.posterior(TEST).mean.equal(before)
     with pytest.raises(RuntimeError, match="not fitted"):
         tg.SingleTaskDeepGP(X, Y).posterior(X)
+
+
+def test_a_few_runs_of_a_smooth_response_are_fitted_closely():
+    X, test = (torch.linspace(0, 1, n, dtype=torch.float64)[:, None] for n in (10, 101))
+    truth = tg.test_functions.Wavy(1)
+    errors = tg.SingleTaskDeepGP(X, truth(X)).fit().posterior(test).mean[:, 0] - truth(test)
+    assert errors.square().mean().sqrt() < 1e-3

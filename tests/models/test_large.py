@@ -35,7 +35,7 @@ def scores(model, truth=cliff):
 
 def test_it_learns_more_than_as_many_runs_taken_as_they_come(large, monkeypatch):
     count = large.W.shape[-1]
-    assert count == inducing.stage_sizes(500)[-1] < 70
+    assert count == inducing.stage_sizes(500)[-1] < 90
     monkeypatch.setattr(inducing, "MAX_EXACT", 600)
     error, coverage = scores(large)
     assert error < scores(tg.SingleTaskDeepGP(X[:count], cliff(X[:count])).fit())[0] / 2
@@ -50,7 +50,7 @@ def test_every_run_helps_to_average_noise(known):
     y, variance = X.sum(-1) + 0.3 * randn(500), torch.full((500,), 0.09) if known else None
     model = tg.SingleTaskDeepGP(X, y, variance).fit()
     error, coverage = scores(model, lambda X: X.sum(-1))
-    assert error < 0.05  # From its 65 inducing runs alone, even a plane would be off by 0.065.
+    assert error < 0.05  # From its 83 inducing runs alone, even a plane would be off by 0.057.
     assert coverage > 0.85
     clean, noisy = (
         model.posterior(TEST, observation_noise=flag).variance for flag in (False, True)

@@ -56,7 +56,7 @@ def estimate_threshold(
     emulator, X = emulator_of(model, output), rows_for(model, candidates, "candidates")
     if rule == "default":
         sample = X[spread_indices(len(X), SAMPLE, X.device)]
-        steepest = (emulator.slope(sample) * as_scale(scale, X)).norm(dim=-1).max()
+        steepest = (emulator.thinned().slope(sample) * as_scale(scale, X)).norm(dim=-1).max()
         return steepest * (LEAST_SHARE + (1 - LEAST_SHARE) * draw(generator))
     gradient = gradient_posterior(model, X, output=output)
     slopes = torch.linalg.vector_norm(gradient.mean * as_scale(scale, X), dim=-1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchgradent._fields import Choice, Integer
 from torchgradent.design.views import columns_of
+from torchgradent.posteriors.prediction import Prediction
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential import SequentialDesign
@@ -28,7 +29,9 @@ class Shown(NamedTuple):
     def label(self) -> str:
         return self.name if self.position is None else f"{self.name}[{self.position}]"
 
-    def of(self, values: np.ndarray) -> np.ndarray:
+    def fields(self, predictions: Mapping[str, Prediction]) -> np.ndarray:
+        """Its mean, sd, lower and upper."""
+        values = np.stack([*vars(predictions[self.name]).values()])
         return values if self.position is None else values[..., self.position]
 
 

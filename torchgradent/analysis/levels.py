@@ -22,6 +22,8 @@ SEQUENCES, LENGTH = 8, 4096
 CERTAIN = 12.0
 # The share is drawn so many times, at so many points that stand for all the doubtful ones.
 DRAWS, DOUBTFUL = 4000, 640
+# With `n` runs of `d` inputs, `d / n` of each error's variance is common to them all, up to this.
+MOST_SHARED = 0.25
 
 
 @torch.no_grad()
@@ -101,4 +103,7 @@ def _fluctuations(subject: Subject, X: Tensor, z: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(subject.emulator.correlation(points, points, order=3))
     root = vectors * values.clamp(min=0.0).sqrt()
     errors = normal(z, subject.generator, DRAWS, len(rows)) @ root.T / root.norm(dim=1)
+    # The emulator knows nothing of the bias of its own settings, which shifts all its errors alike.
+    shared = min(X.shape[1] / len(subject.emulator.train_X), MOST_SHARED)
+    errors = (1 - shared) ** 0.5 * errors + shared**0.5 * normal(z, subject.generator, DRAWS, 1)
     return ((z[rows] + errors > 0).double() - ndtr(z[rows])) @ weights

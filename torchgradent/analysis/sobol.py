@@ -47,9 +47,8 @@ def sensitivity(
         found = sobol_indices(
             func={"f_A": f[:, 0], "f_B": f[:, 1], "f_AB": f[:, 2:].swapaxes(0, 1)}, n=f.shape[-1]
         )
-        return np.stack([i.reshape(len(f), d) for i in (found.first_order, found.total_order)], 1)[
-            :-1
-        ]
+        both = found.first_order, found.total_order
+        return np.stack([index.reshape(len(f), d)[:-1] for index in both], 1)
 
     best, n = indices(mean[None])[0], DRAWN_BLOCKS * BLOCK
     errors = _errors(subject, X[:, :n].flatten(0, 1)).view(DRAWS, d + 2, n)

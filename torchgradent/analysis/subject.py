@@ -12,13 +12,13 @@ import torch
 from botorch.models.model import Model
 from torch import Generator, Tensor
 
-from torchgradent._checks import check_count
-from torchgradent._fields import Choice, as_given, as_number
+from torchgradent._checks import check_count, check_level
+from torchgradent._fields import Choice, as_given
 from torchgradent._warn import warn
 from torchgradent.design.sequential import SequentialDesign
 from torchgradent.design.space import Space
 from torchgradent.design.views import column_names, columns_of, space_of
-from torchgradent.models.base import checked_outputs, entrance_of, points_for, whole_emulator
+from torchgradent.models.base import entrance_of, one_output, points_for, whole_emulator
 from torchgradent.models.emulator import Effort, Pair
 
 
@@ -30,9 +30,7 @@ class Subject:
         if self.design is not None:
             self.model, self.columns = source.model, _columns(source, output)
         elif isinstance(source, Model):
-            if output is None and (m := source.num_outputs) > 1:
-                raise ValueError(f"The model has {m} outputs. Choose one with `output=`.")
-            self.model, self.columns = source, checked_outputs(source, [output or 0], "output")
+            self.model, self.columns = source, [one_output(source, output)]
         else:
             raise TypeError(f"Expected a SequentialDesign or a model, but got {source!r:.80}.")
         self.emulator = whole_emulator(self.model).select(self.columns)
@@ -81,8 +79,7 @@ class Subject:
         return (mean.log(), sd / mean) if self.log else (mean, sd)
 
     def level(self, level: Any) -> float:
-        if not math.isfinite(value := as_number(level)):
-            raise ValueError(f"Expected `level` to be a finite number, but got {level!r:.80}.")
+        value = check_level(level)
         return math.log(max(value, 1e-320)) if self.log else value
 
     def failing(self, X: Tensor, what: str, consequence: str) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torchgradent.design.failures import prob_failure
@@ -23,14 +23,9 @@ def estimated_errors(surrogate: Surrogate, record: Record, X: Tensor) -> dict[st
     """
     works = prob_failure(record, X) <= 0.5
     X = X[works] if works.any() else X
-    means, variances = surrogate.unscaled(X, *surrogate.moments(X, Effort.ROUGH))
     errors = {}
-    for name, columns in surrogate.columns.items():
-        mean, variance = means[:, list(columns)], variances[:, list(columns)]
-        if name in record.outputs.log:
-            mean, variance = mean.exp(), (2 * mean).exp() * variance
-        values = record.table([name]).flatten()
-        values = torch.cat([values[~values.isnan()], mean.flatten()])
-        error = variance.mean().sqrt() / (values.max() - values.min())
-        errors[name] = error.item() if record.varies(name) else math.nan
+    for name, prediction in surrogate.predict(X, Effort.ROUGH).items():
+        values = np.append(record.table([name]).numpy(), prediction.mean)
+        span, size = np.nanmax(values) - np.nanmin(values), np.sqrt(np.mean(prediction.sd**2))
+        errors[name] = float(size / span) if record.varies(name) else math.nan
     return errors

@@ -45,7 +45,13 @@ class Campaign:
     @property
     def error_is_due(self) -> bool:
         """Whether the runs have grown enough for another entry in `errors`."""
-        return len(self.record.successes) >= 1.08 * max((n for n, *_ in self.errors), default=0)
+        return len(self.record.successes) >= 1.15 * max((n for n, *_ in self.errors), default=0)
+
+    @property
+    def latest_error(self) -> float | None:
+        """That of the worst output, in the last entry of `errors`."""
+        found = (error for entry in self.errors[-1:] for error in entry[1:] if error is not None)
+        return max(found, default=None)
 
     def errors_with(self, errors: Mapping[str, float]) -> tuple[tuple[Any, ...], ...]:
         found = (errors.get(name, math.nan) for name in self.record.outputs.names)

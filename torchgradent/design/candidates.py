@@ -36,13 +36,13 @@ def box_sample(space: Space, count: int) -> Tensor:
     return space.spread(torch.from_numpy(qmc.Sobol(space.dim, rng=stream(0)).random(count)))
 
 
-def latin_hypercube(n: int, d: int, generator: Generator) -> Tensor:
-    """Of ten Latin hypercubes, the one whose two closest points are farthest apart."""
+def latin_hypercube(n: int, d: int, generator: Generator, tries: int = 10) -> Tensor:
+    """Of so many Latin hypercubes, the one whose two closest points are farthest apart."""
     sampler = qmc.LatinHypercube(d, rng=stream(new_seed(generator)))
-    if n > 2000:  # Too many for their spacing to matter.
+    if tries == 1 or n > 2000:  # With so many, their spacing does not matter.
         return torch.from_numpy(sampler.random(n))
-    tries = (sampler.random(n) for _ in range(10))
-    return torch.from_numpy(max(tries, key=lambda U: KDTree(U).query(U, 2)[0][:, 1].min()))
+    cubes = (sampler.random(n) for _ in range(tries))
+    return torch.from_numpy(max(cubes, key=lambda U: KDTree(U).query(U, 2)[0][:, 1].min()))
 
 
 def between_runs(U: Tensor, y: Tensor, count: int, generator: Generator) -> Tensor:

@@ -26,12 +26,8 @@ class Domain:
     """The box or the pool, less what is infeasible and, for an exact simulator, what is taken."""
 
     def __init__(self, campaign: Campaign, feasible: Allowed | None) -> None:
-        self.record, self.settings, self.feasible = (
-            campaign.record,
-            campaign.settings,
-            feasible or (lambda _: True),
-        )
-        self.space = campaign.record.space
+        self.record, self.settings = campaign.record, campaign.settings
+        self.space, self.feasible = campaign.record.space, feasible or (lambda _: True)
         runs = () if self.settings.noisy else self.record.runs
         self.taken = {x for run in runs for x in (run.x, run.asked)}
 
@@ -59,9 +55,9 @@ class Domain:
             return self._from_pool(settings.pool, q, least)
         if self.space.size <= MAX_LISTED:
             return self._from_list(count, q, least, generator)
-        X = self.space.rows([])
+        X, tries = self.space.rows([]), 1 if settings.strategy == "default" else 10
         for _ in range(100):
-            U = self.space.evened(latin_hypercube(count, d, generator))
+            U = self.space.evened(latin_hypercube(count, d, generator, tries))
             X = torch.cat([X, self.allowed(self.space.spread(U))])
             if len(X) >= count:
                 break

@@ -111,10 +111,8 @@ class Step:
             times = Counter([run.x for run in self.record.runs] + list(map(tuple, X.tolist())))
             counts = X.new_tensor([times[tuple(x)] for x in self.covering.tolist()])
             rest = self._safe(self.covering[counts == counts.min()], self.q - len(X))
-            taken, count = (
-                torch.cat([self.taken, space.to_unit(X)]),
-                min(self.q - len(X), len(rest)),
-            )
+            taken = torch.cat([self.taken, space.to_unit(X)])
+            count = min(self.q - len(X), len(rest))
             X = torch.cat([X, rest[farthest_first(space.to_unit(rest), taken, count)]])
         return X
 
@@ -142,7 +140,9 @@ class Step:
             return [(names[0], 0, self.q)]
         X = self.covering[:256]
         means, variances = surrogate.moments(X, Effort.ROUGH)
-        variance, (means, variances) = variances.mean(0), surrogate.unscaled(X, means, variances)
+        variance = variances.mean(0)
+        if self.levels:
+            means, variances = surrogate.unscaled(X, means, variances)
         odds, owners = torch.zeros_like(variance), dict[int, str]()
         for name in self.levels or names:
             own = list(surrogate.columns[name])
@@ -213,7 +213,7 @@ class Step:
         # The default rule needs the steepest slope only roughly, and a sample is cheaper.
         threshold = self.settings.threshold_of(name) or estimate_threshold(
             model,
-            choices if rule == "paper" else choices[::4],
+            choices if rule == "paper" else choices[::8],
             scale=scale,
             rule=rule,
             previous=self.campaign.last_threshold if rule == "paper" and lone else None,
@@ -259,10 +259,8 @@ class Step:
             )
         scores = scores.nan_to_num(-torch.inf, neginf=-torch.inf)
         X = X[scores.argsort(descending=True, stable=True)]
-        U, pending = (
-            space.to_unit(X),
-            space.to_unit(torch.cat([self.record.inputs("pending"), picks])),
-        )
+        U = space.to_unit(X)
+        pending = space.to_unit(torch.cat([self.record.inputs("pending"), picks]))
         to_finished = distance_to(U, space.to_unit(self.record.inputs("ok")))
         rows: list[int] = []
         for _ in range(q):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
@@ -44,12 +43,12 @@ from torchgradent.posteriors.prediction import Prediction
 from torchgradent.running.calls import Call, takes_names
 from torchgradent.running.command import Command
 from torchgradent.running.progress import Progress
+from torchgradent.storage.files import PathLike
 from torchgradent.tables.frames import to_pandas
 
 if TYPE_CHECKING:
     import pandas
 
-PathLike = str | os.PathLike[str]
 # A data frame, a list of dicts, a dict of arrays, or an `n x d` array.
 Points = Any
 NOT_GIVEN: Any = object()
@@ -148,10 +147,8 @@ class SequentialDesign:
         A file holds no functions. If the campaign had its own `strategy` or `feasible`, give
         them again in order to go on with it.
         """
-        design, campaign = (
-            cls.__new__(cls),
-            campaign_file.loads(Path(path).read_bytes(), Path(path)),
-        )
+        campaign = campaign_file.loads(Path(path).read_bytes(), Path(path))
+        design = cls.__new__(cls)
         design._configure(campaign, strategy, feasible, device)
         design._ledger = Ledger(campaign)
         return design
@@ -267,7 +264,7 @@ class SequentialDesign:
         else:
             learned = {"model_state": fitted.state, "latest_state": None}
             if campaign.error_is_due:
-                learned["errors"] = campaign.errors_with(self._errors(fitted))
+                learned["errors"] = campaign.errors_with(self._errors(campaign))
             X, learned["last_threshold"] = step.propose(fitted, self._strategy)
         self._ledger.propose(X, learned, campaign.record)
         return X
@@ -342,8 +339,7 @@ class SequentialDesign:
                 raise ValueError(f"Expected a positive `{name}`, but got {value}.")
 
         def after_each(run: Run) -> bool:
-            latest = [[*errors.values()][-1] for errors in self.history.values() if errors]
-            bar.advance(describe_run(self._record, run), max(latest, default=None))
+            bar.advance(describe_run(self._record, run), self._ledger.campaign.latest_error)
             if callback is not None:
                 callback(self, run)
             return not self._has_reached(target_error)
@@ -375,9 +371,9 @@ class SequentialDesign:
         record, least = campaign.record, 2 * campaign.settings.initial(campaign.record.space)
         if target_error is None or len(record.successes) < least or not record.informative:
             return False
-        if len(record.lengths) < len(self.outputs) or (fitted := self._try_fit(campaign)) is None:
+        if len(record.lengths) < len(self.outputs) or self._try_fit(campaign) is None:
             return False
-        reached = _worst(self._errors(fitted)) <= target_error
+        reached = _worst(self._errors(campaign)) <= target_error
         return reached and Step(campaign, 1, self._allowed()).runs_cover_the_domain()
 
     # The results.
@@ -402,16 +398,18 @@ class SequentialDesign:
         no run has crossed. With no name, it is that of the worst output. If no output has varied,
         it is NaN.
         """
-        name, fitted = None if output is None else self._one(output), self._fit()
-        for each in self.outputs if name is None else [name]:
-            fitted.columns_of(each)
-        return _worst(self._errors(fitted)) if name is None else self._errors(fitted)[name]
-
-    def _errors(self, fitted: Surrogate) -> dict[str, float]:
         campaign = self._ledger.campaign
+        names = self.outputs if output is None else [self._one(output)]
+        for name in names:
+            self._fit(campaign).columns_of(name)
+        errors = self._errors(campaign)
+        return _worst({name: errors[name] for name in names})
+
+    def _errors(self, campaign: Campaign) -> dict[str, float]:
+        """Of this campaign, though another thread may have told a result since."""
         if self._estimated is None or self._estimated[0] != campaign.record.finished:
             X = Domain(campaign, self._allowed()).whole(accuracy.SAMPLE)
-            errors = accuracy.estimated_errors(fitted, campaign.record, X)
+            errors = accuracy.estimated_errors(self._fit(campaign), campaign.record, X)
             self._estimated = campaign.record.finished, errors
         return self._estimated[1]
 
@@ -454,7 +452,7 @@ class SequentialDesign:
         """A few lines on the state of the campaign, to print."""
         campaign = self._ledger.campaign
         fitted = self._try_fit(campaign) if campaign.record.informative else None
-        return summarise(campaign.record, self._errors(fitted) if fitted else {}, self.level)
+        return summarise(campaign.record, self._errors(campaign) if fitted else {}, self.level)
 
     def _one(self, output: str | None) -> str:
         if output is None and len(self.outputs) == 1:

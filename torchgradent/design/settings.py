@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from torchgradent._checks import check_choice, check_count, check_probability
+from torchgradent._checks import check_choice, check_count, check_level, check_probability
 from torchgradent._fields import Choice, as_number
 from torchgradent.design.space import Point, Space
 from torchgradent.tables.results import Outputs
@@ -39,7 +39,7 @@ class Settings:
         for name, least in (("seed", 0), ("num_initial", 1), ("num_candidates", 2)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_count(value, name, least))
-        for name, read in (("threshold", _slope), ("level", _level)):
+        for name, read in (("threshold", _slope), ("level", check_level)):
             if isinstance(value := getattr(self, name), Mapping):
                 object.__setattr__(self, name, {k: read(v) for k, v in value.items()})
             elif value is not None:
@@ -84,12 +84,6 @@ class Settings:
         for name, level in self.levels(names).items():
             if name in outputs.log and level <= 0:
                 raise ValueError(f"Expected a positive `level` for {name!r}, on a log scale.")
-
-
-def _level(value: object) -> float:
-    if not math.isfinite(as_number(value)):
-        raise ValueError(f"Expected `level` to be a finite number, but got {value!r:.80}.")
-    return as_number(value)
 
 
 def _slope(value: object) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 from torchgradent.design.cautions import about_levels
@@ -20,7 +21,7 @@ def summarise(record: Record, errors: Mapping[str, float], levels: Mapping[str, 
         curve = f", in a curve of {values.shape[1]:,} values" if values.shape[1] > 1 else ""
         some = f", from {len(values)} runs" if len(values) < len(record.successes) else ""
         lines.append(f"{title}: {values.min():.6g} to {values.max():.6g}{curve}{some}")
-        if name in errors and record.varies(name):
+        if not math.isnan(errors.get(name, math.nan)):
             lines.append(
                 f"{'  ' * (len(names) > 1)}Estimated error: {share(errors[name])} of the range"
             )

@@ -98,8 +98,8 @@ class Surrogate:
         restored = self.scales.restore(features, mean.to(features), variance.to(features))
         return restored[0].to(mean), restored[1].to(mean)
 
-    def predict(self, X: Tensor) -> dict[str, Prediction]:
-        means, variances = self.unscaled(X, *self.moments(X))
+    def predict(self, X: Tensor, effort: Effort = Effort.FULL) -> dict[str, Prediction]:
+        means, variances = self.unscaled(X, *self.moments(X, effort))
         predictions = {}
         for name, columns in self.columns.items():
             where = columns.start if len(columns) == 1 else slice(columns.start, columns.stop)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -18,10 +17,10 @@ from torchgradent.design.sequential import SequentialDesign
 from torchgradent.design.views import column_names
 from torchgradent.exporting.recorder import Recorder
 from torchgradent.models.base import entrance_of, freeze, whole_emulator
-from torchgradent.storage.files import write_atomically
+from torchgradent.storage.files import PathLike, write_atomically
 
 
-def export(design_or_model: SequentialDesign | Model, path: str | os.PathLike[str]) -> None:
+def export(design_or_model: SequentialDesign | Model, path: PathLike) -> None:
     """Write the emulator as one ONNX file, which needs neither Python nor this package to run.
 
     It maps `"X"`, `n x d` in float64, to `"mean"` and `"sd"`, `n x m`, as `predict` does. A point

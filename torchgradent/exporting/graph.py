@@ -87,10 +87,8 @@ class _Writer:
         return nodes
 
     def _plain(self, name: str, names: dict[str, str]) -> list[Any]:
-        (operator, inputs, attributes), constants = (
-            self.recording.nodes[name],
-            self.recording.constants,
-        )
+        operator, inputs, attributes = self.recording.nodes[name]
+        constants = self.recording.constants
         self.constants |= {k: constants[k] for k in inputs if k in constants}
         names[name] = next(self.fresh)
         sources = [names.get(k, k) for k in inputs]

@@ -13,7 +13,7 @@ from torchgradent.inference.elliptical import elliptical
 from torchgradent.inference.hamiltonian import hamiltonian
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
-from torchgradent.inference.prior import Prior, maximise
+from torchgradent.inference.prior import Prior, Stride, maximise
 from torchgradent.inference.steepness import steepened
 from torchgradent.maths.saturation import SWITCH
 
@@ -50,6 +50,8 @@ class Schedule:
         steep: Whether to sample the steepness of switches and hinges, and allow for their `walls`.
         veterans: How many of a warm update's chains go on, beside the new ones. With them all, the
             chains soon share one ancestor, and their error bars are too narrow.
+        stride: The limits on a step of the hyperparameters.
+        few: With fewer runs than this, iterations are cheap and gain little, so there are more.
     """
 
     starts: int
@@ -63,6 +65,12 @@ class Schedule:
     refresh: int = 1
     steep: bool = False
     veterans: int | None = None
+    stride: Stride = Stride()  # noqa: RUF009 (immutable)
+    few: int = 0
+
+    def for_runs(self, n: int) -> Schedule:
+        factor = min(max(self.few / n, 1.0), 2.5)
+        return replace(self, iterations=round(factor * self.iterations))
 
 
 def impute(
@@ -79,7 +87,7 @@ def impute(
 
     `tick` is called after each iteration.
     """
-    problem = replace(problem, steep=schedule.steep)
+    problem, stride = replace(problem, steep=schedule.steep), schedule.stride
     step_size = problem.Y.new_full((len(chains.W),), 0.3)
     evidence = torch.zeros_like(step_size)
     selections = {round(part * schedule.iterations) for part in schedule.selections}
@@ -100,8 +108,8 @@ def impute(
         W, step_size = sampler(target, chains.W, step_size, generator)
         chains = chains._replace(
             W=W,
-            hidden=maximise(target.prior, W[..., None], chains.hidden, hidden_prior),
-            output=maximise(target.output_at(W), problem.Y, chains.output, output_prior),
+            hidden=maximise(target.prior, W[..., None], chains.hidden, hidden_prior, stride),
+            output=maximise(target.output_at(W), problem.Y, chains.output, output_prior, stride),
         )
         if iteration in selections:
             kept = _select(evidence / (len(problem.Y) * problem.copies), keep, schedule.margin)

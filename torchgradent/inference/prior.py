@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -72,7 +73,19 @@ def with_nugget(values: Tensor) -> Tensor:
     return with_noise(values, -1)
 
 
-def maximise(layer: Layer, Y: Tensor, theta: Tensor, prior: Prior) -> Tensor:
+class Stride(NamedTuple):
+    """The most that an entry of `theta` moves in one step, and that the nugget falls."""
+
+    most: float = 0.5
+    fall: float = 0.5
+
+    def shorten(self, step: Tensor) -> Tensor:
+        parts = step.abs() / self.most
+        parts[..., NUGGET] = (step[..., NUGGET] / self.most).maximum(-step[..., NUGGET] / self.fall)
+        return step / parts.amax(-1, keepdim=True).clamp(min=1.0)
+
+
+def maximise(layer: Layer, Y: Tensor, theta: Tensor, prior: Prior, stride: Stride) -> Tensor:
     """One damped Newton step towards the posterior mode of `theta`, at which `layer` was built."""
     score, information = layer.score_and_information(Y)
     score, place = score - (theta - prior.centre) / prior.spread.square(), theta
@@ -90,4 +103,4 @@ def maximise(layer: Layer, Y: Tensor, theta: Tensor, prior: Prior) -> Tensor:
     # Damping by the score keeps steps short far from the mode, where the curvature misleads.
     damping = prior.spread.pow(-2) + score.abs() / 2 + 1e12 * (pinned | (prior.low >= prior.high))
     step = torch.linalg.solve_ex(information + torch.diag_embed(damping), score)[0].nan_to_num(0.0)
-    return prior.clip(back(place + step / (2 * step.abs().amax(-1, keepdim=True)).clamp(min=1.0)))
+    return prior.clip(back(place + stride.shorten(step)))

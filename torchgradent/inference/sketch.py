@@ -116,10 +116,8 @@ def sketch(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -> Sketch
             loss.nan_to_num(torch.inf), nodes, values, terms, weights, residual, noise, trust
         )
 
-    damping, start = (
-        X.new_ones(s, 1),
-        _penalised(basis, (W / scale).flatten(0, 1), X.new_tensor(0.3)),
-    )
+    start = _penalised(basis, (W / scale).flatten(0, 1), X.new_tensor(0.3))
+    damping = X.new_ones(s, 1)
     best = fit(start.view(s, -1), 0.05 * damping, X.new_full((s, n), 0.05**-0.5))
     for _ in range(form.steps):
         slopes = scale * form.slopes(best.W, plane, best.weights)

@@ -136,6 +136,12 @@ def checked_outputs(model: Model, indices: Sequence[Any], name: str) -> list[int
     return [int(i) % m for i in found]
 
 
+def one_output(model: Model, output: int | None) -> int:
+    if output is None and (m := model.num_outputs) > 1:
+        raise ValueError(f"The model has {m} outputs. Choose one with `output=`, 0 to {m - 1}.")
+    return checked_outputs(model, [0 if output is None else output], "output")[0]
+
+
 def whole_emulator(model: Model) -> Emulator:
     """The emulator of all the outputs of any model that is supported."""
     if isinstance(model, ModelList):
@@ -147,10 +153,7 @@ def whole_emulator(model: Model) -> Emulator:
 
 def emulator_of(model: Model, output: int | None = None) -> Emulator:
     """The emulator of one output, which a model of several must be told."""
-    emulator = whole_emulator(model)
-    if output is None and (m := len(emulator.noise)) > 1:
-        raise ValueError(f"The model has {m} outputs. Choose one with `output=`, 0 to {m - 1}.")
-    return emulator.select(checked_outputs(model, [0 if output is None else output], "output"))
+    return whole_emulator(model).select([one_output(model, output)])
 
 
 def entrance_of(model: Model) -> tuple[Gate, torch.device]:

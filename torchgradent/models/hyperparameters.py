@@ -62,8 +62,9 @@ class Slot(NamedTuple):
             return value
         return self.constraint.inverse_transform(value.exp() if self.is_positive else value)
 
-    def limits(self, low: Any, high: Any, batch: torch.Size) -> Tensor:
-        """Those on the entries, just within these on the values: `2 x ... x k`."""
+    def limits(self, rule: Any, batch: torch.Size) -> Tensor:
+        """Those on the entries, just within a constraint or a prior's support: `2 x ... x k`."""
+        low, high = getattr(rule, "lower_bound", -math.inf), getattr(rule, "upper_bound", math.inf)
         ends = torch.stack([self.raw.detach() * 0 + end for end in (low, high)])
         ends = ends.clamp(min=0.0).log() if self.is_positive else ends
         return torch.stack([ends[0] + MARGIN, ends[1] - MARGIN]).view(2, *batch, -1)
@@ -158,33 +159,27 @@ def under_users_priors(node: Any) -> list[tuple[str, Any]]:
 def with_settings(prior: Prior, node: Any, layout: Layout, initial: Tensor) -> Prior:
     """`prior` has the node's own rules, and each of the user's takes the place of one."""
     values, spread, batch = layout.read(), prior.spread.clone(), layout.batch
-    low, high = limits = torch.stack([prior.low, prior.high]).view(2, *[1] * len(batch), -1)
-    low, high = limits = limits.repeat(1, *batch, 1)
-    absolute, priors = False, under_users_priors(node)
+    limits = torch.stack([prior.low, prior.high]).view(2, *[1] * len(batch), -1)
+    limits, absolute, priors = limits.repeat(1, *batch, 1), False, under_users_priors(node)
     for slot, place in layout.places:
         supports = [support for name, support in priors if name == f"{slot.path}.{slot.name}"]
-        ranges, given = [], initial[..., place]
-        for rule in (None if slot.is_plain else slot.constraint, *supports):
-            ends = getattr(rule, "lower_bound", -math.inf), getattr(rule, "upper_bound", math.inf)
-            ranges += [] if rule is None else [slot.limits(*ends, batch)]
-        is_fixed = bool((low[..., place] >= high[..., place]).all())
-        is_noise, is_free = place.start == NUGGET, slot.raw.requires_grad
-        if is_noise and (
-            ranges or supports or not is_free or (is_fixed and given.isfinite().any())
-        ):
-            absolute, high[..., place] = True, WIDEST
-        if not is_free:
-            limits[..., place] = values[..., place]
-        elif ranges or supports:
-            limits[..., place] = _within(limits[..., place], ranges, is_fixed)
-        elif is_fixed:
-            limits[..., place] = given.where(given.isfinite(), low[..., place])
-        elif not is_noise:
-            low[..., place], high[..., place] = (
-                low[..., place].fmin(given),
-                high[..., place].fmax(given),
-            )
-        spread[place] = FLAT if supports or (is_fixed and ranges) else spread[place]
+        rules = None if slot.is_plain else slot.constraint, *supports
+        ranges = [slot.limits(rule, batch) for rule in rules if rule is not None]
+        own, given, is_noise = limits[..., place], initial[..., place], place.start == NUGGET
+        is_fixed, is_frozen = bool((own[0] >= own[1]).all()), not slot.raw.requires_grad
+        is_ruled = bool(ranges or supports)
+        if is_noise and (is_frozen or is_ruled or (is_fixed and given.isfinite().any())):
+            absolute, own[1] = True, WIDEST
+        if is_frozen:
+            own[:] = values[..., place]
+        elif is_ruled:
+            own[:] = _within(own, ranges, is_fixed)
+        elif is_fixed:  # It stays fixed, at the value given.
+            own[:] = given.where(given.isfinite(), own[0])
+        elif not is_noise:  # Its limits make room for the value given.
+            own[0], own[1] = own[0].fmin(given), own[1].fmax(given)
+        if supports or (is_fixed and ranges):
+            spread[place] = FLAT
     if not layout.scaled:
         limits[..., VARIANCE] = 0.0
     if (limits == limits[:, :1]).all():  # Else each chain has its own, and must keep its place.
@@ -204,21 +199,13 @@ def with_settings(prior: Prior, node: Any, layout: Layout, initial: Tensor) -> P
 
 def _within(own: Tensor, ranges: Sequence[Tensor], is_fixed: bool) -> Tensor:
     """A user's limits. Where they have none, the node's own stay, if they leave room."""
-    ends = torch.stack(
-        [
-            *ranges,
-            own.new_tensor([-math.inf, math.inf]).view(2, *[1] * (own.ndim - 1)).expand_as(own),
-        ]
-    )
+    unbounded = own.new_tensor([-math.inf, math.inf]).view(2, *[1] * (own.ndim - 1))
+    ends = torch.stack([*ranges, unbounded.expand_as(own)])
     low, high = ends[:, 0].amax(0), ends[:, 1].amin(0)
     least, most = own[0].clamp(max=-11.0) if is_fixed else own[0], own[1] + 2 * WIDEST * is_fixed
     most = most.clamp(max=WIDEST)
-    return torch.stack(
-        [
-            low.where(low.isfinite(), least.minimum(high - 2)),
-            high.where(high.isfinite(), most.maximum(low + 2)),
-        ]
-    )
+    least, most = least.minimum(high - 2), most.maximum(low + 2)
+    return torch.stack([low.where(low.isfinite(), least), high.where(high.isfinite(), most)])
 
 
 def for_any_kernel(prior: Prior, size: int) -> Prior:

@@ -22,8 +22,9 @@ PARTICLES = 256
 
 
 def stage_sizes(n: int, start: int = 0) -> list[int]:
-    """How many inducing runs there are at each stage after `start`: 650 of 1,000, 915 of 10,000."""
-    sizes = [min(round(MAX_EXACT * (n / MAX_EXACT) ** 0.15), n)]
+    """How many inducing runs there are at each stage after `start`. At last it is the harmonic
+    mean of `n` and `MAX_EXACT`: 750 of 1,000, and 1,132 of 10,000."""
+    sizes = [min(round(2 * n * MAX_EXACT / (n + MAX_EXACT)), n)]
     while (size := round(sizes[0] / GROWTH)) > max(start, FIRST_STAGE - 1):
         sizes.insert(0, size)
     return sizes

@@ -95,9 +95,8 @@ class LargeStack(Stack):
             emulator = self.emulator(data) if row > known else emulator
             x, y = data.X[runs.rows[row]], runs.Y[row, :, None] / self.gain
             if row == known and not any(self.band):  # That emulator has its own standard units.
-                y = (data.Y[runs.rows[row], self.columns] - emulator.centre)[
-                    :, None
-                ] / emulator.gain
+                offset = data.Y[runs.rows[row], self.columns] - emulator.centre
+                y = offset[:, None] / emulator.gain
             values, share = inducing.hidden_values_at(emulator, x, y, nugget, generator)
             self.W = torch.cat([self.W, values[..., None]], -1)
             rows = torch.cat([self.rows, self.rows.new_tensor([row])])

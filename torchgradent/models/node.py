@@ -94,7 +94,9 @@ class GPNode(ExactGP):
             lengthscale_constraint=_logarithmic(),
         )
         self.mean_module = ZeroMean(batch_shape=batch)
-        self.covar_module = scaled(kernel, batch)
+        self.covar_module = ScaleKernel(
+            kernel, batch_shape=batch, outputscale_constraint=_logarithmic()
+        )
         own = NormalPrior(prior.centre, prior.spread)
         self.register_prior("theta_prior", own, GPNode._under_own_prior)
         self.register_buffer("theta_limits", torch.stack([prior.low, prior.high]))
@@ -266,7 +268,7 @@ class GPNode(ExactGP):
         if theta is not None:
             self._initial = self._initial_values(layout := self._layout())
             layout.write(with_noise(theta))
-            self._adopted = layout.read().clone()
+            self.forget_edits()
 
     def adopt_noise(self, known: Tensor | None, shares: Tensor | None) -> None:
         """Take the runs' known noise, and the share of all their noise that each has."""
@@ -301,10 +303,6 @@ class GPNode(ExactGP):
             return ConditionedGP(lengthscale=scale, Z=layer.Z, roughness=layer.roughness, **fields)
         scale, kernel = width.expand_as(X[..., :1, :]), PairedKernel(self.base_kernel)
         return AnyKernelGP(lengthscale=scale, Z=X, roughness=None, kernel=kernel, **fields)
-
-
-def scaled(kernel: Kernel, batch: torch.Size) -> Kernel:
-    return ScaleKernel(kernel, batch_shape=batch, outputscale_constraint=_logarithmic())
 
 
 def _resized(entries: Tensor | None, like: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from torchgradent.inference.guesses import sketched_starts
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.imputation import Schedule
-from torchgradent.inference.prior import Prior
+from torchgradent.inference.prior import Prior, Stride
 from torchgradent.inference.starts import linear_starts
 
 
@@ -128,15 +128,18 @@ def _size_class(n: int) -> int:
     return n // 5 if n < 25 else 5 + int(math.log(n / 25, 1.2))
 
 
-_FIT = Schedule(
-    starts=16,
-    iterations=22,
+_REVIEW = Schedule(
+    starts=12,
+    iterations=18,
     heat=3e-3,
     selections=(0.25, 0.88),
     gap=2,
     margin=1.0,
     refresh=3,
     steep=True,
+    veterans=3,
+    # The nugget must keep up with the cooling. Long steps in the rest make warm chains drift.
+    stride=Stride(0.5, fall=2.0),
 )
 _PUBLISHED_FIT = Schedule(starts=1, iterations=500, averaging=0.25)
 
@@ -160,11 +163,11 @@ PRESETS = {
             along_inputs=length(1.6, 1.5),
         ),
         starts=sketched_starts,
-        fit=_FIT,
+        fit=replace(_REVIEW, starts=16, iterations=26, stride=Stride(1.0, fall=2.0), few=50),
         update=replace(
-            _FIT, starts=0, iterations=5, heat=3e-4, cooling=0.5, selections=(0.9,), gap=1
+            _REVIEW, starts=0, iterations=3, heat=3e-4, cooling=0.5, selections=(0.9,), gap=1
         ),
-        review=replace(_FIT, starts=12, iterations=18, veterans=3),
+        review=_REVIEW,
     ),
     "paper": Preset(
         hidden_width=2,

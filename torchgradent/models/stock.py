@@ -97,10 +97,8 @@ def _kernel(kernel: Kernel, X: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     if type(kernel) is ScaleKernel:
         lengthscale, variance, roughness = _kernel(kernel.base_kernel, X)
         return lengthscale, variance * kernel.outputscale.double().view(()), roughness
-    if type(kernel) not in (RBFKernel, MaternKernel):
+    if type(kernel) not in (RBFKernel, MaternKernel) or getattr(kernel, "nu", 2.5) != 2.5:
         refuse("kernel", kernel, expected)
-    if type(kernel) is MaternKernel and kernel.nu != 2.5:
-        refuse("kernel", f"MaternKernel(nu={kernel.nu})", expected)
     lengthscale = kernel.lengthscale.double().flatten().expand_as(X[0])
     return lengthscale, X.new_ones(()), None if type(kernel) is RBFKernel else X.new_ones(1)
 

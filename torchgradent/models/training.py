@@ -40,7 +40,7 @@ class Trainer:
                 if isinstance(stack, LargeStack):
                     self._begin(stack)
                 elif stack.band[0] == 0:
-                    self._learn(stack, stack.preset.fit, None)
+                    self._learn(stack, stack.preset.fit.for_runs(stack.W.shape[-1]), None)
                 else:  # The band before it has found the front already.
                     self._learn(stack, stack.preset.next_band, stacks[i - 1].latest())
 

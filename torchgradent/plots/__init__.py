@@ -58,20 +58,14 @@ def emulator(
     predictions = design.predict(view.X)
     figure, axes = view.figure(len(outputs), 1 if view.is_line else 2)
     for shown, row in zip(outputs, axes, strict=True):
-        p = predictions[shown.name]
+        mean, sd, *ends = shown.fields(predictions)
         if view.is_line:
-            view.band(
-                row[0],
-                [*map(shown.of, (p.mean, p.lower, p.upper))],
-                _title(shown.label, "Emulator"),
-            )
+            view.band(row[0], [mean, *ends], _title(shown.label, "Emulator"))
         else:
-            view.field(row[0], shown.of(p.mean), _title(shown.label, "Emulator"))
-            view.field(row[1], shown.of(p.sd), "Standard deviation", cmap="magma_r")
+            view.field(row[0], mean, _title(shown.label, "Emulator"))
+            view.field(row[1], sd, "Standard deviation", cmap="magma_r")
         if shown.name in design.level:
-            view.contour(
-                row[0], [*map(shown.of, (p.mean, p.lower, p.upper))], design.level[shown.name]
-            )
+            view.contour(row[0], [mean, *ends], design.level[shown.name])
         view.runs(row[0], design.train_Y[:, shown.column].numpy())
     return figure
 
@@ -92,22 +86,18 @@ def sharp_region(
     view, outputs = Slice(design, inputs, at), _shown(design, output)
     if threshold is not None and len(outputs) > 1:
         raise ValueError("A `threshold` is in the units of one output. Name it with `output=`.")
-    predictions, levels = (
-        design.predict(view.X),
-        design.threshold if threshold is None else threshold,
-    )
+    predictions = design.predict(view.X)
+    slopes = design.threshold if threshold is None else threshold
     figure, axes = view.figure(len(outputs), 2)
     for shown, (left, right) in zip(outputs, axes, strict=True):
-        level = levels[shown.name] if isinstance(levels, dict) else levels
-        view.field(left, shown.of(predictions[shown.name].mean), _title(shown.label, "Emulator"))
+        slope = slopes[shown.name] if isinstance(slopes, dict) else slopes
+        mean, _, *ends = shown.fields(predictions)
+        view.field(left, mean, _title(shown.label, "Emulator"))
         if shown.name in design.level:
-            p = predictions[shown.name]
-            view.contour(
-                left, [*map(shown.of, (p.mean, p.lower, p.upper))], design.level[shown.name]
-            )
-        chance = design.prob_sharp(view.X, level, output=shown.name).cpu().numpy()
+            view.contour(left, [mean, *ends], design.level[shown.name])
+        chance = design.prob_sharp(view.X, slope, output=shown.name).cpu().numpy()
         which = "the" if shown.position is None else "some value's"
-        title = f"Probability that {which} slope exceeds {float(f'{level:.3g}'):g}"
+        title = f"Probability that {which} slope exceeds {float(f'{slope:.3g}'):g}"
         view.field(right, chance, title, cmap="Reds", vmin=0, vmax=1)
         view.runs(left, design.train_Y[:, shown.column].numpy())
         view.runs(right)
@@ -136,12 +126,8 @@ def gradients(
             view.band(ax, [centre, centre - margin, centre + margin], title)
         else:
             slope = np.linalg.norm(_unit_gradient(fine, shown)[0], axis=-1)
-            fine.field(
-                ax,
-                slope,
-                _title(shown.label, "Gradient, per side of the unit cube"),
-                cmap="Oranges",
-            )
+            title = _title(shown.label, "Gradient, per side of the unit cube")
+            fine.field(ax, slope, title, cmap="Oranges")
             _arrows(ax, view, mean, covariance)
     return figure
 

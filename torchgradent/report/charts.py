@@ -123,15 +123,9 @@ class Chart:
             axes.append(tag("path", d=f"M{LEFT - 4} {y:.1f}H{RIGHT}", class_="grid"))
             text = clipped(text, 7 if self.y.label else 10)
             axes.append(tag("text", text, x=LEFT - 6, y=y + 4, text_anchor="end"))
-        turned = f"translate(11 {(TOP + BOTTOM) / 2}) rotate(-90)"
+        middle, turned = (LEFT + RIGHT) / 2, f"translate(11 {(TOP + BOTTOM) / 2}) rotate(-90)"
         labels = (
-            tag(
-                "text",
-                clipped(self.x.label, 44),
-                x=(LEFT + RIGHT) / 2,
-                y=HEIGHT - 7,
-                class_="label",
-            ),
+            tag("text", clipped(self.x.label, 44), x=middle, y=HEIGHT - 7, class_="label"),
             tag("text", clipped(self.y.label, 38), transform=turned, class_="label"),
         )
         box = f"0 0 {WIDTH} {HEIGHT}"

@@ -35,13 +35,13 @@ def views_of(
     slices = list(_slices(design, ranked))
     side = (120 if len(slices) == 1 else 48) // (2 if len(design.runs) > 300 else 1)
     grids = [Grid(design, pair, held, side) for pair, held in slices]
-    grids = list({(str(g.shown[0].name), g.shown[-1].name, g.caption): g for g in grids}.values())
+    grids = list({(g.shown[0].name, g.shown[-1].name, g.caption): g for g in grids}.values())
     points = [grid.X.reshape(-1, len(ranked)) for grid in grids]
     chances = np.split(design.prob_failure(np.concatenate(points)), np.cumsum([*map(len, points)]))
     views = []
     for grid, chance in zip(grids, chances, strict=False):
         predicted = design.predict(grid.X)
-        fields = {s.name: np.array([*map(s.of, vars(predicted[s.name]).values())]) for s in outputs}
+        fields = {shown.name: shown.fields(predicted) for shown in outputs}
         views.append(View(grid, chance.reshape(grid.X.shape[:-1]) > 0.5, fields))
     return views
 

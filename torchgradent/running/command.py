@@ -21,7 +21,8 @@ from torchgradent._warn import warn
 from torchgradent.running import printed
 from torchgradent.running.calls import SimulatorError
 from torchgradent.running.leash import LEASH, Leash
-from torchgradent.running.templates import PathLike, fill, inside, places, read_templates
+from torchgradent.running.templates import fill, inside, places, read_templates
+from torchgradent.storage.files import PathLike
 
 SUPERVISOR = Path(__file__).with_name("supervisor.py")
 OWN_FILES = INPUTS, STDOUT, STDERR = "inputs.json", "stdout.txt", "stderr.txt"

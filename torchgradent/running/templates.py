@@ -9,8 +9,9 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+from torchgradent.storage.files import PathLike
+
 MAX_BYTES = 64 * 2**20
-PathLike = str | os.PathLike[str]
 
 
 def places(names: Collection[str]) -> re.Pattern[str]:

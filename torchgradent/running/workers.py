@@ -177,9 +177,8 @@ class Workers:
         """Asks the workers once for the results of overdue calls that have ended since."""
         if self.executor is not None and self._overdue & listeners.keys():
             with contextlib.suppress(RuntimeError):  # The executor may be broken.
-                pauses = (
-                    0.05 + 1e-6 * i for i in range(2 * self.count)
-                )  # Dask merges equal tasks.
+                # Dask merges equal tasks.
+                pauses = (0.05 + 1e-6 * i for i in range(2 * self.count))
                 for future in wait([self.executor.submit(collect, p) for p in pauses], 2.0).done:
                     _deliver({} if future.exception() else future.result().late)
 

@@ -15,6 +15,7 @@ from typing import ClassVar
 
 from torchgradent._warn import warn
 
+PathLike = str | os.PathLike[str]
 # What a file system answers if it has no locks, as some Lustre and NFS mounts do.
 NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 # Windows refuses to replace a file that a reader has open. These are the seconds between tries.
