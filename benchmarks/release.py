@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
@@ -66,11 +67,15 @@ def speed(results: Results, seeds: range) -> None:
 
 
 def large(results: Results, seeds: range) -> None:
+    """The errors at 1,000 runs are erratic, and are to be compared, so those get every seed."""
     table = []
     for case, job in LARGE.items():
-        results.ensure(partial(measure, *job, seeds[0]), case=case, seed=seeds[0])
-        (row,) = results.rows(seeds[:1], case=case)
-        table.append([case, *(row.get(k, "") for k in ("fit", "add", "gib", "error", "coverage"))])
+        own = seeds if case in ("1,000", "1,000, exact") else seeds[:1]
+        for seed in own:
+            results.ensure(partial(measure, *job, seed), case=case, seed=seed)
+        for row in results.rows(own, case=case):
+            figures = (row.get(k, "") for k in ("fit", "add", "gib", "error", "coverage"))
+            table.append([case, *figures])
     print_table(["runs", "fit, s", "adding a run, s", "peak GiB", "error", "coverage"], table)
 
 
@@ -91,17 +96,21 @@ def against_vecchia(n: int, low: str, iterations: int, seed: int) -> dict:
 
 
 def vecchia(results: Results, seeds: range) -> None:
-    ours = partial(measure, "checkout", "fit", "flash_vapour", {"n": 2000})
-    rivals = {
-        f"2,000, {low}, {iterations} iterations": partial(against_vecchia, 2000, low, iterations)
-        for iterations in (100, 500)
-        for low in RANGES
-    }
+    """dgpsi's better range gets its default 500 iterations too."""
     table = []
-    for case, job in ({"2,000": ours} | rivals).items():
+
+    def error_of(case: str, job: Callable[[int], dict]) -> float:
         results.ensure(partial(job, seeds[0]), case=case, seed=seeds[0])
         (row,) = results.rows(seeds[:1], case=case)
         table.append([case, row["fit"], row["error"], row["coverage"]])
+        return row["error"]
+
+    def rival(low: str, iterations: int = 100) -> float:
+        job = partial(against_vecchia, 2000, low, iterations)
+        return error_of(f"2,000, {low}, {iterations} iterations", job)
+
+    error_of("2,000", partial(measure, "checkout", "fit", "flash_vapour", {"n": 2000}))
+    rival(min(RANGES, key=rival), 500)
     print_table(["runs", "fit, s", "error", "coverage"], table)
 
 

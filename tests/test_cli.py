@@ -91,7 +91,8 @@ def test_errors_are_messages(capsys, file, flags, message):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "code"), [(["--help"], 0), (["suggest", "none.csv", *FLAGS], 2)]
+    ("arguments", "code"),
+    [(["--help"], 0), (["--version"], 0), (["suggest", "none.csv", *FLAGS], 2)],
 )
 def test_help_and_refusals_come_without_importing_torch(arguments, code):
     command = [sys.executable, "-X", "importtime", "-m", "torchgradent", *arguments]

@@ -16,6 +16,7 @@ from playwright.sync_api import sync_playwright
 import torchgradent as tg
 from tests.helpers import cliff, points
 from torchgradent.cli import main
+from torchgradent.report.verdict import verdict
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.usefixtures("brief_training")
@@ -196,3 +197,17 @@ def test_predictions_cannot_become_formulas(capsys):
     out, err = capsys.readouterr()
     assert out.startswith("'@a,f,'+y,'+y_sd\n-1.5,'=1+1,-1.")
     assert "such as -9 in row 3" in err
+
+
+@pytest.mark.parametrize(
+    ("last", "error", "answer"),
+    [
+        (16, lambda n: 0.1, "Yes. 16 runs are too few"),
+        (40, lambda n: 0.1, "Probably"),
+        (80, lambda n: 0.1, "Not clearly"),
+        (80, lambda n: 1 / n, "80 more runs would bring it to about 0.6"),
+        (80, lambda n: 1e-5, "No."),
+    ],
+)
+def test_whether_more_runs_are_worth_it(last, error, answer):
+    assert answer in verdict({n: error(n) for n in range(10, last + 1, 2)}, d=2)

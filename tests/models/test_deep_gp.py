@@ -350,3 +350,21 @@ def test_a_few_runs_of_a_smooth_response_are_fitted_closely():
     truth = tg.test_functions.Wavy(1)
     errors = tg.SingleTaskDeepGP(X, truth(X)).fit().posterior(test).mean[:, 0] - truth(test)
     assert errors.square().mean().sqrt() < 1e-3
+
+
+def test_a_surprise_among_few_runs_is_not_taken_as_resolved():
+    def noise_after(response, frozen=False, deterministic=True):
+        X = points(12)
+        model = tg.SingleTaskDeepGP(X[:11], response(X[:11]), deterministic=deterministic)
+        if frozen:
+            model.likelihood.noise = 1e-6
+            model.likelihood.requires_grad_(False)
+        return model.fit().update(X[11:], response(X[11:])).likelihood.noise.median()
+
+    def waves(X):
+        return (9 * X.sum(-1)).sin()
+
+    assert noise_after(waves) > 2e-3
+    assert noise_after(waves, deterministic=False) < 1e-3
+    assert noise_after(waves, frozen=True).item() == pytest.approx(1e-6)
+    assert noise_after(lambda X: X.sum(-1)) < 1e-4

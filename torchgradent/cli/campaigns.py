@@ -41,6 +41,7 @@ def run(args: argparse.Namespace) -> None:
         inputs, outputs = _as_stored(args.file, inputs, outputs)
     elif not inputs:
         raise ValueError(f"{args.file} does not exist yet, so give its inputs with --input.")
+    # `run` would check it too, but only once the file had been made.
     program.check([name for name, field in inputs.items() if not isinstance(field, Constant)])
     arguments = design_arguments(args, inputs, outputs or {"y": False})
     design = tg.SequentialDesign(**arguments, checkpoint=args.file)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Mapping, Sequence
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -105,10 +106,18 @@ def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
     add("--seed", type=int, help="keep it the same through a campaign (default: 0)")
 
 
+def _version() -> str:
+    try:
+        return version("torchgradent")
+    except PackageNotFoundError:
+        return "(not installed)"
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "torchgradent", description="Emulate a simulator that has a cliff, and choose its runs."
     )
+    top.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, **texts: Any) -> argparse.ArgumentParser:

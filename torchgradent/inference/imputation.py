@@ -51,7 +51,10 @@ class Schedule:
         veterans: How many of a warm update's chains go on, beside the new ones. With them all, the
             chains soon share one ancestor, and their error bars are too narrow.
         stride: The limits on a step of the hyperparameters.
+        floor: The least noise of an exact simulator, which stands for what is not yet resolved.
         few: With fewer runs than this, iterations are cheap and gain little, so there are more.
+        wary: Whether `for_runs` allows for few runs to each input. Many explanations fit those
+            exactly, so the evidence must not choose, and none should be taken at its word.
     """
 
     starts: int
@@ -66,11 +69,23 @@ class Schedule:
     steep: bool = False
     veterans: int | None = None
     stride: Stride = Stride()  # noqa: RUF009 (immutable)
+    floor: float = 0.0
     few: int = 0
+    wary: bool = False
 
-    def for_runs(self, n: int) -> Schedule:
-        factor = min(max(self.few / n, 1.0), 2.5)
-        return replace(self, iterations=round(factor * self.iterations))
+    def for_runs(self, n: int, d: int, surprise: float = 0.0) -> Schedule:
+        """For `n` runs of `d` inputs. `surprise` is the latest one's squared error."""
+        if not self.wary:
+            return self
+        each = n / d
+        longer = min(max(self.few / n, 1.0), 2.5) if each >= 8 else 1.0
+        floor = 3e-3 * math.exp(-((max(each - 5, 0) / 3) ** 2))
+        return replace(
+            self,
+            iterations=round(longer * self.iterations),
+            margin=self.margin * min(max(20 / each, 1.0), 3.0),
+            floor=min(floor, surprise),
+        )
 
 
 def impute(
@@ -142,6 +157,9 @@ def _priors(
         return replace(prior, low=low)
 
     output = heated(problem.output_prior, chains.output)
+    if schedule.floor and problem.exact and not output.absolute:
+        least = math.log(schedule.floor) - chains.output[:, VARIANCE].clamp(min=0.0)
+        output.low[:, NUGGET].clamp_(min=least.minimum(output.high[..., NUGGET]))
     along = slice(LENGTHSCALES, LENGTHSCALES + problem.width)
     bare = schedule.steep & ((chains.W.abs() < 1).sum(-1) < FEW_RUNS)
     least = chains.W.new_tensor([MIN_SWITCH_LENGTHSCALE, MIN_BARE_LENGTHSCALE]).log()[bare.long()]

@@ -109,9 +109,7 @@ class Preset:
         """
         if _size_class(after) > _size_class(before):
             return self.review
-        # A whole power of ten, so that the rounding in a change of units cannot alter it.
-        heat = 10.0 ** (round(math.log10(min(1.0, surprise) + JITTER)) - 1)
-        return replace(self.update, heat=min(self.update.heat, heat))
+        return replace(self.update, heat=min(self.update.heat, magnitude(surprise, -1)))
 
     def adapted(self, known_noise: bool, learned_noise: bool) -> Preset:
         """With the nugget and the starts that the data and the architecture allow."""
@@ -121,6 +119,11 @@ class Preset:
             output=replace(self.output, nugget=fixed(JITTER) if known_noise else nugget),
             starts=linear_starts if self.isotropic else self.starts,
         )
+
+
+def magnitude(surprise: float, shift: int = 0) -> float:
+    """A whole power of ten, so that the rounding in a change of units cannot alter it."""
+    return 10.0 ** (round(math.log10(min(1.0, surprise) + JITTER)) + shift)
 
 
 def _size_class(n: int) -> int:
@@ -138,6 +141,7 @@ _REVIEW = Schedule(
     refresh=3,
     steep=True,
     veterans=3,
+    wary=True,
     # The nugget must keep up with the cooling. Long steps in the rest make warm chains drift.
     stride=Stride(0.5, fall=2.0),
 )

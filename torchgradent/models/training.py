@@ -14,7 +14,7 @@ from torchgradent.inference.imputation import Schedule
 from torchgradent.models import inducing
 from torchgradent.models.emulator import keep_memory_warm
 from torchgradent.models.large_stack import LargeStack
-from torchgradent.models.presets import Preset
+from torchgradent.models.presets import Preset, magnitude
 from torchgradent.models.stack import Stack
 from torchgradent.models.training_data import TrainingData
 
@@ -40,7 +40,7 @@ class Trainer:
                 if isinstance(stack, LargeStack):
                     self._begin(stack)
                 elif stack.band[0] == 0:
-                    self._learn(stack, stack.preset.fit.for_runs(stack.W.shape[-1]), None)
+                    self._learn(stack, stack.preset.fit, None)
                 else:  # The band before it has found the front already.
                     self._learn(stack, stack.preset.next_band, stacks[i - 1].latest())
 
@@ -64,7 +64,7 @@ class Trainer:
                 warm = None if schedule == preset.fit else parent.latest()
                 if schedule == preset.review and stack.band[0]:
                     schedule, warm = preset.next_band, stacks[i - 1].latest()
-                self._learn(stack, schedule, warm)
+                self._learn(stack, schedule, warm, surprise=magnitude(surprise))
 
     def from_superset(self, stack: Stack, whole: Stack, rows: Tensor) -> None:
         """For the `rows` of the runs of `whole`. A few draws make its chains forget the rest."""
@@ -78,8 +78,14 @@ class Trainer:
             )
 
     def _learn(
-        self, stack: Stack, schedule: Schedule, old: Chains | None, part: float = 1.0
+        self,
+        stack: Stack,
+        schedule: Schedule,
+        old: Chains | None,
+        part: float = 1.0,
+        surprise: float = 0.0,
     ) -> None:
+        schedule = schedule.for_runs(*stack.seen(self.data).X.shape, surprise)
         step = part / (schedule.iterations + 1)
         stack.learn(self.data, schedule, self.generator, old, lambda: self.bar.update(step))
         self.bar.update(step * 0.999)

@@ -10,6 +10,8 @@ from torchgradent.running.progress import share
 
 # The least error that the model can resolve, and the least power at which a fall is worth pursuing.
 FLOOR, WORTHWHILE = 2e-4, 0.3
+# An error over this, early in a campaign, is no sign of a limit.
+ROUGH = 0.01
 
 
 def verdict(errors: Mapping[int, float], d: int) -> str:
@@ -26,6 +28,11 @@ def verdict(errors: Mapping[int, float], d: int) -> str:
             "there is no trend to go by."
         )
     power = min(-np.polyfit(np.log([*recent]), np.log([*recent.values()]), 1)[0], 1.5)
+    if power < WORTHWHILE and n < 25 * d and errors[n] > ROUGH:
+        return (
+            f"Probably. The estimate has not fallen much since run {min(recent)}, but that is "
+            f"usual while a cliff is still being found. Look again at {25 * d} runs."
+        )
     if power < WORTHWHILE:
         return (
             f"Not clearly. The estimate has not fallen much since run {min(recent)}: either new "
