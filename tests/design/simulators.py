@@ -33,7 +33,8 @@ def by_name(a, b):
 
 def waits_for_a_program(folder, habit, x):
     """Its program traps the signal and exits with an error of its own, as many solvers do."""
-    script = f"trap 'exit 1' INT TERM; touch {folder}/started-$$; sleep 60"
+    naps = "for i in $(seq 600); do sleep 0.1; done"  # A trap waits for the present command.
+    script = f"trap 'exit 1' INT TERM; touch {folder}/started-$$; {naps}"
     try:
         return subprocess.run(["sh", "-c", script], check=True).returncode
     except BaseException:

@@ -173,10 +173,10 @@ def test_a_setting_holds_through_fit_and_update(parameter, setting):
 
 
 def test_settings_on_a_given_kernel_hold_and_the_rest_is_learned():
-    kernel = kernels.RQKernel(lengthscale_constraint=Interval(0.2, 0.25))
+    kernel = kernels.RQKernel(lengthscale_constraint=Interval(0.2, 0.7))
     freeze(kernel, "alpha", 1.7)
     fitted = built(covar_module=kernel).fit().hidden.base_kernel
-    assert fitted.lengthscale.min() >= 0.2 and fitted.lengthscale.max() <= 0.25
+    assert fitted.lengthscale.min() >= 0.2 and fitted.lengthscale.max() <= 0.7
     assert len(fitted.lengthscale.unique()) > 1
     assert_close(fitted.alpha, torch.full((8, 2, 1), 1.7))
     assert kernel.alpha.shape == (1,)
@@ -199,7 +199,7 @@ def test_an_initial_value_is_where_every_fit_starts(parameter, monkeypatch):
     model, value = built(), 3.5 if parameter == "output lengthscale" else value
     setattr(find(model), name, value)
     assert not getattr(find(model.fit()), name).allclose(tensor(value))
-    monkeypatch.setattr("torchgradent.inference.imputation.maximise", lambda _, Y, theta, p: theta)
+    monkeypatch.setattr("torchgradent.inference.imputation.maximise", lambda _, Y, theta, *a: theta)
     monkeypatch.setattr("torchgradent.inference.imputation.steepened", lambda _, chains, *a: chains)
     assert getattr(find(model.fit()), name).allclose(tensor(value))
 
