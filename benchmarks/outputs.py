@@ -179,7 +179,7 @@ CASES = {
 
 
 def main() -> None:
-    flags = parser("outputs", __doc__, seeds=3)
+    flags = parser("outputs", __doc__, seeds=2)
     flags.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     args = flags.parse_args()
     results, seeds, table = Results(args.results), seed_range(args), []

@@ -67,15 +67,11 @@ def speed(results: Results, seeds: range) -> None:
 
 
 def large(results: Results, seeds: range) -> None:
-    """The errors at 1,000 runs are erratic, and are to be compared, so those get every seed."""
     table = []
     for case, job in LARGE.items():
-        own = seeds if case in ("1,000", "1,000, exact") else seeds[:1]
-        for seed in own:
-            results.ensure(partial(measure, *job, seed), case=case, seed=seed)
-        for row in results.rows(own, case=case):
-            figures = (row.get(k, "") for k in ("fit", "add", "gib", "error", "coverage"))
-            table.append([case, *figures])
+        results.ensure(partial(measure, *job, seeds[0]), case=case, seed=seeds[0])
+        (row,) = results.rows(seeds[:1], case=case)
+        table.append([case, *(row.get(k, "") for k in ("fit", "add", "gib", "error", "coverage"))])
     print_table(["runs", "fit, s", "adding a run, s", "peak GiB", "error", "coverage"], table)
 
 
@@ -116,7 +112,7 @@ def vecchia(results: Results, seeds: range) -> None:
 
 def main() -> None:
     tables = {table.__name__: table for table in (speed, large, vecchia)}
-    flags = parser("release", __doc__, seeds=3)
+    flags = parser("release", __doc__, seeds=2)
     flags.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     args = flags.parse_args()
     for name in args.tables:
