@@ -85,7 +85,8 @@ class Trainer:
         part: float = 1.0,
         surprise: float = 0.0,
     ) -> None:
-        schedule = schedule.for_runs(*stack.seen(self.data).X.shape, surprise)
+        n, d = stack.seen(self.data).X.shape
+        schedule = schedule.for_runs(n, d, surprise)
         step = part / (schedule.iterations + 1)
         stack.learn(self.data, schedule, self.generator, old, lambda: self.bar.update(step))
         self.bar.update(step * 0.999)

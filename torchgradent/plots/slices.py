@@ -100,8 +100,8 @@ class Slice(Grid):
             styles = zip(values, ("solid", "dashed", "dashed"), (1.6, 0.8, 0.8), strict=True)
             for field, style, width in styles:
                 if field.min() < level < field.max():
-                    line = {"colors": "red", "linestyles": style, "linewidths": width}
-                    ax.contour(*self.places, field, [level], **line)
+                    line: dict[str, Any] = {"colors": "red", "linestyles": style}
+                    ax.contour(*self.places, field, [level], linewidths=width, **line)
         ax.set_title(f"{ax.get_title()}\nRed: where it crosses {level:g}, with the 95% band")
 
     def runs(self, ax: Axes, heights: np.ndarray | None = None) -> None:
