@@ -51,17 +51,25 @@ def propagate(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         white = torch.linalg.solve_triangular(root, precision.sqrt()[..., None] * K, upper=False)
         variance = K.diagonal(dim1=1, dim2=2) - white.square().sum(1)
         mean = (K @ shift[..., None] - white.mT @ (white @ shift[..., None]))[..., 0]
-        cavity_variance = 1 / (1 / variance - precision).clamp(min=1e-12)
-        cavity_mean = cavity_variance * (mean / variance - shift)
-        spread = (1 + cavity_variance).sqrt()
-        z = sign * cavity_mean / spread
-        ratio = (-z.square() / 2 - log_ndtr(z)).exp() / math.sqrt(2 * math.pi)
-        slope, bend = sign * ratio / spread, ratio * (z + ratio) / spread.square()
-        kept = 1 - cavity_variance * bend
+        *sites, z = matched_sites(mean, variance, precision, shift, sign)
         # All the sites move at once, so each moves only part of the way.
-        precision = precision.lerp((bend / kept).clamp(min=1e-9), 0.4)
-        shift = shift.lerp((slope + cavity_mean * bend) / kept, 0.4)
+        precision, shift = precision.lerp(sites[0], 0.4), shift.lerp(sites[1], 0.4)
     return precision, shift, log_ndtr(z).sum(-1)
+
+
+def matched_sites(
+    mean: Tensor, variance: Tensor, precision: Tensor, shift: Tensor, sign: Tensor | float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From each value's marginal and its site: the site that matches the moments of a probit
+    likelihood, and the probit of the label's probability without that site."""
+    cavity_variance = 1 / (1 / variance - precision).clamp(min=1e-12)
+    cavity_mean = cavity_variance * (mean / variance - shift)
+    spread = (1 + cavity_variance).sqrt()
+    z = sign * cavity_mean / spread
+    ratio = (-z.square() / 2 - log_ndtr(z)).exp() / math.sqrt(2 * math.pi)
+    slope, bend = sign * ratio / spread, ratio * (z + ratio) / spread.square()
+    kept = 1 - cavity_variance * bend
+    return (bend / kept).clamp(min=1e-9), (slope + cavity_mean * bend) / kept, z
 
 
 def _factor(K: Tensor, precision: Tensor) -> Tensor:

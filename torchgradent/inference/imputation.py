@@ -10,12 +10,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchgradent.inference.elliptical import elliptical
+from torchgradent.inference.flats import redrawn
 from torchgradent.inference.hamiltonian import hamiltonian
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
 from torchgradent.inference.prior import Prior, Stride, maximise
 from torchgradent.inference.steepness import steepened
-from torchgradent.maths.saturation import SWITCH
+from torchgradent.maths.saturation import HINGE, SWITCH, activate
 
 # Maps a target, its current `W` and a step size per chain to new ones. For a fixed step size
 # it must leave the target invariant.
@@ -28,6 +29,9 @@ SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": ellipt
 MIN_SWITCH_LENGTHSCALE = 1.5
 # With few runs on its slope there is no front to shape, and any doubt there draws a false cliff.
 MIN_BARE_LENGTHSCALE, FEW_RUNS = 3.0, 6
+# A hinge's values spread over at most so many lengthscales. Over hundreds, its sloping side is
+# white noise, which outlasts every sound chain when a run surprises them.
+MAX_HINGE_SPREAD = 2.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ class Schedule:
         few: With fewer runs than this, iterations are cheap and gain little, so there are more.
         wary: Whether `for_runs` allows for few runs to each input. Many explanations fit those
             exactly, so the evidence must not choose, and none should be taken at its word.
+        warm: Whether the chains live on from run to run. They are then `redrawn` on the flats,
+            lest they stay alike, and their hinges are kept from drifting.
     """
 
     starts: int
@@ -72,6 +78,7 @@ class Schedule:
     floor: float = 0.0
     few: int = 0
     wary: bool = False
+    warm: bool = False
 
     def for_runs(self, n: int, d: int, surprise: float = 0.0) -> Schedule:
         """For `n` runs of `d` inputs. `surprise` is the latest one's squared error."""
@@ -114,6 +121,8 @@ def impute(
         )
         if schedule.steep and (root is None or iteration % schedule.refresh == 0):
             chains = steepened(problem, chains, (hidden_prior, output_prior), generator)
+            if schedule.warm:
+                chains = chains._replace(W=redrawn(problem, chains, 1, generator)[0])
         target = HiddenPosterior(problem, chains)
         if root is not None and iteration % schedule.refresh and iteration not in selections:
             target.curvature_root = root
@@ -136,9 +145,7 @@ def impute(
     if history:
         hidden, output = (torch.stack(thetas).mean(0) for thetas in zip(*history, strict=True))
         chains = chains._replace(hidden=hidden, output=output)
-    return _draw(
-        HiddenPosterior(problem, chains), sampler, step_size, draws, schedule.gap, generator
-    )
+    return _draw(HiddenPosterior(problem, chains), sampler, step_size, draws, schedule, generator)
 
 
 def _priors(
@@ -164,8 +171,13 @@ def _priors(
     bare = schedule.steep & ((chains.W.abs() < 1).sum(-1) < FEW_RUNS)
     least = chains.W.new_tensor([MIN_SWITCH_LENGTHSCALE, MIN_BARE_LENGTHSCALE]).log()[bare.long()]
     low, high = output.low[:, along], output.high[..., along]
-    least, kinds = least[:, : low.shape[1]], chains.switch[:, : low.shape[1]]
-    low.copy_(low.maximum(least).where((kinds == SWITCH) & (high > least), low))
+    held = chains.switch == SWITCH
+    if schedule.warm:
+        spread = activate(chains.W, chains.switch).std(-1, correction=0)
+        least = least.where(held, (spread / MAX_HINGE_SPREAD).log())
+        held = held | (chains.switch == HINGE)
+    least, held = least[:, : low.shape[1]], held[:, : low.shape[1]]
+    low.copy_(low.maximum(least).where(held & (high > least), low))
     return heated(problem.hidden_prior, chains.hidden), output
 
 
@@ -181,13 +193,15 @@ def _draw(
     sampler: Sampler,
     step_size: Tensor,
     draws: int,
-    gap: int,
+    schedule: Schedule,
     generator: Generator,
 ) -> Chains:
     """Imputations, the latest first. Nothing adapts here, so the sampler is exact."""
     W, drawn = target.chains.W, []
+    fresh = redrawn(target.problem, target.chains, draws, generator) if schedule.warm else []
     for _ in range(draws):
-        for _ in range(gap):
+        W = fresh.pop() if fresh else W
+        for _ in range(schedule.gap):
             W, _ = sampler(target, W, step_size, generator)
         drawn.append(target.chains._replace(W=W))
     return Chains.join(*reversed(drawn))

@@ -91,15 +91,16 @@ class Preset:
         """For a band of a curve's components, which starts from the chains of the one before."""
         iterations = max(self.review.iterations * 5 // 6, 1)
         starts = self.review.starts // 3 if self.review.selections else 0
-        return replace(self.review, starts=starts, iterations=iterations)
+        return replace(self.review, starts=starts, iterations=iterations, warm=False)
 
     def stage(self, size: int) -> Schedule:
         """For a large model whose inducing runs have just grown to `size`. The new ones are those
         that it predicted worst, so it is heated. While it is cheap, it gets new chains too."""
-        if size < 350 or not self.review.selections:
-            return replace(self.review, starts=self.review.starts * bool(self.review.selections))
-        iterations = max(self.review.iterations // 2, 1)
-        return replace(self.review, starts=0, iterations=iterations, selections=(0.9,), gap=1)
+        review = replace(self.review, warm=False)
+        if size < 350 or not review.selections:
+            return replace(review, starts=review.starts * bool(review.selections))
+        iterations = max(review.iterations // 2, 1)
+        return replace(review, starts=0, iterations=iterations, selections=(0.9,), gap=1)
 
     def warm_schedule(self, before: int, after: int, surprise: float) -> Schedule:
         """The schedule when the runs grow from `before` to `after`.
@@ -142,6 +143,7 @@ _REVIEW = Schedule(
     steep=True,
     veterans=3,
     wary=True,
+    warm=True,
     # The nugget must keep up with the cooling. Long steps in the rest make warm chains drift.
     stride=Stride(0.5, fall=2.0),
 )
@@ -167,7 +169,9 @@ PRESETS = {
             along_inputs=length(1.6, 1.5),
         ),
         starts=sketched_starts,
-        fit=replace(_REVIEW, starts=16, iterations=26, stride=Stride(1.0, fall=2.0), few=50),
+        fit=replace(
+            _REVIEW, starts=16, iterations=26, stride=Stride(1.0, fall=2.0), few=50, warm=False
+        ),
         update=replace(
             _REVIEW, starts=0, iterations=3, heat=3e-4, cooling=0.5, selections=(0.9,), gap=1
         ),
