@@ -29,8 +29,6 @@ TIMED = {
 LARGE = {
     "400": ("checkout", "fit", "flash_vapour", {"n": 400}),
     "4,000": ("checkout", "fit", "flash_vapour", {"n": 4000, "add": True}),
-    "1,000": ("checkout", "fit", "flash_vapour", {"n": 1000}),
-    "1,000, exact": ("checkout", "exact_fit", "flash_vapour", {"n": 1000}),
     "10,000, 5-D": ("checkout", "fit", "two_phase_pipe", {"n": 10_000, "add": True}),
     "400, 5-D": ("checkout", "fit", "two_phase_pipe", {"n": 400}),
     "1,000, 5-D, release": ("release", "fit", "two_phase_pipe", {"n": 1000}),
@@ -75,6 +73,18 @@ def large(results: Results, seeds: range) -> None:
     print_table(["runs", "fit, s", "adding a run, s", "peak GiB", "error", "coverage"], table)
 
 
+def approximation(results: Results, seeds: range) -> None:
+    """Against the exact model. Both vary severalfold with the seed, so this takes them all."""
+    table, figures = [], ("fit", "gib", "error", "coverage")
+    for case, task in {"1,000": "fit", "1,000, exact": "exact_fit"}.items():
+        for seed in seeds:
+            job = partial(measure, "checkout", task, "flash_vapour", {"n": 1000}, seed)
+            results.ensure(job, case=case, seed=seed)
+        columns = (results.column(figure, seeds, case=case) for figure in figures)
+        table.append([case, *map(geometric_mean, columns)])
+    print_table(["runs", "fit, s", "peak GiB", "error", "coverage"], table)
+
+
 def against_vecchia(n: int, low: str, iterations: int, seed: int) -> dict:
     """dgpsi on the runs that `LARGE` has."""
     simulator, rival = real.flash_vapour, Dgpsi(low)
@@ -111,7 +121,7 @@ def vecchia(results: Results, seeds: range) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (speed, large, vecchia)}
+    tables = {table.__name__: table for table in (speed, large, approximation, vecchia)}
     flags = parser("release", __doc__, seeds=2)
     flags.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     args = flags.parse_args()
