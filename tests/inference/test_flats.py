@@ -10,6 +10,7 @@ from tests.helpers import assert_close, tensor
 from torchgradent.inference.flats import redrawn
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.imputation import SAMPLERS, impute
+from torchgradent.inference.prior import FLAT
 from torchgradent.maths.saturation import HINGE, PLAIN, SWITCH, activate
 from torchgradent.models.presets import PRESETS
 
@@ -71,3 +72,16 @@ def test_a_warm_hinge_does_not_become_white_noise(warm):
     chains = impute(problem, chains, schedule, SAMPLERS["hamiltonian"], 8, 1, generator, int)
     spread = activate(chains.W, chains.switch)[:, 0].std(-1) / chains.output[:, 2].exp()
     assert (spread.median() < 5) == warm
+
+
+@pytest.mark.parametrize("kind", [SWITCH, HINGE])
+def test_a_users_prior_comes_before_the_least_lengthscale(kind):
+    problem, chains = problem_and_chains(kind, 8)
+    own = replace(
+        problem.output_prior,
+        spread=problem.output_prior.spread.index_fill(0, torch.tensor(2), FLAT),
+        own=lambda theta: -(((theta[..., 2] - np.log(0.8)) / 1e-3) ** 2) / 2,
+    )
+    problem, generator = replace(problem, output_prior=own), torch.Generator().manual_seed(0)
+    chains = impute(problem, chains, PRESET.review, SAMPLERS["hamiltonian"], 8, 1, generator, int)
+    assert chains.output[:, 2].exp().tolist() == pytest.approx([0.8] * 8, rel=0.03)

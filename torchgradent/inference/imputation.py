@@ -14,7 +14,7 @@ from torchgradent.inference.flats import redrawn
 from torchgradent.inference.hamiltonian import hamiltonian
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
-from torchgradent.inference.prior import Prior, Stride, maximise
+from torchgradent.inference.prior import FLAT, Prior, Stride, maximise
 from torchgradent.inference.steepness import steepened
 from torchgradent.maths.saturation import HINGE, SWITCH, activate
 
@@ -177,7 +177,8 @@ def _priors(
         least = least.where(held, (spread / MAX_HINGE_SPREAD).log())
         held = held | (chains.switch == HINGE)
     least, held = least[:, : low.shape[1]], held[:, : low.shape[1]]
-    low.copy_(low.maximum(least).where(held & (high > least), low))
+    allowed = (high > least) & (output.spread[along] < FLAT)  # A user's rule comes first.
+    low.copy_(low.maximum(least).where(held & allowed, low))
     return heated(problem.hidden_prior, chains.hidden), output
 
 

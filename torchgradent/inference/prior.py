@@ -14,6 +14,8 @@ from torchgradent.inference.layer import NUGGET, VARIANCE, AnyKernelLayer, Famil
 
 # Noise is never a smaller part of the variance than this, if the variance can help it.
 LEAST_NUGGET = 1e-10
+# The spread of a normal that says nothing, as where a user's prior takes its place.
+FLAT = 1e3
 
 
 @dataclass(frozen=True)

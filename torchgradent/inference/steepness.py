@@ -27,7 +27,9 @@ def steepened(
     def log_density(state: Chains) -> Tensor:
         allowed = (hidden.clip(state.hidden) - state.hidden).abs().amax((1, 2)) < 1e-9
         likelihood = output_layer(problem, state, state.W).log_density(problem.Y)
-        return likelihood + hidden.log_density(state.hidden).sum(-1) + allowed.log()
+        density = likelihood + hidden.log_density(state.hidden).sum(-1) + allowed.log()
+        # A hinge's lengthscale goes with it. Only a user's prior has a say in that.
+        return density if output.own is None else density + output.own(state.output)
 
     current = log_density(chains)
     for node in range(p):

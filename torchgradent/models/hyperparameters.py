@@ -14,11 +14,11 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
-from torchgradent.inference.prior import Prior, with_noise
+from torchgradent.inference.prior import FLAT, Prior, with_noise
 from torchgradent.models.modules import as_constants
 
-# The spread of a normal that says nothing, and the limits of an entry that has no others.
-FLAT, WIDEST = 1e3, 23.0
+# The limits of an entry that has no others.
+WIDEST = 23.0
 # A value stays this far inside a constraint, on whose edge the raw one would be infinite.
 MARGIN = 1e-6
 

@@ -19,12 +19,11 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchgradent.inference.layer import LENGTHSCALES, Layer
-from torchgradent.inference.prior import Prior, with_noise, with_nugget
+from torchgradent.inference.prior import FLAT, Prior, with_noise, with_nugget
 from torchgradent.maths.any_kernel import AnyKernelGP
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.kernels import bounded, correlation
 from torchgradent.models.hyperparameters import (
-    FLAT,
     Layout,
     Slot,
     for_any_kernel,
