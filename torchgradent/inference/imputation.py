@@ -197,7 +197,8 @@ def _draw(
     schedule: Schedule,
     generator: Generator,
 ) -> Chains:
-    """Imputations, the latest first. Nothing adapts here, so the sampler is exact."""
+    """Imputations, the latest first. Nothing adapts here, so the sampler's steps are exact. Warm
+    ones start from `redrawn` values, which are only nearly so."""
     W, drawn = target.chains.W, []
     fresh = redrawn(target.problem, target.chains, draws, generator) if schedule.warm else []
     for _ in range(draws):
