@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 demo: .venv/demo.installed
 	$(BIN)/python tutorials/first_campaign.py
 
-test: .venv/dev.installed .venv/node.installed
+test: .venv/dev.installed .venv/node.installed .venv/onnxruntime.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/dev.installed
@@ -18,6 +18,12 @@ lint: .venv/dev.installed
 # For the manual's JavaScript example.
 .venv/node.installed: .venv/dev.installed
 	! command -v npm || npm install --prefix .venv/node --ignore-scripts --silent onnxruntime-node
+	touch $@
+
+# Exports are tested on the oldest runtime that they are promised to load on, too.
+.venv/onnxruntime.installed: .venv/dev.installed
+	$(BIN)/python -m pip install --quiet --no-warn-conflicts --upgrade \
+		--target .venv/oldest-onnxruntime onnxruntime==1.17.0 "numpy<2"
 	touch $@
 
 # Torch goes first and alone, so that no other package chooses its build.

@@ -1,10 +1,11 @@
 """The adapters, each under its real host."""
 
+import copy
 import math
 
 import numpy as np
 import pytest
-from gest_api.vocs import VOCS
+from gest_api.vocs import VOCS, ContinuousVariable
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -90,3 +91,23 @@ def test_the_generator_runs_under_libensemble(tmp_path, monkeypatch):
     assert len(generator.design.train_X) >= 21
     drag = generator.design.predict({"a": 0.5, "n": 2, "mesh": 2.0})["drag"]
     assert drag.mean == pytest.approx(19.62, 0.01)
+
+
+def test_a_copy_of_the_generator_writes_the_checkpoint(tmp_path):
+    generator = copy.deepcopy(GradEntGenerator(problem(), checkpoint=tmp_path / "c.json"))
+    generator.ingest([point | simulator(point) for point in generator.suggest(3)])
+    assert len(tg.SequentialDesign.load(tmp_path / "c.json").train_X) == 3
+
+
+def test_results_as_optimas_passes_them():
+    generator = GradEntGenerator(problem())
+    first, second = (x | simulator(x) | {"_id": None} for x in generator.suggest(2))
+    generator.ingest([first | {"_ignored": False}, second | {"_ignored": True}])
+    assert [run.status for run in generator.design.runs] == ["ok", "failed"]
+
+
+@pytest.mark.parametrize("dtype", [int, "int32", np.int64, np.uint8])
+def test_whole_variables_get_whole_numbers(dtype):
+    variables = {"n": ContinuousVariable(domain=[1, 60], dtype=dtype), "m": {*np.arange(4)}}
+    points = GradEntGenerator(problem(variables=variables)).suggest(5)
+    assert {type(point[name]) for point in points for name in variables} == {int}

@@ -120,3 +120,36 @@ def test_answers_say_how_much_fails(brief_training):
 def test_bad_questions(mixed, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(mixed)
+
+
+def test_answers_are_over_the_feasible_part(brief_training, tmp_path):
+    design = told(SQUARE, lambda a, b: a + b, 20, feasible=lambda a, b: a + b < 1)
+    assert exceedance(design, 1.05).mean == pytest.approx(0, abs=1e-4)
+    assert exceedance(design, 0.5).mean == pytest.approx(0.75, abs=0.005)
+    with pytest.warns(UserWarning, match="1 of the 3 samples are not feasible"):
+        share = exceedance(design, 0.5, [[0.1, 0.1], [0.4, 0.4], [0.9, 0.9]])
+    assert share.mean == pytest.approx(0.5)
+    with pytest.raises(ValueError, match="Sobol indices do not apply"):
+        sensitivity(design)
+    within = sensitivity(design, bounds={"a": (0, 0.4), "b": (0, 0.4)})
+    assert within.first["a"].mean == pytest.approx(0.5, abs=0.02)
+    design.save(tmp_path / "c.json")
+    without = tg.SequentialDesign.load(tmp_path / "c.json")
+    with pytest.raises(ValueError, match="Pass it to `load`"):
+        exceedance(without, 1.05)
+    with pytest.warns(UserWarning, match="over the whole box"):
+        without.estimate_error()
+
+
+def test_samples_may_stand_for_their_population(brief_training):
+    design, samples = told(SQUARE, lambda a, b: a, 20), points(200, seed=1)
+    these, population = (
+        exceedance(design, 0.7, samples, population=flag) for flag in (False, True)
+    )
+    assert (these.population, population.population) == (False, True)
+    assert these.mean == population.mean == pytest.approx(0.3, abs=0.005)
+    assert these.upper - these.lower < 0.011
+    margin = 1.96 * (0.3 * 0.7 / 200) ** 0.5
+    assert (population.lower, population.upper) == pytest.approx(
+        (0.3 - margin, 0.3 + margin), abs=0.008
+    )

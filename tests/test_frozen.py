@@ -2,9 +2,11 @@
 
 import copy
 import json
+import os
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -12,12 +14,14 @@ import onnxruntime
 import pytest
 import torch
 from botorch.exceptions import UnsupportedError
+from gpytorch.kernels import RQKernel
 from torch.func import jacrev, vmap
 
 import torchgradent as tg
 from tests.helpers import LOWER, WIDTH, assert_close, cliff, points, stock_gp
 
 pytestmark = pytest.mark.usefixtures("brief_training")
+OLDEST_RUNTIME = Path(__file__).parents[1] / ".venv" / "oldest-onnxruntime"
 TEST = LOWER + WIDTH * points(40, seed=1)
 INPUTS = {"P": (1e5, 1e7), "n": tg.Integer(1, 4), "f": tg.Choice(["b", "a", None]), "g": 9.81}
 
@@ -91,6 +95,12 @@ def test_it_is_a_layer_of_a_network_that_trains_and_exports(model):
     assert_close(exported.module()(X[:5]), network(X[:5]), 1e-5)
 
 
+@pytest.mark.parametrize("strict", [False, True])
+def test_torch_exports_a_campaigns_model(design, strict):
+    frozen, X = design.model.freeze(), anywhere(design, 5)
+    assert_close(torch.export.export(frozen, (X,), strict=strict).module()(X), frozen(X))
+
+
 def run(path, X):
     return onnxruntime.InferenceSession(path).run(["mean", "sd"], {"X": np.asarray(X)})
 
@@ -126,6 +136,21 @@ def test_the_file_runs_without_torch(raw_model, tmp_path):
     assert float(printed) == pytest.approx(raw_model.posterior(TEST[:1]).mean.item(), 1e-9)
 
 
+@pytest.mark.skipif(not OLDEST_RUNTIME.exists(), reason="The oldest onnxruntime is not installed.")
+def test_the_file_runs_on_the_oldest_runtime(design, tmp_path):
+    tg.export(design, tmp_path / "a.onnx")
+    X = anywhere(design, 20)
+    script = (
+        "import json, numpy, onnxruntime; assert onnxruntime.__version__.startswith('1.17.'); "
+        "session = onnxruntime.InferenceSession('a.onnx'); "
+        f"found = session.run(None, {{'X': numpy.array({X.tolist()})}}); "
+        "print(json.dumps([array.tolist() for array in found]))"
+    )
+    paths = os.environ | {"PYTHONPATH": str(OLDEST_RUNTIME)}
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=paths)
+    np.testing.assert_allclose(json.loads(printed), predicted(design, X), 1e-3, 1e-7)
+
+
 def other_model(kind, monkeypatch):
     X = points(60)
     if kind == "large":
@@ -137,12 +162,19 @@ def other_model(kind, monkeypatch):
         design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)}, model="stationary")
         design.tell(X, cliff(X))
         return design.model
+    if kind == "tiny":
+        return tg.SingleTaskDeepGP(X, 1e-24 * cliff(X).sign(), deterministic=True).fit()
+    if kind == "rational quadratic":
+        return tg.SingleTaskDeepGP(X, cliff(X), covar_module=RQKernel(), num_imputations=2).fit()
     Y = cliff(X).sign() if kind == "jump" else cliff(X)
     Y = torch.stack([cliff(X + i / 300) for i in range(20)], 1) if kind == "curve" else Y
     return tg.SingleTaskDeepGP(X, Y, preset="paper" if kind == "paper" else "default").fit()
 
 
-@pytest.mark.parametrize("kind", ["large", "linked", "stationary", "jump", "curve", "paper"])
+@pytest.mark.parametrize(
+    "kind",
+    ["large", "linked", "stationary", "jump", "curve", "paper", "tiny", "rational quadratic"],
+)
 def test_other_models_freeze_and_export(kind, tmp_path, monkeypatch):
     model, X = other_model(kind, monkeypatch), 1.4 * points(50, seed=2) - 0.2
     tg.export(model, tmp_path / "a.onnx")

@@ -1,4 +1,4 @@
-"""From a compiled solver to a report, by the commands in the manual."""
+"""From a solver to a report, on the command line."""
 
 import csv
 import io
@@ -24,12 +24,27 @@ ATTACK = "</pre></svg><script>console.error(1)</script><img src=x.png> & \"'"
 
 
 def commands():
-    """Those of the page, by their first word."""
+    """Those of the page, in order."""
     page = (ROOT / "docs/programs.md").read_text().replace("\\\n", " ")
-    lines = [
-        shlex.split(line, comments=True) for line in re.findall(r"^torchgradent .*", page, re.M)
-    ]
-    return {words[1]: words[1:] for words in reversed(lines)}
+    lines = re.findall(r"^torchgradent .*", page, re.M)
+    return [shlex.split(line, comments=True)[1:] for line in lines]
+
+
+WING = {
+    words[0]: words
+    for words in map(
+        str.split,
+        [
+            "run wing.json --input angle=0:22 --input mach=0.1:0.75 --input flaps=0:3:int "
+            "--input closure=laminar,k-omega --output lift --output drag:log --budget 40 "
+            "--workers 4 --timeout 1 -- ./solver --angle {angle} --mach {mach} {flaps} {closure}",
+            "status wing.json",
+            "predict wing.json --at points.csv",
+            "report wing.json --to wing.html",
+            "export wing.json --to wing.onnx",
+        ],
+    )
+}
 
 
 @pytest.fixture(autouse=True)
@@ -60,12 +75,30 @@ def opened(browser, path, width=390):
     return page
 
 
-def test_the_manuals_campaign_is_killed_resumed_and_reported(capsys, browser):
+@pytest.mark.skipif(shutil.which("ngspice") is None, reason="ngspice is not installed.")
+def test_the_tutorial_drives_ngspice(capsys):
+    shutil.copytree(ROOT / "tutorials", "tutorials")
+    Path("points.csv").write_text("Vin,Re,R2\n1.5,600,9000\n4.5,600,9000\n")
+    dry, run, status, predict, report, export = commands()
+    assert main(dry) == 0
+    shown = re.search(r"```text\n(.*?)Read", (ROOT / "docs/programs.md").read_text(), re.S)[1]
+    assert shown in (printed := capsys.readouterr().out)
+    assert "vout = 2.69" in printed
+    assert not Path("trigger.json").exists()
+    assert main([word.replace("80", "30") for word in run]) == main(status) == 0
+    assert "30 successful, 0 failed" in capsys.readouterr().out
+    assert main(predict) == 0
+    low, high = (float(row["vout"]) for row in csv.DictReader(io.StringIO(capsys.readouterr().out)))
+    assert (low, high) == pytest.approx((2.69, 9.0), abs=0.7)
+    assert main(report) == main(export) == 0
+    assert "What moves vout" in Path("trigger.html").read_text()
+
+
+def test_a_campaign_is_killed_resumed_and_reported(capsys, browser):
     if shutil.which("cc") is None:
         pytest.skip("There is no C compiler.")
-    subprocess.run(["cc", ROOT / "tutorials/solver.c", "-o", "solver", "-lm"], check=True)
-    command = commands()
-    run = [{"80": "40", "5": "1"}.get(word, word) for word in command["run"]]
+    subprocess.run(["cc", ROOT / "tests/data/solver.c", "-o", "solver", "-lm"], check=True)
+    command, run = WING, WING["run"]
     inputs = {"angle": (0, 22), "mach": (0.1, 0.75), "flaps": tg.Integer(0, 3)}
     inputs["closure"] = tg.Choice(["laminar", "k-omega"])
     with subprocess.Popen(
@@ -94,7 +127,7 @@ def test_the_manuals_campaign_is_killed_resumed_and_reported(capsys, browser):
     capsys.readouterr()
     assert main(command["predict"]) == 0
     header, row = csv.reader(io.StringIO(capsys.readouterr().out))
-    assert header == [*inputs, "lift", "lift_sd", "drag", "drag_sd"]
+    assert header == [*inputs, "lift", "lift_sd", "drag", "drag_sd", "note"]
     lift = design.predict([[8, 0.3, 2, "k-omega"]])["lift"]
     assert row[:6] == ["8.0", "0.3", "2", "k-omega", str(lift.mean[0]), str(lift.sd[0])]
     assert lift.mean[0] == pytest.approx(1.04 / 0.91**0.5, abs=0.15)
@@ -107,6 +140,7 @@ def test_the_manuals_campaign_is_killed_resumed_and_reported(capsys, browser):
     assert text.index("more runs worth it") < text.index("Predicted against actual")
     assert "negative density behind the shock" in text
     assert "timed out" in text
+    assert len(set(re.findall(r"(\d+)% of the box(?:, which is left out| that fails)", text))) == 1
     visible = page.locator(".slices").first.locator(".slice:visible")
     shown = visible.inner_html()
     page.locator("select").first.select_option("4")
@@ -211,3 +245,92 @@ def test_predictions_cannot_become_formulas(capsys):
 )
 def test_whether_more_runs_are_worth_it(last, error, answer):
     assert answer in verdict({n: error(n) for n in range(10, last + 1, 2)}, d=2)
+
+
+def test_a_program_gets_choices_as_they_were_typed(capsys):
+    typed = ["--input", "foil=0012,2412", "--input", "v=1.10,1e5", "--input", "c=007"]
+    echo = ["--", "sh", "-c", "echo {foil} {v} {c} >> ../../got; echo 1{foil}.5"]
+    assert main(["run", "c.json", *typed, "--budget", "2", *echo]) == 0
+    assert main(["run", "c.json", "--budget", "4", *echo]) == 0
+    got = sorted(Path("got").read_text().splitlines())
+    assert got == [f"{foil} {v} 007" for foil in ("0012", "2412") for v in ("1.10", "1e5")]
+    assert tg.SequentialDesign.load("c.json").inputs["v"] == tg.Choice([1.1, 1e5])
+    Path("at.csv").write_text("id,foil,v,x\nA-1,12,1.1,-3\n")  # As a spreadsheet leaves them.
+    capsys.readouterr()
+    assert main(["predict", "c.json", "--at", "at.csv"]) == 0
+    (row,) = csv.DictReader(io.StringIO(capsys.readouterr().out))
+    assert [row[name] for name in ("id", "foil", "v", "x")] == ["A-1", "0012", "1.10", "-3"]
+
+
+def test_a_file_that_has_numbers_for_codes_goes_on():
+    tg.SequentialDesign({"foil": tg.Choice([12, 2412])}).save("c.json")
+    assert (
+        main(
+            [
+                "run",
+                "c.json",
+                "--input",
+                "foil=0012,2412",
+                "--budget",
+                "2",
+                "--",
+                "sh",
+                "-c",
+                "echo 1{foil}",
+            ]
+        )
+        == 0
+    )
+    assert sorted(tg.SequentialDesign.load("c.json").train_Y[:, 0].tolist()) == [10012, 12412]
+
+
+def test_the_flags_for_real_solvers(capsys):
+    Path("deck").write_text("t u\n0 {a:.3f}\n1 2\ndrag is {a}\n")
+    flags = ["--input", "a=1:9", "--output", "u:curve", "--output", "Cd:log", "--stdin", "deck"]
+    flags += ["--extract", r"Cd=drag is (\S+)"]
+    assert main(["run", "c.json", *flags, "--fail-on", "drag", "--dry-run", "--", "cat"]) == 2
+    assert "drag is 5.0" in capsys.readouterr().err
+    assert main(["run", "c.json", *flags, "--budget", "2", "--", "cat"]) == 0
+    (a,), outputs = (run := tg.SequentialDesign.load("c.json").runs[0]).x, run.outputs
+    assert outputs == {"u": (a, 2), "Cd": a}
+    stored = Path("c.json").read_bytes()
+    assert main(["run", "c.json", *flags[6:], "--dry-run", "--", "cat"]) == 0
+    assert "cat < deck" in (printed := capsys.readouterr().out)
+    assert "u = a curve of 2 values, from 5.0 to 2.0\n  Cd = 5.0" in printed
+    assert Path("c.json").read_bytes() == stored
+
+
+def test_a_table_of_runs_reaches_predict_report_and_export(capsys):
+    def table(rows, figures):
+        cells = ([f"r{i}", *(f"{v:.{figures}g}" for v in row)] for i, row in enumerate(rows))
+        Path("runs.csv").write_text("\n".join(["id,b,a,lift", *map(",".join, cells)]))
+
+    rows = np.c_[points(16).flip(1), cliff(points(16))]
+    rows[3, 2] = np.nan
+    tell, flags = ["tell", "c.json", "runs.csv"], ["--input", "a=0:1", "--input", "b=0:1"]
+    table([*rows[:12], rows[0]], 17)
+    assert main([*tell, *flags, "--output", "drag"]) == 2
+    assert not Path("c.json").exists()
+    assert main([*tell, *flags, "--output", "lift"]) == 0
+    table(rows, 4)
+    assert main(tell) == main(tell) == 0
+    assert re.findall(r"Added (\d+)", capsys.readouterr().err) == ["12", "4", "0"]
+    design = tg.SequentialDesign.load("c.json")
+    np.testing.assert_allclose([run.x for run in design.runs], points(16), 1e-3)
+    assert (design.runs[3].status, design.runs[15].recorded) == ("failed", {"id": "r15"})
+    design.to_csv("runs.csv")
+    assert main(tell) == main(["predict", "c.json", "--at", "runs.csv"]) == 0
+    out, err = capsys.readouterr()
+    assert "Added 0 of the 16" in err
+    assert "a,b,lift,lift_sd,lift_,reason,id" in out
+    assert main(["report", "c.json", "--to", "c.html"]) == 0
+    assert main(["export", "c.json", "--to", "c.onnx"]) == 0
+
+
+def test_tell_keeps_repeats_that_differ_and_fills_in_what_was_lacking():
+    flags = ["--input", "a=0:1", "--output", "p", "--output", "q", "--noisy"]
+    for text in ("0.5,1,\n0.5,2,7\n0.5,2,7\n0.9,,", "0.5,1,6\n0.5,2,7\n0.5,2,7\n0.9,3,4"):
+        Path("runs.csv").write_text(f"a,p,q\n{text}")
+        assert main(["tell", "c.json", "runs.csv", *flags]) == 0
+    design = tg.SequentialDesign.load("c.json")
+    assert [list(run.outputs.values()) for run in design.runs] == [[1, 6], [2, 7], [2, 7], [3, 4]]

@@ -32,7 +32,8 @@ def as_float64(value: Any, name: str, device: torch.device | None = None) -> Ten
 
 def to_float64(value: Tensor, device: torch.device) -> Tensor:
     try:
-        return value.to(device=device, dtype=torch.float64)
+        # In two steps: a tensor that leaves Apple's MPS in one is converted there, to zeros.
+        return value.to(device).to(torch.float64)
     except TypeError as error:
         raise TypeError(
             f"torchgradent computes in float64, which the device '{device}' does not have. "
@@ -140,9 +141,11 @@ def check_dimension(d: int) -> None:
         )
 
 
-def check_count(value: Any, name: str, least: int = 1) -> int:
+def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"Expected `{name}` to be an integer >= {least}, but got {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"Expected `{name}` of at most {most:,}, the limit, but got {value:,}.")
     return int(value)
 
 

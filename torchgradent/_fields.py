@@ -6,33 +6,85 @@ The command line builds these before anything heavy is imported, so they use Pyt
 from __future__ import annotations
 
 import math
+import struct
+from collections import Counter
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import islice
 from numbers import Real as RealNumber
 from operator import or_
 from typing import Any
 
+from torchgradent._limits import MAX_DEPTH, MAX_LEVELS, MAX_RUNS
+
 Level = str | int | float | bool | None
 
 
-def plain(value: Any) -> Any:
+class TooDeep(ValueError):
+    """Lists or dicts are nested beyond the limit."""
+
+
+class Row(list[Any]):
+    """Values in order, which their `names` index too."""
+
+    def __init__(self, values: Iterable[Any] = (), names: Iterable[str] = ()) -> None:
+        super().__init__(values)
+        self.names = list(names)
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(self.names.index(key) if isinstance(key, str) else key)
+
+
+class Spelt:
+    """A number that prints as it was typed, such as `1.10` or `1e5`."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+class SpeltInt(Spelt, int):
+    """A whole one."""
+
+
+class SpeltFloat(Spelt, float):
+    """Any other."""
+
+
+def spelt(level: Level, text: str) -> Level:
+    """The level, which if it is a number prints as `text`."""
+    if isinstance(level, bool) or not isinstance(level, int | float) or str(level) == text:
+        return level
+    number: Any = SpeltInt(level) if isinstance(level, int) else SpeltFloat(level)
+    number.text = text
+    return number
+
+
+def plain(value: Any, depth: int = 0) -> Any:
     """`value` with lists for its arrays, Python's numbers for NumPy's, and `None` for a gap."""
     if value is None or type(value) in (float, int, str, bool):
         return value
+    if depth > MAX_DEPTH:
+        raise TooDeep(f"Expected lists and dicts nested at most {MAX_DEPTH} deep, the limit.")
     if type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return None
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return [plain(item, depth + 1) for item in value]
     if getattr(getattr(value, "dtype", None), "kind", None) in ("M", "m"):
         return str(value)  # As a list, a time would pass for a number.
-    for method in ("tolist", "to_list"):
+    for method in ("tolist", "to_list", "to_pylist", "as_py"):
         if callable(convert := getattr(value, method, None)) and not isinstance(value, type):
             converted = convert()
-            return float(value) if type(converted) is type(value) else plain(converted)
+            return float(value) if type(converted) is type(value) else plain(converted, depth + 1)
     return value
+
+
+def in_single_precision(value: float) -> float:
+    return struct.unpack("f", struct.pack("f", value))[0] if abs(value) < 1e38 else value
 
 
 def as_number(value: Any) -> float:
@@ -117,7 +169,8 @@ class Choice:
     def __init__(self, levels: Iterable[Level]) -> None:
         if isinstance(levels, str | bytes | Set) or not isinstance(levels, Iterable):
             raise ValueError(f"Expected the levels of a Choice in a list, but got {levels!r:.80}.")
-        found = tuple(map(plain, levels))
+        if len(found := tuple(map(plain, islice(levels, MAX_RUNS + 1)))) > MAX_RUNS:
+            raise ValueError(f"Expected at most {MAX_LEVELS} levels, but got over {MAX_RUNS:,}.")
         if not all(map(is_level, found)) or not 2 <= len(found) == len(set(found)):
             raise ValueError(
                 "Expected a Choice of two or more different levels, each text, a finite number, a "
@@ -139,6 +192,18 @@ class Choice:
         """In an order of the levels' own, so that the order they were listed in changes nothing."""
         return [self.codes[level] for level in sorted(self.levels, key=repr)]
 
+    @cached_property
+    def aliases(self) -> dict[Level, float]:
+        """The codes of numbers that have been through float32, or are given as they were typed."""
+        forms: list[tuple[Any, float]] = [
+            (form, code)
+            for level, code in self.codes.items()
+            if isinstance(level, float | int)
+            for form in (in_single_precision(level), *[str(level)] * isinstance(level, Spelt))
+        ]
+        counts = Counter(form for form, _ in forms)
+        return {form: code for form, code in forms if counts[form] == 1 and form not in self.codes}
+
     @property
     def lower(self) -> float:
         return min(self.codes.values())
@@ -150,10 +215,21 @@ class Choice:
     def code(self, value: Any) -> float:
         value = plain(value)
         value = None if isinstance(value, float) and math.isnan(value) else value  # From pandas.
-        return self.codes.get(value, math.nan) if is_level(value) else math.nan
+        return (
+            self.codes.get(value, self.aliases.get(value, math.nan))
+            if is_level(value)
+            else math.nan
+        )
 
     def value(self, code: float) -> Level:
         return next(level for level, own in self.codes.items() if own == code)
+
+    def restored(self, codes: Any) -> Any:
+        """Codes in an array or a tensor, as they were before float32 rounded them."""
+        for rounded, code in self.aliases.items():
+            if isinstance(rounded, float) and self.codes.get(code) == code:
+                codes = codes + (codes == rounded) * (0 * codes + (code - rounded))
+        return codes
 
     def allows(self, codes: Any) -> Any:
         return reduce(or_, (codes == code for code in self.codes.values()))

@@ -6,6 +6,9 @@ MAX_LEVELS = 50  # Of all the choices together.
 MAX_CURVE = 2000
 MAX_SIZE = 1e100  # Of an output. Its variance, and products of that, must fit in float64.
 MAX_OUTPUTS = 10_000  # With each value of a curve counted.
+MAX_CANDIDATES = 10_000_000
+MAX_DEPTH = 100  # Of lists and dicts within each other.
+MAX_HIDDEN_WIDTH, MAX_IMPUTATIONS = 100, 10_000
 
 
 def check_runs(n: int) -> None:

@@ -6,7 +6,7 @@ Models and campaigns both pass their points through it. It does not import torch
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
@@ -15,7 +15,7 @@ from typing import Any, NoReturn, TypeVar
 import narwhals.stable.v2 as narwhals
 import numpy as np
 
-from torchgradent._fields import Constant, Field, Real, plain
+from torchgradent._fields import Choice, Constant, Field, Real, Row, plain
 from torchgradent._warn import warn
 
 Columns = dict[Any, Sequence[Any]]
@@ -39,17 +39,36 @@ def as_array(value: Any) -> np.ndarray:
 
 
 def is_frame(value: Any) -> bool:
-    return narwhals.dependencies.is_into_dataframe(value)
+    return narwhals.dependencies.is_into_dataframe(value) or hasattr(value, "to_pydict")
+
+
+def as_row(value: Any) -> Row | None:
+    """One row, if it carries names and is no dict: a named tuple, a series, a record."""
+    if isinstance(value, Row) or type(value) in (list, float, dict):
+        return value if isinstance(value, Row) else None
+    if type(value) is tuple:  # Each item of a frame's `iterrows` is its label, and then the row.
+        return as_row(value[1]) if len(value) == 2 and hasattr(value[1], "keys") else None
+    if isinstance(value, tuple):
+        return Row(value, value._fields) if hasattr(value, "_fields") else None
+    if isinstance(value, np.void | np.ndarray):
+        names = value.dtype.names if value.ndim == 0 else None
+        return Row((value[name] for name in names), names) if names else None
+    if isinstance(value, Mapping) or is_frame(value) or not callable(getattr(value, "keys", None)):
+        return None
+    names = list(value.keys())  # A series that is labelled with anything but text is a column.
+    is_row = names and all(isinstance(name, str) for name in names)
+    return Row((value[name] for name in names), names) if is_row else None
 
 
 def as_columns(table: Any, argument: str) -> Columns | None:
     """The columns, by name, of whatever has names, and `None` for anything else."""
-    if narwhals.dependencies.is_pandas_like_series(table):
-        # A row of a frame is labelled with text. Anything else is a column of values.
-        table = [dict(table.items())] if all(isinstance(k, str) for k in table.index) else None
+    if hasattr(table, "to_pydict"):  # Arrow's tables and batches.
+        return table.to_pydict()
     if is_frame(table):
         return {c.name: c.to_list() for c in narwhals.from_native(table).iter_columns()}
-    if isinstance(table, np.ndarray | np.void) and table.dtype.names:
+    if as_row(table) is not None:
+        table = [table]
+    if isinstance(table, np.ndarray) and table.dtype.names:
         table = {name: table[name] for name in table.dtype.names}
     if isinstance(table, Mapping):
         columns = {name: plain(values) for name, values in table.items()}
@@ -60,10 +79,29 @@ def as_columns(table: Any, argument: str) -> Columns | None:
             )
         n = max(lengths.values(), default=1)
         return {name: v if name in lengths else [v] * n for name, v in columns.items()}
-    if isinstance(table, list | tuple) and table and all(isinstance(r, Mapping) for r in table):
-        names = dict.fromkeys(name for row in table for name in row)
-        return {name: [row.get(name, ABSENT) for row in table] for name in names}
-    return None
+    if not isinstance(table, list | tuple) or not table or _as_dict(table[0]) is None:
+        return None
+    if len(rows := [row for row in map(_as_dict, table) if row is not None]) < len(table):
+        raise ValueError(f"Expected names in every row of `{argument}`, as its first row has.")
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name, ABSENT) for row in rows] for name in names}
+
+
+def _as_dict(value: Any) -> Mapping[Any, Any] | None:
+    if isinstance(value, Mapping):
+        return value
+    return None if (row := as_row(value)) is None else dict(zip(row.names, row, strict=True))
+
+
+def listed(rows: Any) -> Any:
+    """An iterator, such as a frame's `itertuples`, as a list. Anything else stays as it is."""
+    return list(rows) if isinstance(rows, Iterator) else rows
+
+
+def has_dicts(table: Any) -> bool:
+    """Whether its names are keys that the user wrote, so that it has no order to fall back on."""
+    rows = table[:1] if isinstance(table, list | tuple) else [table]
+    return any(isinstance(row, Mapping) for row in rows)
 
 
 def lookalike(name: str, others: Iterable[Any]) -> str | None:
@@ -92,8 +130,10 @@ class Gate:
         return cls({f"x{i}": Real(-math.inf, math.inf) for i in range(d)}, named=False)
 
     def read(self, points: Any, argument: str) -> np.ndarray:
-        columns = as_columns(points, argument)
-        if columns is not None and is_frame(points) and not self._knows_any(columns):
+        columns = as_columns(points := listed(points), argument)
+        if columns is not None and not has_dicts(points) and not self._knows_any(columns):
+            if len(columns) == len(self.fields) + 1 and next(iter(columns)) == "Index":
+                del columns["Index"]  # Which `itertuples` puts first.
             if self.named and len(columns) == len(self.fields):
                 warn(
                     f"No column of `{argument}` is named after an input, so {list(columns)} are "
@@ -141,11 +181,21 @@ class Gate:
             raise ValueError(f"Expected `{argument}` of shape n x {d}, but got {found}.")
         if self._all_real and (abs(points) < math.inf).all():
             return points
+        points = self.restored(points)
         rows = points.reshape(-1, d)
         for j, (name, field) in enumerate(self.fields.items()):
             if not (allowed := field.allows(rows[:, j])).all():
                 row = allowed.tolist().index(False)
                 _refuse(name, field, rows[row, j].item(), row, argument, coded=True)
+        return points
+
+    def restored(self, X: Array) -> Array:
+        """`... x d` numbers, with each choice's code as it was before float32 rounded it."""
+        points: Any = X
+        for j, field in enumerate(self.fields.values()):
+            if isinstance(field, Choice) and field.aliases:
+                points = points + 0.0  # A copy, of an array or a tensor.
+                points[..., j] = field.restored(points[..., j])
         return points
 
     @cached_property

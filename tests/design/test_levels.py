@@ -81,7 +81,7 @@ def test_the_estimate_is_near_the_true_error_in_the_users_units():
         values = truth(test)[name].numpy()
         error = np.sqrt(np.mean((prediction.mean - values) ** 2)) / np.ptp(values)
         assert 1 / 3 < design.estimate_error(name) / error < 3
-    assert math.isnan(design.estimate_error("flat"))
+    assert design.estimate_error("flat") == 0
     assert design.estimate_error() == max(map(design.estimate_error, ("cliff", "power")))
     with pytest.raises(ValueError, match="name one of the outputs"):
         design.estimate_error("drag")

@@ -1,6 +1,7 @@
 import copy
 import math
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -196,7 +197,8 @@ def test_results_that_are_late_shuffled_or_rounded_answer_their_pending_points()
 
 @pytest.mark.parametrize("told", [0, 1, 2, 15])
 def test_few_runs_or_equal_outputs_go_on_filling_space(told):
-    design = campaign(told, lambda x: 7.0)
+    with pytest.warns(UserWarning, match="the same output") if told > 10 else nullcontext():
+        design = campaign(told, lambda x: 7.0)
     assert torch.pdist(torch.cat([design.train_X, design.ask(12)])).min() > 0.07
     if told:
         assert design.model.posterior(points(3)).variance.isfinite().all()
@@ -236,7 +238,8 @@ def test_a_failed_fit_loses_nothing_and_the_campaign_goes_on(monkeypatch):
 def test_a_copy_proposes_the_same_and_leaves_the_checkpoint_alone(clone, tmp_path):
     design = campaign(11, checkpoint=tmp_path / "c.json")
     saved = (tmp_path / "c.json").read_bytes()
-    X = clone(design).ask()
+    with pytest.warns(UserWarning, match="is a copy, and does not write the checkpoint"):
+        X = clone(design).ask()
     assert (tmp_path / "c.json").read_bytes() == saved
     assert X.equal(design.ask())
 

@@ -1,6 +1,7 @@
 """The deep GP with several outputs."""
 
 import copy
+import math
 import pickle
 
 import numpy as np
@@ -227,3 +228,14 @@ def test_outputs_that_came_in_a_frame_are_matched_by_name(brief_training):
     assert model.train_Y[-1].tolist() == [0.75, 0.25]
     with pytest.raises(ValueError, match=r"lacks \['v'\]"):
         model.update(TEST[1:2], pandas.DataFrame({"w": [0.25], "u": [0.75]}))
+
+
+@pytest.mark.parametrize("shape", [(6,), (3, 2), (4, 1)])
+def test_a_model_list_keeps_each_outputs_variance(shape, brief_training):
+    X, at = points(12), points(math.prod(shape), seed=1).view(*shape, 2)
+    pair = tg.SingleTaskDeepGP(X, torch.stack([cliff(X), 50 * X[:, 0].sin()], 1)).fit()
+    lone = tg.SingleTaskDeepGP(X, X[:, 1]).fit()
+    joint, own = ModelListGP(pair, lone).posterior(at), pair.posterior(at)
+    assert_close(joint.variance[..., :2], own.variance.clamp(min=1e-10))
+    q, covariance = shape[-1], pair.posterior(at, output_indices=[1]).mvn.covariance_matrix
+    assert_close(joint.mvn.covariance_matrix[..., q : 2 * q, q : 2 * q], covariance)

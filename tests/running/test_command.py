@@ -49,7 +49,7 @@ def test_values_stay_whole_arguments_at_full_precision():
     Path("echo.py").write_text("import json, sys; print(json.dumps({'got': sys.argv[1:]}))")
     command = tg.Command([sys.executable, "echo.py", "--T={T}", "{c}", "{other} ${T} {{n}}"])
     got = command(T=0.1 + 0.2, c=nasty, n=3)["got"]
-    assert got == ["--T=0.30000000000000004", nasty, "{other} ${T} {3}"]
+    assert got == ["--T=0.30000000000000004", nasty, "{other} ${T} 3"]
     assert {f.name for f in Path("runs/run-0001").iterdir()} == {
         "inputs.json",
         "stdout.txt",

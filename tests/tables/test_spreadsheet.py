@@ -138,3 +138,21 @@ def test_counts_choices_constants_and_curves(tmp_path):
         path.write_text(header + row)
         with pytest.raises(ValueError, match=f"Row 2, {message}"):
             read_table(path, inputs, ["y", "z"])
+
+
+@pytest.mark.parametrize("header", ["P (bar)   T (K)   y", "# P [bar] T [K] y", "P(bar) T(K) y"])
+def test_an_aligned_header_may_have_units(tmp_path, header):
+    (path := tmp_path / "runs.dat").write_text(f"{header}\n2.5   300   7\n")
+    table = read_table(path, {"T": Real(0, 400), "P": Real(0, 9)}, ["y"])
+    assert table.rows == [{"T": 300, "P": 2.5, "y": 7}]
+    path.write_text("mass flow   T (K)   y\n2.5   300   7\n")
+    table = read_table(path, {"T (K)": Real(0, 400), "mass flow": Real(0, 9)}, ["y"])
+    assert table.rows == [{"T (K)": 300, "mass flow": 2.5, "y": 7}]
+
+
+def test_a_formula_that_gives_empty_text_is_an_empty_cell(tmp_path):
+    source = zipfile.ZipFile(io.BytesIO(workbook([["a", "y"], [1, '=""']])))
+    with zipfile.ZipFile(path := tmp_path / "runs.xlsx", "w") as calculated:
+        for name in source.namelist():
+            calculated.writestr(name, source.read(name).replace(b'r="B2"', b'r="B2" t="str"'))
+    assert read_table(path, {"a": Real(0, 9)}, ["y"]).rows == [{"a": 1, "y": None}]

@@ -8,7 +8,7 @@ import torch
 from botorch.exceptions import InputDataError, OptimizationWarning
 from torch import Generator, Tensor
 
-from torchgradent._checks import check_choice, check_count
+from torchgradent._checks import check_choice, check_count, to_float64
 from torchgradent.acquisition.criterion import Entropy, optional_rows, remaining_share
 from torchgradent.acquisition.objectives import Benefit, Variance
 from torchgradent.acquisition.threshold import RULES, draw
@@ -106,5 +106,5 @@ def _allowed(
     first = position.scatter_reduce(0, label, position, "amin", include_self=False)
     allowed = (first[label] == position)[len(avoid) :]
     for indices, coefficients, rhs in constraints or []:
-        allowed &= (X[:, indices] * coefficients.to(X)).sum(-1) >= rhs
+        allowed &= (X[:, indices] * to_float64(coefficients, X.device)).sum(-1) >= rhs
     return allowed.nonzero()[:, 0]

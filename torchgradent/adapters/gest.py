@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 try:
     from gest_api.generator import Generator
@@ -15,7 +18,7 @@ except ImportError as error:
 
 from torchgradent._fields import Choice, Integer, plain
 from torchgradent._warn import warn
-from torchgradent.design.sequential import SequentialDesign
+from torchgradent.design.sequential import SequentialDesign, share_checkpoint
 
 __all__ = ["GradEntGenerator"]
 
@@ -78,15 +81,31 @@ class GradEntGenerator(Generator):
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
         for result in results:
-            if "_id" in result:
+            if result.get("_id") is not None:
                 raise ValueError(f"The `_id` {result['_id']!r} is unknown: none are given out.")
-        self.design.tell(results)
+        self.design.tell(list(map(self._row, results)))
+
+    def _row(self, result: dict[str, Any]) -> dict[str, Any]:
+        """Optimas may mark a result to be ignored. It then counts as a failure."""
+        if not result.get("_ignored"):
+            return result
+        inputs = {name: value for name, value in result.items() if name in self.design.inputs}
+        return inputs | dict.fromkeys(self.design.outputs)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Xopt works on a copy of its generator, so the copy takes over the checkpoint."""
+        copied = copy.copy(self)
+        for name, value in vars(self).items():
+            setattr(copied, name, copy.deepcopy(value, memo))
+        share_checkpoint(copied.design, self.design)
+        return copied
 
 
 def _input(variable: Any) -> Any:
     if isinstance(variable, ContinuousVariable):
-        whole = variable.dtype in (int, "int", "int32", "int64")
-        return Integer(*variable.domain) if whole else tuple(variable.domain)
+        lower, upper = variable.domain
+        whole = np.issubdtype(np.dtype(variable.dtype), np.integer)
+        return Integer(math.ceil(lower), math.floor(upper)) if whole else (lower, upper)
     levels = sorted(map(plain, variable.values), key=repr)
     if len(levels) > 2 and all(type(level) is int for level in levels):
         counts = Integer(min(levels), max(levels))

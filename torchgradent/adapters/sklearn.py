@@ -41,6 +41,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise ValueError(f"Expected `deterministic` as a bool, but got {self.deterministic!r}.")
         seed = self.random_state
         seed = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
+        if hasattr(self, "feature_names_in_"):  # So that `model_` matches frames by name too.
+            X = dict(zip(self.feature_names_in_, X.T, strict=True))
         self.model_ = SingleTaskDeepGP(X, y, deterministic=self.deterministic).fit(int(seed))
         self._target_shape = y.shape[1:]
         return self

@@ -3,7 +3,8 @@
 Each function takes a `SequentialDesign`, or a model. `output=` chooses one output of several: a
 name on a design (`"wake[3]"` for one value of a curve), and an index on a model. A model needs
 `bounds=`, as a design takes them, wherever the box matters. Over the box, inputs are independent
-and uniform, and one on a log scale is uniform in its logarithm.
+and uniform, and one on a log scale is uniform in its logarithm. A design's `feasible` cuts the box
+down to the part that it allows.
 """
 
 from torchgradent.analysis.levels import exceedance, prob_above

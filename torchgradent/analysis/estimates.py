@@ -24,13 +24,16 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Exceedance(Estimate):
-    """The share of all the points at which the simulator works and is above the level.
+    """The share of the feasible points at which the simulator works and is above the level.
 
     Attributes:
         unknown: The share at which it probably fails. If those were above too, add this.
+        population: Whether the interval allows for the error of sampling. If not, it is for the
+            share of the very points that were given.
     """
 
     unknown: float
+    population: bool = True
 
 
 @dataclass(frozen=True)

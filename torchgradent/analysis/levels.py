@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.stats import qmc
+from scipy.stats import beta, qmc
 from torch import Tensor
 from torch.special import ndtr
 
+from torchgradent._warn import warn
 from torchgradent.analysis.estimates import Estimate, Exceedance
 from torchgradent.analysis.subject import Subject
 from torchgradent.inference.random import normal
@@ -39,6 +40,8 @@ def prob_above(
     if bounds is not None:
         _ = subject.space
     mean, sd = subject.moments(X)
+    if not (feasible := subject.feasible(X, is_needed=False)).all():
+        warn(f"{int((~feasible).sum()):,} of the points are not feasible, so no run is near them.")
     subject.failing(X, "these points", "`design.prob_failure` says which.")
     return ndtr((mean - subject.level(level)) / sd).squeeze(-1).cpu().numpy()
 
@@ -52,33 +55,69 @@ def exceedance(
     output: Any = None,
     bounds: Any = None,
     seed: int = 0,
+    population: bool = False,
 ) -> Exceedance:
-    """The share of the box, or of your own `samples` of the inputs, that is above `level`.
+    """The share of the feasible box, or of your own `samples` of the inputs, above `level`.
 
     Its interval comes from joint draws of the emulator, since errors at nearby points move
-    together. For the box, it allows for the sampling too.
+    together. For the box, it allows for the sampling too. For `samples`, it is the interval of the
+    share of these very points, unless `population` is true. Then they are taken as independent
+    draws, and it is the wider one of the population that they came from.
     """
     subject = Subject(design, output, bounds, seed).one_value()
     if samples is None:
-        sequences = (qmc.Sobol(subject.space.dim, rng=[seed, i]) for i in range(SEQUENCES))
-        U = np.concatenate([sequence.random(LENGTH) for sequence in sequences])
-        X = subject.space.spread(torch.from_numpy(U)).to(subject.device)
+        X, sequence = _feasible_sample(subject, seed)
     elif bounds is not None and subject.design is not None:
         raise ValueError("Expected `samples` or `bounds`, but got both. Leave one out.")
-    elif len(X := subject.points(samples, "samples").flatten(0, -2)) == 0:
-        raise ValueError("Expected at least one point in `samples`, but got none.")
+    else:
+        X = _feasible_samples(subject, samples)
     what = "the box" if samples is None else "the samples"
     failing = subject.failing(X, what, "That share is `unknown`, and is not counted as above.")
 
     z = _standardised(subject, X, subject.level(level)).masked_fill(failing, -torch.inf)
-    chances = ndtr(z)
-    draws = chances.mean() + _fluctuations(subject, X, z) / len(X)
+    chances, n = ndtr(z), len(X)
+    draws = chances.mean() + _fluctuations(subject, X, z) / n
     if samples is None:
         # Student's t for so few sequences; and three points may always have been missed.
-        error = 1.2 * chances.view(SEQUENCES, -1).mean(1).std() / SEQUENCES**0.5
-        draws += (error**2 + (1.5 / len(X)) ** 2).sqrt() * normal(X, subject.generator, DRAWS)
-    estimate = Estimate.of(chances.mean().item(), draws.cpu().numpy())
-    return Exceedance(*estimate, unknown=failing.double().mean().item())
+        excess = z.new_zeros(SEQUENCES).index_add_(0, sequence, chances - chances.mean())
+        error = 1.2 * excess.std() * SEQUENCES**0.5 / n
+        draws += (error**2 + (1.5 / n) ** 2).sqrt() * normal(X, subject.generator, DRAWS)
+    shares = draws.cpu().numpy()
+    if population and samples is not None:  # Jeffreys' posterior, given each draw of the count.
+        counts = n * shares.clip(0, 1)
+        shares = beta.rvs(counts + 0.5, n - counts + 0.5, random_state=seed)
+    estimate = Estimate.of(chances.mean().item(), shares)
+    unknown = failing.double().mean().item()
+    return Exceedance(*estimate, unknown=unknown, population=bool(population) or samples is None)
+
+
+def _feasible_sample(subject: Subject, seed: int) -> tuple[Tensor, Tensor]:
+    """Points that cover the feasible part of the box, and the sequence that each is from."""
+    sequences = [qmc.Sobol(subject.space.dim, rng=[seed, i]) for i in range(SEQUENCES)]
+    parts: list[tuple[Tensor, Tensor]] = []
+    for length in (LENGTH, LENGTH, 2 * LENGTH, 4 * LENGTH, 8 * LENGTH):
+        U = np.concatenate([sequence.random(length) for sequence in sequences])
+        X = subject.space.spread(torch.from_numpy(U)).to(subject.device)
+        kept = subject.feasible(X).nonzero()[:, 0]
+        parts.append((X[kept], kept // length))
+        if (count := sum(len(points) for points, _ in parts)) >= 2 * LENGTH:
+            break
+    if count == 0:
+        raise ValueError("`feasible` accepts none of the box. Pass feasible points as `samples`.")
+    X, sequence = map(torch.cat, zip(*parts, strict=True))
+    return X, sequence
+
+
+def _feasible_samples(subject: Subject, samples: Any) -> Tensor:
+    X = subject.points(samples, "samples").flatten(0, -2)
+    if not (feasible := subject.feasible(X, is_needed=False)).any():
+        raise ValueError("Expected at least one feasible point in `samples`, but got none.")
+    if not feasible.all():
+        warn(
+            f"{int((~feasible).sum()):,} of the {len(X):,} samples are not feasible, and are left "
+            "out. The share is that of the others."
+        )
+    return X[feasible]
 
 
 def _standardised(subject: Subject, X: Tensor, level: float) -> Tensor:

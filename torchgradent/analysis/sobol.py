@@ -35,6 +35,11 @@ def sensitivity(
     A, B = np.split(qmc.Sobol(2 * d, rng=seed).random(BLOCKS * BLOCK), 2, axis=1)
     U = np.stack([A, B, *(np.where(np.arange(d) == j, B, A) for j in range(d))])
     X = space.spread(torch.from_numpy(U)).to(subject.device)
+    if not subject.feasible(X[:2]).all():
+        raise ValueError(
+            "Sobol indices do not apply here. They need independent inputs, and `feasible` rules "
+            "out part of the box. Pass `bounds=` that are feasible throughout."
+        )
     mean = subject.moments(X, Effort.NONE)[0][..., 0]
     if (mean.max() - mean.min()) <= 1e-12 * mean.abs().max():
         raise ValueError("The emulator is constant over the box, so no input matters.")

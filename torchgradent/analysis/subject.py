@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 from torchgradent._checks import check_count, check_level
 from torchgradent._fields import Choice, as_given
 from torchgradent._warn import warn
-from torchgradent.design.sequential import SequentialDesign
+from torchgradent.design.sequential import NO_FEASIBLE, SequentialDesign, feasible_marks
 from torchgradent.design.space import Space
 from torchgradent.design.views import column_names, columns_of, space_of
 from torchgradent.models.base import entrance_of, one_output, points_for, whole_emulator
@@ -81,6 +81,13 @@ class Subject:
     def level(self, level: Any) -> float:
         value = check_level(level)
         return math.log(max(value, 1e-320)) if self.log else value
+
+    def feasible(self, X: Tensor, is_needed: bool = True) -> Tensor:
+        """Marks the points that the design's `feasible` allows."""
+        marks = None if self.design is None else feasible_marks(self.design, X)
+        if marks is None and self.design is not None and is_needed:
+            raise ValueError(f"The feasible part of the box is not known, because {NO_FEASIBLE}")
+        return torch.ones_like(X[..., 0], dtype=torch.bool) if marks is None else marks
 
     def failing(self, X: Tensor, what: str, consequence: str) -> Tensor:
         """Marks the points at which the simulator probably fails, and warns of them."""

@@ -1,86 +1,177 @@
-"""The commands on a campaign file: `run`, `status`, `predict`, `report` and `export`."""
+"""The commands on a campaign file: `run`, `tell`, `status`, `predict`, `report` and `export`."""
 
 from __future__ import annotations
 
 import argparse
+import math
+import warnings
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
-from torchgradent._fields import Constant
+from torchgradent._fields import Choice, Constant, Field, Level, as_number, spelt
 from torchgradent._limits import check_runs
 from torchgradent.cli.console import say, show, show_table, warn_of_ranges
-from torchgradent.cli.flags import Inputs, design_arguments, outputs_of
+from torchgradent.cli.flags import Inputs, Output, design_arguments, outputs_of
+from torchgradent.cli.runs_table import read_runs
 from torchgradent.storage.files import write_atomically
 from torchgradent.tables.frames import free_name
 from torchgradent.tables.spreadsheet import read_table
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential import SequentialDesign
+    from torchgradent.running.command import Command
 
 MAX_POINTS = 1_000_000
 
 
 def run(args: argparse.Namespace) -> None:
-    inputs, outputs = dict(args.input or ()), outputs_of(args)
+    from torchgradent.cli.dry_run import dry_run
+    from torchgradent.running.command import program_of
+    from torchgradent.running.preflight import preflight
+
     if not args.program:
         raise ValueError("Expected the program after `--`, such as: -- ./solver --temp {T}")
-    if args.budget < 1 or args.workers < 1:
+    if args.budget is None and not args.dry_run:
+        raise ValueError("Expected --budget, the number of runs in all, or --dry-run.")
+    budget = 1 if args.budget is None else args.budget
+    if budget < 1 or args.workers < 1:
         raise ValueError(
             f"Expected --budget and --workers >= 1, but got {args.budget} and {args.workers}."
         )
-    check_runs(args.budget)
-    directory = args.directory or args.file.with_name(f"{args.file.stem}-runs")
-    program = tg.Command(
-        args.program, directory, templates=args.template or (), results=args.results
-    )
-    if args.file.exists():
-        inputs, outputs = _as_stored(args.file, inputs, outputs)
-    elif not inputs:
-        raise ValueError(f"{args.file} does not exist yet, so give its inputs with --input.")
+    check_runs(budget)
+    inputs, outputs, lengths = _problem(args)
+    command = _command(args, outputs)
+    arguments = design_arguments(args, inputs, outputs)
     # `run` would check it too, but only once the file had been made.
-    program.check([name for name, field in inputs.items() if not isinstance(field, Constant)])
-    arguments = design_arguments(args, inputs, outputs or {"y": False})
+    with warnings.catch_warnings():
+        if not args.dry_run:
+            warnings.simplefilter("ignore")
+        preflight(command, inputs, list(outputs), here=True)
+    if args.dry_run:
+        return dry_run(program_of(command), inputs, outputs, lengths, args.timeout)
     design = tg.SequentialDesign(**arguments, checkpoint=args.file)
     with ThreadPoolExecutor(args.workers) if args.workers > 1 else nullcontext() as pool:
         options = {"target_error": args.target_error, "timeout": args.timeout}
-        design.run(program, args.budget, executor=pool, **options)
+        design.run(command, budget, executor=pool, **options)
+    _finish(design, args.file)
+
+
+def _command(args: argparse.Namespace, outputs: Mapping[str, Output]) -> Command:
+    if len(extract := dict(args.extract or ())) < len(args.extract or ()):
+        raise ValueError("Expected at most one --extract for each output.")
+    return tg.Command(
+        args.program,
+        args.directory or args.file.with_name(f"{args.file.stem}-runs"),
+        templates=args.template or (),
+        results=args.results,
+        stdin=args.stdin,
+        extract=extract,
+        curves=[name for name, output in outputs.items() if output.curve],
+        fail_on=args.fail_on,
+    )
+
+
+def tell(args: argparse.Namespace) -> None:
+    from torchgradent.design.sequential import tell_new
+
+    inputs, outputs, _ = _problem(args)
+    rows = read_runs(args.table, inputs, outputs)
+    is_new, arguments = not args.file.exists(), design_arguments(args, inputs, outputs)
+    # A new file is made only once its runs are known to be sound.
+    design = tg.SequentialDesign(**arguments, checkpoint=None if is_new else args.file)
+    count = tell_new(design, rows)
+    if is_new:
+        design.save(args.file)
+    known = f" The other {len(rows) - count:,} were there already." if count < len(rows) else ""
+    say(f"Added {count:,} of the {len(rows):,} runs in {args.table} to {args.file}.{known}")
+    _finish(design, args.file)
+
+
+def _finish(design: SequentialDesign, path: Path) -> None:
     summary = design.summary()
-    design.save(args.file)  # With the model of every run, so that other commands need not fit it.
+    design.save(path)  # With the model of every run, so that other commands need not fit it.
     show(summary + "\n")
 
 
-def _described(design: SequentialDesign) -> tuple[Inputs, dict[str, bool]]:
-    from torchgradent.design.views import space_of
-
-    return dict(space_of(design).inputs), {k: k in design.log_scale for k in design.outputs}
-
-
-def _as_stored(path: Path, inputs: Inputs, outputs: dict[str, bool]) -> tuple[Any, Any]:
-    """The file's inputs and outputs, with which any that were given must agree."""
-    own_inputs, own_outputs = _described(_load(path))
+def _problem(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dict[str, int]]:
+    """The inputs and outputs of the flags, or of the file, with which any flags must agree. Then
+    the number of values in each output that some run has."""
+    inputs, outputs = dict(args.input or ()), outputs_of(args)
+    if not args.file.exists():
+        if not inputs:
+            raise ValueError(f"{args.file} does not exist yet, so give its inputs with --input.")
+        return inputs, outputs or {"y": Output()}, {}
+    design = _load(args.file)
+    stored, lengths = _inputs_of(design), _lengths(design)
+    own_inputs = {name: _respelt(field, inputs.get(name)) for name, field in stored.items()}
+    own_outputs = {
+        name: Output(name in design.log_scale, outputs.get(name, Output()).curve)
+        for name in design.outputs
+    }
     problems = [
-        f"{name} is {own_inputs.get(name, 'absent')} there, and {inputs.get(name, 'absent')} here"
-        for name in ({**own_inputs, **inputs} if inputs else ())
-        if own_inputs.get(name) != inputs.get(name)
+        f"{name} is {stored.get(name, 'absent')} there, and {inputs.get(name, 'absent')} here"
+        for name in ({**stored, **inputs} if inputs else ())
+        if _as_text(own_inputs.get(name)) != _as_text(inputs.get(name))
     ]
     if outputs and list(outputs.items()) != list(own_outputs.items()):
-        there, here = ([k + ":log" * v for k, v in o.items()] for o in (own_outputs, outputs))
+        there, here = ([k + ":log" * v.log for k, v in o.items()] for o in (own_outputs, outputs))
         problems.append(f"the outputs are {there} there, and {here} here")
+    problems += [
+        f"{name} is one number there, and a curve here"
+        for name, output in outputs.items()
+        if output.curve and lengths.get(name) == 1
+    ]
     if problems:
         raise ValueError(
-            f"{path} is for other inputs or outputs: {'; '.join(problems)}. It was left alone. "
-            "Leave out --input and --output to go on with it, or name a new file."
+            f"{args.file} is for other inputs or outputs: {'; '.join(problems)}. It was left "
+            "alone. Leave out --input and --output to go on with it, or name a new file."
         )
-    return own_inputs, own_outputs
+    return own_inputs, own_outputs, lengths
+
+
+def _levels(field: Field | Constant | None) -> Sequence[Level]:
+    if isinstance(field, Choice):
+        return field.levels
+    return [field.value] if isinstance(field, Constant) else []
+
+
+def _as_text(field: Field | Constant | None) -> Any:
+    return [str(level) for level in _levels(field)] or field
+
+
+def _respelt(stored: Field | Constant, typed: Field | Constant | None) -> Field | Constant:
+    """A stored choice or constant, with its numbers as they are typed now."""
+    old, new = _levels(stored), _levels(typed)
+    if not old or len(old) != len(new):
+        return stored
+    levels = [
+        spelt(level, str(text)) if level == as_number(text) else level
+        for level, text in zip(old, new, strict=True)
+    ]
+    return Choice(levels) if isinstance(stored, Choice) else Constant(levels[0])
+
+
+def _inputs_of(design: SequentialDesign) -> Inputs:
+    from torchgradent.design.views import space_of
+
+    return dict(space_of(design).inputs)
+
+
+def _lengths(design: SequentialDesign) -> dict[str, int]:
+    outputs = (item for run in design.runs for item in run.outputs.items())
+    return {k: len(v) if isinstance(v, tuple) else 1 for k, v in outputs if v is not None}
 
 
 def _load(path: Path, fitted: bool = False) -> SequentialDesign:
     if not path.is_file():
-        raise ValueError(f"There is no campaign file {path}. `torchgradent run` makes one.")
+        raise ValueError(
+            f"There is no campaign file {path}. `torchgradent run` or `tell` makes one."
+        )
     design = tg.SequentialDesign.load(path)
     if fitted and not any(run.status == "ok" for run in design.runs):
         raise ValueError(f"No run in {path} has succeeded yet, so there is no emulator.")
@@ -96,7 +187,7 @@ def status(args: argparse.Namespace) -> None:
 
 def predict(args: argparse.Namespace) -> None:
     design = _load(args.file, fitted=True)
-    inputs = _described(design)[0]
+    inputs = _inputs_of(design)
     try:
         table = read_table(args.at, inputs, [], MAX_POINTS)
     except ValueError as error:
@@ -116,8 +207,16 @@ def predict(args: argparse.Namespace) -> None:
         for i, (mean, sd) in enumerate(zip(means, sds, strict=True)):
             columns[title := f"{name}[{i}]" if curve else name] = mean
             columns[free_name(f"{title}_sd", [*columns, *design.outputs])] = sd
+    for name, cells in table.others.items():
+        columns[free_name(name, columns)] = list(map(_carried, cells))
     rows = zip(*columns.values(), strict=True)
     show_table([list(columns), *(["None" if v is None else v for v in row] for row in rows)])
+
+
+def _carried(cell: str) -> Any:
+    """A negative number is no formula, and must not be written as if it were text."""
+    number = as_number(cell)
+    return spelt(number, cell) if math.isfinite(number) and cell.startswith(("-", "+")) else cell
 
 
 def _check_target(args: argparse.Namespace) -> None:

@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import argparse
 import math
+import re
 from collections.abc import Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchgradent._fields import Choice, Constant, Count, Field, Real, as_given
+from torchgradent._fields import Choice, Constant, Count, Field, Level, Real, as_given, spelt
 from torchgradent._limits import MAX_INPUTS
-from torchgradent.tables.spreadsheet import name_key
+from torchgradent.tables.names import name_key
 
 Inputs = Mapping[str, Field | Constant]
 FORMS = "NAME=LOWER:UPPER[:int][:log], NAME=LEVEL,LEVEL,... or NAME=CONSTANT"
+
+
+class Output(NamedTuple):
+    """How an output is declared."""
+
+    log: bool = False
+    curve: bool = False
 
 
 def _input(text: str) -> tuple[str, Field | Constant]:
@@ -30,9 +38,9 @@ def _input(text: str) -> tuple[str, Field | Constant]:
 def _field(spec: str) -> Field | Constant:
     if ":" not in spec or not _starts_as_a_number(spec):
         words = [word.strip() for word in spec.split(",")]
-        levels = list(map(_level, words))
+        levels = _as_typed(words)
         if not all(words) or (
-            len(words) == 1 and isinstance(levels[0], str) and _starts_as_a_number(spec)
+            len(words) == 1 and isinstance(_level(words[0]), str) and _starts_as_a_number(spec)
         ):
             raise ValueError(f"expected {FORMS}")
         return Choice(levels) if len(levels) > 1 else Constant(levels[0])
@@ -53,6 +61,15 @@ def _field(spec: str) -> Field | Constant:
 def _starts_as_a_number(spec: str) -> bool:
     """A range that is mistyped, as `290-340` is, must not pass for a constant or a choice."""
     return spec.lstrip(" +-.").lower().startswith((*"0123456789:", "inf:", "nan:"))
+
+
+def _as_typed(words: Sequence[str]) -> list[Level]:
+    """Levels that reach the program as they were typed. They stay text if one is a code, as `0012`
+    is, or if two would be the same number."""
+    levels = list(map(_level, words))
+    if any(re.fullmatch(r"0\d+", word) for word in words) or len(set(levels)) < len(set(words)):
+        return list(words)
+    return list(map(spelt, levels, words))
 
 
 def _level(word: str) -> int | float | str:
@@ -78,6 +95,13 @@ def _limit(text: str) -> tuple[str, float]:
     return name.strip(), value
 
 
+def _extractor(text: str) -> tuple[str, str]:
+    name, _, pattern = text.partition("=")
+    if not name.strip() or not pattern:
+        raise argparse.ArgumentTypeError(f"expected OUTPUT=REGEX, but got {text!r}")
+    return name.strip(), pattern
+
+
 def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
     add = command.add_argument
     add(
@@ -92,7 +116,7 @@ def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
         "--output",
         action="append",
         required=required,
-        metavar="NAME[:log]",
+        metavar="NAME[:log][:curve]",
         help="an output; give one for each. In a table, a curve is NAME[0], NAME[1], ...",
     )
     add("--noisy", action="store_true", default=None, help="runs at the same point differ")
@@ -133,12 +157,14 @@ def parser() -> argparse.ArgumentParser:
         "run",
         "run a program until a budget is spent, going on from the file if it exists",
         usage="%(prog)s file --input ... --output ... --budget N [options] -- PROGRAM ...",
-        epilog="{NAME} in an argument or a template stands for an input. The result is the last "
-        "line of stdout: a JSON object, or numbers in the order of the outputs.",
+        epilog="{NAME} in an argument or a template stands for an input, and {NAME:10.3e} formats "
+        "it. Each output is found by its name: under a header, as `Cd = 0.31` or `0.31 Cd`, or in "
+        "JSON. A last line of bare numbers is taken in the order of the outputs.",
     )
     _describe_problem(run, required=False)
     add = run.add_argument
-    add("--budget", type=int, required=True, help="runs in all, with those already made")
+    add("--budget", type=int, help="runs in all, with those already made")
+    add("--dry-run", action="store_true", help="make one run, show each step, and store nothing")
     add("--workers", type=int, default=1, help="runs at a time (default: 1)")
     add("--timeout", type=_positive, metavar="SECONDS", help="kill and fail a run after this long")
     add("--target-error", type=_positive, metavar="SHARE", help="stop at this share of the range")
@@ -147,6 +173,19 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--template", type=Path, action="append", help="a file or folder to fill in for each run")
     add("--results", metavar="NAME", help="the file that the program writes its result to")
+    add("--stdin", metavar="FILE", help="a template to give the program as its standard input")
+    add(
+        "--extract",
+        type=_extractor,
+        action="append",
+        metavar="OUTPUT=REGEX",
+        help="where an output is: the group in the last match",
+    )
+    add("--fail-on", action="append", metavar="REGEX", help="fail a run that prints this")
+
+    tell = command("tell", "add a table of finished runs, making the file if it does not exist")
+    tell.add_argument("table", type=Path, help="the runs, one to a row: text or .xlsx")
+    _describe_problem(tell, required=False)
 
     command("status", "say how a campaign stands, even while it runs")
     add = command("predict", "print the emulator's predictions as CSV").add_argument
@@ -172,22 +211,26 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def outputs_of(args: argparse.Namespace) -> dict[str, bool]:
-    """Whether each is on a log scale. The names of the inputs and outputs are checked too."""
-    inputs, outputs = args.input or [], args.output or []
-    keys = [name_key(name) for name, _ in inputs]
-    keys += [name_key(name.removesuffix(":log")) for name in outputs]
+def outputs_of(args: argparse.Namespace) -> dict[str, Output]:
+    """The outputs by name. The names of the inputs and outputs are checked too."""
+    inputs, outputs = args.input or [], list(map(_output, args.output or []))
+    keys = [name_key(name) for name, _ in (*inputs, *outputs)]
     if len(set(keys)) < len(keys):
         raise ValueError(f"Expected a different name for each input and output, but got {keys}.")
     if inputs and not 1 <= (d := sum(not isinstance(f, Constant) for _, f in inputs)) <= MAX_INPUTS:
         raise ValueError(
             f"Expected at least 1 and at most {MAX_INPUTS} inputs that vary, but got {d}."
         )
-    return {name.removesuffix(":log"): name.endswith(":log") for name in outputs}
+    return dict(outputs)
+
+
+def _output(text: str) -> tuple[str, Output]:
+    name = re.sub(r"(:log|:curve)+$", "", text)
+    return name, Output(":log" in text[len(name) :], ":curve" in text[len(name) :])
 
 
 def design_arguments(
-    args: argparse.Namespace, inputs: Inputs, outputs: Mapping[str, bool]
+    args: argparse.Namespace, inputs: Inputs, outputs: Mapping[str, Output]
 ) -> dict[str, Any]:
     """For `SequentialDesign`."""
     logs = [name for name, field in inputs.items() if getattr(field, "log", False)]
@@ -195,7 +238,7 @@ def design_arguments(
         "bounds": {name: as_given(field) for name, field in inputs.items()},
         "seed": args.seed,
         "outputs": list(outputs),
-        "log_scale": [*logs, *filter(outputs.get, outputs)],
+        "log_scale": [*logs, *(name for name, output in outputs.items() if output.log)],
         "noisy": args.noisy,
         "level": args.level and _levels(args.level, list(outputs)),
     }

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Set
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from torchgradent._limits import MAX_OUTPUTS
 from torchgradent.design.campaign import Campaign
 from torchgradent.design.campaign_file import loads
 from torchgradent.design.record import Record
@@ -52,12 +55,14 @@ def open_campaign(
 
 def _output_names(outputs: Any, space: Space) -> tuple[str, ...]:
     ordered = isinstance(outputs, Iterable) and not isinstance(outputs, Set | Mapping)
-    names = (outputs,) if isinstance(outputs, str) else tuple(outputs) if ordered else ()
+    given = [outputs] if isinstance(outputs, str) else outputs if ordered else ()
+    if len(names := tuple(islice(given, MAX_OUTPUTS + 1))) > MAX_OUTPUTS:
+        raise ValueError(f"Expected at most {MAX_OUTPUTS:,} `outputs`, the limit, but got more.")
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
         raise ValueError(f"Expected `outputs` to be a list of names, but got {outputs!r:.80}.")
-    for j, name in enumerate(names):
-        if name in names[:j] or name in dict(space.inputs):
-            raise ValueError(f"{name!r} names two of the inputs and outputs. Rename one.")
+    name, count = Counter([*names, *dict(space.inputs)]).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{name!r} names two of the inputs and outputs. Rename one.")
     return tuple(map(str, names))
 
 

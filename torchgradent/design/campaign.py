@@ -50,8 +50,10 @@ class Campaign:
     @property
     def latest_error(self) -> float | None:
         """That of the worst output, in the last entry of `errors`."""
-        found = (error for entry in self.errors[-1:] for error in entry[1:] if error is not None)
-        return max(found, default=None)
+        if not self.errors:
+            return None
+        latest = dict(zip(self.record.outputs.names, self.errors[-1][1:], strict=True))
+        return max(filter(None, map(latest.get, self.record.served)), default=None)
 
     def errors_with(self, errors: Mapping[str, float]) -> tuple[tuple[Any, ...], ...]:
         found = (errors.get(name, math.nan) for name in self.record.outputs.names)
@@ -85,5 +87,7 @@ class Campaign:
         same = all(
             getattr(settings, k) == getattr(self.settings, k) for k in ("model", "preset", "noisy")
         )
-        resumed = replace(self, settings=settings)
+        # The inputs are equal, but may be spelt otherwise.
+        space = wanted.space if wanted.space.spellings else record.space
+        resumed = replace(self, record=replace(record, space=space), settings=settings)
         return resumed if same else replace(resumed, model_state=None, latest_state=None)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchgradent._fields import Choice, Constant, Count, Field, Integer
+from torchgradent._fields import Choice, Constant, Count, Field, Integer, spelt
 from torchgradent.design.campaign import Campaign
 from torchgradent.design.record import GIVEN_UP, Record, Run
 from torchgradent.design.settings import Settings
@@ -22,11 +22,16 @@ INFINITY = "$float"
 
 
 def dumps(campaign: Campaign) -> bytes:
-    record = campaign.record
+    record, spellings = campaign.record, campaign.record.space.spellings
     fields = {
         "kind": KIND,
         "format": FORMAT,
-        "inputs": [{"name": name} | _describe(field) for name, field in record.space.inputs],
+        "inputs": [
+            {"name": name}
+            | _describe(field)
+            | ({"spellings": spellings[name]} if name in spellings else {})
+            for name, field in record.space.inputs
+        ],
         "outputs": [{"name": n, "log": n in record.outputs.log} for n in record.outputs.names],
         "runs": list(map(_write_run, record.runs)),
         "settings": vars(campaign.settings),
@@ -84,10 +89,11 @@ def _describe(field: Field | Constant) -> dict[str, Any]:
 
 
 def _read_input(fields: dict[str, Any]) -> Any:
-    if "constant" in fields:
-        return fields["constant"]
-    if "levels" in fields:
-        return Choice(fields["levels"])
+    if "constant" in fields or "levels" in fields:
+        values = fields["levels"] if "levels" in fields else [fields["constant"]]
+        if "spellings" in fields:
+            values = [spelt(*pair) for pair in zip(values, fields["spellings"], strict=True)]
+        return Choice(values) if "levels" in fields else values[0]
     limits = fields["lower"], fields["upper"]
     return Integer(*limits) if fields.get("integer") else limits
 

@@ -77,3 +77,26 @@ def about_levels(record: Record, levels: Mapping[str, float]) -> Iterator[str]:
                 f"{values.min():.6g} to {values.max():.6g}. Until one does, every other run looks "
                 "for it, and the rest improve the emulator as a whole."
             )
+
+
+def about_signal(record: Record) -> Iterator[str]:
+    """On outputs that no run helps to predict."""
+    for name in record.unpredictable:
+        effect = (
+            "It gets no runs of its own, and no say in when to stop, unless that changes."
+            if name not in record.served
+            else "It may vary faster than they can follow, or not depend on these inputs."
+        )
+        yield (
+            f"No run helps to predict the output {name!r}: so far it is like rounding error or "
+            f"noise. {effect}"
+        )
+
+
+def about_sameness(record: Record, causes: str) -> Iterator[str]:
+    """On a simulator that gives the same result whatever its inputs."""
+    if len(record.successes) >= 3 and not record.informative:
+        yield (
+            f"All {len(record.successes)} successful runs gave the same output. Unless the "
+            f"response is flat there, the likely causes are that {causes}."
+        )

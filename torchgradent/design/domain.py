@@ -23,9 +23,18 @@ class UsedUp(ValueError):
 
 
 class Domain:
-    """The box or the pool, less what is infeasible and, for an exact simulator, what is taken."""
+    """The box or the pool, less what is infeasible and, for an exact simulator, what is taken.
 
-    def __init__(self, campaign: Campaign, feasible: Allowed | None) -> None:
+    `received` gives the point that the simulator gets when it is sent one, if it rounds them.
+    """
+
+    def __init__(
+        self,
+        campaign: Campaign,
+        feasible: Allowed | None,
+        received: Callable[[Point], Point] | None = None,
+    ) -> None:
+        self.received = received
         self.record, self.settings = campaign.record, campaign.settings
         self.space, self.feasible = campaign.record.space, feasible or (lambda _: True)
         runs = () if self.settings.noisy else self.record.runs
@@ -35,14 +44,30 @@ class Domain:
         """Those of these points, without repeats, that may be run."""
         rows = map(tuple, points.tolist()) if isinstance(points, Tensor) else points
         fresh = (x for x in dict.fromkeys(rows) if x not in self.taken)
-        return self.space.rows([x for x in fresh if self.feasible(x)])
+        return self.space.rows(
+            [x for x in fresh if self.feasible(x) and self._survives_rounding(x)]
+        )
+
+    def _survives_rounding(self, x: Point) -> bool:
+        """Whether the point that the simulator would get may be run too."""
+        try:
+            if self.received is None or (rounded := self.received(x)) == x:
+                return True
+        except ValueError:  # It is too wide for its field.
+            return False
+        pairs = zip(self.space.fields, rounded, strict=True)
+        is_inside = all(field.lower <= value <= field.upper for field, value in pairs)
+        return is_inside and rounded not in self.taken and self.feasible(rounded)
 
     def whole(self, count: int) -> Tensor:
         """About so many feasible points that stand for it, the same each time, taken or not."""
         pool, space = self.settings.pool, self.space
-        X = box_sample(space, count) if pool is None else space.rows(pool)
-        X = X[spread_indices(len(X), count, X.device)]
-        kept = X[list(map(self.feasible, map(tuple, X.tolist())))]
+        for size in (count, 8 * count, 64 * count):  # More, if little of the box is feasible.
+            X = box_sample(space, size) if pool is None else space.rows(pool)
+            X = X[spread_indices(len(X), size, X.device)]
+            kept = X[list(map(self.feasible, map(tuple, X.tolist())))]
+            if len(kept) >= count / 8 or len(X) < size:
+                break
         return kept if len(kept) else self.record.inputs("ok")
 
     def sample(self, q: int, generator: Generator) -> Tensor:
@@ -61,6 +86,8 @@ class Domain:
             X = torch.cat([X, self.allowed(self.space.spread(U))])
             if len(X) >= count:
                 break
+        if len(X) < q and self.received is not None and self.taken:
+            raise UsedUp("Every point that the format specs can tell apart has been run.")
         if len(X) < q:
             raise ValueError(
                 f"`feasible` accepted {len(X)} of {100 * count:,} points in the bounds. Narrow "

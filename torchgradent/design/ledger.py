@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from torchgradent._warn import warn
 from torchgradent.design import cautions
 from torchgradent.design.campaign import Campaign
 from torchgradent.design.campaign_file import dumps
+from torchgradent.design.merging import new_runs
 from torchgradent.design.record import GIVEN_UP, Record, Run
 from torchgradent.design.rows import csv_rows
 from torchgradent.storage.files import Checkpoint, write_atomically
@@ -25,13 +27,29 @@ from torchgradent.tables.spreadsheet import write_csv
 class Ledger:
     """Holds the campaign as it stands. Any thread may change it, and each change is saved."""
 
-    def __init__(self, campaign: Campaign, checkpoint: Checkpoint | None = None) -> None:
+    _unsaved: str | None = None  # The checkpoint of the original, if this is a copy.
+
+    def __init__(
+        self, campaign: Campaign, checkpoint: Checkpoint | None = None, unsaved: str | None = None
+    ) -> None:
         self.campaign, self._checkpoint, self.lock = campaign, checkpoint, threading.RLock()
+        self.proposing = threading.RLock()  # Is held from reading the record to adding a point.
         self._commit(campaign)
+        self._unsaved = unsaved
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the runs, but the checkpoint stays with the original."""
-        return Ledger, (self.campaign,)
+        return Ledger, (self.campaign, None, self._unsaved or self._checkpoint_name)
+
+    @property
+    def _checkpoint_name(self) -> str | None:
+        return None if self._checkpoint is None else str(self._checkpoint.path)
+
+    def share_checkpoint(self, original: Ledger) -> None:
+        """Write the checkpoint of the ledger that this is a copy of. Whichever of the two changes
+        it first has it, and the other is then refused."""
+        if original._checkpoint is not None:
+            self._checkpoint, self._unsaved = copy.copy(original._checkpoint), None
 
     @property
     def record(self) -> Record:
@@ -42,6 +60,12 @@ class Ledger:
         self.campaign = campaign
         if self._checkpoint is not None:
             self._checkpoint.write(dumps(campaign))
+        elif path := self._unsaved:
+            self._unsaved = None
+            warn(
+                f"This design is a copy, and does not write the checkpoint {path}. Use `save` to "
+                "keep its runs."
+            )
 
     def change(self, change: Callable[[Record], Record]) -> None:
         with self.lock:
@@ -71,6 +95,14 @@ class Ledger:
                 messages += cautions.about_levels(after, settings.levels(after.outputs.names))
         for message in messages:
             warn(message)
+
+    def tell_new(self, read: Callable[[Record], Sequence[Run]]) -> int:
+        """Record those of the runs that are not on record yet, and say how many they are."""
+        with self.lock:
+            record, fresh = new_runs(self.record, read(self.record), self.campaign.settings.noisy)
+            check_runs(len(record.finished) + len(fresh))
+            self.change(lambda _: record.with_results(fresh))
+        return len(fresh)
 
     def cancel(self, index: int) -> None:
         with self.lock:

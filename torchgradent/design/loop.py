@@ -11,11 +11,12 @@ from typing import Any, NoReturn
 from torchgradent._warn import warn
 from torchgradent.design import cautions
 from torchgradent.design.domain import UsedUp
+from torchgradent.design.driver import Driver
 from torchgradent.design.failures import PATIENCE
 from torchgradent.design.ledger import Ledger
 from torchgradent.design.record import Record, Run
 from torchgradent.design.space import Point
-from torchgradent.running.calls import Call, SimulatorError
+from torchgradent.running.calls import SimulatorError
 from torchgradent.running.evaluation import Outcome
 from torchgradent.running.signals import Interrupts
 from torchgradent.running.workers import Job, Workers
@@ -37,13 +38,13 @@ class Loop:
         self,
         ledger: Ledger,
         ask: Callable[[], Point],
-        call: Callable[[Point], Call],
+        driver: Driver,
         budget: int,
         executor: Executor | None,
         workers: int | None,
         timeout: float | None,
     ) -> None:
-        self.ledger, self.ask, self.call = ledger, ask, call
+        self.ledger, self.ask, self.driver = ledger, ask, driver
         self.workers, self.interrupts = (
             Workers(executor, workers, timeout, self._arrive),
             Interrupts(),
@@ -56,7 +57,8 @@ class Loop:
         self.signals_before: dict[Job, int] = {}
         self.lost: list[Point] = []
         self.streak: list[tuple[Run, str | None]] = []
-        self.hopeless = False
+        self.hopeless = self.has_started = False
+        self.said: set[str] = set()
         self.trouble: BaseException | None = None
 
     def run(self, after_each: Callable[[Run], bool]) -> None:
@@ -96,8 +98,11 @@ class Loop:
             self.left = 0
             warn("The space is used up: every point has been run, so the campaign ends early.")
             return
+        if (received := self.driver.received(x)) != x:
+            self.ledger.change(lambda record: record.with_point_moved(x, received))
         self.left, signals = self.left - 1, self.interrupts.count
-        self.signals_before[self.workers.start(x, self.call(x))] = signals
+        job = self.workers.start(received, self.driver.call(received, self.ledger.record))
+        self.signals_before[job] = signals
 
     def _arrive(self, x: Point, outcome: Outcome) -> tuple[Run, str | None, list[str]] | None:
         """Records a result, even one that cannot be used. Gives its problem and its cautions."""
@@ -105,14 +110,15 @@ class Loop:
             return None
         with self.ledger.lock:
             before = self.ledger.record
-            result = before.reader().read(outcome.value)
+            result = self.driver.result(outcome.value, before)
             inputs = before.space.named(x)
             echoed = [k for k, v in result.recorded.items() if k in inputs and v == inputs[k]]
             recorded = {k: v for k, v in result.recorded.items() if k not in echoed}
             run = Run.finished(x, result._replace(recorded=recorded))
             if run.status == "ok" or result.problem:
                 self.ledger.change(lambda record: record.with_results([run], exact=True))
-            return run, result.problem, list(cautions.about_outputs(before, self.ledger.record))
+            messages = [*result.cautions, *cautions.about_outputs(before, self.ledger.record)]
+            return run, result.problem, messages
 
     def _settle(self, job: Job) -> Run | None:
         """The run that a job has finished, if it has."""
@@ -120,7 +126,7 @@ class Loop:
         if not isinstance(outcome, Outcome):
             assert outcome is not None
             self._lose(x, outcome)
-        run, problem, messages = job.receipt or (None, None, [])
+        run, problem, messages = job.receipt or (None, None, list[str]())
         if problem:
             where = f"the run at {self.ledger.record.space.named(x)}"
             raise SimulatorError(
@@ -139,8 +145,14 @@ class Loop:
             self.ledger.change(lambda record: _with_failure(record, run))
         self.interrupts.check()
         self._watch(run, outcome.trace)
+        record, settings = self.ledger.record, self.ledger.campaign.settings
+        if len(record.finished) >= settings.initial(record.space) and not self.has_started:
+            self.has_started = len(record.successes) >= 3
+            messages.extend(cautions.about_sameness(record, self.driver.causes_of_sameness))
         for message in messages:
-            warn(message)
+            if message not in self.said:
+                self.said.add(message)
+                warn(message)
         return run
 
     def _raise_unless_it_failed(self, x: Point, outcome: Outcome) -> None:

@@ -44,9 +44,9 @@ def _tolerances(space: Space, X: np.ndarray) -> np.ndarray:
     lengths = space.unit_lengths(space.rows(X.tolist())).numpy()
     usual = np.clip(5e-3 * abs(X), 5e-3 * lengths, 2e-2 * lengths)
     real = [type(field) is Real for field in space.fields]
-    return np.where(real, np.maximum(usual, np.vectorize(_half_a_figure)(X)), 1e-100)
+    return np.where(real, np.maximum(usual, np.vectorize(half_a_figure)(X)), 1e-100)
 
 
-def _half_a_figure(value: float) -> float:
+def half_a_figure(value: float) -> float:
     figures, _, power = f"{abs(value):.11e}".replace(".", "").partition("e")
     return 0.50001 * 10.0 ** (int(power) + 1 - max(len(figures.rstrip("0")), 3)) if value else 0.0

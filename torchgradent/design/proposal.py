@@ -29,7 +29,7 @@ from torchgradent.design.candidates import (
     latin_hypercube,
 )
 from torchgradent.design.coverage import covers
-from torchgradent.design.domain import Allowed, Domain
+from torchgradent.design.domain import Domain
 from torchgradent.design.failures import safety
 from torchgradent.design.matching import match
 from torchgradent.design.surrogate import Surrogate, derived_seed
@@ -51,8 +51,8 @@ MAX_REFERENCE = 1000
 class Step:
     """Proposes `q` points, in the user's units. All its randomness comes from the campaign."""
 
-    def __init__(self, campaign: Campaign, q: int, feasible: Allowed | None) -> None:
-        self.campaign, self.q, self.domain = campaign, q, Domain(campaign, feasible)
+    def __init__(self, campaign: Campaign, q: int, domain: Domain) -> None:
+        self.campaign, self.q, self.domain = campaign, q, domain
         self.record, self.settings = campaign.record, campaign.settings
         self.space, self.initial = self.record.space, self.settings.initial(self.record.space)
         self.taken = self.space.to_unit(self.record.inputs("ok", "failed", "pending"))
@@ -135,7 +135,7 @@ class Step:
         They are drawn in proportion to their uncertainty, as a share of their range. Outputs with
         a level come before any other, in proportion to the share of the domain that is in doubt.
         """
-        names = [name for name in surrogate.columns if self.record.varies(name)]
+        names = self.record.served
         if len(surrogate.log) == 1:
             return [(names[0], 0, self.q)]
         X = self.covering[:256]

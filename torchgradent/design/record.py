@@ -14,9 +14,13 @@ from torch import Tensor
 
 from torchgradent.design.matching import match
 from torchgradent.design.space import Point, Space
+from torchgradent.inference.signal import is_rounding_error, is_white_noise
 from torchgradent.tables.results import LONE_OUTPUT, Outputs, Result, ResultReader, Value
 
 GIVEN_UP = "Marked as failed."
+# Rounding error is known from so many runs. To be called white noise, an output needs so many for
+# each input, and never fewer than for four.
+LEAST_TO_JUDGE, RUNS_TO_JUDGE = 5, 10
 
 
 @dataclass(frozen=True)
@@ -135,6 +139,30 @@ class Record:
         return bool((level < Y).any() and (level >= Y).any())
 
     @cached_property
+    def unpredictable(self) -> tuple[str, ...]:
+        """The outputs that no run helps to predict. A curve is judged by its most varied value."""
+        U, found = self.space.to_unit(self.inputs("ok")), []
+        for name in self.lengths:
+            Y = self.table([name])
+            rows = ~Y[:, 0].isnan()
+            if (count := int(rows.sum())) < LEAST_TO_JUDGE or not self.varies(name):
+                continue
+            y = Y[rows, Y[rows].std(0).argmax()]
+            is_enough = count >= RUNS_TO_JUDGE * max(self.space.dim, 4)
+            if is_rounding_error(y) or (is_enough and is_white_noise(U[rows], y)):
+                found.append(name)
+        return tuple(found)
+
+    @cached_property
+    def served(self) -> tuple[str, ...]:
+        """The outputs that get runs, and a say in when to stop: those that vary and, if any does,
+        have a signal."""
+        varied = tuple(name for name in self.lengths if self.varies(name))
+        if len(varied) < 2:
+            return varied
+        return tuple(name for name in varied if name not in self.unpredictable) or varied
+
+    @cached_property
     def informative(self) -> bool:
         """Whether there is anything for a model to learn from."""
         return len(self.successes) >= 3 and any(map(self.varies, self.outputs.names))
@@ -145,6 +173,12 @@ class Record:
         for keys in {(*run.recorded, *_present(run)) for run in self.successes}:
             reader.note(keys)
         return reader
+
+    def with_point_moved(self, asked: Point, x: Point) -> Record:
+        """The pending run at `asked` is at `x`, where its simulator will make it."""
+        runs, i = list(self.pending), [run.x for run in self.pending].index(asked)
+        runs[i] = replace(runs[i], x=x, asked=runs[i].asked or asked)
+        return replace(self, pending=tuple(runs))
 
     def with_pending(self, X: Tensor) -> Record:
         return replace(self, pending=self.pending + tuple(Run(tuple(x)) for x in X.tolist()))

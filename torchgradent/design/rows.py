@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 from torchgradent._fields import Choice, Constant, plain
-from torchgradent._points import ABSENT, as_columns
+from torchgradent._points import ABSENT, as_columns, listed
+from torchgradent._warn import warn
 from torchgradent.design.record import Record, Run
 from torchgradent.tables.frames import free_name
+from torchgradent.tables.names import name_key
 from torchgradent.tables.results import Result, ResultReader, per_run, storable
-from torchgradent.tables.spreadsheet import name_key
 
 
 def runs_from_arrays(record: Record, X: Any, Y: Any) -> list[Run]:
@@ -30,7 +31,7 @@ def runs_from_rows(record: Record, rows: Any) -> list[Run]:
         isinstance(plain(rows.get(name)), list) for name in record.space.names
     ):
         rows = [rows]  # One run, whose curves are no columns.
-    if isinstance(rows, list | tuple) and not rows:
+    if isinstance(rows := listed(rows), list | tuple) and not rows:
         return []
     if (columns := as_columns(rows, "rows")) is None:
         raise ValueError(
@@ -85,6 +86,8 @@ def _usable(x: Sequence[float], result: Result, row: int, argument: str) -> Run:
     if result.problem:
         where = f"row {row} of `{argument}`"
         raise ValueError(f"{result.problem.replace('{row}', where)} Nothing was recorded.")
+    for caution in result.cautions if row == 0 else ():
+        warn(caution)
     return Run.finished(x, result)
 
 
@@ -121,9 +124,10 @@ def csv_rows(record: Record, output: str | None) -> list[list[Any]]:
     if output is not None and len(names) > 1:
         raise ValueError(f"`output` renames a lone output, but there are {list(names)}.")
     header = list(dict(space.inputs))
+    inputs = set(map(name_key, header))
     for name in names:
         title, length = output or name, record.lengths.get(name, 1)
-        if name_key(title) in map(name_key, header):
+        if name_key(title) in inputs:
             raise ValueError(f"An input is named {title!r}. Pass another name as `output`.")
         header += [title] if length == 1 else [f"{title}[{i}]" for i in range(length)]
     others = list(dict.fromkeys(key for run in record.runs for key in run.recorded))

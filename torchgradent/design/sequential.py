@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -31,6 +32,7 @@ from torchgradent.design import (
 from torchgradent.design.arguments import open_campaign
 from torchgradent.design.campaign import Campaign
 from torchgradent.design.domain import Allowed, Domain
+from torchgradent.design.driver import driver_for
 from torchgradent.design.ledger import Ledger
 from torchgradent.design.loop import Loop
 from torchgradent.design.proposal import Step, Strategy
@@ -41,7 +43,6 @@ from torchgradent.design.surrogate import Surrogate
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.running.calls import Call, takes_names
-from torchgradent.running.command import Command
 from torchgradent.running.progress import Progress
 from torchgradent.storage.files import PathLike
 from torchgradent.tables.frames import to_pandas
@@ -52,6 +53,9 @@ if TYPE_CHECKING:
 # A data frame, a list of dicts, a dict of arrays, or an `n x d` array.
 Points = Any
 NOT_GIVEN: Any = object()
+NO_FEASIBLE = (
+    "this campaign has a `feasible` function, which its file does not hold. Pass it to `load`."
+)
 
 
 class SequentialDesign:
@@ -88,6 +92,7 @@ class SequentialDesign:
     """
 
     _estimated: tuple[tuple[Run, ...], dict[str, float]] | None = None
+    _said: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -158,7 +163,7 @@ class SequentialDesign:
 
     def __copy__(self) -> Self:
         design = type(self).__new__(type(self))
-        vars(design).update(vars(self), _ledger=Ledger(self._ledger.campaign))
+        vars(design).update(vars(self), _ledger=copy.copy(self._ledger))
         return design
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -250,7 +255,11 @@ class SequentialDesign:
 
     def ask(self, q: int = 1) -> Tensor:
         """The next `q x d` points to run. They are pending until they are told."""
-        campaign, q = self._ledger.campaign, check_count(q, "q")
+        with self._ledger.proposing:
+            return self._ask(check_count(q, "q"), None)
+
+    def _ask(self, q: int, received: Callable[[Point], Point] | None) -> Tensor:
+        campaign = self._ledger.campaign
         check_runs(len(self.runs) + q)
         for needed, given, name in (
             (campaign.settings.strategy == "custom", self._strategy, "strategy"),
@@ -258,7 +267,10 @@ class SequentialDesign:
         ):
             if needed and given is None:
                 raise ValueError(f"This campaign has its own `{name}` function. Pass it again.")
-        step, learned = Step(campaign, q, self._allowed()), dict[str, Any]()
+        step, learned = (
+            Step(campaign, q, Domain(campaign, self._allowed(), received)),
+            dict[str, Any](),
+        )
         if (fitted := self._try_fit(campaign) if step.needs_model else None) is None:
             X = step.fill_space()
         else:
@@ -331,9 +343,9 @@ class SequentialDesign:
             progress: Whether to show progress, on standard error.
         """
         check_runs(check_count(budget, "budget", 0))
-        call = self._caller(simulator, "simulator")
-        if isinstance(simulator, Command):
-            simulator.check(self.names, here=isinstance(executor, ThreadPoolExecutor | None))
+        driver = driver_for(
+            simulator, self._record, isinstance(executor, ThreadPoolExecutor | None)
+        )
         for name, value in (("target_error", target_error), ("timeout", timeout)):
             if value is not None and not 0 < as_number(value) < math.inf:
                 raise ValueError(f"Expected a positive `{name}`, but got {value}.")
@@ -345,26 +357,27 @@ class SequentialDesign:
             return not self._has_reached(target_error)
 
         def ask() -> Point:
-            return tuple(self.ask()[0].tolist())
+            if not driver.rounds:
+                return tuple(self.ask()[0].tolist())
+            with self._ledger.proposing:
+                return tuple(self._ask(1, driver.received)[0].tolist())
 
+        if recovered := list(driver.recovered(self._record)):
+            self._ledger.change(lambda record: record.with_results(recovered, exact=True))
         goal, done = 0 if self._has_reached(target_error) else budget, len(self._record.finished)
-        loop = Loop(self._ledger, ask, call, goal, executor, workers, timeout)
+        loop = Loop(self._ledger, ask, driver, goal, executor, workers, timeout)
         with Progress(max(budget, done), done, progress) as bar:
             loop.run(after_each)
         for message in cautions.about_levels(self._record, self.level):
             warn(message)
         return self
 
-    def _caller(self, function: Callable[..., Any], role: str) -> Callable[[Point], Call]:
-        space = self._record.space
-        by_name = takes_names(function, list(dict(space.inputs)), role)
-        return lambda x: Call(function, space.named(x) if by_name else x)
-
     def _allowed(self) -> Allowed | None:
         if self._feasible is None:
             return None
-        call = self._caller(self._feasible, "feasible")
-        return lambda x: bool(call(x)())
+        space, feasible = self._record.space, self._feasible
+        by_name = takes_names(feasible, list(dict(space.inputs)), "feasible")
+        return lambda x: bool(Call(feasible, space.named(x) if by_name else x)())
 
     def _has_reached(self, target_error: float | None) -> bool:
         campaign = self._ledger.campaign
@@ -373,8 +386,11 @@ class SequentialDesign:
             return False
         if len(record.lengths) < len(self.outputs) or self._try_fit(campaign) is None:
             return False
-        reached = _worst(self._errors(campaign)) <= target_error
-        return reached and Step(campaign, 1, self._allowed()).runs_cover_the_domain()
+        errors = self._errors(campaign)
+        reached = max(errors[name] for name in record.served) <= target_error
+        return (
+            reached and Step(campaign, 1, Domain(campaign, self._allowed())).runs_cover_the_domain()
+        )
 
     # The results.
 
@@ -394,20 +410,26 @@ class SequentialDesign:
     def estimate_error(self, output: str | None = None) -> float:
         """The root mean square error over the box, as a share of the output's range.
 
-        It is the emulator's own view, where the simulator works, and knows nothing of a cliff that
-        no run has crossed. With no name, it is that of the worst output. If no output has varied,
-        it is NaN.
+        It is the emulator's own view, where runs are feasible and work, and knows nothing of a
+        cliff that no run has crossed. With no name, it is that of the worst output that has a
+        signal. It is 0 for an output that has been constant, and NaN until two runs have it.
         """
         campaign = self._ledger.campaign
         names = self.outputs if output is None else [self._one(output)]
         for name in names:
             self._fit(campaign).columns_of(name)
-        errors = self._errors(campaign)
-        return _worst({name: errors[name] for name in names})
+        errors, record = self._errors(campaign), campaign.record
+        if output is None and record.served:
+            return max(errors[name] for name in record.served)
+        if record.varies(names[0]):
+            return errors[names[0]]
+        return 0.0 if (~record.table(names[:1])[:, 0].isnan()).sum() > 1 else math.nan
 
     def _errors(self, campaign: Campaign) -> dict[str, float]:
         """Of this campaign, though another thread may have told a result since."""
         if self._estimated is None or self._estimated[0] != campaign.record.finished:
+            if campaign.settings.constrained and self._feasible is None:
+                warn(f"The error is estimated over the whole box, because {NO_FEASIBLE}")
             X = Domain(campaign, self._allowed()).whole(accuracy.SAMPLE)
             errors = accuracy.estimated_errors(self._fit(campaign), campaign.record, X)
             self._estimated = campaign.record.finished, errors
@@ -474,6 +496,10 @@ class SequentialDesign:
             )
         if self._fitted is None or self._fitted.record.successes != campaign.record.successes:
             self._fitted = surrogate.fit_surrogate(campaign, self._device, self._fitted)
+            for message in cautions.about_signal(campaign.record):
+                if message not in self._said:
+                    self._said = self._said | {message}
+                    warn(message)
         return self._fitted
 
     def _try_fit(self, campaign: Campaign) -> Surrogate | None:
@@ -484,5 +510,20 @@ class SequentialDesign:
             return None
 
 
-def _worst(errors: Mapping[str, float]) -> float:
-    return max((error for error in errors.values() if not math.isnan(error)), default=math.nan)
+def feasible_marks(design: SequentialDesign, X: Tensor) -> Tensor | None:
+    """Marks those of `... x d` points that may be run. It is `None` if that cannot be known."""
+    if (allowed := design._allowed()) is None:
+        is_lost = design._ledger.campaign.settings.constrained
+        return None if is_lost else torch.ones_like(X[..., 0], dtype=torch.bool)
+    marks = [allowed(tuple(x)) for x in X.reshape(-1, X.shape[-1]).tolist()]
+    return torch.tensor(marks, dtype=torch.bool, device=X.device).view(X.shape[:-1])
+
+
+def tell_new(design: SequentialDesign, table: Points) -> int:
+    """Tell the rows that are not on record yet, and say how many they are."""
+    return design._ledger.tell_new(partial(rows.runs_from_rows, rows=table))
+
+
+def share_checkpoint(design: SequentialDesign, original: SequentialDesign) -> None:
+    """Let a copy write the checkpoint in the place of its original."""
+    design._ledger.share_checkpoint(original._ledger)

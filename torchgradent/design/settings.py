@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from torchgradent._checks import check_choice, check_count, check_level, check_probability
 from torchgradent._fields import Choice, as_number
+from torchgradent._limits import MAX_CANDIDATES, MAX_RUNS
 from torchgradent.design.space import Point, Space
 from torchgradent.tables.results import Outputs
 
@@ -36,9 +37,13 @@ class Settings:
         check_choice(self.strategy, "strategy", STRATEGIES)
         check_choice(self.model, "model", MODELS)
         # NumPy's numbers are accepted, and JSON does not know them.
-        for name, least in (("seed", 0), ("num_initial", 1), ("num_candidates", 2)):
+        for name, least, most in (
+            ("seed", 0, math.inf),
+            ("num_initial", 1, MAX_RUNS),
+            ("num_candidates", 2, MAX_CANDIDATES),
+        ):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, check_count(value, name, least))
+                object.__setattr__(self, name, check_count(value, name, least, most))
         for name, read in (("threshold", _slope), ("level", check_level)):
             if isinstance(value := getattr(self, name), Mapping):
                 object.__setattr__(self, name, {k: read(v) for k, v in value.items()})

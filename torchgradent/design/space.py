@@ -25,6 +25,7 @@ from torchgradent._fields import (
     Integer,
     Level,
     Real,
+    Spelt,
     is_level,
     plain,
 )
@@ -113,6 +114,17 @@ class Space:
     @property
     def fields(self) -> tuple[Field, ...]:
         return tuple(self.gate.fields.values())
+
+    @property
+    def spellings(self) -> dict[str, list[str]]:
+        """How the values of each choice or constant were typed, where that is not as they print."""
+        values = {
+            name: field.levels if isinstance(field, Choice) else [field.value]
+            for name, field in self.inputs
+            if not isinstance(field, Real)
+        }
+        spelt = (name for name, own in values.items() if any(isinstance(v, Spelt) for v in own))
+        return {name: list(map(str, values[name])) for name in spelt}
 
     @property
     def dim(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from torchgradent.design.cautions import about_levels
+from torchgradent.design.cautions import about_levels, about_signal
 from torchgradent.design.record import Record, Run
 from torchgradent.running.progress import share
 
@@ -30,7 +30,7 @@ def summarise(record: Record, errors: Mapping[str, float], levels: Mapping[str, 
     if record.successes and (absent := [name for name in names if name not in record.lengths]):
         lines.append(f"No run has: {', '.join(absent)}")
     lines += [f"Level: {name} = {level:g}" for name, level in levels.items()]
-    return "\n".join([*lines, *about_levels(record, levels)])
+    return "\n".join([*lines, *about_levels(record, levels), *about_signal(record)])
 
 
 def describe_run(record: Record, run: Run) -> str:

@@ -32,6 +32,7 @@ def model_of(recording: Recorder, results: Sequence[str], d: int, m: int) -> Any
         [_declared(name, ["n", m]) for name in ("mean", "sd")],
         [numpy_helper.from_array(np.array(a, order="C"), k) for k, a in writer.constants.items()],
     )
+    _name_nodes(graph)
     opsets = [helper.make_opsetid("", OPSET)]
     return helper.make_model(
         graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="torchgradent"
@@ -55,6 +56,19 @@ def _scan(body: Any, constants: dict[str, np.ndarray]) -> list[Any]:
 
 def _declared(name: str, shape: list[Any] | None = None) -> Any:
     return helper.make_tensor_value_info(name, TensorProto.DOUBLE, shape)
+
+
+def _is_tiny(constant: np.ndarray | None) -> bool:
+    return constant is not None and constant.size == 1 and 0 < abs(constant.item()) < 1e-37
+
+
+def _name_nodes(graph: Any) -> None:
+    """Each after its result. Older runtimes refuse two of one name, even an empty one."""
+    for node in graph.node:
+        node.name = f"node_{node.output[0]}"
+        for attribute in node.attribute:
+            if attribute.HasField("g"):
+                _name_nodes(attribute.g)
 
 
 class _Writer:
@@ -92,6 +106,13 @@ class _Writer:
         self.constants |= {k: constants[k] for k in inputs if k in constants}
         names[name] = next(self.fresh)
         sources = [names.get(k, k) for k in inputs]
+        if operator in ("Add", "Sub") and any(_is_tiny(constants.get(k)) for k in inputs):
+            # Runtimes drop the addition of what is zero in float32. They leave a `Sum` alone.
+            second = next(self.fresh)
+            sign = helper.make_node(
+                "Neg" if operator == "Sub" else "Identity", sources[1:], [second]
+            )
+            return [sign, helper.make_node("Sum", [sources[0], second], [names[name]])]
         return [helper.make_node(operator, sources, [names[name]], **attributes)]
 
     def _branch(self, name: str, names: dict[str, str]) -> list[Any]:

@@ -42,8 +42,8 @@ def _clamp(g: Any, out: Tensor, x: Any, low: Any = None, high: Any = None) -> An
     return x if high is None else g("Min", x, high)
 
 
-def _power(g: Any, out: Tensor, x: Tensor, exponent: float) -> Any:
-    if exponent == int(exponent) > 0:
+def _power(g: Any, out: Tensor, x: Tensor, exponent: Any) -> Any:
+    if not isinstance(exponent, Tensor) and exponent == int(exponent) > 0:
         return reduce(lambda a, b: g("Mul", a, b), [x] * int(exponent))
     return g("Pow", x, exponent)
 
@@ -81,8 +81,9 @@ def _inverse(root: Tensor) -> Tensor:
 
 
 def _solve(g: Any, out: Tensor, root: Tensor, columns: Tensor, *, upper: bool) -> str:
-    assert not upper and not g.varies(root)
-    return g("MatMul", g.derived(_inverse, root), columns)
+    if upper or g.varies(root):
+        raise NotImplementedError("it solves with a matrix that depends on the point")
+    return _matrix_product(g, out, g.derived(_inverse, root), columns)
 
 
 def _reshape(g: Any, out: Tensor, x: Any, *_: Any) -> str:
@@ -96,8 +97,22 @@ def _reduction(operator: str) -> Callable[..., str]:
     return translate
 
 
+def _product(g: Any, out: Tensor, x: Tensor, dim: int, keepdim: bool = False) -> str:
+    """Older runtimes have no `ReduceProd` in float64."""
+    factors = (g("Gather", x, [i], axis=dim) for i in range(x.shape[dim]))
+    return _reshape(g, out, reduce(lambda a, b: g("Mul", a, b), factors))
+
+
+def _matrix_product(g: Any, out: Tensor, a: Any, b: Any) -> str:
+    """Older runtimes fuse `MatMul` with a `Transpose` or a scaling beside it, into an operator that
+    they lack in float64. A `Sum` of one term stands between, which they leave alone."""
+    a, b = (g("Sum", term) if g.varies(term) else term for term in (a, b))
+    return g("Sum", g("MatMul", a, b))
+
+
 def _norm(g: Any, out: Tensor, x: Tensor, order: float, dim: Any, keepdim: bool = False) -> str:
-    assert order == 2
+    if order != 2:
+        raise NotImplementedError(f"it takes a norm of order {order}")
     return g("Sqrt", _reduction("ReduceSum")(g, out, g("Mul", x, x), dim, keepdim))
 
 
@@ -134,7 +149,7 @@ def _pad(g: Any, out: Tensor, x: Tensor, widths: list[int], value: float = 0.0) 
 OPERATORS: dict[str, Callable[..., Any]] = {
     **{name: _arithmetic(name.title()) for name in ("add", "sub", "mul", "div")},
     **{name: _same(name.title()) for name in ("abs", "exp", "log", "neg", "sin", "sqrt", "where")},
-    **dict.fromkeys(("bmm", "mm", "mv"), _same("MatMul")),
+    **dict.fromkeys(("bmm", "mm", "mv"), _matrix_product),
     **dict.fromkeys(("view", "unsafe_view", "squeeze", "unsqueeze"), _reshape),
     **dict.fromkeys(("alias", "clone", "detach"), lambda g, out, x, **_: x),
     **dict.fromkeys(("clamp", "clamp_min", "hardtanh"), _clamp),
@@ -161,7 +176,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "mean": _reduction("ReduceMean"),
     "permute": lambda g, out, x, order: g("Transpose", x, perm=[j % x.ndim for j in order]),
     "pow": _power,
-    "prod": _reduction("ReduceProd"),
+    "prod": _product,
     "reciprocal": _same("Reciprocal"),
     "rsqrt": lambda g, out, x: g("Reciprocal", g("Sqrt", x)),
     "rsub": lambda g, out, a, b: g("Sub", b, a),

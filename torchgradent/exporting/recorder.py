@@ -83,7 +83,12 @@ class Recorder(TorchDispatchMode):
             return result
         if kind not in OPERATORS:
             raise NotImplementedError(f"it uses `{kind}`, which has no translation to ONNX")
-        names = OPERATORS[kind](self, result, *args, **(kwargs or {}))
+        try:
+            names = OPERATORS[kind](self, result, *args, **(kwargs or {}))
+        except (TypeError, ValueError) as error:
+            raise NotImplementedError(
+                f"it uses `{kind}` in a way that has no translation"
+            ) from error
         pairs = [(names, result)] if isinstance(result, Tensor) else zip(names, result, strict=True)
         for value, tensor in pairs:
             self.shapes[name := self._name(value)] = tensor.shape

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchgradent._checks import check_choice, check_count
 from torchgradent._fields import plain
+from torchgradent._limits import MAX_HIDDEN_WIDTH, MAX_IMPUTATIONS
 from torchgradent._warn import warn
 from torchgradent.inference.imputation import SAMPLERS
 from torchgradent.models import format_1, training
@@ -109,8 +110,8 @@ class SingleTaskDeepGP(DropInModel):
             "sampler": sampler,
         }
         recipe = replace(PRESETS[preset], **{k: v for k, v in choices.items() if v is not None})
-        check_count(recipe.hidden_width, "hidden_width")
-        check_count(recipe.num_imputations, "num_imputations")
+        check_count(recipe.hidden_width, "hidden_width", most=MAX_HIDDEN_WIDTH)
+        check_count(recipe.num_imputations, "num_imputations", most=MAX_IMPUTATIONS)
         check_choice(recipe.sampler, "sampler", SAMPLERS)
         implied = bounds_from_transforms(input_transform, outcome_transform)
         box = implied if bounds is None else bounds

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgradent._checks import as_points, keeping_float64, shape_of
-from torchgradent._fields import Count, Real
+from torchgradent._fields import Choice, Count, Real
 from torchgradent._points import Gate
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.tracing import is_traced
@@ -42,6 +42,14 @@ class Frozen(torch.nn.Module):
         self._gate = replace(gate, fields=smooth)
         with torch.inference_mode(False), torch.no_grad():
             self._plan = _rebuilt(emulator, self._store, _factorised)
+        self._built = self._build()
+
+    def _build(self) -> Emulator:
+        return _rebuilt(self._plan, self._fetch, vars)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._built = self._build()
 
     def _store(self, value: Any) -> Any:
         if isinstance(value, torch.nn.Module):
@@ -63,7 +71,9 @@ class Frozen(torch.nn.Module):
         return self._predict(X, Effort.FULL)
 
     def _predict(self, X: Tensor, effort: Effort) -> Pair:
-        emulator = _rebuilt(self._plan, self._fetch, vars)
+        # The buffers may have been swapped, as `torch.func` does. Older compilers cannot follow
+        # the rebuilding, and get the last one.
+        emulator = self._built if torch.compiler.is_dynamo_compiling() else self._build()
         dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
         if is_traced():
             mean, variance = self._without_branches(emulator, X.double(), effort)
@@ -76,7 +86,9 @@ class Frozen(torch.nn.Module):
         kinds = self._gate.fields.values()
         if X.shape[-1:] != (len(kinds),):
             raise ValueError(f"Expected `X` of shape ... x {len(kinds)}, but got {shape_of(X)}.")
-        rows = X.reshape(-1, len(kinds))
+        columns = X.reshape(-1, len(kinds)).split(1, -1)
+        pairs = zip(kinds, columns, strict=True)
+        rows = torch.cat([f.restored(x) if isinstance(f, Choice) else x for f, x in pairs], -1)
         moments = list(emulator._moments(rows, effort))
         for field, column in zip(kinds, rows.split(1, -1), strict=True):
             moments = [moment.where(field.allows(column), torch.nan) for moment in moments]
@@ -84,7 +96,9 @@ class Frozen(torch.nn.Module):
         return mean, variance
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(keeping_float64(fn), recurse)
+        super()._apply(keeping_float64(fn), recurse)
+        self._built = self._build()
+        return self
 
 
 def _factorised(part: Emulator | ConditionedGP) -> dict[str, Any]:
@@ -97,7 +111,7 @@ def _factorised(part: Emulator | ConditionedGP) -> dict[str, Any]:
 
 def _rebuilt(value: Any, leaf: Callable[[Any], Any], parts: Callable[[Any], dict[str, Any]]) -> Any:
     """A copy of an emulator, with `leaf` applied to whatever has no `parts`."""
-    if isinstance(value, Emulator | ConditionedGP):
+    if isinstance(value, (Emulator, ConditionedGP)):
         new = object.__new__(type(value))
         vars(new).update({name: _rebuilt(v, leaf, parts) for name, v in parts(value).items()})
         return new

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
@@ -46,7 +47,7 @@ def joint_posterior(
             covariance = covariance + DiagLinearOperator(noise)
     if m == 1:
         return GPyTorchPosterior(_Normal(mean[..., 0], covariance))
-    blocks = BlockDiagLinearOperator(covariance)
+    blocks = _Blocks(covariance)
     return GPyTorchPosterior(_MultitaskNormal(mean, blocks, interleaved=False))
 
 
@@ -82,6 +83,19 @@ class _LazyCovariance(KernelLinearOperator):
             jitter = torch.where(failed[..., None, None], 10 * jitter, jitter)
         root = torch.linalg.cholesky(covariance + jitter * diagonal, upper=upper)
         return TriangularLinearOperator(root, upper=upper)
+
+
+class _Blocks(BlockDiagLinearOperator):
+    """A block for each output. Its parent slices it as if they were interleaved, which scrambles
+    the covariances when `ModelListGP` takes the outputs apart."""
+
+    def _getitem(self, rows: Any, columns: Any, *batch: Any) -> LinearOperator:
+        q = self.base_linear_op.shape[-1]
+        if isinstance(rows, slice) and isinstance(columns, slice) and rows == columns:
+            start, stop, step = rows.indices(self.shape[-1])
+            if start % q == 0 and (stop - start, step) == (q, 1):
+                return self.base_linear_op[(*batch, start // q)]
+        return LinearOperator._getitem(self, rows, columns, *batch)
 
 
 class _Normal(MultivariateNormal):

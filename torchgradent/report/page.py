@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -51,8 +50,9 @@ class _Report:
         # By output, the errors at each number of runs, today's last.
         self.errors: dict[str, dict[int, float]] = {}
         for shown in self.present if (n := self.counts["ok"]) >= 3 else ():
-            if not math.isnan(error := design.estimate_error(shown.name)):
+            if (error := design.estimate_error(shown.name)) > 0:
                 self.errors[shown.name] = design.history[shown.name] | {n: error}
+        self.failing = record.failing_share(design) if self.counts["failed"] else 0.0
         self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
 
     def sections(self, title: str) -> Iterator[Any]:
@@ -88,9 +88,10 @@ class _Report:
             class_="quiet",
         )
         if self.counts["failed"]:
-            lost = record.failing_share(design)
             yield tag(
-                "p", f"The simulator probably fails over {lost:.0%} of the box, which is left out."
+                "p",
+                f"The simulator probably fails over {self.failing:.0%} of the box, which is left "
+                "out.",
             )
         if len(design.outputs) > 1:
             yield table(["Output", "From", "To", "Error"], map(self._row, design.outputs))
@@ -119,7 +120,9 @@ class _Report:
             charts = (
                 outputs.learning_curve(self.errors[shown.name]),
                 outputs.parity(design, shown),
-                tag("p", result) if isinstance(result, str) else outputs.importance(result, shown),
+                tag("p", result)
+                if isinstance(result, str)
+                else outputs.importance(result, shown, self.failing),
             )
             middle = f"This is a curve. The maps and the sensitivity are of {shown.label}."
             yield tag(
@@ -145,13 +148,16 @@ class _Report:
         level = self.design.level.get(shown.name)
         if level is None or len(self.present) < len(self.design.outputs):
             return None
-        above = analysis.exceedance(self.design, level, output=shown.label)
+        try:
+            above = analysis.exceedance(self.design, level, output=shown.label)
+        except ValueError as error:
+            return tag("p", str(error))
         return tag(
             "p",
             f"{shown.label} is above {level:g} over ",
             tag("b", f"{above.mean:.1%}"),
             f" of the box (95% interval: {above.lower:.1%} to {above.upper:.1%}).",
-            f" Another {above.unknown:.1%} is unknown, because it fails."
-            if above.unknown
+            f" Another {self.failing:.0%} is unknown, because it fails."
+            if self.failing >= 0.005
             else None,
         )

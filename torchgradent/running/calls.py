@@ -23,6 +23,7 @@ class Call:
 
     function: Callable[..., Any]
     arguments: Mapping[str, Any] | Sequence[float]
+    is_program: bool = False  # If so, it ends soon after it is told to.
 
     def __call__(self) -> Any:
         if isinstance(self.arguments, Mapping):

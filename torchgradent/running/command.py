@@ -2,56 +2,59 @@
 
 from __future__ import annotations
 
-import contextlib
-import json
 import os
 import re
 import shutil
-import signal
-import subprocess
-import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import count
 from pathlib import Path, PurePath
 from typing import Any
 
 from torchgradent._fields import plain
 from torchgradent._points import lookalike
 from torchgradent._warn import warn
-from torchgradent.running import printed
+from torchgradent.running import paths
 from torchgradent.running.calls import SimulatorError
-from torchgradent.running.leash import LEASH, Leash
-from torchgradent.running.templates import fill, inside, places, read_templates
+from torchgradent.running.case import ROOT, Case, Templates, inside, named_templates
+from torchgradent.running.program import INPUTS, OWN_FILES, Program, ProgramFailed, unstartable
+from torchgradent.running.reading import Wanted
 from torchgradent.storage.files import PathLike
 
-SUPERVISOR = Path(__file__).with_name("supervisor.py")
-OWN_FILES = INPUTS, STDOUT, STDERR = "inputs.json", "stdout.txt", "stderr.txt"
-SCRIPTS = (".py", ".sh", ".jl", ".r", ".m", ".js", ".pl", ".rb", ".jar", ".exe")
-
-
-class ProgramFailed(RuntimeError):
-    """The program ran, and gave no result."""
+__all__ = ["Command", "ProgramFailed"]
+Pattern = str | re.Pattern[str]
 
 
 class Command:
     """Runs a program, with no shell, in a new folder for each run. Call it with the inputs by name.
 
-    The folder keeps `inputs.json`, `stdout.txt` and `stderr.txt`. The result is the last line of
-    stdout that is not empty: a JSON object, or numbers in the order of the outputs. A run that
-    exits with an error, or gives no result, raises. Whenever a run ends, by a campaign's `timeout`
-    or an interrupt too, so does every process that it started.
+    The folder keeps `inputs.json`, `stdout.txt` and `stderr.txt`. A campaign finds each output by
+    its name: under a header, as `Cd = 0.31` or `0.31 Cd`, or in JSON. A last line of bare numbers
+    is taken in the order of the outputs. Whenever a run ends, by a campaign's `timeout` or an
+    interrupt too, so does every process that it started.
 
     Args:
-        arguments: The program and its arguments, in which `{name}` stands for an input. The
-            program, a script, and any path that starts with `./` or `../` and exists, are found
-            from the present folder. Other paths are within the run's.
+        arguments: The program and its arguments, in which `{name}` or `{name:10.3e}` stands for
+            an input. The program, a script, and any path that starts with `./` or `../` and
+            exists, are found from the present folder. Other paths are within the run's.
         directory: Where the runs' folders go.
         templates: Files or folders that each run gets a copy of, with `{name}` filled in, under
-            their own names or as `{name of the copy: path}`. They are read now.
+            their own names or as `{name of the copy: path}`. The contents of `"."`, or of a folder
+            that alone holds the program, go straight into the run's folder. They are read now.
         results: A file that the program writes in its folder, to read in place of stdout.
+        stdin: A template to give the program as its standard input.
+        extract: A regular expression for each of some outputs, whose one group is the number. The
+            last match counts. Names that are not outputs are recorded.
+        curves: The outputs that take a whole column, or every match, and not only the last.
+        fail_on: A regular expression, or several. If one is found in stdout, stderr or `results`,
+            the run has failed, whatever its exit status, and that line is the reason.
+
+    Raises:
+        ValueError: If an argument is malformed, or a path leads out of the run's folder.
+        FileNotFoundError: If a template does not exist.
 
     Example:
-        >>> design.run(Command(["./solver", "--temp", "{T}", "{P}"]), budget=80, timeout=3600)
+        >>> solver = tg.Command(["echo", "lift = {angle:.2f}"])
+        >>> solver(angle=0.314)
+        {'lift': 0.31}
     """
 
     def __init__(
@@ -59,8 +62,12 @@ class Command:
         arguments: Sequence[PathLike | float],
         directory: PathLike = "runs",
         *,
-        templates: PathLike | Iterable[PathLike] | Mapping[str, PathLike] = (),
+        templates: Templates = (),
         results: PathLike | None = None,
+        stdin: PathLike | None = None,
+        extract: Mapping[str, Pattern] | None = None,
+        curves: Iterable[str] = (),
+        fail_on: Pattern | Iterable[Pattern] | None = None,
     ) -> None:
         if (
             isinstance(arguments, str | bytes)
@@ -71,36 +78,58 @@ class Command:
                 "Expected the program and its arguments in a list, such as ['./solver', '{T}'], "
                 f"but got {arguments!r:.80}. No shell is there to split a string."
             )
-        self._arguments = [
-            os.fspath(a) if isinstance(a, os.PathLike) else str(a) for a in arguments
-        ]
-        self._origin, self._directory = Path.cwd(), Path(directory).absolute()
-        self._templates = read_templates(templates)
-        self._results = None if results is None else inside(results, "results")
-        for name in self._templates.keys() & {*map(PurePath, OWN_FILES), self._results}:
-            raise ValueError(f"Each run writes {name} itself, so no template can have that name.")
-        self._anchored = [self._is_the_users(a, i == 0) for i, a in enumerate(self._arguments)]
+        words = [os.fspath(a) if isinstance(a, os.PathLike) else str(a) for a in arguments]
+        runs = Path(directory).absolute()
+        results_file = None if results is None else inside(results, "results")
+        if results_file == ROOT:
+            raise ValueError(f"Expected `results` to name a file, but got {results!r}.")
+        written = [*map(PurePath, OWN_FILES), *filter(None, [results_file])]
+        case = _case(named_templates(templates), words[0], runs, written)
+        deck = None if stdin is None else _deck(Path(stdin), case, runs)
+        words, starts, hint = _settled(words, case, runs, written, results is not None)
+        patterns = [fail_on] if isinstance(fail_on, str | re.Pattern) else fail_on or ()
+        self._program = Program(
+            arguments=words,
+            starts=starts,
+            directory=runs,
+            case=case,
+            stdin=deck,
+            results=results_file,
+            extract=_extractors({} if extract is None else extract),
+            curves=(curves,) if isinstance(curves, str) else tuple(curves),
+            fail_on=tuple(_compiled(pattern, "fail_on") for pattern in patterns),
+            hint=hint,
+        )
 
     def __repr__(self) -> str:
-        return f"Command({self._arguments!r})"
+        return f"Command({self._program.arguments!r})"
 
-    def _is_the_users(self, argument: str, first: bool) -> bool:
-        """Whether it is a path from the user's folder, and not from the run's."""
-        path = PurePath(argument)
-        own = [*self._templates, *map(PurePath, OWN_FILES), self._results or PurePath(STDOUT)]
-        if any(path == file or path in file.parents for file in own):
-            return False
-        if first:
-            return bool(os.path.dirname(argument))
-        spelt_out = re.match(r"\.\.?[/\\]", argument) and os.path.exists(argument)
-        return bool(spelt_out) or (path.suffix.lower() in SCRIPTS and os.path.isfile(argument))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_arguments" in state:  # As version 0.2 pickled it.
+            files, origin = state.pop("_templates"), str(state.pop("_origin"))
+            state["_program"] = Program(
+                arguments=state.pop("_arguments"),
+                starts=[origin if anchored else "" for anchored in state.pop("_anchored")],
+                directory=state.pop("_directory"),
+                case=Case(files, {folder for name in files for folder in name.parents}),
+                results=state.pop("_results"),
+            )
+        vars(self).update(state)
 
     def check(self, inputs: Collection[str], here: bool = True) -> None:
-        """Before a campaign: that each input that varies is passed on, and, if the program is to
-        run `here`, that it is there."""
-        texts = [*self._arguments, *(template.text for template in self._templates.values())]
-        used = {name for text in texts for name in places(inputs).findall(text)}
-        others = {name for text in texts for name in re.findall(r"(?<!\$)\{(\w+)\}", text)} - used
+        """Test the command without a run. It warns of an input that has no place.
+
+        Args:
+            inputs: The names of the inputs that vary.
+            here: Whether the program is to run on this machine, and so must be found on it.
+
+        Raises:
+            RuntimeError: If a place is misspelt, or the program cannot be started.
+        """
+        program = self._program
+        texts, used = list(program.texts()), program.places(inputs)
+        braced = r"(?<!\$)\{(?:\{ *)?(\w+)(?: *\}|:[\d.]+\w?\})"
+        others = {name for text in texts for name in re.findall(braced, text)} - {*inputs}
         unused = [name for name in inputs if name not in used]
         for name in unused:
             if other := lookalike(name, others):
@@ -108,11 +137,11 @@ class Command:
                     f"The command has {{{other}}}, but the input is named {name!r}. Write "
                     f"{{{name}}}. Nothing was run."
                 )
-        program = self._arguments[0]
-        if here and "{" not in program and PurePath(program) not in self._templates:
-            path = self._origin / program if self._anchored[0] else program
+        first = program.arguments[0]
+        if here and "{" not in first and PurePath(first) not in program.case:
+            path = os.path.join(program.starts[0], first)
             if shutil.which(path) is None:
-                raise _unstartable(program, "it is not executable" if os.path.isfile(path) else "")
+                raise unstartable(first, "it is not executable" if os.path.isfile(path) else "")
         if unused and not any(INPUTS in text for text in texts):
             warn(
                 f"No argument or template has a place, such as {{{unused[0]}}}, for the inputs "
@@ -120,79 +149,109 @@ class Command:
             )
 
     def __call__(self, /, **inputs: Any) -> Any:
-        values = plain(inputs)
-        arguments = [
-            os.path.join(self._origin if anchored else "", fill(argument, values))
-            for argument, anchored in zip(self._arguments, self._anchored, strict=True)
-        ]
-        try:
-            folder = self._new_folder()
-            (folder / INPUTS).write_text(json.dumps(values, indent=1) + "\n")
-            for name, template in self._templates.items():
-                template.write(folder / name, values)
-            report = _supervised(arguments, folder, LEASH.get() or Leash())
-        except (OSError, ValueError) as error:
-            raise SimulatorError(f"The run could not be set up: {error}") from error
-        if "error" in report:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise _unstartable(self._arguments[0], report["error"])
-        if "status" not in report:
-            raise subprocess.CalledProcessError(-signal.SIGTERM, arguments)  # It was interrupted.
-        if report["status"]:
-            raise _failure(_ending(report["status"]), folder)
-        try:
-            if self._results is None:
-                return printed.last_line(folder / STDOUT)
-            return printed.results_file(folder / self._results)
-        except (OSError, ValueError) as error:
-            source = self._results or "the last line of stdout"
-            problem = "it was not written" if isinstance(error, FileNotFoundError) else error
-            raise _failure(f"There is no result in {source}: {problem}", folder) from None
+        """Make one run.
 
-    def _new_folder(self) -> Path:
-        self._directory.mkdir(parents=True, exist_ok=True)
-        numbers = count(len(os.listdir(self._directory)) + 1)
-        while True:
-            with contextlib.suppress(FileExistsError):
-                (folder := self._directory / f"run-{next(numbers):04}").mkdir()
-                return folder
+        Returns:
+            The program's JSON; or the number or list of numbers in its last row, which a header's
+            names index too; or else a dict of the values that it names.
+
+        Raises:
+            RuntimeError: If the run fails, cannot be made, or has a result that is in doubt.
+        """
+        reading = self._program.run(plain(inputs), Wanted())
+        if reading.problem:
+            raise SimulatorError(reading.problem)
+        return reading.value
 
 
-def _supervised(arguments: list[str], folder: Path, leash: Leash) -> dict[str, Any]:
-    """The supervisor's report. It has a session of its own, so a signal to ours spares it."""
-    command, pipe = [sys.executable, "-I", "-S", str(SUPERVISOR), *arguments], subprocess.PIPE
-    leash.programs += 1
+def program_of(command: Command) -> Program:
+    return command._program
+
+
+def _case(
+    templates: list[tuple[PurePath, Path]], program: str, runs: Path, written: list[PurePath]
+) -> Case:
+    """`written` are the files that a run writes."""
+    if os.path.dirname(program) and not os.path.exists(program):
+        holders = [i for i, (_, source) in enumerate(templates) if (source / program).is_file()]
+        is_placed = any(PurePath(program).is_relative_to(name) for name, _ in templates)
+        if len(holders) == 1 and not is_placed:
+            templates[holders[0]] = ROOT, templates[holders[0]][1]
+    case = Case()
+    for name, source in templates:
+        if name in written:
+            raise ValueError(f"Each run writes {name} itself, so no template can have that name.")
+        case.add(name, source, runs)
+    for name in written:  # One that an earlier run left in the case would pass for a result.
+        case.files.pop(name, None)
+        case.links.pop(name, None)
+    return case
+
+
+def _deck(stdin: Path, case: Case, runs: Path) -> PurePath:
+    """Where `stdin` is in a run's folder. If it is no template yet, it becomes one."""
+    if PurePath(stdin) in case.files or PurePath(stdin) in case.links:
+        return PurePath(stdin)
+    if not stdin.is_file():
+        raise FileNotFoundError(
+            f"`stdin` is {str(stdin)!r}, which is neither among the templates nor a file here."
+        )
+    if stdin.resolve() not in case.copies:
+        case.add(PurePath(stdin.name), stdin, runs)
+    return case.copies[stdin.resolve()]
+
+
+def _settled(
+    words: list[str], case: Case, runs: Path, written: list[PurePath], has_results: bool
+) -> tuple[list[str], list[str], str]:
+    """The arguments, the folder that each is a path from, and a hint to go with any failure."""
+    arguments, starts, hint = [], [], ""
+    for i, word in enumerate(words):
+        word = paths.in_the_case(word, i == 0, case)
+        own = {*case.files, *case.folders, *case.links, *written}
+        own |= {folder for name in written for folder in name.parents}
+        is_the_users = paths.is_the_users(word, i == 0, own)
+        is_script = is_the_users and os.path.isfile(word) and (case.files or has_results)
+        if is_script and paths.goes_to_its_own_folder(Path(word)):
+            case.add(PurePath(Path(word).name), Path(word), runs)
+            word, is_the_users = os.path.join(".", Path(word).name), False
+            hint = (
+                f"{word} changes to its own folder, so each run has a copy of it, with only the "
+                "templates beside it. If it needs more, make its whole folder the template."
+            )
+        arguments.append(word)
+        starts.append(str(Path.cwd()) if is_the_users else "")
+    return arguments, starts, hint
+
+
+def _extractors(extract: Any) -> dict[str, re.Pattern[str]]:
+    if not isinstance(extract, Mapping) or not all(isinstance(name, str) for name in extract):
+        raise ValueError(f"Expected `extract` as {{output: pattern}}, but got {extract!r:.80}.")
+    patterns = {name: _compiled(pattern, "extract") for name, pattern in extract.items()}
+    for name, pattern in patterns.items():
+        if pattern.groups > 1:
+            raise ValueError(
+                f"Expected one group, the number, in the pattern for {name!r}, but it has "
+                f"{pattern.groups}. Write the others as (?:...)."
+            )
+    return patterns
+
+
+def _compiled(pattern: Any, argument: str) -> re.Pattern[str]:
+    """In which `^` and `$` are the ends of a line."""
     try:
-        with subprocess.Popen(
-            command, cwd=folder, stdin=pipe, stdout=pipe, bufsize=0, start_new_session=True
-        ) as supervisor:
-            assert supervisor.stdin and supervisor.stdout
-            try:
-                while supervisor.poll() is None and not leash.taut:
-                    with contextlib.suppress(subprocess.TimeoutExpired):
-                        supervisor.wait(0.1)
-            finally:
-                with contextlib.suppress(OSError):
-                    supervisor.stdin.write(b"\n")
-                report = supervisor.stdout.read()
-        return json.loads(report or "{}")
-    finally:
-        leash.programs -= 1
-
-
-def _unstartable(program: str, why: str) -> SimulatorError:
-    hint = "" if os.path.dirname(program) else f" If it is in this folder, write ./{program}."
-    return SimulatorError(
-        f"The program {program!r} could not be started: {why or 'it was not found'}.{hint}"
-    )
-
-
-def _ending(status: int) -> str:
-    if status > 0:
-        return f"It exited with status {status}"
-    return f"It was killed by signal {-status} ({signal.strsignal(-status)})"
-
-
-def _failure(what: str, folder: Path) -> ProgramFailed:
-    said = printed.tail(folder / STDERR, 600).strip() if (folder / STDERR).exists() else ""
-    return ProgramFailed(f"{what[:300]}, in {folder.name}.{f' {said}' if said else ''}")
+        if isinstance(pattern, re.Pattern):
+            compiled = re.compile(pattern.pattern, pattern.flags | re.MULTILINE)
+        else:
+            compiled = re.compile(pattern, re.MULTILINE)
+        matches_nothing = compiled.search("")
+    except (re.error, TypeError) as error:
+        raise ValueError(
+            f"Expected a regular expression in `{argument}`, but got {pattern!r:.80}: {error}."
+        ) from None
+    if matches_nothing:
+        raise ValueError(
+            f"The pattern {compiled.pattern!r} in `{argument}` matches empty text, and so any "
+            "output. Make it ask for at least one character."
+        )
+    return compiled

@@ -10,19 +10,28 @@ import subprocess
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from torchgradent._fields import plain
+from torchgradent._fields import Row, TooDeep, plain
+from torchgradent._limits import MAX_DEPTH
+from torchgradent._points import as_row
 from torchgradent.running.calls import Call, SimulatorError
 from torchgradent.running.leash import LEASH, Leash
+from torchgradent.running.reading import Reading
+from torchgradent.running.threads import start_with_a_large_stack
 from torchgradent.tables.results import storable
 
 # The exit statuses of a program that Ctrl-C or a batch system stopped, direct or through a shell.
 STOPPED = {code for s in (signal.SIGINT, signal.SIGTERM) for code in (-s, 128 + s)}
 WRONG_PARAMETERS = re.compile(
     r"\(\) (missing \d+ required|got an unexpected keyword|takes .* positional argument)"
+)
+NO_SIGNALS = (
+    "It calls `signal.signal`, which works only on Python's main thread, and under `timeout=` or a "
+    "pool of threads it runs on another. Leave those out, or make it a program for `tg.Command`"
 )
 
 
@@ -85,13 +94,37 @@ def collect(pause: float = 0.0) -> Report:
 def _attempt(call: Call, leash: Leash) -> Outcome:
     start, token = time.monotonic(), LEASH.set(leash)
     try:
-        outcome = Outcome("returned", _portable(plain(call())))
+        outcome = Outcome("returned", _returned(call()))
     except (Exception, SystemExit) as error:
         reason = f"{type(error).__name__}: {error}"[:1000]
+        if _set_a_signal_handler(error):
+            reason = NO_SIGNALS
         outcome = Outcome(_kind_of(error), None, reason, "".join(traceback.format_exception(error)))
     finally:
         LEASH.reset(token)
     return outcome._replace(seconds=time.monotonic() - start)
+
+
+def _returned(value: Any) -> Any:
+    """What a call returned, in a form that can cross between processes."""
+    reading = value if isinstance(value, Reading) else Reading(value)
+    if not _is_shallow(reading.value):
+        items = reading.value.items() if isinstance(reading.value, Mapping) else ()
+        kept = {key: item for key, item in items if _is_shallow([item])}
+        problem = f"Expected a result nested at most {MAX_DEPTH} deep, the limit, in {{row}}."
+        return replace(reading, value=_portable(plain(kept)), problem=problem)
+    if value is reading:
+        return value
+    row = as_row(value)
+    return _portable(plain(value)) if row is None else Row(_portable(plain(row)), row.names)
+
+
+def _is_shallow(value: Any) -> bool:
+    try:
+        plain(value)
+    except TooDeep:
+        return False
+    return True
 
 
 def _portable(value: Any) -> Any:
@@ -106,15 +139,30 @@ def _portable(value: Any) -> Any:
     return storable(value)
 
 
-def _kind_of(error: BaseException) -> Any:
-    cause: BaseException | None = error
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, and those that led to it."""
     for _ in range(20):
+        if error is not None:
+            yield error
+            error = error.__cause__ or error.__context__
+
+
+def _set_a_signal_handler(error: BaseException) -> bool:
+    """Whether it comes of doing that where Python does not allow it."""
+    return threading.current_thread() is not threading.main_thread() and any(
+        frame.f_code is signal.signal.__code__
+        for cause in _causes(error)
+        for frame, _ in traceback.walk_tb(cause.__traceback__)
+    )
+
+
+def _kind_of(error: BaseException) -> Any:
+    for cause in _causes(error):
         if isinstance(cause, subprocess.CalledProcessError) and cause.returncode in STOPPED:
             return "stopped"
         if isinstance(cause, KeyboardInterrupt):
             return "stopped"
-        cause = cause and (cause.__cause__ or cause.__context__)
-    if isinstance(error, ImportError | SimulatorError):
+    if isinstance(error, ImportError | SimulatorError) or _set_a_signal_handler(error):
         return "unfit"
     miscalled = isinstance(error, TypeError) and WRONG_PARAMETERS.search(str(error))
     return "miscalled" if miscalled else "raised"
@@ -139,9 +187,12 @@ def _within(timeout: float, call: Call, ticket: str, leash: Leash) -> Outcome:
                 _unclaimed[ticket] = outcome
 
     thread = threading.Thread(target=work, name=f"simulator-{ticket}", daemon=True)
-    thread.start()
+    start_with_a_large_stack(thread)
     try:
-        thread.join(timeout)
+        # Some systems time a long wait by the wall clock, which can be set.
+        deadline = time.monotonic() + timeout
+        while thread.is_alive() and (left := deadline - time.monotonic()) > 0:
+            thread.join(min(left, 1.0))
         with lock:
             outcomes.append(Outcome.overdue(timeout))
     finally:

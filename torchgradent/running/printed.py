@@ -1,19 +1,57 @@
-"""Reading what a program has written, of any size, in bounded memory."""
+"""The text that a program has written, of any size, in bounded memory, and the numbers in it."""
 
 from __future__ import annotations
 
 import json
+import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchgradent.tables.cells import decode
-from torchgradent.tables.numbers import parse_number
+from torchgradent.tables.cells import encoding_of
+from torchgradent.tables.numbers import LOOKALIKES, parse_number
 
-MAX_RESULT = 4 * 2**20  # Bytes.
-NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+MAX_LINE = 4 * 2**20  # Characters. It bounds a result in JSON too.
+BLOCK = 2**18
+# A match of a user's pattern may run over several lines, up to this many characters.
+MAX_MATCH = 2**14
 # A terminal's colour codes, and whatever else could steer one.
-CONTROLS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
+CONTROLS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufeff]")
+INFINITE = r"[+-]?inf(?:inity)?"
+# What C, Fortran and spreadsheets write where there is no number.
+MISSING = r"[+-]?nan(?:\(\w*\))?|[+-]?1\.#\w+|\*{3,}|failed|n/a|#[a-z/0]+[!?]|#n/a"
+
+
+def blocks(path: Path) -> Iterator[str]:
+    """The file as plain text, in pieces that end at the end of a line."""
+    with path.open("rb") as file:
+        encoding = encoding_of(file.read(BLOCK), whole=False)
+    with path.open(encoding=encoding, errors="replace") as file:
+        while block := file.read(BLOCK):
+            block += "" if block.endswith("\n") else file.readline(MAX_LINE)
+            block = block if block.isascii() else block.translate(LOOKALIKES)
+            yield block if block.replace("\n", "").isprintable() else CONTROLS.sub("", block)
+
+
+def matches(pattern: re.Pattern[str], path: Path) -> Iterator[re.Match[str]]:
+    """Every match in the file, in order."""
+    text, start = "", 0
+    for block in blocks(path):
+        # The end of the text so far is searched only now that what follows it is known.
+        kept = text.rfind("\n", 0, max(len(text) - MAX_MATCH, 0)) + 1
+        for match in pattern.finditer(text, start):
+            if match.start() >= kept:
+                break
+            yield match
+            start = match.end()
+        text, start = text[kept:][-2 * MAX_LINE :] + block, max(start - kept, 0)
+    yield from pattern.finditer(text, start)
+
+
+def line_of(match: re.Match[str]) -> str:
+    text = match.string
+    return text[text.rfind("\n", 0, match.start()) + 1 :].partition("\n")[0].strip()
 
 
 def tail(path: Path, size: int) -> str:
@@ -29,53 +67,23 @@ def tail(path: Path, size: int) -> str:
     return "\N{HORIZONTAL ELLIPSIS}" * (start > 0) + CONTROLS.sub("", text)
 
 
-def last_line(path: Path) -> Any:
-    """The result that is on it. Raises `ValueError` if there is none."""
-    return _result(re.split("[\r\n]", tail(path, MAX_RESULT))[-1].strip())
-
-
-def results_file(path: Path) -> Any:
-    """The whole file, if that is JSON or only numbers and comments. Otherwise, its last line."""
-    if path.stat().st_size > MAX_RESULT:
-        return last_line(path)
-    text = decode(path.read_bytes()).strip()
-    lines = [line for line in text.splitlines() if line.strip() and line.lstrip()[0] not in "#%!"]
-    try:
-        if text.startswith(("{", "[")):
-            return _result(text)
-        numbers = [number for line in lines for number in _numbers(line.strip())]
-        if numbers:
-            return numbers[0] if len(numbers) == 1 else numbers
-    except ValueError:
-        pass
-    return _result(lines[-1].strip() if lines else "")
-
-
-def _result(text: str) -> Any:
-    if not text:
-        raise ValueError("it is empty")
-    if text.startswith(("{", "[")):
-        try:
-            return json.loads(_as_json(text))
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"{text[-200:]!r} is not JSON: {error}") from None
-    numbers = _numbers(text)
-    return numbers[0] if len(numbers) == 1 else numbers
-
-
-def _as_json(text: str) -> str:
-    """With the numbers that C and Fortran print, outside strings, as Python's parser takes them."""
+def parse_json(text: str) -> Any:
+    """JSON, with the numbers that C and Fortran print. Raises `ValueError` at anything else."""
 
     def respelt(word: re.Match[str]) -> str:
         if word[0].startswith('"') or re.fullmatch(r"-?\d+|true|false|null", word[0]):
             return word[0]
-        return json.dumps(_number(word[0]))
+        return json.dumps(number(word[0]))
 
-    return re.sub(r'"(?:[^"\\]|\\.)*"|[\w.+-]+', respelt, text)
+    try:
+        return json.loads(re.sub(r'"(?:[^"\\]|\\.)*"|[\w.+-]+', respelt, text))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{text[-200:]!r} is not JSON: {error}") from None
 
 
-def _numbers(line: str) -> list[float]:
-    words = re.split(r"\s*[,;]\s+|\s+[,;]?|;", line.rstrip(",; "))
+def numbers(line: str) -> list[float]:
+    """Those of a line that has no header to say how many there are."""
+    words = re.split(r"\s*[,;]\s+|\s+[,;]?|;", line.strip().rstrip(",; "))
     for word in words:
         if re.fullmatch(r"[+-]?\d+,\d+([ed][+-]?\d+)?", word, re.IGNORECASE):
             raise ValueError(
@@ -83,12 +91,21 @@ def _numbers(line: str) -> list[float]:
                 "the comma"
             )
     try:
-        return [_number(cell) for word in words for cell in word.split(",")]
+        return [number(cell) for word in words for cell in word.split(",")]
     except ValueError:
         raise ValueError(f"{line[-200:]!r} is neither numbers nor a JSON object") from None
 
 
-def _number(word: str) -> float:
-    if (number := float(word) if NOT_FINITE.fullmatch(word) else parse_number(word, ".")) is None:
+def number(word: str, mark: str | None = ".") -> float:
+    """One number, whose decimal `mark` is a point, a comma or not known."""
+    if re.fullmatch(rf"{INFINITE}|[+-]?nan", word, re.IGNORECASE):
+        return float(word)
+    if (value := parse_number(word, mark)) is None:
         raise ValueError(f"{word!r:.40} is no number")
-    return number
+    return value
+
+
+def number_or_gap(word: str, mark: str | None) -> float:
+    """The same, but NaN for a word that stands where a number is missing."""
+    is_gap = not word or re.fullmatch(MISSING, word, re.IGNORECASE)
+    return math.nan if is_gap else number(word, mark)

@@ -1,9 +1,10 @@
 """A script that runs one program, and sees that nothing which it starts outlives it.
 
 It is a process of its own, so that this holds even if the campaign is killed. Its arguments are
-the program's, and its folder is the run's. When its standard input ends, it stops the program. It
-prints one JSON object: the program's `status`, or an `error` that kept it from starting, or
-`stopped`. It imports nothing from the package, so that it starts quickly.
+the file for the program's standard input, which may be empty, and then the program's. Its folder is
+the run's. When its own standard input ends, it stops the program. It prints one JSON object: the
+program's `status`, or an `error` that kept it from starting, or `stopped`. It imports nothing from
+the package, so that it starts quickly.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ GRACE = 1.0
 PR_SET_CHILD_SUBREAPER = 36
 
 
-def supervise(arguments: list[str]) -> dict[str, object]:
+def supervise(stdin: str, arguments: list[str]) -> dict[str, object]:
     stop, ended = threading.Event(), threading.Event()
 
     def halt(*_: object) -> None:
@@ -41,9 +42,14 @@ def supervise(arguments: list[str]) -> dict[str, object]:
 
         ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     try:
-        with open("stdout.txt", "wb") as out, open("stderr.txt", "wb") as err:
+        os.environ["PWD"] = os.getcwd()  # Only a shell would set it right for itself.
+        with (
+            open(stdin or os.devnull, "rb") as deck,
+            open("stdout.txt", "wb") as out,
+            open("stderr.txt", "wb") as err,
+        ):
             program = subprocess.Popen(
-                arguments, stdin=subprocess.DEVNULL, stdout=out, stderr=err, start_new_session=True
+                arguments, stdin=deck, stdout=out, stderr=err, start_new_session=True
             )
     except OSError as error:
         return {"error": error.strerror}
@@ -91,6 +97,6 @@ def _descendants() -> list[int]:
 
 
 if __name__ == "__main__":
-    report = json.dumps(supervise(sys.argv[1:]))
+    report = json.dumps(supervise(sys.argv[1], sys.argv[2:]))
     with contextlib.suppress(OSError):  # The campaign may have gone.
         os.write(1, report.encode())

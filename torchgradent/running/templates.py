@@ -3,25 +3,105 @@
 from __future__ import annotations
 
 import codecs
-import os
 import re
-from collections.abc import Collection, Iterable, Mapping
-from pathlib import Path, PurePath
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from decimal import Decimal
 from typing import Any, NamedTuple
 
-from torchgradent.storage.files import PathLike
+# A format spec as Python's, less the parts that would not read back as a number.
+SPEC = re.compile(
+    r"(?P<align>.?[<>^=])?(?P<flags>[-+ ]?#?)(?P<zero>0?)(?P<width>\d{0,3})"
+    r"(?P<precision>\.\d{1,2})?(?P<type>[deEfFgGs]?)"
+)
+# What was meant as one. YAML's `{T: 3}` and JavaScript's `{T:1,P:2}` were not.
+MEANT_AS_SPEC = r"[^{}\s:]*\d[^{}\s:]*|[deEfFgGs]| [<>^=]?\d*\.\d+[eEfFgG]"
+# The longest that an argument is let grow, to do without an exponent.
+MAX_PLAIN = 40
 
-MAX_BYTES = 64 * 2**20
+
+class Place(NamedTuple):
+    name: str
+    spec: str
 
 
-def places(names: Collection[str]) -> re.Pattern[str]:
-    """Matches `{name}`, but not a shell's or OpenFOAM's `${name}`."""
-    return re.compile(r"(?<!\$)\{(" + ("|".join(map(re.escape, names)) or "(?!)") + r")\}")
+def _pattern(names: Collection[str]) -> re.Pattern[str]:
+    """`{name}`, `{name:spec}` or Jinja's `{{ name }}`, but not a shell's `${name}`."""
+    inner = f"({'|'.join(map(re.escape, names)) or '(?!)'})(?::({MEANT_AS_SPEC}))?"
+    return re.compile(rf"(?<!\$)(?:\{{\{{ *{inner} *\}}\}}|\{{{inner}\}})")
 
 
-def fill(text: str, values: Mapping[str, Any]) -> str:
-    """In one pass, so that a value is never taken for a place. A float keeps every digit."""
-    return places(values).sub(lambda place: str(values[place[1]]), text)
+def _place(match: re.Match[str]) -> Place:
+    return Place(match[1] or match[3], match[2] or match[4] or "")
+
+
+def places(text: str, names: Collection[str]) -> Iterator[Place]:
+    return map(_place, _pattern(names).finditer(text))
+
+
+def fill(text: str, values: Mapping[str, Any], is_argument: bool = False) -> str:
+    """In one pass, so that a value is never taken for a place."""
+
+    def filled(match: re.Match[str]) -> str:
+        place = _place(match)
+        value = values[place.name]
+        if is_argument and not place.spec and type(value) is float and value < 0:
+            # Parsers of arguments take `-1e-05` for a flag, and `-0.00001` for a number.
+            plain = f"{Decimal(repr(value)):f}"
+            return plain if len(plain) <= MAX_PLAIN else str(value)
+        return formatted(value, place)
+
+    return _pattern(values).sub(filled, text)
+
+
+def formatted(value: Any, place: Place) -> str:
+    """With no spec, a float keeps every digit. With only a width, it keeps as many as fit."""
+    if not place.spec:
+        return str(value)
+    where = f"{{{place.name}:{place.spec}}}"
+    if (spec := SPEC.fullmatch(place.spec)) is None:
+        raise ValueError(
+            f"{where} has no format spec that is known. Write it as Python does, such as "
+            f"{{{place.name}:10.3e}}."
+        )
+    width, is_bare = int(spec["width"] or 0), not (spec["precision"] or spec["type"])
+    try:
+        if isinstance(value, str | bool | None) or spec["type"] == "s":
+            text = format(str(value), place.spec)
+            if text.strip() != str(value).strip() and spec["precision"]:
+                raise ValueError("it would be cut short")
+        elif is_bare and str(value) != repr(value):  # A number as the user typed it.
+            text = format(str(value), f"{spec['align'] or '>'}{spec['width']}")
+        else:
+            text = format(value, place.spec)
+    except ValueError as error:
+        raise ValueError(f"{value!r} does not suit {where}: {error}.") from None
+    if width and len(text) > width and is_bare and isinstance(value, float):
+        text = format(_fitted(value, width), f"{spec['align'] or '>'}{width}")
+    if width and len(text) > width:
+        raise ValueError(
+            f"{text.strip()} is too wide for the {width} columns of {where}. Widen the field, or "
+            "ask for fewer digits."
+        )
+    return text
+
+
+def _fitted(value: float, width: int) -> str:
+    """The nearest number with a decimal point that fits, if any has at least two figures."""
+    texts = [format(value, f"#.{digits}{kind}") for kind in "fe" for digits in range(17)]
+    fits = [t for t in texts if len(t) <= width and abs(float(t) - value) <= 0.05 * abs(value)]
+    return min(fits, key=lambda text: abs(float(text) - value), default=str(value))
+
+
+def as_received(value: Any, used: Iterable[Place]) -> Any:
+    """A number, rounded until it reads the same in each of the places that it goes to."""
+    if type(value) not in (int, float):
+        return value
+    for place in [*used] * 2:
+        if spec := SPEC.fullmatch(place.spec):  # Without the padding, which may be any character.
+            unpadded = place.spec.removeprefix(spec["align"] or "")
+            number = float(formatted(value, place._replace(spec=unpadded)))
+            value = value if number == value else type(value)(number)
+    return value
 
 
 class Template(NamedTuple):
@@ -39,42 +119,7 @@ class Template(NamedTuple):
     def text(self) -> str:
         return self.content.decode(self.encoding, "surrogateescape") if self.encoding else ""
 
-    def write(self, path: Path, values: Mapping[str, Any]) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
+    def filled(self, values: Mapping[str, Any]) -> bytes:
         if self.encoding is None:
-            path.write_bytes(self.content)
-        else:
-            path.write_bytes(fill(self.text, values).encode(self.encoding, "surrogateescape"))
-        path.chmod(self.mode | 0o200)
-
-
-def inside(name: PathLike, argument: str) -> PurePath:
-    """A path within a run's folder."""
-    if (path := PurePath(name)).anchor or ".." in path.parts or not path.parts:
-        raise ValueError(
-            f"Expected a path inside the run's own folder in `{argument}`, but got {str(name)!r}. "
-            "Runs would share any other."
-        )
-    return path
-
-
-def read_templates(
-    given: PathLike | Iterable[PathLike] | Mapping[str, PathLike],
-) -> dict[PurePath, Template]:
-    """By where each file goes in a run's folder. A folder gives all its files."""
-    paths = [given] if isinstance(given, str | os.PathLike) else given
-    named = paths.items() if isinstance(paths, Mapping) else ((Path(p).name, p) for p in paths)
-    templates, size = dict[PurePath, Template](), 0
-    for name, source in ((inside(name, "templates"), Path(source)) for name, source in named):
-        if not source.exists():
-            raise FileNotFoundError(f"The template {source} does not exist.")
-        for file in filter(Path.is_file, [source, *sorted(source.rglob("*"))]):
-            if (size := size + file.stat().st_size) > MAX_BYTES:
-                raise ValueError(
-                    f"With {file}, the templates are over 64 MiB. Give the program a large file's "
-                    "absolute path instead."
-                )
-            if (target := name / file.relative_to(source)) in templates:
-                raise ValueError(f"Two templates are named {str(target)!r}. Rename one.")
-            templates[target] = Template(file.read_bytes(), file.stat().st_mode & 0o777)
-    return templates
+            return self.content
+        return fill(self.text, values).encode(self.encoding, "surrogateescape")

@@ -19,7 +19,6 @@ from typing import Any, Self
 from torchgradent._checks import check_count
 from torchgradent._warn import warn
 from torchgradent.running.calls import Call
-from torchgradent.running.command import Command
 from torchgradent.running.evaluation import Outcome, Report, collect, evaluate, listeners
 
 POLL = 0.2  # Seconds between looks at the clock, while waiting.
@@ -37,7 +36,8 @@ class Job:
         key: Whatever the caller knows it by.
         outcome: What came of it, or the error with which the executor gave it up.
         receipt: What `on_arrival` made of the outcome.
-        arrived: When, by the monotonic clock.
+        started: When it was first seen to have begun, by the monotonic clock.
+        arrived: When it ended, by the same.
     """
 
     key: Any
@@ -45,6 +45,7 @@ class Job:
     ticket: str = field(default_factory=lambda: uuid.uuid4().hex)
     outcome: Outcome | BaseException | None = None
     receipt: Any = None
+    started: float | None = None
     arrived: float = 0.0
 
 
@@ -96,9 +97,7 @@ class Workers:
             self._collect_late()
         if self._folder is not None:
             shutil.rmtree(self._folder, ignore_errors=True)  # Which stops any program.
-            programs = (
-                f for job, f in self.running.items() if isinstance(job.call.function, Command)
-            )
+            programs = (future for job, future in self.running.items() if job.call.is_program)
             wait([future for future in programs if future and future.running()], STUCK)
 
     @property
@@ -167,8 +166,9 @@ class Workers:
         if self._folder is None or self.timeout is None:
             return None
         for job in self.running:
-            mark = self._folder / job.ticket
-            if mark.exists() and time.time() - mark.stat().st_mtime > self.timeout + STUCK:
+            if job.started is None and (self._folder / job.ticket).exists():
+                job.started = time.monotonic()
+            if job.started is not None and time.monotonic() - job.started > self.timeout + STUCK:
                 self._stuck[job] = self.running.pop(job)
                 return Job(job.key, job.call, outcome=Outcome.overdue(self.timeout))
         return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
+import re
 import shutil
 import sys
 import time
@@ -20,19 +21,42 @@ PathLike = str | os.PathLike[str]
 NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 # Windows refuses to replace a file that a reader has open. These are the seconds between tries.
 PAUSES = (0.02, 0.05, 0.1, 0.25, 0.5, 1.0)
+LOCK_TRIES = 10
+
+
+def is_stream(path: Path) -> bool:
+    """Whether it is a device, a pipe or an open descriptor, which must not be replaced."""
+    return _descriptor(path) is not None or (
+        path.exists() and not (path.is_file() or path.is_dir())
+    )
+
+
+def _descriptor(path: Path) -> int | None:
+    name = os.path.abspath(path)
+    found = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", name)
+    return int(found[1]) if found else {"/dev/stdout": 1, "/dev/stderr": 2}.get(name)
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Afterwards, or after a crash at any moment, `path` holds its old content or the new."""
+    """Afterwards, or after a crash at any moment, `path` holds its old content or the new.
+
+    A stream is written through.
+    """
+    if is_stream(path):
+        descriptor = _descriptor(path)  # Opened anew, a log that it leads to would be emptied.
+        sys.stdout.flush()
+        with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+            stream.write(content)
+        return
     path = path.resolve()
     draft = path.with_name(f".{path.name}.tmp")
     try:
         with draft.open("wb") as file:
+            with contextlib.suppress(OSError):  # It is new, or its file system has no modes.
+                shutil.copymode(path, draft)
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
+            _sync(file.fileno())
         _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
@@ -40,9 +64,20 @@ def write_atomically(path: Path, content: bytes) -> None:
     with contextlib.suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder)
         finally:
             os.close(folder)
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS, `fsync` reaches the drive's cache and no further."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # Not every file system has it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 def _replace(draft: Path, path: Path) -> None:
@@ -75,7 +110,7 @@ class Lock:
         if not path.parent.is_dir():
             raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
         marker = path.with_name(f".{path.name}.lock")
-        while True:
+        for tries_left in reversed(range(LOCK_TRIES)):
             descriptor = os.open(marker, os.O_RDWR | os.O_CREAT, 0o666)
             try:
                 _claim(descriptor)
@@ -93,7 +128,7 @@ class Lock:
                     f"The file system of {path} has no locks ({error.strerror}). The campaign "
                     "goes on unlocked: make sure that no other process runs it."
                 )
-            if os.fstat(descriptor).st_nlink:  # Else its last owner removed it in the meantime.
+            if _is_at(marker, descriptor) or not tries_left:
                 break
             os.close(descriptor)
         self._descriptor, self._release = (
@@ -110,6 +145,15 @@ class Lock:
 
 if sys.platform != "win32":
     os.register_at_fork(after_in_child=Lock._disown_all)
+
+
+def _is_at(marker: Path, descriptor: int) -> bool:
+    """Its last owner may have removed it since it was opened. Some file systems count no links."""
+    opened = os.fstat(descriptor)
+    try:
+        return bool(opened.st_nlink) or os.path.samestat(opened, marker.stat())
+    except FileNotFoundError:
+        return False
 
 
 def _claim(descriptor: int) -> None:
@@ -133,13 +177,14 @@ class Checkpoint:
     """A locked file that is only ever replaced by the one who last read or wrote it."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path.resolve()
-        self._lock = Lock.on(self.path)
+        self.is_stream = is_stream(path)
+        self.path = path.absolute() if self.is_stream else path.resolve()
+        self._lock = None if self.is_stream else Lock.on(self.path)
         self.content = self._read()
         self._draft = self.content
 
     def _read(self) -> bytes | None:
-        return self.path.read_bytes() if self.path.exists() else None
+        return self.path.read_bytes() if self.path.exists() and not self.is_stream else None
 
     def write(self, content: bytes) -> None:
         # The draft counts as ours because an interrupt may have come just after it landed.

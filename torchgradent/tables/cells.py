@@ -13,6 +13,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchgradent.tables.names import aligned_names
+
 MAX_BYTES = 32 * 2**20
 MAX_UNPACKED = 64 * 2**20  # Of a workbook.
 MAX_SHEET_ROWS = 100_000
@@ -44,24 +46,33 @@ def layouts(path: Path) -> list[Layout]:
         )
     text = decode(content).replace("\r\r\n", "\n")
     delimited = [Layout(mark, partial(_delimited, text, mark)) for mark in DELIMITERS]
-    return [*delimited, Layout(ALIGNED, partial(_aligned, text))]
+    return [*delimited, *(Layout(ALIGNED, partial(_aligned, text, way)) for way in (None, 0, 1))]
+
+
+def encoding_of(content: bytes, whole: bool = True) -> str:
+    """From a file's content, or from only its start."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    odd, even = content[1::2].count(0), content[::2].count(0)
+    if abs(odd - even) > len(content) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(content, final=whole)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8-sig"
 
 
 def decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content.count(0) > len(content) / 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    if (encoding := encoding_of(content)) == "cp1252":
+        text = content.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
     else:
-        encoding = "utf-8-sig"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
             raise ValueError(f"The file starts as {encoding.upper()} but is damaged.") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.replace("\0", "").rstrip("\x1a")
 
 
@@ -88,10 +99,15 @@ def _delimited(text: str, delimiter: str) -> Rows:
         raise ValueError(f"Row {number + 1}: {error}.") from None
 
 
-def _aligned(text: str) -> Rows:
+def _aligned(text: str, way: int | None = None) -> Rows:
+    """A line with no number may be a header, and is split in one `way` of `aligned_names`."""
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
-        cells = re.findall(r'"([^"]*)"|([^ \t\n]+)', line)
-        yield number, [quoted or bare for quoted, bare in cells]
+        if way is not None and not re.search(r"(?<!\S)[+-]?\.?\d[\d.,eEdD+-]*(?!\S)", line):
+            mark = line.lstrip()[:1] if line.lstrip().startswith(tuple(COMMENT_MARKS)) else ""
+            yield number, [*mark, *filter(None, aligned_names(line.replace(mark, "", 1))[way])]
+        else:
+            cells = re.findall(r'"([^"]*)"|([^ \t\n]+)', line)
+            yield number, [quoted or bare for quoted, bare in cells]
 
 
 def _sheets(content: bytes) -> list[Layout]:
@@ -130,14 +146,13 @@ def _sheet_rows(values: Any, formulas: Any) -> Rows:
     """A formula that has never been calculated stands as its text, which is no number."""
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # The stated size may be wrong, either way.
-    rows = zip(*(sheet.iter_rows(values_only=True) for sheet in (values, formulas)), strict=True)
+    rows = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
     number = cells = 0
     try:
         for number, (row, sources) in enumerate(rows, 1):
             if number > MAX_SHEET_ROWS or (cells := cells + len(row)) > MAX_UNPACKED // 8:
                 break
-            pairs = zip(row, sources, strict=True)
-            yield number, [_text(source if cell is None else cell) for cell, source in pairs]
+            yield number, [_text(*pair) for pair in zip(row, sources, strict=True)]
         else:
             return
     except Exception as error:
@@ -148,6 +163,9 @@ def _sheet_rows(values: Any, formulas: Any) -> Rows:
     )
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, source: Any) -> str:
     """A number gets an exponent, so that its decimal point cannot be taken for a separator."""
-    return "" if cell is None else f"{cell:.16e}" if isinstance(cell, float) else str(cell)
+    value = cell.value
+    if value is None and cell.data_type != "str":  # Which marks a formula whose value is `""`.
+        value = source
+    return "" if value is None else f"{value:.16e}" if isinstance(value, float) else str(value)

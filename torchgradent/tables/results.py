@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
 from typing import Any, NamedTuple
 
-from torchgradent._fields import plain
+from torchgradent._fields import Row, Spelt, plain
 from torchgradent._limits import MAX_CURVE, MAX_OUTPUTS
-from torchgradent._points import ABSENT, as_columns, lookalike
+from torchgradent._points import ABSENT, as_columns, as_row, has_dicts, is_frame, listed, lookalike
 from torchgradent._warn import warn
+from torchgradent.tables.names import name_key, without_units
 
 Value = float | tuple[float, ...]  # A number, or a curve.
 LONE_OUTPUT = "y"
@@ -22,6 +26,10 @@ class Outputs:
 
     names: tuple[str, ...] = (LONE_OUTPUT,)
     log: tuple[str, ...] = ()
+
+    @cached_property
+    def known(self) -> frozenset[str]:
+        return frozenset(self.names)
 
     def __str__(self) -> str:
         return ", ".join(name + " (log)" * (name in self.log) for name in self.names)
@@ -35,12 +43,14 @@ class Result(NamedTuple):
         recorded: The other keys, and the value of any output that cannot be used.
         lack: Why an output is lacking, if one was given as NaN or the like.
         problem: What is wrong with the result, with `{row}` for its place, and the remedy.
+        cautions: What the user should be warned of.
     """
 
     outputs: dict[str, Value | None]
     recorded: dict[str, Any]
     lack: str | None = None
     problem: str | None = None
+    cautions: tuple[str, ...] = ()
 
 
 @dataclass
@@ -49,15 +59,20 @@ class ResultReader:
 
     Attributes:
         lengths: The number of values in each output that has been seen.
-        companions: Pairs of an output and another key that came together, so are no misspelling.
+        companions: The sets of keys that have come together, so are no misspellings of each other.
     """
 
     outputs: Outputs
     lengths: dict[str, int] = field(default_factory=dict)
-    companions: set[tuple[str, str]] = field(default_factory=set)
+    companions: set[frozenset[str]] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self._total = sum(self.lengths.values())
 
     def read(self, returned: Any) -> Result:
         """A number, a dict, or a sequence in the order of the outputs."""
+        if (row := as_row(returned)) is not None:
+            return self._read_row(row)
         names, value = self.outputs.names, plain(returned)
         if value is None:
             return Result(dict.fromkeys(names), {}, "The simulator returned None.")
@@ -77,8 +92,35 @@ class ResultReader:
 
     def note(self, keys: Collection[str]) -> None:
         """Remember that these keys came in one result."""
-        names = set(self.outputs.names)
-        self.companions |= {(a, b) for a in names & {*keys} for b in keys if b not in names}
+        self.companions.add(frozenset(keys))
+
+    def _read_row(self, row: Row) -> Result:
+        """By name, unless the names that match say no more than the order does."""
+        names, values = self.outputs.names, plain(row)
+        by_key = {name_key(name): name for name in names}
+        labels = [
+            label
+            if label in self.outputs.known
+            else by_key.get(name_key(label)) or by_key.get(name_key(without_units(label)))
+            for label in row.names
+        ]
+        exact, counts = self.outputs.known & {*row.names}, Counter(labels)
+        labels = [
+            own if own in exact else None if label in exact or counts[label] > 1 else label
+            for own, label in zip(row.names, labels, strict=True)
+        ]
+        pairs = zip(labels, names, strict=False)
+        in_order = len(row) == len(names) and all(label in (None, name) for label, name in pairs)
+        if in_order or not any(labels):
+            caution = (
+                f"The values {row.names!r:.200} are taken by position, as the outputs "
+                f"{list(names)!r:.200}. Give them the same names to be sure."
+            )
+            return self.read(values)._replace(
+                cautions=(caution,) * (None in labels and len(row) > 1)
+            )
+        keys = [label or own for label, own in zip(labels, row.names, strict=True)]
+        return self._read_named(dict(zip(keys, values, strict=True)))
 
     def _split(self, value: Any) -> list[Any] | None:
         """A value for each output, from a sequence of them or from a row of `train_Y`."""
@@ -87,13 +129,15 @@ class ResultReader:
         if len(value) == len(self.outputs.names):
             return value
         sizes = [self.lengths.get(name, 1) for name in self.outputs.names]
-        starts = [sum(sizes[:j]) for j in range(len(sizes))]
+        starts = [0, *accumulate(sizes[:-1])]
         parts = [value[start : start + size] for start, size in zip(starts, sizes, strict=True)]
         return parts if len(value) == sum(sizes) else None
 
     def _read_named(self, given: dict[str, Any]) -> Result:
         names, outputs = self.outputs.names, dict[str, Value | None]()
-        recorded = {key: storable(value) for key, value in given.items() if key not in names}
+        recorded = {
+            key: storable(value) for key, value in given.items() if key not in self.outputs.known
+        }
         recorded = {key: value for key, value in recorded.items() if value is not None}
         lack, problem = None, self._misnamed(given)
         for name in names:
@@ -112,9 +156,10 @@ class ResultReader:
         return Result(outputs, recorded, lack, problem)
 
     def _misnamed(self, given: Mapping[str, Any]) -> str | None:
-        names = self.outputs.names
-        for name in (name for name in names if name not in given):
-            others = [k for k in given if k not in names and (name, k) not in self.companions]
+        names, spare = self.outputs.names, [key for key in given if key not in self.outputs.known]
+        for name in (name for name in names if spare and name not in given):
+            together = [keys for keys in self.companions if name in keys]
+            others = [key for key in spare if not any(key in keys for keys in together)]
             if other := lookalike(name, others):
                 return (
                     f"Expected the output {name!r} in {{row}}, but got {other!r}. Rename it, or "
@@ -138,7 +183,8 @@ class ResultReader:
                 f"Expected the output {name!r} to be {describe(known or 0)}, as in earlier runs, "
                 f"but got {describe(found)} in {{row}}. Interpolate each curve onto one grid."
             )
-        if found > MAX_CURVE or sum((self.lengths | {name: found}).values()) > MAX_OUTPUTS:
+        total = self._total + (0 if known else found)
+        if found > MAX_CURVE or total > MAX_OUTPUTS:
             raise ValueError(
                 f"Expected at most {MAX_CURVE:,} values in a curve, and {MAX_OUTPUTS:,} in all the "
                 f"outputs, but got {found:,} for {name!r} in {{row}}. Use a coarser grid."
@@ -148,7 +194,7 @@ class ResultReader:
                 f"Expected the output {name!r} to be positive, being on a log scale, but got "
                 f"{min(numbers)!r} in {{row}}. Take it out of `log_scale`, or give None for it."
             )
-        self.lengths[name] = found
+        self.lengths[name], self._total = found, total
         return numbers[0] if found == 1 else tuple(numbers)
 
 
@@ -182,19 +228,22 @@ def storable(value: Any) -> Any:
         return {str(key): storable(item) for key, item in value.items()}
     if isinstance(value, list):
         return [storable(item) for item in value]
+    if isinstance(value, Spelt):
+        return str(value)
     return value if value is None or type(value) in (str, int, bool) else repr(value)
 
 
 def per_run(Y: Any, count: int, outputs: Outputs) -> Sequence[Any]:
     """The results of `count` runs, one after another, from any form of table or array."""
-    names, columns = outputs.names, as_columns(Y, "Y")
-    if columns is not None and (isinstance(Y, Mapping | list | tuple) or columns.keys() & names):
-        if isinstance(Y, Mapping) and count == 1:
-            return [Y]
-        rows: Any = [
-            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-        ]
-    elif columns is not None and hasattr(Y, "columns"):
+    names, Y = outputs.names, listed(Y)
+    if count == 1 and (isinstance(Y, Mapping) or as_row(Y) is not None):
+        return [Y]
+    columns, rows = as_columns(Y, "Y"), None
+    if isinstance(Y, list | tuple) and columns is not None and as_row(Y) is None:
+        rows = list(Y)
+    elif columns is not None and (has_dicts(Y) or columns.keys() & names):
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    elif columns is not None and is_frame(Y):
         if len(names) > 1:
             warn(
                 f"No column of `Y` is named after an output, so {list(columns)} are taken by "

@@ -7,8 +7,9 @@ import csv
 import io
 import math
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import count, islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from typing import Any, NamedTuple
 from torchgradent._fields import Choice, Constant, Field, Level
 from torchgradent._limits import MAX_RUNS
 from torchgradent.tables.cells import ALIGNED, COMMENT_MARKS, Layout, layouts
+from torchgradent.tables.frames import free_name
+from torchgradent.tables.names import name_key, without_units
 from torchgradent.tables.numbers import decimal_mark, parse_number
 
 MAX_TITLE_ROWS = 200
@@ -30,16 +33,23 @@ class Table(NamedTuple):
     """The rows of a file, as values by name, and their numbers there.
 
     An output is NaN where it failed and `None` where its cell is empty. A curve is a list.
+    `others` has the text of the named columns that are neither inputs nor outputs.
     """
 
     rows: list[dict[str, Any]]
     numbers: list[int]
+    others: dict[str, list[str]]
 
 
-class Header(NamedTuple):
+@dataclass
+class Header:
     layout: Layout
     number: int
-    keys: list[str]
+    names: list[str]
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return list(map(name_key, self.names))
 
 
 def write_csv(rows: Iterable[Sequence[object]]) -> str:
@@ -49,15 +59,13 @@ def write_csv(rows: Iterable[Sequence[object]]) -> str:
         risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
         return f"'{cell}" if risky else cell
 
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(defused, row) for row in rows)
-    return text.getvalue()
+    def line(row: Sequence[object]) -> str:
+        text = io.StringIO()
+        # A cell is quoted if it holds a character that ends lines, so here both do.
+        csv.writer(text, lineterminator="\r\n").writerow(map(defused, row))
+        return text.getvalue()[:-2] + "\n"
 
-
-def name_key(name: str) -> str:
-    """What is left of a name without its case, stray spaces or defusing apostrophe."""
-    visible = "".join(c for c in name if unicodedata.category(c) != "Cf")
-    return " ".join(unicodedata.normalize("NFKC", visible).casefold().split()).lstrip("' ")
+    return "".join(map(line, rows))
 
 
 def read_table(
@@ -87,7 +95,10 @@ def read_table(
         except ValueError as error:
             raise ValueError(f"Row {number}, column {column + 1} ({name}): {error}") from None
 
-    table = Table([], list(rows))
+    table, used = Table([], list(rows), {}), {j for own in columns.values() for j in own}
+    for j, name in enumerate(header.names):
+        if name and j not in used:
+            table.others[free_name(name, table.others)] = [row[j] for row in rows.values()]
     for number in rows:
         values = {name: [value(number, name, j) for j in own] for name, own in columns.items()}
         lone = {name for name, own in values.items() if len(own) == 1 or set(own) == {None}}
@@ -99,7 +110,8 @@ def _runs(
     header: Header, columns: Mapping[str, list[int]], inputs: Mapping[str, Field | Constant]
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows under the header that are runs, each as long as it is."""
-    used, width = [j for own in columns.values() for j in own], len(header.keys)
+    used, keys = [j for own in columns.values() for j in own], header.keys
+    width = len(keys)
     numeric = [
         own[0] for name, own in columns.items() if name in inputs and not _is_text(inputs[name])
     ]
@@ -114,7 +126,7 @@ def _runs(
         own = [cells[j] for j in used]
         if (
             not any(own)
-            or _keys(cells, aligned)[:width] == header.keys
+            or list(map(name_key, _names(cells, aligned)[:width])) == keys
             or RULE.fullmatch("".join(row))
         ):
             continue
@@ -222,8 +234,10 @@ def _input(cell: str, mark: str | None, field: Field | Constant) -> Level:
         number = parse_number(cell, mark)
         if isinstance(field, Constant) and (not cell or field.agrees(number)):
             return field.value
-        if number is not None and number in levels:
-            return levels[levels.index(number)]
+        # A spreadsheet turns the level `0012` into the number 12.
+        equal = [v for v in levels if number == (int(str(v)) if str(v).isdecimal() else v)]
+        if number is not None and len(equal) == 1:
+            return equal[0]
         raise ValueError(f"expected {field.expected()}, but got {found}.")
     if (number := parse_number(cell, mark)) is None or not math.isfinite(number):
         raise ValueError(f"expected a number, but got {found}.")
@@ -234,12 +248,12 @@ def _input(cell: str, mark: str | None, field: Field | Constant) -> Level:
     return field.value(number)
 
 
-def _keys(row: list[str], aligned: bool) -> list[str]:
+def _names(row: list[str], aligned: bool) -> list[str]:
     """The names in a row. A header may stand behind a comment mark, as NumPy's and Dakota's do."""
-    keys = [name_key(cell) for cell in row]
-    if keys and (bare := keys[0].lstrip(COMMENT_MARKS + " ")) != keys[0]:
-        keys[:1] = [bare] if bare or not aligned else []
-    return keys
+    names = [cell.strip() for cell in row]
+    if names and (bare := names[0].lstrip(COMMENT_MARKS + " '")) != names[0].lstrip("'"):
+        names[:1] = [bare] if bare or not aligned else []
+    return names
 
 
 def _columns(header: Header, name: str) -> list[int]:
@@ -247,7 +261,9 @@ def _columns(header: Header, name: str) -> list[int]:
     key, keys = name_key(name), header.keys
     if key not in keys and key.lstrip(COMMENT_MARKS + " ") == keys[0]:
         return [0]
-    if len(twins := [j for j, found in enumerate(keys) if found == key]) > 1:
+    twins = [j for j, found in enumerate(keys) if found == key]
+    twins = twins or [j for j, found in enumerate(keys) if without_units(found) == key]
+    if len(twins) > 1:
         raise ValueError(
             f"Row {header.number}, columns {twins[0] + 1} and {twins[1] + 1}: both are named "
             f"{name!r}. Rename one."
@@ -269,7 +285,7 @@ def _find_header(
     for layout in layouts:
         header = None
         for number, row in _top_rows(layout):
-            candidate = Header(layout, number, _keys(row, layout.delimiter == ALIGNED))
+            candidate = Header(layout, number, _names(row, layout.delimiter == ALIGNED))
             if not any(candidate.keys):
                 continue
             absent = [name for name in names if not _columns(candidate, name)]
@@ -287,7 +303,7 @@ def _find_header(
     if len(found) > 1 and found[0].layout.sheet is not None:
         sheets = [header.layout.sheet for header in found]
         raise ValueError(f"The sheets {sheets} all have these columns. Keep one in the workbook.")
-    # Tabs may each end a cell, or only line the columns up.
+    # Tabs may each end a cell or only line the columns up, and a space may be within a name.
     return next(filter(_fits_its_rows, found), found[0])
 
 
@@ -303,7 +319,7 @@ def _fits_its_rows(header: Header) -> bool:
     rows = [row for row in rows if row and not row[0].lstrip().startswith(tuple(COMMENT_MARKS))]
     keys = header.keys
     if header.layout.delimiter == ALIGNED:
-        return True
+        return not rows or any(len(row) == len(keys) for row in rows)
     if header.layout.delimiter != "\t":
         return len(keys) > 1 or all(len(row) == 1 and " " not in row[0].strip() for row in rows)
     return all(

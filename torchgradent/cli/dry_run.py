@@ -1,0 +1,84 @@
+"""`torchgradent run --dry-run`: one run at the middle of the box, shown step by step."""
+
+from __future__ import annotations
+
+import math
+import shlex
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torchgradent._fields import Choice, Constant, Field
+from torchgradent.cli.console import say, show
+from torchgradent.cli.flags import Inputs, Output
+from torchgradent.running.calls import Call
+from torchgradent.running.evaluation import evaluate
+from torchgradent.running.program import Program
+from torchgradent.running.reading import Wanted
+from torchgradent.running.templates import fill
+from torchgradent.tables.results import Outputs, ResultReader
+
+MAX_LINES = 40  # That are shown of one template.
+
+
+def dry_run(
+    program: Program,
+    inputs: Inputs,
+    outputs: Mapping[str, Output],
+    lengths: Mapping[str, int],
+    timeout: float | None,
+) -> None:
+    """Raises `RuntimeError` if the run would be of no use to a campaign."""
+    values = program.received({name: _middle(field) for name, field in inputs.items()})
+    show("\n".join([*_setup(program, values), ""]))
+    wanted = Wanted(tuple(outputs), lengths, inputs=tuple(inputs))
+    call = Call(program.run, {"values": values, "wanted": wanted, "prefix": "dry-run"})
+    outcome = evaluate(call, "dry-run", timeout).outcome
+    assert outcome is not None
+    if outcome.kind != "returned":
+        raise RuntimeError(f"The run failed. {outcome.reason} See {program.directory}.")
+    reading, logs = outcome.value, tuple(name for name, output in outputs.items() if output.log)
+    show(f"Folder\n  {reading.folder}\n")
+    if reading.problem:
+        raise RuntimeError(reading.problem)
+    result = ResultReader(Outputs(tuple(outputs), logs), dict(lengths)).read(reading.value)
+    if result.problem:
+        raise RuntimeError(result.problem.replace("{row}", "this run"))
+    lines = [f"Read from {program.results or 'stdout'}, in a run of {outcome.seconds:.3g} s"]
+    for name, value in (result.outputs | result.recorded).items():
+        label = reading.labels.get(name, name)
+        source = "recorded" if name not in outputs else f"from {label!r}" * (label != name)
+        lines.append(f"  {name} = {_described(value)}{source and f' ({source})'}")
+    show("\n".join([*lines, ""]))
+    for caution in (*reading.cautions, *result.cautions):
+        say(f"Warning: {caution}")
+    if all(value is None for value in result.outputs.values()):
+        raise RuntimeError(f"The run failed. {result.lack}")
+    say("That was a dry run: nothing was stored in the campaign.")
+
+
+def _middle(field: Field | Constant) -> Any:
+    """A choice has its first level."""
+    if isinstance(field, Constant | Choice):
+        return field.value if isinstance(field, Constant) else field.levels[0]
+    low, high = field.lower, field.upper
+    return field.value(math.sqrt(low) * math.sqrt(high) if field.log else low / 2 + high / 2)
+
+
+def _setup(program: Program, values: Mapping[str, Any]) -> Iterator[str]:
+    yield "Inputs"
+    yield from (f"  {name} = {value}" for name, value in values.items())
+    for path, template in program.case.files.items():
+        pairs = ((line, fill(line, values)) for line in template.text.splitlines())
+        lines = [f"  {i:>4} | {new}" for i, (old, new) in enumerate(pairs, 1) if new != old]
+        if lines:
+            yield from (f"Filled in {path}", *lines[:MAX_LINES])
+        if lines[MAX_LINES:]:
+            yield f"  ... and {len(lines) - MAX_LINES} more lines"
+    deck = "" if program.stdin is None else f" < {shlex.quote(str(program.stdin))}"
+    yield f"Command\n  {shlex.join(program.filled_arguments(values))}{deck}"
+
+
+def _described(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return f"a curve of {len(value):,} values, from {value[0]} to {value[-1]}"
+    return "lacking" if value is None else f"{value}"[:200]

@@ -1,0 +1,70 @@
+"""Whether an output has any signal, or is noise that no run helps to predict."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from scipy.stats import rankdata
+from torch import Tensor
+
+from torchgradent.inference.layer import Layer
+
+# The test looks at so many runs.
+MAX_RUNS = 200
+# What each test must reach to show a signal. Chance alone seldom gives that.
+NATS, SIGMAS = 2.5, 2.5
+# A few runs that differ from all the rest may be a narrow peak, so this share of them must differ.
+LEAST_VARIED = 0.25
+
+
+def is_white_noise(U: Tensor, y: Tensor) -> bool:
+    """Whether `n` outputs, at `n x d` unit-cube points, show no sign of depending on them.
+
+    Both tests go by the outputs' ranks, so that a long tail hides nothing.
+    """
+    if 1 - y.unique(return_counts=True)[1].max() / len(y) < LEAST_VARIED:
+        return False
+    step = math.ceil(len(y) / MAX_RUNS)
+    U, ranks = U[::step], y.new_tensor(rankdata(y[::step].cpu().numpy()))
+    return _gain_over_noise(U, ranks) < NATS and _likeness_of_neighbours(U, ranks) < SIGMAS
+
+
+def _gain_over_noise(U: Tensor, ranks: Tensor) -> float:
+    """The best log evidence of some Matern GPs, less that of white noise. It finds weak trends."""
+    d, centred = U.shape[1], (ranks - ranks.mean())[:, None]
+    # Every input matters alike, or only one does.
+    shapes = torch.cat([U.new_full((1, d), math.sqrt(d)), 1e3 - (1e3 - 1) * U.new_ones(d).diag()])
+    lengthscales = torch.cat([length * shapes for length in (0.1, 0.3, 1.0)])
+    one = torch.ones_like(lengthscales[:, :1])
+    theta = torch.cat([torch.cat([one, g * one, lengthscales, one], 1) for g in (0.02, 0.5)])
+    root = Layer(U, theta.log(), rough=True).root
+    misfit = torch.linalg.solve_triangular(root, centred, upper=False).square().sum((1, 2))
+    evidence = -len(U) / 2 * (misfit / centred.square().sum()).log()
+    return (evidence - root.diagonal(dim1=1, dim2=2).log().sum(-1)).max().item()
+
+
+def _likeness_of_neighbours(U: Tensor, ranks: Tensor) -> float:
+    """By how many standard deviations neighbours have like ranks more often than any two runs do.
+
+    It finds a signal in runs that crowd both sides of a jump, where a GP sees only noise.
+    """
+    n = len(U)
+    nearest = torch.cdist(U, U).fill_diagonal_(torch.inf).topk(3, largest=False).indices
+    neighbours = torch.zeros_like(U[:, :1] @ U[:, :1].T).scatter(1, nearest, 1.0)
+    first, second = torch.triu_indices(n, n, 1, device=U.device)
+    paired = (neighbours + neighbours.T)[first, second] > 0
+    alike = ((ranks[first] - ranks[second]).abs() <= n / 10).to(U)
+    return ((alike[paired].mean() - alike.mean()) / alike.std() * paired.sum().sqrt()).item()
+
+
+def is_rounding_error(y: Tensor) -> bool:
+    """Whether `n` outputs are a few small multiples of one tiny power of two.
+
+    That is what a difference of equal numbers leaves. An output that is merely tiny has all its
+    digits.
+    """
+    if len(y.unique()) < 2 or (size := y.abs().max().item()) > 2.0**-16:
+        return False
+    multiples = y / 2.0 ** (math.ceil(math.log2(size)) - 12)
+    return bool((multiples == multiples.round()).all())

@@ -1,0 +1,74 @@
+"""What can be found wrong with a command for a campaign, before any run is spent."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+
+from torchgradent._fields import Choice, Constant, Field, Real
+from torchgradent._points import lookalike
+from torchgradent._warn import warn
+from torchgradent.running.calls import SimulatorError
+from torchgradent.running.command import Command, program_of
+from torchgradent.running.program import Program
+from torchgradent.running.templates import Place, as_received, formatted, places
+
+# The decks of LS-DYNA and Nastran, whose lines have fixed columns unless they have commas.
+FIXED_COLUMNS = re.compile(r"^(\*KEYWORD|BEGIN BULK)\b", re.MULTILINE | re.IGNORECASE)
+
+
+def preflight(
+    command: Command, inputs: Mapping[str, Field | Constant], outputs: Sequence[str], here: bool
+) -> None:
+    """Raises `SimulatorError`, or warns. `here` is whether the program runs on this machine."""
+    command.check([name for name, f in inputs.items() if not isinstance(f, Constant)], here)
+    program = program_of(command)
+    try:
+        _check_outputs(program, outputs)
+        for name, used in program.places(inputs).items():
+            _check_specs(name, inputs[name], used)
+    except ValueError as error:
+        raise SimulatorError(f"{error} Nothing was run.") from None
+    _check_columns(program, [name for name, field in inputs.items() if type(field) is Real])
+
+
+def _check_outputs(program: Program, outputs: Sequence[str]) -> None:
+    for name in program.curves:
+        if name not in outputs and name not in program.extract:
+            raise ValueError(f"`curves` has {name!r}, but the outputs are {list(outputs)}.")
+    spare = [name for name in program.extract if name not in outputs]
+    for name in outputs:
+        if name not in program.extract and (other := lookalike(name, spare)):
+            raise ValueError(f"`extract` has {other!r}, but the output is named {name!r}.")
+
+
+def _check_specs(name: str, field: Field | Constant, used: Sequence[Place]) -> None:
+    """The values at each end of the range must fit, and must stay apart when they are rounded."""
+    if isinstance(field, Real):
+        margin = 1e-3 * (field.upper - field.lower) if type(field) is Real else 0.0
+        values = [field.value(field.lower + margin), field.value(field.upper - margin)]
+    else:
+        values = list(field.levels) if isinstance(field, Choice) else [field.value]
+    for value in values:
+        for place in used:
+            formatted(value, place)
+    received = [as_received(value, used) for value in values]
+    if isinstance(field, Constant) and received != values:
+        warn(f"A format spec rounds the constant {name} = {values[0]} to {received[0]}.")
+    elif len(set(received)) < len(values) or (isinstance(field, Choice) and received != values):
+        raise ValueError(
+            f"A format spec rounds the values {values} of {name!r} to {received}. Ask for more "
+            "digits."
+        )
+
+
+def _check_columns(program: Program, real_inputs: Sequence[str]) -> None:
+    for path, template in program.case.files.items():
+        if FIXED_COLUMNS.search(text := template.text):
+            cards = (line for line in text.splitlines() if "," not in line and line[:1] != "$")
+            bare = [p.name for card in cards for p in places(card, real_inputs) if not p.spec]
+            if bare:
+                warn(
+                    f"{path} seems to have fixed columns, and {{{bare[0]}}} is filled in with up "
+                    f"to 17 digits, which would shift the line. Give its width: {{{bare[0]}:10}}."
+                )

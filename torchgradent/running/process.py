@@ -1,0 +1,57 @@
+"""Starting a program under its supervisor, and waiting for it."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path, PurePath
+from typing import Any
+
+from torchgradent.running.leash import LEASH, Leash
+
+SUPERVISOR = Path(__file__).with_name("supervisor.py")
+
+
+def supervised(arguments: list[str], folder: Path, stdin: PurePath | None) -> dict[str, Any]:
+    """The supervisor's report. It has a session of its own, so a signal to ours spares it."""
+    _check_batch_file(arguments)
+    command = [sys.executable, "-I", "-S", str(SUPERVISOR), str(stdin or ""), *arguments]
+    leash, pipe = LEASH.get() or Leash(), subprocess.PIPE
+    leash.programs += 1
+    try:
+        with subprocess.Popen(
+            command, cwd=folder, stdin=pipe, stdout=pipe, bufsize=0, start_new_session=True
+        ) as supervisor:
+            assert supervisor.stdin and supervisor.stdout
+            try:
+                while supervisor.poll() is None and not leash.taut:
+                    with contextlib.suppress(subprocess.TimeoutExpired):
+                        supervisor.wait(0.1)
+            finally:
+                with contextlib.suppress(OSError):
+                    supervisor.stdin.write(b"\n")
+                report = supervisor.stdout.read()
+        return json.loads(report or "{}")
+    finally:
+        leash.programs -= 1
+
+
+def _check_batch_file(arguments: list[str]) -> None:
+    """Windows hands a batch file's arguments to its shell, and no quoting makes that safe."""
+    if sys.platform == "win32" and arguments[0].lower().rstrip(". ").endswith((".bat", ".cmd")):
+        for argument in arguments[1:]:
+            if re.search(r'["%!^&|<>()\r\n]', argument):
+                raise ValueError(
+                    f"Windows runs {arguments[0]} through a shell, which would act on "
+                    f"{argument!r}. Pass that value in a template."
+                )
+
+
+def describe_ending(status: int) -> str:
+    if status > 0:
+        return f"It exited with status {status}"
+    return f"It was killed by signal {-status} ({signal.strsignal(-status)})"

@@ -1,0 +1,147 @@
+"""One run of a program: its folder, its arguments, and what came of it."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path, PurePath
+from typing import Any
+
+from torchgradent.running import printed
+from torchgradent.running.calls import SimulatorError
+from torchgradent.running.case import Case
+from torchgradent.running.process import describe_ending, supervised
+from torchgradent.running.reading import Reader, Reading, Wanted
+from torchgradent.running.templates import Place, as_received, fill, places
+
+OWN_FILES = INPUTS, STDOUT, STDERR = "inputs.json", "stdout.txt", "stderr.txt"
+
+
+class ProgramFailed(RuntimeError):
+    """The program ran, and gave no result."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """A `Command` once its paths are settled.
+
+    Attributes:
+        arguments: With `{name}` for an input.
+        starts: For each argument, the folder that it is a path from, or `""`.
+        directory: Where the runs' folders go.
+        case: What each of those gets a copy of.
+        stdin, results: Paths within them.
+        hint: What to add to the reason for a failure.
+    """
+
+    arguments: list[str]
+    starts: list[str]
+    directory: Path
+    case: Case
+    stdin: PurePath | None = None
+    results: PurePath | None = None
+    extract: Mapping[str, re.Pattern[str]] = field(default_factory=dict)
+    curves: tuple[str, ...] = ()
+    fail_on: tuple[re.Pattern[str], ...] = ()
+    hint: str = ""
+
+    def texts(self) -> Iterator[str]:
+        yield from self.arguments
+        yield from (template.text for template in self.case.files.values())
+
+    def places(self, inputs: Collection[str]) -> dict[str, list[Place]]:
+        """The different places of each input that has any."""
+        found = defaultdict(list)
+        for place in dict.fromkeys(p for text in self.texts() for p in places(text, inputs)):
+            found[place.name].append(place)
+        return dict(found)
+
+    def received(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The values as the program gets them, once the format specs have rounded them."""
+        used = self.places(values)
+        return {name: as_received(value, used.get(name, ())) for name, value in values.items()}
+
+    def filled_arguments(self, values: Mapping[str, Any]) -> list[str]:
+        return [
+            os.path.join(start, fill(argument, values, is_argument=True))
+            for argument, start in zip(self.arguments, self.starts, strict=True)
+        ]
+
+    def run(self, values: Mapping[str, Any], wanted: Wanted, prefix: str = "run") -> Reading:
+        """Raises `ProgramFailed` if the run fails, and `SimulatorError` if it cannot be made."""
+        folder = None
+        try:
+            values = self.received(values)
+            arguments = self.filled_arguments(values)
+            folder = self._new_folder(prefix)
+            self.case.write(folder, values)
+            (folder / INPUTS).write_text(json.dumps(values, indent=1) + "\n")
+            report = supervised(arguments, folder, self.stdin)
+        except (OSError, ValueError) as error:
+            if folder is not None:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise SimulatorError(f"The run could not be set up: {error}") from error
+        if "error" in report:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise unstartable(self.arguments[0], report["error"])
+        if "status" not in report:
+            raise subprocess.CalledProcessError(-signal.SIGTERM, arguments)  # It was interrupted.
+        if report["status"]:
+            ending, line = describe_ending(report["status"]), self._error_line(folder)
+            raise self._failure(f"{line}. {ending}" if line else ending, folder)
+        return self.read(folder, wanted)
+
+    def read(self, folder: Path, wanted: Wanted) -> Reading:
+        """The result of a run whose program has ended well."""
+        if line := self._error_line(folder):
+            raise ProgramFailed(f"{line} (in {folder.name})")
+        path = folder / (self.results or STDOUT)
+        try:
+            reading = Reader(path, self.results is None, wanted, self.extract, self.curves).read()
+        except (OSError, ValueError) as error:
+            problem = "it was not written" if isinstance(error, FileNotFoundError) else error
+            what = f"There is no result in {self.results or 'stdout'}: {problem}"
+            raise self._failure(what, folder) from None
+        reading.folder = str(folder)
+        if reading.problem:
+            reading.problem = f"The result in {path} is in doubt. {reading.problem}"
+        return reading
+
+    def _error_line(self, folder: Path) -> str | None:
+        """The first line that `fail_on` finds."""
+        paths = [folder / name for name in (STDOUT, STDERR, self.results) if name]
+        for path in filter(Path.is_file, paths):
+            for pattern in self.fail_on:
+                if match := next(printed.matches(pattern, path), None):
+                    return (printed.line_of(match) or match[0].strip())[:300]
+        return None
+
+    def _new_folder(self, prefix: str) -> Path:
+        self.directory.mkdir(parents=True, exist_ok=True)
+        numbers = count(sum(name.startswith(prefix) for name in os.listdir(self.directory)) + 1)
+        while True:
+            with suppress(FileExistsError):
+                (folder := self.directory / f"{prefix}-{next(numbers):04}").mkdir()
+                return folder
+
+    def _failure(self, what: str, folder: Path) -> ProgramFailed:
+        said = printed.tail(folder / STDERR, 600).strip() if (folder / STDERR).exists() else ""
+        return ProgramFailed(
+            " ".join(filter(None, [f"{what[:400]}, in {folder.name}.", self.hint, said]))
+        )
+
+
+def unstartable(program: str, why: str) -> SimulatorError:
+    hint = "" if os.path.dirname(program) else f" If it is in this folder, write ./{program}."
+    return SimulatorError(
+        f"The program {program!r} could not be started: {why or 'it was not found'}.{hint}"
+    )
