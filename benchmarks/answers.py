@@ -19,11 +19,21 @@ from benchmarks.release_worker import hypercube, seconds, unit_design
 from benchmarks.results import Results, parser, print_table, seed_range
 
 # These are quick enough to give the true share.
-QUICK = [real.steam_enthalpy, real.supercritical_cp, real.flash_vapour, real.two_phase_pipe]
-QUICK += [real.tube_column, real.stirred_tank, real.power_price, real.etalon]
+QUICK = [
+    real.NAMED["steam_enthalpy"],
+    real.NAMED["supercritical_cp"],
+    real.NAMED["flash_vapour"],
+    real.NAMED["two_phase_pipe"],
+]
+QUICK += [
+    real.NAMED["tube_column"],
+    real.NAMED["stirred_tank"],
+    real.NAMED["power_price"],
+    real.NAMED["etalon"],
+]
 
 
-@real.over(*[(-math.pi, math.pi)] * 3)
+@real.base.over(*[(-math.pi, math.pi)] * 3)
 def ishigami(x, y, z):
     return math.sin(x) * (1 + 0.1 * z**4) + 7 * math.sin(y) ** 2
 
@@ -93,7 +103,12 @@ def main() -> None:
     print_table(["exceedance", "intervals that hold", "width"], table)
 
     table = []
-    for simulator in (ishigami, real.two_phase_pipe, real.power_price, real.etalon):
+    for simulator in (
+        ishigami,
+        real.NAMED["two_phase_pipe"],
+        real.NAMED["power_price"],
+        real.NAMED["etalon"],
+    ):
         found = rows(indices, simulator)
         table.append(
             [simulator.name, max(r["worst"] for r in found), mean(r["held"] for r in found)]

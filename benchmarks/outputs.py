@@ -65,15 +65,15 @@ def unrelated(U: np.ndarray) -> np.ndarray:
     """Three real responses on one square, each with its sharp feature somewhere else."""
     turned = np.column_stack([U[:, 1], 1 - U[:, 0]])
     parts = (
-        real.steam_enthalpy(U),
-        real.supercritical_cp(turned),
-        real.refrigerant_density(1 - turned[:, ::-1] ** 2),
+        real.NAMED["steam_enthalpy"](U),
+        real.NAMED["supercritical_cp"](turned),
+        real.NAMED["refrigerant_density"](1 - turned[:, ::-1] ** 2),
     )
     return np.column_stack(parts)
 
 
 def several(simulator: Callable, seed: int) -> dict[str, float]:
-    X, U = real.latin_hypercube(80, 2, seed), real.steam_props.test_set[0]
+    X, U = real.latin_hypercube(80, 2, seed), real.NAMED["steam_props"].test_set[0]
     Y, truth = simulator(X), simulator(U)
     names = [f"y{j}" for j in range(Y.shape[1])]
     design, seconds = fitted(X, Y, seed, outputs=names)
@@ -90,13 +90,13 @@ def several(simulator: Callable, seed: int) -> dict[str, float]:
 
 
 def campaign(seed: int, budget: int = 60) -> dict[str, float]:
-    (U, truth), names = real.steam_props.test_set, list("abcd")
+    (U, truth), names = real.NAMED["steam_props"].test_set, list("abcd")
     design = tg.SequentialDesign(box(2), seed, outputs=names)
-    together = design.run(real.steam_props, budget, progress=False).predict(U)
+    together = design.run(real.NAMED["steam_props"], budget, progress=False).predict(U)
     ratios = {}
     for j, name in enumerate(names):
         own = tg.SequentialDesign(box(2), seed)
-        own.run(lambda x, j=j: real.steam_props(x)[j], budget, progress=False)
+        own.run(lambda x, j=j: real.NAMED["steam_props"](x)[j], budget, progress=False)
         alone = error(own.predict(U)["y"].mean, truth[:, j])
         ratios[f"output {j}"] = error(together[name].mean, truth[:, j]) / alone
     return ratios
@@ -134,7 +134,9 @@ def curve(simulator: real.Simulator, seed: int) -> dict[str, float]:
 def hundred(seed: int) -> dict[str, float]:
     """The values of a curve, shuffled and rescaled, and so not known to be one."""
     X, generator = real.latin_hypercube(200, 4, seed), np.random.default_rng(seed)
-    Y = generator.permutation(real.ignition(X), axis=1) * 10 ** generator.uniform(-3, 3, 100)
+    Y = generator.permutation(real.NAMED["ignition"](X), axis=1) * 10 ** generator.uniform(
+        -3, 3, 100
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         seconds = fitted(X, Y, seed, outputs=[f"y{j}" for j in range(100)])[1]
@@ -143,34 +145,38 @@ def hundred(seed: int) -> dict[str, float]:
 
 def fluids(each: int, seed: int) -> dict[str, float]:
     U, runs = (
-        real.steam_props.test_set[0],
+        real.NAMED["steam_props"].test_set[0],
         [real.latin_hypercube(each, 2, 3 * seed + k) for k in range(3)],
     )
-    outputs = [real.refrigerant_density(X, fluid=f) for X, f in zip(runs, FLUIDS, strict=True)]
+    outputs = [
+        real.NAMED["refrigerant_density"](X, fluid=f) for X, f in zip(runs, FLUIDS, strict=True)
+    ]
     points = [[*x, fluid] for X, fluid in zip(runs, FLUIDS, strict=True) for x in X]
     design, _ = fitted(points, np.concatenate(outputs), seed, box(2) | {"fluid": tg.Choice(FLUIDS)})
     ratios = []
     for X, y, fluid in zip(runs, outputs, FLUIDS, strict=True):
-        truth = real.refrigerant_density(U, fluid=fluid)
+        truth = real.NAMED["refrigerant_density"](U, fluid=fluid)
         ours = design.predict({"x0": U[:, 0], "x1": U[:, 1], "fluid": fluid})["y"].mean
         ratios.append(error(ours, truth) / error(fitted(X, y, seed)[0].predict(U)["y"].mean, truth))
     return {"error": geometric_mean(ratios)}
 
 
 def noise(seed: int) -> dict[str, float]:
-    X, (U, truth) = real.latin_hypercube(100, 2, seed), real.steam_enthalpy.test_set
-    y = real.steam_enthalpy(X) + np.random.default_rng(seed).normal(0, 0.05 * np.ptp(truth), len(X))
+    X, (U, truth) = real.latin_hypercube(100, 2, seed), real.NAMED["steam_enthalpy"].test_set
+    y = real.NAMED["steam_enthalpy"](X) + np.random.default_rng(seed).normal(
+        0, 0.05 * np.ptp(truth), len(X)
+    )
     ours = fitted(X, y, seed, noisy=True)[0].predict(U)["y"]
     rival = error(botorch_mean(X, y, U, False), truth)
     return {"error": error(ours.mean, truth) / rival, "coverage": covered(ours, truth)}
 
 
 CASES = {
-    "shared": partial(several, real.steam_props),
+    "shared": partial(several, real.NAMED["steam_props"]),
     "unrelated": partial(several, unrelated),
     "campaign": campaign,
-    "ignition": partial(curve, real.ignition),
-    "boiling": partial(curve, real.boiling_channel),
+    "ignition": partial(curve, real.NAMED["ignition"]),
+    "boiling": partial(curve, real.NAMED["boiling_channel"]),
     "hundred": hundred,
     "fluids-40": partial(fluids, 40),
     "fluids-8": partial(fluids, 8),

@@ -37,7 +37,7 @@ LARGE = {
 
 def measure(side: str, task: str, name: str, options: dict, seed: int) -> dict:
     """In a process of its own, so that its peak memory is its own too."""
-    folder = ROOT if side == "checkout" else real.CACHE / RELEASE
+    folder = ROOT if side == "checkout" else real.base.CACHE / RELEASE
     if not (folder / "torchgradent").exists():
         folder.mkdir(parents=True, exist_ok=True)
         command = ["git", "archive", RELEASE, "torchgradent"]
@@ -87,7 +87,7 @@ def approximation(results: Results, seeds: range) -> None:
 
 def against_vecchia(n: int, low: str, iterations: int, seed: int) -> dict:
     """dgpsi on the runs that `LARGE` has."""
-    simulator, rival = real.flash_vapour, Dgpsi(low)
+    simulator, rival = real.NAMED["flash_vapour"], Dgpsi(low)
     X, (U, truth) = hypercube(n, simulator.dim, seed), simulator.test_set
     rival.fit(X[:60], X[:60].sum(-1), seed, 2, vecchia=True)  # Has it compile.
     start = rival.seconds

@@ -136,7 +136,7 @@ def exact_fit(simulator: real.Simulator, seed: int, n: int) -> dict:
 
 if __name__ == "__main__":
     task, name, options = json.loads(sys.argv[1])
-    chosen, warm = getattr(real, name), hypercube(12, 2, 0)
+    chosen, warm = real.NAMED[name], hypercube(12, 2, 0)
     chosen(hypercube(1, chosen.dim, 0))  # Neither loading it nor importing torch is timed.
     tg.SingleTaskDeepGP(warm, warm.sum(-1))
     print(json.dumps(globals()[task](chosen, **options)))

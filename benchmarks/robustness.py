@@ -65,16 +65,18 @@ def kills(seed: int) -> dict[str, int]:
 
 
 def failure_map(seed: int) -> dict[str, float]:
-    design = tg.SequentialDesign(box(3), seed).run(real.voltage_collapse, 80, progress=False)
-    U, truth = real.voltage_collapse.test_set
+    design = tg.SequentialDesign(box(3), seed).run(
+        real.NAMED["voltage_collapse"], 80, progress=False
+    )
+    U, truth = real.NAMED["voltage_collapse"].test_set
     right = np.mean((design.prob_failure(U) > 0.5) == np.isnan(truth))
     return {"classified rightly": float(right), "failed runs": 80 - len(design.train_X)}
 
 
 def false_alarms(seed: int) -> dict[str, int]:
     counts = {}
-    for simulator in (getattr(real, name) for name in real.__all__):
-        outputs = list("abcd") if simulator is real.steam_props else None
+    for simulator in (real.NAMED[name] for name in real.__all__):
+        outputs = list("abcd") if simulator is real.NAMED["steam_props"] else None
         design = tg.SequentialDesign(box(simulator.dim), seed, outputs=outputs)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

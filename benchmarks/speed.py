@@ -13,7 +13,7 @@ from benchmarks.dgpsi_client import Dgpsi
 from benchmarks.release_worker import campaign, hypercube, seconds
 from benchmarks.results import Results, parser, print_table, seed_range
 
-CASES = {100: real.supercritical_cp, 300: real.two_phase_pipe}
+CASES = {100: real.NAMED["supercritical_cp"], 300: real.NAMED["two_phase_pipe"]}
 
 
 def whole_score(model: tg.SingleTaskDeepGP, X: torch.Tensor) -> object:

@@ -1,0 +1,83 @@
+"""Measures one setting, with whichever torchgradent is first on the path: a job for each line."""
+
+from __future__ import annotations
+
+import json
+import sys
+import time
+import warnings
+
+import numpy as np
+
+import torchgradent as tg
+from benchmarks.metrics import value_scores
+from benchmarks.simulators import NAMED, Simulator, cached, latin_hypercube
+
+
+def fixed_runs(simulator: Simulator, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    X = latin_hypercube(min(40 * simulator.dim, 200), simulator.dim, seed)
+    return X, cached(f"{simulator.name}-{seed}", lambda: simulator(X))
+
+
+def budget(simulator: Simulator) -> int:
+    return 60 if simulator.dim <= 3 else 90 if simulator.dim <= 5 else 120
+
+
+def new_design(simulator: Simulator, seed: int) -> tg.SequentialDesign:
+    return tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed)
+
+
+def scores(design: tg.SequentialDesign, simulator: Simulator) -> dict[str, float]:
+    U, truth = simulator.test_set
+    found = design.predict(U)["y"]
+    return value_scores(found.mean, found.sd**2, truth) | {"estimate": design.estimate_error()}
+
+
+def fitted(simulator: Simulator, seed: int, X: np.ndarray, y: np.ndarray) -> dict[str, float]:
+    design, start = new_design(simulator, seed), time.process_time()
+    design.tell(X, y)
+    _ = design.model
+    return {"seconds": time.process_time() - start} | scores(design, simulator)
+
+
+def fixed(simulator: Simulator, seed: int) -> dict:
+    return fitted(simulator, seed, *fixed_runs(simulator, seed))
+
+
+def campaign(simulator: Simulator, seed: int) -> dict:
+    """Scored at a third, two thirds and the end of its runs after the start, and fitted afresh."""
+    design, start, stages, seconds = new_design(simulator, seed), 5 * simulator.dim, [], 0.0
+
+    def run(x) -> float:
+        nonlocal seconds
+        before, y = time.process_time(), float(simulator(x))
+        seconds -= time.process_time() - before
+        return y
+
+    for third in (1, 2, 3):
+        before = time.process_time()
+        _ = design.run(run, start + (budget(simulator) - start) * third // 3, progress=False).model
+        seconds += time.process_time() - before
+        stages.append(scores(design, simulator))
+    fresh = fitted(simulator, seed, design.train_X.numpy(), design.train_Y.numpy())
+    return stages[-1] | {
+        "seconds": seconds,
+        "stages": [[stage["error"], stage["coverage"]] for stage in stages],
+        "fresh_error": fresh["error"],
+    }
+
+
+def switch_off(steps: list[str]) -> None:
+    from torchgradent.training.recipe import RECIPES
+
+    RECIPES["default"] = RECIPES["default"].without(*steps)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:]:
+        switch_off(sys.argv[1:])
+    for line in sys.stdin:
+        task, name, seed = json.loads(line)
+        measure = {"fixed": fixed, "campaign": campaign}[task]
+        print(json.dumps(measure(NAMED[name], seed)), flush=True)

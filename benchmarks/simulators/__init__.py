@@ -1,0 +1,46 @@
+"""Real simulators. Each maps `n x d` points of the unit cube to outputs."""
+
+from benchmarks.simulators import chemistry, electrical, fluids, life, mechanics, published
+from benchmarks.simulators.base import Simulator, cached, latin_hypercube
+
+__all__ = ["NAMED", "REPORTING", "SHAPES", "TUNING", "Simulator", "cached", "latin_hypercube"]
+
+NAMED = {
+    name: value
+    for module in (chemistry, electrical, fluids, life, mechanics, published)
+    for name, value in vars(module).items()
+    if isinstance(value, Simulator)
+}
+# By the shape of the response: those that the defaults are tuned on, and those that are only
+# reported.
+_SETS = {
+    "jump": (
+        "steam_enthalpy toggle_switch duffing stirred_tank pipe_friction",
+        "coolant_viscosity budworm snap_through",
+    ),
+    "steep": ("", "ignited drag_crisis"),
+    "jumps": ("two_phase_pipe neuron whirling_pendulum", "ice_line"),
+    "terraces": ("power_price column_cost", ""),
+    "kinks": (
+        "flash_vapour equilibrium_co epidemic tube_column brusselator",
+        "condensate shaded_panel dispatch_cost",
+    ),
+    "ridge": ("supercritical_cp etalon co2_sound tuned_damper", "tunnel_diode"),
+    "waves": ("robot_arm", "predator_prey"),
+    "smooth": ("borehole piston otl_circuit solar_cell", "wing_weight sulfur"),
+}
+TUNING, REPORTING = (
+    [NAMED[name] for names in _SETS.values() for name in names[i].split()] for i in range(2)
+)
+SHAPES = {name: shape for shape, names in _SETS.items() for name in " ".join(names).split()}
+
+# Those of the tables in the manual, and the ones among them that were not tuned on.
+HELD_OUT = [NAMED[name] for name in ("stirred_tank", "neuron", "power_price", "etalon")]
+ALL = [
+    NAMED[name] for name in ["steam_enthalpy", "supercritical_cp", "flash_vapour", "equilibrium_co"]
+]
+ALL += [
+    NAMED[name]
+    for name in ["two_phase_pipe", "toggle_switch", "duffing", "epidemic", "tube_column"]
+]
+ALL += HELD_OUT
