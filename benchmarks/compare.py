@@ -47,34 +47,39 @@ def snapshot(version: str) -> Path:
     return folder
 
 
-def measured(
-    setting: str, task: str, names: Sequence[str], seeds: Sequence[int], workers: int
-) -> dict[str, list[dict]]:
-    """By simulator, a row of scores for each seed."""
-    version, *steps = setting.split("-")
+def run_jobs(version: str, wanted: Sequence[dict], workers: int) -> list[dict]:
+    """The scores of each job: a `task`, the steps to go `without`, a `simulator` and a `seed`."""
     folder = snapshot(version)
     results, jobs = Results(folder / "results.jsonl"), queue.SimpleQueue[dict | None]()
-    key = {"task": task, "without": sorted(steps)}
-    wanted = [key | {"simulator": name, "seed": seed} for seed in seeds for name in names]
     missing = [job for job in wanted if not results.select(**job)]
     for job in [*missing, *[None] * workers]:
         jobs.put(job)
 
     def work(_: int) -> None:
-        command = [sys.executable, "-m", "benchmarks.compare_worker", *steps]
+        command = [sys.executable, "-m", "benchmarks.compare_worker"]
         settings = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with subprocess.Popen(command, cwd=folder, env=settings, text=True, **pipes) as worker:
             while job := jobs.get():
-                print(json.dumps([task, job["simulator"], job["seed"]]), file=worker.stdin)
-                worker.stdin.flush()
+                print(json.dumps(job), file=worker.stdin, flush=True)
                 if not (line := worker.stdout.readline()):
-                    raise RuntimeError(f"The worker for {setting} failed on {job}.")
+                    raise RuntimeError(f"The worker for {version} failed on {job}.")
                 results.ensure(lambda line=line: json.loads(line), **job)
 
     with ThreadPoolExecutor(workers) as pool:
         list(pool.map(work, range(min(workers, len(missing)))))
-    return {name: results.rows(seeds, **key, simulator=name) for name in names}
+    return [results.select(**job)[0] for job in wanted]
+
+
+def measured(
+    setting: str, task: str, names: Sequence[str], seeds: Sequence[int], workers: int
+) -> dict[str, list[dict]]:
+    """By simulator, a row of scores for each seed."""
+    version, *steps = setting.split("-")
+    key = {"task": task, "without": sorted(steps)}
+    jobs = [key | {"simulator": name, "seed": seed} for seed in seeds for name in names]
+    rows = run_jobs(version, jobs, workers)
+    return {name: [row for row in rows if row["simulator"] == name] for name in names}
 
 
 def typical(rows: dict[str, list[dict]], score: str) -> np.ndarray:
@@ -104,18 +109,28 @@ def summary(setting: str, rows: dict[str, list[dict]], baseline: dict[str, list[
     return line
 
 
-def main() -> None:
-    flags = argparse.ArgumentParser("python -m benchmarks.compare", description=__doc__)
-    flags.add_argument("settings", nargs="+")
+def parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    flags = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
     flags.add_argument("--task", choices=["fixed", "campaign"], default="fixed")
     flags.add_argument("--set", choices=SETS, default="tuning")
     flags.add_argument("--only", nargs="+", help="only these simulators, or shapes")
-    flags.add_argument("--seeds", type=int, default=3)
+    flags.add_argument("--inputs", type=int, default=12, help="the most that a simulator may have")
     flags.add_argument("--workers", type=int, default=2)
+    return flags
+
+
+def chosen_names(args: argparse.Namespace) -> list[str]:
+    names = [simulator.name for simulator in SETS[args.set] if simulator.dim <= args.inputs]
+    return [name for name in names if not args.only or {name, SHAPES[name]} & {*args.only}]
+
+
+def main() -> None:
+    flags = parser("compare", __doc__)
+    flags.add_argument("settings", nargs="+")
+    flags.add_argument("--seeds", type=int, default=3)
     flags.add_argument("--each", action="store_true", help="show each simulator's ratio too")
     args = flags.parse_args()
-    names = [simulator.name for simulator in SETS[args.set]]
-    names = [name for name in names if not args.only or {name, SHAPES[name]} & {*args.only}]
+    names = chosen_names(args)
     found = {
         setting: measured(setting, args.task, names, range(args.seeds), args.workers)
         for setting in args.settings

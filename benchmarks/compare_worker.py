@@ -6,6 +6,7 @@ import json
 import sys
 import time
 import warnings
+from unittest.mock import patch
 
 import numpy as np
 
@@ -67,17 +68,17 @@ def campaign(simulator: Simulator, seed: int) -> dict:
     }
 
 
-def switch_off(steps: list[str]) -> None:
+def measure(task: str, without: list[str], simulator: str, seed: int) -> dict:
+    run = {"fixed": fixed, "campaign": campaign}[task]
+    if not without:
+        return run(NAMED[simulator], seed)
     from torchgradent.training.recipe import RECIPES
 
-    RECIPES["default"] = RECIPES["default"].without(*steps)
+    with patch.dict(RECIPES, default=RECIPES["default"].without(*without)):
+        return run(NAMED[simulator], seed)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    if sys.argv[1:]:
-        switch_off(sys.argv[1:])
     for line in sys.stdin:
-        task, name, seed = json.loads(line)
-        measure = {"fixed": fixed, "campaign": campaign}[task]
-        print(json.dumps(measure(NAMED[name], seed)), flush=True)
+        print(json.dumps(measure(**json.loads(line))), flush=True)

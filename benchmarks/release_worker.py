@@ -128,7 +128,7 @@ def means(_: real.Simulator, seed: int, path: str) -> dict:
 
 
 def exact_fit(simulator: real.Simulator, seed: int, n: int) -> dict:
-    from torchgradent.models import inducing
+    from torchgradent.training import inducing
 
     inducing.MAX_EXACT = n
     return fit(simulator, seed, n)

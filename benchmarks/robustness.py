@@ -34,7 +34,7 @@ def keep_running(path: Path, log: Path) -> None:
 
 def kills(seed: int) -> dict[str, int]:
     context, moments = multiprocessing.get_context("forkserver"), random.Random(seed)
-    context.set_forkserver_preload(["benchmarks.outputs", "torchgradent.design.sequential"])
+    context.set_forkserver_preload(["benchmarks.outputs", "torchgradent.design.sequential_design"])
     counts = dict.fromkeys(["kills", "reported", "lost", "doubled", "unreadable", "mid-write"], 0)
     with tempfile.TemporaryDirectory() as folder:
         for kill in range(KILLS):
@@ -75,7 +75,7 @@ def failure_map(seed: int) -> dict[str, float]:
 
 def false_alarms(seed: int) -> dict[str, int]:
     counts = {}
-    for simulator in (real.NAMED[name] for name in real.__all__):
+    for simulator in (real.NAMED[name] for name in real.AWKWARD):
         outputs = list("abcd") if simulator is real.NAMED["steam_props"] else None
         design = tg.SequentialDesign(box(simulator.dim), seed, outputs=outputs)
         with warnings.catch_warnings(record=True) as caught:

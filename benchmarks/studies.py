@@ -18,7 +18,7 @@ from benchmarks.problems import PROBLEMS, Problem, on_unit_cube
 from benchmarks.release_worker import hypercube
 from benchmarks.results import Results, parser, print_table, seed_range
 from benchmarks.tgp import treed_gp
-from torchgradent.design.settings import Settings
+from torchgradent.campaign.settings import Settings
 from torchgradent.test_functions import Plateau
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, settings
 
 import torchgradent as tg
 from tests.helpers import LOWER, WIDTH, cliff, points
-from torchgradent.models.presets import PRESETS
+from torchgradent.training.recipe import RECIPES
 
 settings.register_profile(
     "seeded",
@@ -21,12 +21,12 @@ settings.load_profile("seeded")
 @pytest.fixture
 def brief_training(monkeypatch):
     """The real training, cut to a few iterations, for tests that are not about accuracy."""
-    for name, preset in PRESETS.items():
+    for name, recipe in RECIPES.items():
         schedules = {
-            k: replace(getattr(preset, k), iterations=min(4, getattr(preset, k).iterations), few=0)
-            for k in ("fit", "update", "review")
+            kind: replace(own, iterations=min(4, own.iterations), steps=own.steps - {"longer_fit"})
+            for kind, own in recipe.schedules.items()
         }
-        monkeypatch.setitem(PRESETS, name, replace(preset, **schedules))
+        monkeypatch.setitem(RECIPES, name, replace(recipe, schedules=schedules))
 
 
 @pytest.fixture(scope="session")

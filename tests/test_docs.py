@@ -71,8 +71,10 @@ OTHER_TUTORIALS = sorted(set(ROOT.glob("tutorials/*.py")) - {ROOT / "tutorials/f
 
 @pytest.mark.parametrize("script", OTHER_TUTORIALS, ids=lambda script: script.name)
 def test_tutorials_run(script, capsys, monkeypatch, brief_training):
-    monkeypatch.setattr("torchgradent.models.inducing.MAX_EXACT", 100)  # Keeps the large one short.
-    monkeypatch.setattr("torchgradent.models.inducing.FIRST_STAGE", 80)
+    monkeypatch.setattr(
+        "torchgradent.training.inducing.MAX_EXACT", 100
+    )  # Keeps the large one short.
+    monkeypatch.setattr("torchgradent.training.inducing.FIRST_STAGE", 80)
     runpy.run_path(str(script))
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed)

@@ -4,6 +4,7 @@ import io
 import json
 import lzma
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -185,5 +186,5 @@ def test_adapters_and_commands(tmp_path, brief_training):
     assert_near(hosts["regressor"].predict(np.array(EXPECTED["at"])), EXPECTED["regressor"])
     assert 0 <= hosts["generator"].suggest(1)[0]["a"] <= 1
     assert len(hosts["generator"].design.train_X) == 5
-    hosts["command"]._directory = tmp_path
+    hosts["command"]._program = replace(hosts["command"]._program, directory=tmp_path)
     assert hosts["command"](T=300.5, P=2.0) == [300.5, 2.0]

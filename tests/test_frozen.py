@@ -154,8 +154,8 @@ def test_the_file_runs_on_the_oldest_runtime(design, tmp_path):
 def other_model(kind, monkeypatch):
     X = points(60)
     if kind == "large":
-        monkeypatch.setattr("torchgradent.models.inducing.MAX_EXACT", 30)
-        monkeypatch.setattr("torchgradent.models.inducing.FIRST_STAGE", 25)
+        monkeypatch.setattr("torchgradent.training.inducing.MAX_EXACT", 30)
+        monkeypatch.setattr("torchgradent.training.inducing.FIRST_STAGE", 25)
     if kind == "linked":
         return tg.LinkedGP(stock_gp(X, cliff(X)), stock_gp(X[:, :1], X[:, 0].sin()))
     if kind == "stationary":

@@ -9,22 +9,25 @@ from pathlib import Path
 import torchgradent as tg
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["maths", "posteriors", "inference", "models", "acquisition"]
-LAYERS += ["tables", "storage", "running", "design", "analysis", "exporting", "report"]
-EDGES = ["analysis", "cli", "plots"]
-SHARED = ["_checks", "_fields", "_limits", "_points", "_warn"]
+LAYERS = ["maths", "posteriors", "space", "emulators", "inference", "training", "models"]
+LAYERS += ["acquisition", "tables", "storage", "running", "campaign", "surrogate", "design"]
+LAYERS += ["analysis", "exporting", "report"]
+EDGES = ["adapters", "analysis", "cli", "exporting", "plots", "report"]
+SHARED = ["_checks", "_compat.formats", "_internals", "_limits", "_values", "_warn"]
+
+
+def imports_of(layer):
+    for file in (ROOT / "torchgradent" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            package, _, module = (getattr(node, "module", None) or "").partition(".")
+            if package == "torchgradent" and module not in ("", *SHARED):
+                yield module.partition(".")[0]
 
 
 def test_each_layer_imports_only_from_those_before_it():
     for position, layer in enumerate(LAYERS):
-        for file in (ROOT / "torchgradent" / layer).glob("*.py"):
-            modules = [
-                n.module
-                for n in ast.walk(ast.parse(file.read_text()))
-                if isinstance(n, ast.ImportFrom)
-            ]
-            used = {m.split(".")[1] for m in modules if m.startswith("torchgradent.")}
-            assert used <= {*LAYERS[: position + 1], *SHARED}, file
+        assert {*imports_of(layer)} <= {*LAYERS[: position + 1]}, layer
+    assert {*imports_of("campaign")}.isdisjoint({"emulators", "training", "models"})
 
 
 def test_tables_and_storage_work_without_torch():
@@ -40,10 +43,8 @@ def test_tables_and_storage_work_without_torch():
 
 def test_the_edges_and_the_runner_use_public_names_only():
     package = ROOT / "torchgradent"
-    for file in [
-        *(f for k in EDGES for f in package.glob(f"{k}/*.py")),
-        package / "design/loop.py",
-    ]:
+    edges = [file for layer in EDGES for file in package.glob(f"{layer}/*.py")]
+    for file in {*edges, package / "design/loop.py"} - {package / "adapters/ax_folds.py"}:
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 assert ast.unparse(node.value) == "self" or node.attr == "_replace", file

@@ -173,8 +173,8 @@ def test_a_report_of_few_runs_keeps_text_as_text(runs, inputs, browser):
 
 
 def test_a_report_of_many_runs(browser, monkeypatch):
-    monkeypatch.setattr("torchgradent.models.inducing.MAX_EXACT", 40)
-    monkeypatch.setattr("torchgradent.models.inducing.FIRST_STAGE", 40)
+    monkeypatch.setattr("torchgradent.training.inducing.MAX_EXACT", 40)
+    monkeypatch.setattr("torchgradent.training.inducing.FIRST_STAGE", 40)
     design, X = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)}), points(10_000)
     design.tell(X, cliff(X))
     assert report_of(design, browser).locator(".runs tbody tr").count() == 10_000

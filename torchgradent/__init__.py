@@ -1,60 +1,46 @@
 """Deep GP emulators and gradient-entropy designs for simulators with cliffs."""
 
-import sys
-from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from torchgradent._fields import Choice, Integer
-    from torchgradent.acquisition.gradent import GradEnt
-    from torchgradent.acquisition.optimize import optimize_acqf_pareto
-    from torchgradent.acquisition.rivals import ALC, MICE, VIGF
-    from torchgradent.acquisition.threshold import estimate_threshold
-    from torchgradent.design.sequential import SequentialDesign
-    from torchgradent.exporting.file import export
-    from torchgradent.models.base import gradient_posterior
-    from torchgradent.models.deep_gp import SingleTaskDeepGP
-    from torchgradent.models.linked_gp import LinkedGP
-    from torchgradent.posteriors.gradient import GradientPosterior
-    from torchgradent.running.command import Command
+from torchgradent import _compat
 
-__all__ = [
-    "ALC",
-    "MICE",
-    "VIGF",
-    "Choice",
-    "Command",
-    "GradEnt",
-    "GradientPosterior",
-    "Integer",
-    "LinkedGP",
-    "SequentialDesign",
-    "SingleTaskDeepGP",
-    "estimate_threshold",
-    "export",
-    "gradient_posterior",
-    "optimize_acqf_pareto",
-]
+if TYPE_CHECKING:
+    from torchgradent.acquisition.gradent import GradEnt as GradEnt
+    from torchgradent.acquisition.optimize import optimize_acqf_pareto as optimize_acqf_pareto
+    from torchgradent.acquisition.rivals import ALC as ALC
+    from torchgradent.acquisition.rivals import MICE as MICE
+    from torchgradent.acquisition.rivals import VIGF as VIGF
+    from torchgradent.acquisition.threshold import estimate_threshold as estimate_threshold
+    from torchgradent.design.sequential_design import SequentialDesign as SequentialDesign
+    from torchgradent.exporting.file import export as export
+    from torchgradent.models.base import gradient_posterior as gradient_posterior
+    from torchgradent.models.deep import SingleTaskDeepGP as SingleTaskDeepGP
+    from torchgradent.models.linked_gp import LinkedGP as LinkedGP
+    from torchgradent.posteriors.gradient import GradientPosterior as GradientPosterior
+    from torchgradent.running.commands import Command as Command
+    from torchgradent.space.fields import Choice as Choice
+    from torchgradent.space.fields import Integer as Integer
 
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
     "ALC": "acquisition.rivals",
     "MICE": "acquisition.rivals",
     "VIGF": "acquisition.rivals",
-    "Choice": "_fields",
-    "Command": "running.command",
-    "Integer": "_fields",
+    "Choice": "space.fields",
+    "Command": "running.commands",
     "GradEnt": "acquisition.gradent",
     "GradientPosterior": "posteriors.gradient",
+    "Integer": "space.fields",
     "LinkedGP": "models.linked_gp",
-    "SequentialDesign": "design.sequential",
-    "SingleTaskDeepGP": "models.deep_gp",
+    "SequentialDesign": "design.sequential_design",
+    "SingleTaskDeepGP": "models.deep",
     "estimate_threshold": "acquisition.threshold",
     "export": "exporting.file",
     "gradient_posterior": "models.base",
     "optimize_acqf_pareto": "acquisition.optimize",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
@@ -62,9 +48,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name in ("GradEnt", "SingleTaskDeepGP") and "ax.api.client" in sys.modules:
-        with suppress(ImportError):  # Unless Ax knows them, saving a client fails halfway.
-            import_module(f"{__name__}.adapters.ax")
+    _compat.on_first_use(name)
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

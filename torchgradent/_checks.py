@@ -7,12 +7,12 @@ from collections.abc import Callable, Collection
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchgradent._fields import as_number
 from torchgradent._limits import MAX_INPUTS, MAX_OUTPUTS
-from torchgradent._points import Gate, as_array
+from torchgradent._values import as_number, plain
 
 
 def as_float64(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -64,23 +64,6 @@ def check_finite(value: Tensor, name: str) -> Tensor:
             f"Expected `{name}` to be finite, but got {value[tuple(index)].item()} at {index}."
         )
     return value
-
-
-def as_points(value: Any, name: str, gate: Gate, device: torch.device | None = None) -> Tensor:
-    """`... x d` points from any form that the gate takes. A tensor keeps its graph."""
-    if isinstance(value, Tensor):
-        return gate.checked(as_float64(value, name, device), name)
-    return as_float64(gate.read(value, name), name, device)
-
-
-def as_rows(value: Any, name: str, gate: Gate, device: torch.device | None = None) -> Tensor:
-    """`n x d` points, at least one."""
-    X = torch.atleast_2d(as_points(value, name, gate, device))
-    if X.ndim != 2 or len(X) == 0:
-        raise ValueError(
-            f"Expected `{name}` of shape n x {X.shape[-1]} with n >= 1, but got {shape_of(X)}."
-        )
-    return X
 
 
 def as_outputs(value: Any, name: str, n: int, m: int | None, device: torch.device) -> Tensor:
@@ -164,3 +147,17 @@ def check_level(value: object) -> float:
     if not math.isfinite(level := as_number(value)):
         raise ValueError(f"Expected `level` to be a finite number, but got {value!r:.80}.")
     return level
+
+
+def as_array(value: Any) -> np.ndarray:
+    """A float64 copy, with NaN for whatever is masked or missing."""
+    if isinstance(value, np.ma.MaskedArray) or hasattr(value, "detach"):
+        value = plain(value)
+    elif isinstance(value, list | tuple) and not all(type(item) is float for item in value):
+        value = [plain(item) for item in value]
+    elif not isinstance(value, list | tuple):
+        value = np.asarray(value)
+        value = plain(value) if value.dtype == object else value
+    if np.iscomplexobj(value) or getattr(getattr(value, "dtype", None), "kind", "f") in "Mm":
+        raise TypeError("not real numbers")
+    return np.array(value, dtype=np.float64)

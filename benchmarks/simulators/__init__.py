@@ -44,3 +44,7 @@ ALL += [
     for name in ["two_phase_pipe", "toggle_switch", "duffing", "epidemic", "tube_column"]
 ]
 ALL += HELD_OUT
+# No warning may be raised on these, whose outputs span decades, jump, or fail.
+_AWKWARD = "equilibrium_co flash_vapour refrigerant_density steam_props supercritical_cp "
+_AWKWARD += "toggle_switch two_phase_pipe voltage_collapse"
+AWKWARD = _AWKWARD.split()

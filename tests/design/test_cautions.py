@@ -141,10 +141,10 @@ def test_a_huge_output_is_named_and_ask_still_answers(size):
         assert "21 successful" in design.summary()
 
 
-@pytest.mark.parametrize("name", real.__all__)
+@pytest.mark.parametrize("name", real.AWKWARD)
 def test_real_simulators_raise_no_false_alarm(name):
     """At any stage of several designs: a campaign sees its outputs one at a time."""
-    simulator = getattr(real, name)
+    simulator = real.NAMED[name]
     for seed in range(5):
         for y in simulator(points(40, simulator.dim, seed)).reshape(40, -1)[:, :4].T:
             y = y[~np.isnan(y)].tolist()

@@ -140,7 +140,7 @@ def test_runs_under_way_are_recorded_even_if_the_callback_raises():
 
 def process_pool():
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchgradent.design.sequential"])
+    context.set_forkserver_preload(["torchgradent.design.sequential_design"])
     return ProcessPoolExecutor(2, context)
 
 

@@ -19,7 +19,7 @@ from tests.design.test_execution import QUIET, statuses
 
 B = {"a": (0, 1), "b": (0, 1)}
 PROCESSES = multiprocessing.get_context("forkserver")
-PROCESSES.set_forkserver_preload(["torchgradent.design.sequential"])
+PROCESSES.set_forkserver_preload(["torchgradent.design.sequential_design"])
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore:Port .* in use")
 
 

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 import torchgradent as tg
 from tests.helpers import UNIT_SQUARE, assert_close, cliff, points, tensor
-from torchgradent.design import proposal, surrogate
+from torchgradent.design.strategies import base
+from torchgradent.surrogate import emulation
 
 
 def campaign(budget, simulator=cliff, bounds=UNIT_SQUARE, **options):
@@ -67,13 +68,13 @@ def test_a_change_of_units_changes_nothing(changes):
 
 @pytest.mark.parametrize("options", [{}, {"delta": 0.05}])
 def test_the_paper_strategy_is_algorithm_1(monkeypatch, options):
-    steps, original = [], proposal.optimize_acqf_pareto
+    steps, original = [], base.optimize_acqf_pareto
 
     def watched(acqf, q, choices, **options):
         steps.append((acqf, choices, options["rule"]))
         return original(acqf, q, choices, **options)
 
-    monkeypatch.setattr(proposal, "optimize_acqf_pareto", watched)
+    monkeypatch.setattr(base, "optimize_acqf_pareto", watched)
     model, previous = campaign(13, strategy="paper", **options).model, None
     assert model.W.shape == (10, 2, 13)
     assert model.output.train_inputs[0].shape[-1] == 2
@@ -229,7 +230,7 @@ def test_a_failed_fit_loses_nothing_and_the_campaign_goes_on(monkeypatch):
     def fail(*_):
         raise torch.linalg.LinAlgError("not positive definite")
 
-    monkeypatch.setattr(surrogate, "fit_surrogate", fail)
+    monkeypatch.setattr(emulation, "fit_surrogate", fail)
     with pytest.warns(UserWarning, match="fills space"):
         assert len(campaign(12).train_X) == 12
 

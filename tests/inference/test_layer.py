@@ -4,8 +4,8 @@ import torch
 
 from tests import oracles
 from tests.helpers import assert_close, cliff, points, tensor
+from torchgradent.inference.hyperprior import Prior, StepLimit, maximise
 from torchgradent.inference.layer import Layer
-from torchgradent.inference.prior import Prior, Stride, maximise
 
 X = points(12)
 Y, NOISE = cliff(X), 0.01 * points(12, 1)[:, 0]
@@ -49,7 +49,7 @@ def test_several_outputs_count_as_independent_draws():
         normal = torch.distributions.MultivariateNormal(0 * Y, covariance(X, theta, True))
         return normal.log_prob(outputs.T).sum() + outputs.numel() / 2 * tensor(2 * torch.pi).log()
 
-    layer = Layer(X, theta, True, NOISE, copies=3)
+    layer = Layer(X, theta, True, NOISE, effective_outputs=3)
     by_X, by_theta = torch.autograd.functional.jacobian(total, (X, theta))
     assert_close(layer.log_density(outputs), total(X, theta))
     assert_close(layer.input_gradient(outputs), by_X)
@@ -57,7 +57,10 @@ def test_several_outputs_count_as_independent_draws():
     assert_close(score, by_theta)
     alone, columns = Layer(X, theta, True, NOISE), outputs.split(1, -1)
     assert_close(information, sum(alone.score_and_information(y)[1] for y in columns))
-    smooth = [Layer(X, theta[:-1], noise=NOISE, copies=copies) for copies in (3, 1)]
+    smooth = [
+        Layer(X, theta[:-1], noise=NOISE, effective_outputs=effective_outputs)
+        for effective_outputs in (3, 1)
+    ]
     expected = sum(smooth[1].input_information(y, 2) for y in columns)
     assert_close(smooth[0].input_information(outputs, 2), expected, 1e-6, 1e-6)
 
@@ -78,16 +81,16 @@ def test_input_information_is_the_slopes_products_and_variances_times_the_precis
 
 def test_only_a_falling_nugget_takes_a_long_stride():
     steps = tensor([[0.4, -2.0, 0.1], [0.4, 2.0, 0.1], [1.0, -2.0, 0.1], [0.4, -4.0, 0.1]])
-    assert_close(Stride(0.5, fall=2.0).shorten(steps), steps / tensor([[1], [4], [2], [2]]))
+    assert_close(StepLimit(0.5, fall=2.0).shorten(steps), steps / tensor([[1], [4], [2], [2]]))
 
 
-@pytest.mark.parametrize("stride", [Stride(), Stride(1.0, fall=2.0)])
-def test_maximise_reaches_the_mode_and_leaves_fixed_entries(stride):
+@pytest.mark.parametrize("stride", [StepLimit(), StepLimit(1.0, fall=2.0)])
+def test_maximise_reaches_the_mode_and_leaves_fixed_entries(limit):
     centre, spread = tensor([1.0, 1e-3, 1.0, 1.0]).log(), tensor([2.0, 1.0, 1.0, 1.0])
     low, high = centre - tensor([9, 0, 9, 9]), centre + tensor([9, 0, 9, 9])
     theta, prior = centre, Prior(centre, spread, low, high, False)
     for _ in range(150):
-        theta = maximise(Layer(X, theta, noise=NOISE), Y[:, None], theta, prior, stride)
+        theta = maximise(Layer(X, theta, noise=NOISE), Y[:, None], theta, prior, limit)
     theta.requires_grad_()
     objective = log_density(X, theta, False) - ((theta - centre) / spread).square().sum() / 2
     assert torch.autograd.grad(objective, theta)[0][[0, 2, 3]].abs().max() < 1e-3

@@ -7,8 +7,8 @@ from scipy.special import erf
 
 from tests.helpers import tensor
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
-from torchgradent.inference.imputation import SAMPLERS
-from torchgradent.inference.prior import Prior
+from torchgradent.inference.hyperprior import Prior
+from torchgradent.training.imputation import SAMPLERS
 
 CHAINS = 3000
 X, Y = np.array([-0.4, 0.0, 0.3]), np.array([-1.2, 0.9, 1.0])

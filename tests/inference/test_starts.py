@@ -1,4 +1,4 @@
-"""Sketches, and the move that changes a cliff's steepness."""
+"""Parametric starts, and the move that changes a cliff's steepness."""
 
 import math
 
@@ -8,10 +8,11 @@ import torch
 import torchgradent as tg
 from tests.helpers import assert_close, points, randn, tensor
 from torchgradent.inference.hidden import Chains, Problem
-from torchgradent.inference.prior import Prior
-from torchgradent.inference.sketch import Bends, Bumps, sketch
-from torchgradent.inference.steepness import steepened
+from torchgradent.inference.hyperprior import Prior
 from torchgradent.maths.saturation import HINGE, SWITCH
+from torchgradent.training.floors import Iteration
+from torchgradent.training.parametric import Bends, Bumps, fit_parametric
+from torchgradent.training.steepness import steepness_move
 
 
 @pytest.mark.parametrize(("form", "p"), [(Bends(torch.tensor([[SWITCH, HINGE]])), 2), (Bumps(), 1)])
@@ -25,7 +26,7 @@ def test_a_forms_slopes_are_those_of_its_terms(form, p):
 def test_a_ridges_sketch_finds_its_curved_coordinate():
     X = points(80) - 0.5
     phase = 9 * (X[:, 0] + 0.5 * X[:, 1] + 0.4 * X[:, 1] ** 2)
-    found = sketch(
+    found = fit_parametric(
         X, phase.sin(), (10 * X[:, 0] + 4 * X[:, 1]).view(1, 1, -1), Bumps(), tensor([0.5])
     )
     assert torch.stack([found.W[0, 0], phase]).corrcoef()[0, 1] > 0.9999
@@ -54,7 +55,9 @@ def test_steepness_is_drawn_from_its_posterior():
     fields = shape[None], torch.tensor([SWITCH]), priors[0].centre[None], priors[1].centre
     chains, generator = Chains(*(f.expand(s, *f.shape) for f in fields)), torch.Generator()
     for _ in range(40):
-        chains = steepened(problem, chains, priors, generator.manual_seed(_))
+        chains = steepness_move(
+            Iteration(problem, None, 1, *priors), chains, generator.manual_seed(_)
+        )
 
     log_variance = torch.linspace(-6, 6, 601, dtype=torch.float64)
     u = ((log_variance[:, None] / 2).exp() * shape).erf()

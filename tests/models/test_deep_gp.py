@@ -11,8 +11,9 @@ import torch
 import torchgradent as tg
 from tests import oracles
 from tests.helpers import LOWER, UNIT_SQUARE, WIDTH, assert_close, cliff, points, randn, tensor
-from torchgradent.models.presets import PRESETS
-from torchgradent.models.stack import Stack
+from torchgradent.models.group import OutputGroup
+from torchgradent.training.recipe import RECIPES
+from torchgradent.training.schedule import Kind
 
 X, TEST = points(30), points(400, seed=1)
 Y = cliff(X)
@@ -58,11 +59,8 @@ def monte_carlo(model, points):
 def published():
     """Fitted on the published schedule for an update, a tenth of that for a fit."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(
-            PRESETS,
-            "paper",
-            replace(PRESETS["paper"], fit=replace(PRESETS["paper"].update, starts=1)),
-        )
+        schedules = RECIPES["paper"].schedules
+        patch.setitem(schedules, Kind.FIT, replace(schedules[Kind.UPDATE], starts=1))
         return tg.SingleTaskDeepGP(X[:14], Y[:14], preset="paper").fit(seed=0)
 
 
@@ -154,13 +152,15 @@ def test_update_learns_from_new_runs(model):
 
 def test_only_a_surprising_run_heats_an_update(model, monkeypatch):
     schedules = []
-    monkeypatch.setattr(Stack, "learn", lambda _, __, schedule, *___: schedules.append(schedule))
+    monkeypatch.setattr(
+        OutputGroup, "train_chains", lambda _, __, schedule, *___: schedules.append(schedule)
+    )
     x = TEST[model.posterior(TEST).variance.argmin()][None]
     for y in (cliff(x), cliff(x) + 1):
         copy.deepcopy(model).update(x, y)
     copy.deepcopy(model).update(TEST[:8], cliff(TEST[:8]))
     expected, surprising, many = schedules
-    assert expected.heat < 1e-6 < 1e-4 < surprising.heat
+    assert expected.temperature < 1e-6 < 1e-4 < surprising.temperature
     assert surprising.starts == 0 < many.starts
 
 

@@ -8,7 +8,9 @@ import torch
 
 import torchgradent as tg
 from tests.helpers import UNIT_SQUARE, assert_close, cliff, points, randn
-from torchgradent.models import inducing, training
+from torchgradent.models import fitting
+from torchgradent.models.fitting import Trainer
+from torchgradent.training import inducing
 
 X, TEST = points(500), points(300, seed=1)
 
@@ -33,7 +35,7 @@ def scores(model, truth=cliff):
     return errors.square().mean().sqrt(), covered.double().mean()
 
 
-def test_it_learns_more_than_as_many_runs_taken_as_they_come(large, monkeypatch):
+def test_it_trains_more_than_as_many_runs_taken_as_they_come(large, monkeypatch):
     count = large.W.shape[-1]
     assert count == inducing.stage_sizes(500)[-1] < 90
     monkeypatch.setattr(inducing, "MAX_EXACT", 600)
@@ -68,8 +70,8 @@ def test_gradients_and_gradent_work_on_it(large):
 
 @pytest.mark.parametrize(("count", "trains"), [(2, False), (40, True)])
 def test_a_few_runs_are_added_without_training(large, count, trains, monkeypatch):
-    calls, learn = [], training.Trainer._learn
-    monkeypatch.setattr(training.Trainer, "_learn", lambda *a: calls.append(a) or learn(*a))
+    calls, learn = [], Trainer._train
+    monkeypatch.setattr(Trainer, "_train", lambda *a: calls.append(a) or learn(*a))
     new = TEST[large.posterior(TEST).variance[:, 0].topk(count).indices]
     grown = large.condition_on_observations(new, cliff(new))
     assert bool(calls) == trains
@@ -113,6 +115,6 @@ def test_a_campaign_goes_on_from_many_runs_and_from_its_file(tmp_path, brief_tra
 def test_a_long_fit_shows_a_bar(brief_training, monkeypatch, capsys):
     tg.SingleTaskDeepGP(X[:9], cliff(X[:9])).fit()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(training, "PATIENCE", 0.0)
+    monkeypatch.setattr(fitting, "PATIENCE", 0.0)
     tg.SingleTaskDeepGP(X, cliff(X)).fit()
     assert "Fitting:" in capsys.readouterr().err

@@ -14,6 +14,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torchgradent as tg
 from tests.helpers import LOWER, UNIT_SQUARE, WIDTH, assert_close, cliff, points, randn, tensor
+from torchgradent.training.recipe import RECIPES
 
 pytestmark = pytest.mark.usefixtures("brief_training")
 X, TEST = points(20), points(4, seed=1)
@@ -118,14 +119,14 @@ def check_against_gpytorch(node):
 
 @pytest.mark.filterwarnings("ignore:Sparse invariant")  # From GPyTorch's predictions.
 def test_so_is_that_of_a_large_model_which_keeps_its_settings(monkeypatch):
-    monkeypatch.setattr("torchgradent.models.inducing.MAX_EXACT", 30)
-    monkeypatch.setattr("torchgradent.models.inducing.FIRST_STAGE", 25)
+    monkeypatch.setattr("torchgradent.training.inducing.MAX_EXACT", 30)
+    monkeypatch.setattr("torchgradent.training.inducing.FIRST_STAGE", 25)
     runs, kernel = points(80), kernels.MaternKernel()
     model = tg.SingleTaskDeepGP(runs, cliff(runs) + 0.1 * randn(80), covar_module=kernel)
     model.likelihood.noise = 0.02
     model.likelihood.requires_grad_(False)
     model.fit().update(TEST[:1], cliff(TEST[:1]))
-    assert model.output.shares.min() < 0.9
+    assert model.output.noise_factors.min() < 0.9
     assert_close(model.likelihood.noise, torch.full((16, 1), 0.02), 1e-6)
     check_against_gpytorch(model.output)
 
@@ -199,8 +200,8 @@ def test_an_initial_value_is_where_every_fit_starts(parameter, monkeypatch):
     model, value = built(), 3.5 if parameter == "output lengthscale" else value
     setattr(find(model), name, value)
     assert not getattr(find(model.fit()), name).allclose(tensor(value))
-    monkeypatch.setattr("torchgradent.inference.imputation.maximise", lambda _, Y, theta, *a: theta)
-    monkeypatch.setattr("torchgradent.inference.imputation.steepened", lambda _, chains, *a: chains)
+    monkeypatch.setattr("torchgradent.training.imputation.maximise", lambda _, Y, theta, *a: theta)
+    monkeypatch.setitem(RECIPES, "default", RECIPES["default"].without("steepness_move"))
     assert getattr(find(model.fit()), name).allclose(tensor(value))
 
 

@@ -4,8 +4,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 
 from tests.helpers import assert_close, cliff, points, tensor
-from torchgradent.inference.prior import Prior
-from torchgradent.models.node import GPNode
+from torchgradent.inference.hyperprior import Prior
+from torchgradent.models.nodes.node import GPNode
 
 X, TEST = points(12), points(5, seed=1)
 KERNELS = {"isotropic": [0.4], "per input": [0.3, 0.6], "rough": [0.3, 0.6, 0.2]}
@@ -18,7 +18,7 @@ def node(request):
     prior = Prior(centre, torch.ones_like(centre), centre - 5, centre + 5, kernel == "rough")
     Y = torch.stack([cliff(X), X.sum(-1), X[:, 0], X.prod(-1)]).view(2, 2, -1)
     node = GPNode(X, Y, prior, noise)
-    node.adopt(X, Y, torch.stack([centre, centre + 0.3]))
+    node.set_data(X, Y, torch.stack([centre, centre + 0.3]))
     return node
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas
@@ -49,7 +50,7 @@ def either(request):
 
 
 def test_outputs_that_share_a_cliff_share_a_hidden_layer(several):
-    assert [stack.columns for stack in several.stacks] == [[0, 2], [1]]
+    assert [stack.columns for stack in several.groups] == [[0, 2], [1]]
     truth, posterior = outputs(TEST), several.posterior(TEST)
     errors = posterior.mean - truth
     assert (errors.square().mean(0).sqrt() < 0.03 * (truth.amax(0) - truth.amin(0))).all()
@@ -57,7 +58,7 @@ def test_outputs_that_share_a_cliff_share_a_hidden_layer(several):
 
 
 def test_a_curve_is_predicted_whole(curve):
-    assert [stack.band[0] for stack in curve.stacks] == [0, 1, 3, 8]
+    assert [stack.band[0] for stack in curve.groups] == [0, 1, 3, 8]
     posterior = curve.posterior(TEST)
     errors = posterior.mean - front(TEST)
     assert errors.square().mean().sqrt() < 0.004
@@ -68,7 +69,7 @@ def test_an_output_that_shares_its_factors_matches_monte_carlo(several):
     at, rng = tensor([[0.5, 0.4], [0.53, 0.43], [0.9, 0.1]]), np.random.default_rng(0)
     low, high = X.aminmax(dim=0)
     y, parts = outputs(X)[:, 2].numpy(), []
-    for (nodes, g, switch), gain in zip(layers(several), several.stacks[0].gain[1], strict=True):
+    for (nodes, g, switch), gain in zip(layers(several), several.groups[0].gain[1], strict=True):
         scale = gain.item() ** 2 * y.var()
         last = oracles.GP(g.X, y, g.lengthscale, scale * g.variance, scale * g.noise, mean=y.mean())
         scaled = ((at - (low + high) / 2) / (high - low)).numpy()
@@ -157,14 +158,18 @@ def test_each_output_has_a_gradient(either):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("listed", [False, True])
 def test_hypervolume_improvement_with_float32_baselines(several, listed, monkeypatch):
-    monkeypatch.setattr(
-        logei, "_try_load_fused_kernel", lambda: None
-    )  # It takes a minute to compile.
+    def compiled(draws, lower, upper, *_):  # The real kernel takes a minute to compile.
+        assert draws.dtype == lower.dtype == upper.dtype
+        raise InterruptedError
+
+    monkeypatch.setattr(logei, "_try_load_fused_kernel", lambda: None)
     members = several.subset_output([0]), several.subset_output([2])
     model = ModelListGP(*members) if listed else several.subset_output([0, 2])
     criterion = logei.qLogNoisyExpectedHypervolumeImprovement(model, [-2.0, 200.0], X[:6].float())
-    assert criterion.cell_lower_bounds.dtype == torch.float64  # As the compiled kernel needs.
     assert criterion(TEST[:4].view(2, 2, 2).float()).isfinite().all()
+    monkeypatch.setattr(logei, "_C", SimpleNamespace(forward=compiled))
+    with pytest.raises(InterruptedError):
+        criterion(TEST[:4].view(2, 2, 2).float())
 
 
 def test_a_list_of_models_is_conditioned(several, brief_training):
@@ -192,7 +197,7 @@ def test_a_run_that_lacks_an_output_trains_the_others(several):
     worst = TEST[several.posterior(TEST).variance[:, 0].argmax()][None]
     Y = outputs(worst).index_fill(1, torch.tensor([2]), torch.nan)
     grown = several.condition_on_observations(worst, Y)
-    assert [stack.W.shape[-1] for stack in grown.stacks] == [31, 31, 30]
+    assert [stack.W.shape[-1] for stack in grown.groups] == [31, 31, 30]
     assert_close(grown.posterior(worst).mean[0, 0], Y[0, 0], 0, 0.01)
     assert len(grown.leave_one_out(2).mean) == len(grown.subset_output([2]).train_X) == 30
     assert_close(
@@ -219,7 +224,7 @@ def test_known_noise_and_constant_outputs(brief_training):
 
 
 def test_many_unrelated_outputs_cost_a_bounded_number_of_fits():
-    assert len(tg.SingleTaskDeepGP(points(60), randn(60, 100)).stacks) <= 6
+    assert len(tg.SingleTaskDeepGP(points(60), randn(60, 100)).groups) <= 6
 
 
 def test_outputs_that_came_in_a_frame_are_matched_by_name(brief_training):

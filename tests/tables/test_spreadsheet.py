@@ -5,7 +5,7 @@ import zipfile
 import openpyxl
 import pytest
 
-from torchgradent._fields import Choice, Constant, Count, Real
+from torchgradent.space.fields import Choice, Constant, Count, Real
 from torchgradent.tables.spreadsheet import read_table
 
 CLEAN = "T,P,Débit\n300.5,7600000,-1.25\n310.125,1500,\n320,8000000.5,nan\n"

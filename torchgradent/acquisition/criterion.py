@@ -9,8 +9,8 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchgradent.emulators.base import Emulator
 from torchgradent.models.base import emulator_of, points_for
-from torchgradent.models.emulator import Emulator
 
 
 class Criterion(AcquisitionFunction):
@@ -44,12 +44,12 @@ class Criterion(AcquisitionFunction):
         emulator, X = self.emulator(), torch.atleast_2d(points_for(self.model, X))
         points = X.reshape(-1, X.shape[-1])
         pending = optional_rows(self.model, self.X_pending, "X_pending", like=points)
-        values = self.score(emulator, points) * remaining_share(emulator, points, pending)
+        values = self.score(emulator, points) * remaining_fraction(emulator, points, pending)
         values = values.view(-1, X.shape[-2])
         if X.shape[-2] > 1:
             values, order = values.sort(descending=True)
             batches = points.view(*values.shape, -1).take_along_dim(order[..., None], 1)
-            values = values * _shares_in_turn(emulator.correlation(batches, batches))
+            values = values * _fractions_in_turn(emulator.correlation(batches, batches))
         return values.sum(-1).view(X.shape[:-2] or (1,))
 
 
@@ -68,11 +68,11 @@ class Entropy(Criterion):
         return variance
 
 
-def _shares_in_turn(correlation: Tensor, jitter: float = 1e-6) -> Tensor:
+def _fractions_in_turn(correlation: Tensor, jitter: float = 1e-6) -> Tensor:
     """The share of each point's variance that those before it leave: `b x q`."""
     identity = torch.eye(correlation.shape[-1], dtype=correlation.dtype, device=correlation.device)
-    root = torch.linalg.cholesky_ex(correlation.lerp(identity, jitter)).L
-    return root.diagonal(dim1=-2, dim2=-1).square().nan_to_num(0.0).clamp(max=1.0)
+    cholesky = torch.linalg.cholesky_ex(correlation.lerp(identity, jitter)).L
+    return cholesky.diagonal(dim1=-2, dim2=-1).square().nan_to_num(0.0).clamp(max=1.0)
 
 
 def optional_rows(model: Model, X: Tensor | None, name: str, like: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ def optional_rows(model: Model, X: Tensor | None, name: str, like: Tensor) -> Te
     return like[:0] if X is None else points_for(model, X, name).reshape(-1, like.shape[-1])
 
 
-def remaining_share(emulator: Emulator, X: Tensor, pending: Tensor) -> Tensor:
+def remaining_fraction(emulator: Emulator, X: Tensor, pending: Tensor) -> Tensor:
     """The share of the variance at `m x d` points that the `pending` runs will leave: `m`."""
     if len(pending) == 0:
         return torch.ones_like(X[:, 0])
@@ -88,18 +88,3 @@ def remaining_share(emulator: Emulator, X: Tensor, pending: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(emulator.correlation(pending, pending))
     along = emulator.correlation(X, pending) @ vectors
     return (1 - (along.square() / values.clamp(min=1e-3)).sum(-1)).clamp(min=1e-9)
-
-
-def nearest(X: Tensor, runs: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-    """The distance, in `width`s, from each of `m x d` points to the nearest run, and its index."""
-    here, there = (X - runs[0]) / width, (runs - runs[0]) / width
-    index = torch.cat([torch.cdist(tile, there).argmin(-1) for tile in here.detach().split(1024)])
-    return torch.linalg.vector_norm(here - there[index], dim=-1), index
-
-
-def spread_indices(m: int, count: int, device: torch.device) -> Tensor:
-    """At most `count` of `m` indices, by the golden ratio: a stride could alias a grid."""
-    if m <= count:
-        return torch.arange(m, device=device)
-    steps = torch.arange(count, dtype=torch.float64, device=device)
-    return (0.6180339887 * steps % 1 * m).long().unique()

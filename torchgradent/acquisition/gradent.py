@@ -16,9 +16,9 @@ from torch.special import log_ndtr
 from torchgradent._checks import as_float64, as_scale, as_threshold, check_choice, shape_of
 from torchgradent.acquisition.criterion import Entropy
 from torchgradent.acquisition.threshold import estimate_threshold
+from torchgradent.emulators.base import Emulator
 from torchgradent.maths.norm_tails import log_entropy
 from torchgradent.models.base import emulator_of, whole_emulator
-from torchgradent.models.emulator import Emulator
 from torchgradent.posteriors.gradient import TAILS, GradientPosterior
 
 
@@ -57,11 +57,11 @@ class GradEnt(Entropy):
         super().__init__(model, X_pending, output=output)
         check_choice(method, "method", TAILS)
         width = self.emulator().width
-        level = as_threshold(threshold, width.device)
-        if level.numel() != 1:
-            raise ValueError(f"Expected `threshold` to be one number, but got {shape_of(level)}.")
+        slope = as_threshold(threshold, width.device)
+        if slope.numel() != 1:
+            raise ValueError(f"Expected `threshold` to be one number, but got {shape_of(slope)}.")
         self.method = method
-        self.register_buffer("threshold", level.reshape(()))
+        self.register_buffer("threshold", slope.reshape(()))
         self.register_buffer("scale", as_scale(scale, width))
         if outcome_constraints is not None:
             A, b = (as_float64(t, "outcome_constraints", width.device) for t in outcome_constraints)

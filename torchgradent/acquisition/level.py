@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from torchgradent.acquisition.criterion import Entropy
+from torchgradent.emulators.base import Emulator
 from torchgradent.maths.norm_tails import LogTails, log_entropy
-from torchgradent.models.emulator import Emulator
 
 
 class LevelEnt(Entropy):

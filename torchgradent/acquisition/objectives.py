@@ -7,9 +7,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchgradent.acquisition.criterion import nearest, remaining_share, spread_indices
+from torchgradent.acquisition.criterion import remaining_fraction
+from torchgradent.emulators.base import Effort, Emulator
+from torchgradent.maths.distances import nearest, spread_indices
 from torchgradent.maths.resampling import systematic
-from torchgradent.models.emulator import Effort, Emulator
 
 # So many of the candidates stand for the domain's gaps, and so many draws from them for its risk.
 REFERENCE, AT_RISK = 512, 160
@@ -30,8 +31,8 @@ class Variance:
 
     def evaluate(self) -> tuple[Tensor, Tensor]:
         """The objective at `rows`, and the share of the variance that pending runs leave there."""
-        share = remaining_share(self.emulator, self.X, self.pending)
-        return self.variance * share, share
+        fraction = remaining_fraction(self.emulator, self.X, self.pending)
+        return self.variance * fraction, fraction
 
     def add_pending(self, i: Tensor) -> None:
         """Take the candidate `rows[i]` as pending."""
@@ -89,11 +90,11 @@ class Benefit:
     def evaluate(self) -> tuple[Tensor, Tensor]:
         """The objective at `rows`, and the share of the variance that pending runs leave there."""
         k = len(self.rows)
-        share = self.correlation.diagonal()[:k].clamp(min=1e-9)
+        fraction = self.correlation.diagonal()[:k].clamp(min=1e-9)
         across = self.correlation[:k, len(self.points) :]
-        explained = (across.square() / (share + self.noise[:k])[:, None]).minimum(self.left)
+        explained = (across.square() / (fraction + self.noise[:k])[:, None]).minimum(self.left)
         removed = explained @ self.risk / (self.left @ self.risk)
-        return removed + self._closed(self.points[:k]), share
+        return removed + self._closed(self.points[:k]), fraction
 
     def add_pending(self, i: Tensor | int) -> None:
         """Take `points[i]` as pending: condition on it, whatever its output will be."""

@@ -9,7 +9,7 @@ from botorch.exceptions import InputDataError, OptimizationWarning
 from torch import Generator, Tensor
 
 from torchgradent._checks import check_choice, check_count, to_float64
-from torchgradent.acquisition.criterion import Entropy, optional_rows, remaining_share
+from torchgradent.acquisition.criterion import Entropy, optional_rows, remaining_fraction
 from torchgradent.acquisition.objectives import Benefit, Variance
 from torchgradent.acquisition.threshold import RULES, draw
 from torchgradent.maths.pareto import pareto_front
@@ -78,12 +78,14 @@ def optimize_acqf_pareto(
     log_entropy = acq_function.log_score(emulator, X)
     free, picks, values = torch.ones_like(rows, dtype=torch.bool), [], []
     for _ in range(count):
-        second, share = objective.evaluate()
+        second, fraction = objective.evaluate()
         left = free.nonzero()[:, 0]
-        pick = left[_from_front((log_entropy + share.log())[left], second[left], greed, generator)]
+        pick = left[
+            _from_front((log_entropy + fraction.log())[left], second[left], greed, generator)
+        ]
         picks.append(rows[pick])
         values.append(
-            log_entropy[pick].exp() * remaining_share(emulator, X[pick][None], pending)[0]
+            log_entropy[pick].exp() * remaining_fraction(emulator, X[pick][None], pending)[0]
         )
         free[pick], pending = False, torch.cat([pending, X[pick][None]])
         objective.add_pending(pick)

@@ -10,9 +10,10 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchgradent.acquisition.criterion import Criterion, nearest
+from torchgradent.acquisition.criterion import Criterion
+from torchgradent.emulators.base import Emulator
+from torchgradent.maths.distances import nearest
 from torchgradent.models.base import rows_for
-from torchgradent.models.emulator import Emulator
 
 
 class VIGF(Criterion):
@@ -70,11 +71,13 @@ class MICE(_OverReference):
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
         reference = self.reference
         identity = torch.eye(len(reference), dtype=X.dtype, device=X.device)
-        root = torch.linalg.cholesky(emulator.prior_correlation(reference, reference) + identity)
+        cholesky = torch.linalg.cholesky(
+            emulator.prior_correlation(reference, reference) + identity
+        )
 
         def given_others(tile: Tensor) -> Tensor:
             cross = emulator.prior_correlation(reference, tile)
-            left = 1 - torch.linalg.solve_triangular(root, cross, upper=False).square().sum(-2)
+            left = 1 - torch.linalg.solve_triangular(cholesky, cross, upper=False).square().sum(-2)
             # A point that is itself a candidate is taken back out: one unit less of precision.
             member = (tile[:, None] == reference).all(-1).any(-1)
             return 1 + (left / (1 - left * member)).mean(0)

@@ -7,11 +7,11 @@ from botorch.models.model import Model
 from torch import Generator, Tensor
 
 from torchgradent._checks import as_scale, check_choice, check_probability
-from torchgradent.acquisition.criterion import spread_indices
+from torchgradent.maths.distances import spread_indices
 from torchgradent.models.base import emulator_of, gradient_posterior, rows_for
 
 RULES = ("default", "paper")
-LEAST_SHARE = 0.05
+LEAST_FRACTION = 0.05
 # The default rule needs the steepest slope only roughly, and looks at so many of the candidates.
 SAMPLE = 2048
 
@@ -57,7 +57,7 @@ def estimate_threshold(
     if rule == "default":
         sample = X[spread_indices(len(X), SAMPLE, X.device)]
         steepest = (emulator.thinned().slope(sample) * as_scale(scale, X)).norm(dim=-1).max()
-        return steepest * (LEAST_SHARE + (1 - LEAST_SHARE) * draw(generator))
+        return steepest * (LEAST_FRACTION + (1 - LEAST_FRACTION) * draw(generator))
     gradient = gradient_posterior(model, X, output=output)
     slopes = torch.linalg.vector_norm(gradient.mean * as_scale(scale, X), dim=-1)
     if previous is not None:

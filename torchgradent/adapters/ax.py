@@ -22,8 +22,8 @@ from ax.core.trial_status import TrialStatus
 
 from torchgradent._checks import check_count
 from torchgradent.acquisition.gradent import GradEnt
-from torchgradent.models.deep_gp import SingleTaskDeepGP
-from torchgradent.models.folds import FoldingDeepGP
+from torchgradent.adapters.ax_folds import FoldingDeepGP
+from torchgradent.models.deep import SingleTaskDeepGP
 
 __all__ = ["generation_strategy"]
 

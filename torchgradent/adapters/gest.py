@@ -16,9 +16,11 @@ except ImportError as error:
         "This needs gest-api. Install it with `pip install 'torchgradent[gest]'`."
     ) from error
 
-from torchgradent._fields import Choice, Integer, plain
+from torchgradent._values import plain
 from torchgradent._warn import warn
-from torchgradent.design.sequential import SequentialDesign, share_checkpoint
+from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.design.views import share_checkpoint
+from torchgradent.space.fields import Choice, Integer
 
 __all__ = ["GradEntGenerator"]
 

@@ -16,7 +16,7 @@ except ImportError as error:
         "This needs scikit-learn. Install it with `pip install 'torchgradent[sklearn]'`."
     ) from error
 
-from torchgradent.models.deep_gp import SingleTaskDeepGP
+from torchgradent.models.deep import SingleTaskDeepGP
 
 __all__ = ["DeepGPRegressor"]
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchgradent._fields import Choice, Integer
 from torchgradent.design.views import columns_of
 from torchgradent.posteriors.prediction import Prediction
+from torchgradent.space.fields import Choice, Integer
 
 if TYPE_CHECKING:
-    from torchgradent.design.sequential import SequentialDesign
+    from torchgradent.design.sequential_design import SequentialDesign
 
 Inputs = Sequence[str | int] | None
 At = Mapping[Any, Any] | None
@@ -68,12 +68,12 @@ class Axis:
         warp = np.log if self.log else np.asarray
         return (warp(places) - warp(self.low)) / (warp(self.high) - warp(self.low))
 
-    def value_at(self, share: float = 0.5) -> Any:
+    def value_at(self, fraction: float = 0.5) -> Any:
         """So far along it. A choice has its first level."""
         if isinstance(self.spec, Choice):
             return self.spec.levels[0]
         low, high = self.low, self.high
-        value = low * (high / low) ** share if self.log else low + (high - low) * share
+        value = low * (high / low) ** fraction if self.log else low + (high - low) * fraction
         return round(value) if self.discrete else value
 
 

@@ -12,10 +12,10 @@ from torch.special import ndtr
 
 from torchgradent._warn import warn
 from torchgradent.analysis.estimates import Estimate, Exceedance
-from torchgradent.analysis.subject import Subject
-from torchgradent.inference.random import normal
+from torchgradent.analysis.output import AnalysedOutput
+from torchgradent.emulators.base import Effort
+from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
-from torchgradent.models.emulator import Effort
 
 # The box is sampled by so many independent Sobol sequences, of this length.
 SEQUENCES, LENGTH = 8, 4096
@@ -24,7 +24,7 @@ CERTAIN = 12.0
 # The share is drawn so many times, at so many points that stand for all the doubtful ones.
 DRAWS, DOUBTFUL = 4000, 640
 # With `n` runs of `d` inputs, `d / n` of each error's variance is common to them all, up to this.
-MOST_SHARED = 0.25
+MOST_COMMON = 0.25
 
 
 @torch.no_grad()
@@ -35,15 +35,15 @@ def prob_above(
 
     It does not depend on `bounds`, which are only checked.
     """
-    subject = Subject(design, output, bounds)
-    X = subject.points(points, "points")
+    target = AnalysedOutput(design, output, bounds)
+    X = target.points(points, "points")
     if bounds is not None:
-        _ = subject.space
-    mean, sd = subject.moments(X)
-    if not (feasible := subject.feasible(X, is_needed=False)).all():
+        _ = target.space
+    mean, sd = target.moments(X)
+    if not (feasible := target.feasible(X, is_needed=False)).all():
         warn(f"{int((~feasible).sum()):,} of the points are not feasible, so no run is near them.")
-    subject.failing(X, "these points", "`design.prob_failure` says which.")
-    return ndtr((mean - subject.level(level)) / sd).squeeze(-1).cpu().numpy()
+    target.failing(X, "these points", "`design.prob_failure` says which.")
+    return ndtr((mean - target.level(level)) / sd).squeeze(-1).cpu().numpy()
 
 
 @torch.no_grad()
@@ -64,41 +64,41 @@ def exceedance(
     share of these very points, unless `population` is true. Then they are taken as independent
     draws, and it is the wider one of the population that they came from.
     """
-    subject = Subject(design, output, bounds, seed).one_value()
+    target = AnalysedOutput(design, output, bounds, seed).one_value()
     if samples is None:
-        X, sequence = _feasible_sample(subject, seed)
-    elif bounds is not None and subject.design is not None:
+        X, sequence = _feasible_sample(target, seed)
+    elif bounds is not None and target.design is not None:
         raise ValueError("Expected `samples` or `bounds`, but got both. Leave one out.")
     else:
-        X = _feasible_samples(subject, samples)
+        X = _feasible_samples(target, samples)
     what = "the box" if samples is None else "the samples"
-    failing = subject.failing(X, what, "That share is `unknown`, and is not counted as above.")
+    failing = target.failing(X, what, "That share is `unknown`, and is not counted as above.")
 
-    z = _standardised(subject, X, subject.level(level)).masked_fill(failing, -torch.inf)
+    z = _standardised(target, X, target.level(level)).masked_fill(failing, -torch.inf)
     chances, n = ndtr(z), len(X)
-    draws = chances.mean() + _fluctuations(subject, X, z) / n
+    draws = chances.mean() + _fluctuations(target, X, z) / n
     if samples is None:
         # Student's t for so few sequences; and three points may always have been missed.
         excess = z.new_zeros(SEQUENCES).index_add_(0, sequence, chances - chances.mean())
         error = 1.2 * excess.std() * SEQUENCES**0.5 / n
-        draws += (error**2 + (1.5 / n) ** 2).sqrt() * normal(X, subject.generator, DRAWS)
-    shares = draws.cpu().numpy()
+        draws += (error**2 + (1.5 / n) ** 2).sqrt() * normal(X, target.generator, DRAWS)
+    fractions = draws.cpu().numpy()
     if population and samples is not None:  # Jeffreys' posterior, given each draw of the count.
-        counts = n * shares.clip(0, 1)
-        shares = beta.rvs(counts + 0.5, n - counts + 0.5, random_state=seed)
-    estimate = Estimate.of(chances.mean().item(), shares)
+        counts = n * fractions.clip(0, 1)
+        fractions = beta.rvs(counts + 0.5, n - counts + 0.5, random_state=seed)
+    estimate = Estimate.of(chances.mean().item(), fractions)
     unknown = failing.double().mean().item()
     return Exceedance(*estimate, unknown=unknown, population=bool(population) or samples is None)
 
 
-def _feasible_sample(subject: Subject, seed: int) -> tuple[Tensor, Tensor]:
+def _feasible_sample(target: AnalysedOutput, seed: int) -> tuple[Tensor, Tensor]:
     """Points that cover the feasible part of the box, and the sequence that each is from."""
-    sequences = [qmc.Sobol(subject.space.dim, rng=[seed, i]) for i in range(SEQUENCES)]
+    sequences = [qmc.Sobol(target.space.dim, rng=[seed, i]) for i in range(SEQUENCES)]
     parts: list[tuple[Tensor, Tensor]] = []
     for length in (LENGTH, LENGTH, 2 * LENGTH, 4 * LENGTH, 8 * LENGTH):
         U = np.concatenate([sequence.random(length) for sequence in sequences])
-        X = subject.space.spread(torch.from_numpy(U)).to(subject.device)
-        kept = subject.feasible(X).nonzero()[:, 0]
+        X = target.space.spread(torch.from_numpy(U)).to(target.device)
+        kept = target.feasible(X).nonzero()[:, 0]
         parts.append((X[kept], kept // length))
         if (count := sum(len(points) for points, _ in parts)) >= 2 * LENGTH:
             break
@@ -108,9 +108,9 @@ def _feasible_sample(subject: Subject, seed: int) -> tuple[Tensor, Tensor]:
     return X, sequence
 
 
-def _feasible_samples(subject: Subject, samples: Any) -> Tensor:
-    X = subject.points(samples, "samples").flatten(0, -2)
-    if not (feasible := subject.feasible(X, is_needed=False)).any():
+def _feasible_samples(target: AnalysedOutput, samples: Any) -> Tensor:
+    X = target.points(samples, "samples").flatten(0, -2)
+    if not (feasible := target.feasible(X, is_needed=False)).any():
         raise ValueError("Expected at least one feasible point in `samples`, but got none.")
     if not feasible.all():
         warn(
@@ -120,15 +120,15 @@ def _feasible_samples(subject: Subject, samples: Any) -> Tensor:
     return X[feasible]
 
 
-def _standardised(subject: Subject, X: Tensor, level: float) -> Tensor:
+def _standardised(target: AnalysedOutput, X: Tensor, level: float) -> Tensor:
     """By how many standard deviations the output is above the level."""
-    mean, sd = (moment[:, 0] for moment in subject.moments(X, Effort.ROUGH))
+    mean, sd = (moment[:, 0] for moment in target.moments(X, Effort.ROUGH))
     near = (mean - level).abs() < CERTAIN * sd
-    sd[near] = subject.moments(X[near])[1][:, 0]
+    sd[near] = target.moments(X[near])[1][:, 0]
     return (mean - level) / sd
 
 
-def _fluctuations(subject: Subject, X: Tensor, z: Tensor) -> Tensor:
+def _fluctuations(target: AnalysedOutput, X: Tensor, z: Tensor) -> Tensor:
     """Draws of the number of points above the level, less its mean."""
     doubt = (ndtr(z) * ndtr(-z)).sqrt()
     if doubt.sum() < 1e-6:
@@ -139,10 +139,10 @@ def _fluctuations(subject: Subject, X: Tensor, z: Tensor) -> Tensor:
         rows, times = systematic(doubt, DOUBTFUL)
         weights = times * doubt.sum() / (DOUBTFUL * doubt[rows])
     points = X[rows]
-    values, vectors = torch.linalg.eigh(subject.emulator.correlation(points, points, order=3))
+    values, vectors = torch.linalg.eigh(target.emulator.correlation(points, points, order=3))
     root = vectors * values.clamp(min=0.0).sqrt()
-    errors = normal(z, subject.generator, DRAWS, len(rows)) @ root.T / root.norm(dim=1)
+    errors = normal(z, target.generator, DRAWS, len(rows)) @ root.T / root.norm(dim=1)
     # The emulator knows nothing of the bias of its own settings, which shifts all its errors alike.
-    shared = min(X.shape[1] / len(subject.emulator.train_X), MOST_SHARED)
-    errors = (1 - shared) ** 0.5 * errors + shared**0.5 * normal(z, subject.generator, DRAWS, 1)
+    common = min(X.shape[1] / len(target.emulator.train_X), MOST_COMMON)
+    errors = (1 - common) ** 0.5 * errors + common**0.5 * normal(z, target.generator, DRAWS, 1)
     return ((z[rows] + errors > 0).double() - ndtr(z[rows])) @ weights

@@ -10,10 +10,11 @@ from scipy.stats import qmc, sobol_indices
 from torch import Tensor
 
 from torchgradent.analysis.estimates import Estimate, Sensitivity
-from torchgradent.analysis.subject import Subject
-from torchgradent.inference.random import normal
+from torchgradent.analysis.output import AnalysedOutput
+from torchgradent.emulators.base import Effort
+from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
-from torchgradent.models.emulator import Effort
+from torchgradent.space.units import from_gaussian
 
 # Saltelli's scheme has this many rows, in blocks that are each a balanced sample.
 BLOCKS, BLOCK = 16, 256
@@ -30,24 +31,24 @@ def sensitivity(
     Each `mean` is that of the emulator's prediction. The intervals allow for its uncertainty, by
     joint draws, and for the sampling. `tg.plots.sensitivity` draws the result.
     """
-    subject = Subject(design, output, bounds, seed).one_value()
-    space, d = subject.space, subject.space.dim
+    target = AnalysedOutput(design, output, bounds, seed).one_value()
+    space, d = target.space, target.space.dim
     A, B = np.split(qmc.Sobol(2 * d, rng=seed).random(BLOCKS * BLOCK), 2, axis=1)
     U = np.stack([A, B, *(np.where(np.arange(d) == j, B, A) for j in range(d))])
-    X = space.spread(torch.from_numpy(U)).to(subject.device)
-    if not subject.feasible(X[:2]).all():
+    X = space.spread(torch.from_numpy(U)).to(target.device)
+    if not target.feasible(X[:2]).all():
         raise ValueError(
             "Sobol indices do not apply here. They need independent inputs, and `feasible` rules "
             "out part of the box. Pass `bounds=` that are feasible throughout."
         )
-    mean = subject.moments(X, Effort.NONE)[0][..., 0]
+    mean = target.moments(X, Effort.NONE)[0][..., 0]
     if (mean.max() - mean.min()) <= 1e-12 * mean.abs().max():
         raise ValueError("The emulator is constant over the box, so no input matters.")
-    failing = subject.failing(X[0], "the box", "The indices rest on its guess there.")
+    failing = target.failing(X[0], "the box", "The indices rest on its guess there.")
 
     def indices(values: Tensor) -> np.ndarray:
         """Of `s x (d + 2) x n` values: `s x 2 x d`."""
-        f = (values.exp() if subject.log else values).cpu().numpy()
+        f = from_gaussian(values, target.log).cpu().numpy()
         f = np.concatenate([f, f[:1]])  # SciPy fails on one function of one input.
         found = sobol_indices(
             func={"f_A": f[:, 0], "f_B": f[:, 1], "f_AB": f[:, 2:].swapaxes(0, 1)}, n=f.shape[-1]
@@ -56,7 +57,7 @@ def sensitivity(
         return np.stack([index.reshape(len(f), d)[:-1] for index in both], 1)
 
     best, n = indices(mean[None])[0], DRAWN_BLOCKS * BLOCK
-    errors = _errors(subject, X[:, :n].flatten(0, 1)).view(DRAWS, d + 2, n)
+    errors = _errors(target, X[:, :n].flatten(0, 1)).view(DRAWS, d + 2, n)
     doubt = indices(mean[:, :n] + errors) - indices(mean[None, :, :n])
     blocks = indices(mean.view(d + 2, BLOCKS, BLOCK).transpose(0, 1))
     sampling = np.random.default_rng(seed).normal(0, blocks.std(0) / BLOCKS**0.5, doubt.shape)
@@ -68,16 +69,16 @@ def sensitivity(
     return Sensitivity(first, total, failing.double().mean().item())
 
 
-def _errors(subject: Subject, X: Tensor) -> Tensor:
+def _errors(target: AnalysedOutput, X: Tensor) -> Tensor:
     """Joint draws of the emulator's error at `n x d` points, by Nystrom's method: `DRAWS x n`.
 
     Each point keeps its own variance. What the anchors leave of it is not drawn as noise, which
     would pass for an interaction of every input.
     """
-    sd, emulator = subject.moments(X, Effort.ROUGH)[1][:, 0], subject.emulator.thinned()
+    sd, emulator = target.moments(X, Effort.ROUGH)[1][:, 0], target.emulator.thinned()
     anchors = X[systematic(sd, ANCHORS)[0]]
     values, vectors = torch.linalg.eigh(emulator.correlation(anchors, anchors, order=1))
     basis = vectors / (values.clamp(min=0.0) + 0.01).sqrt()
     loadings = emulator.correlation(X, anchors, order=1) @ basis
     loadings = torch.nn.functional.normalize(loadings, dim=1) * sd[:, None]
-    return normal(X, subject.generator, DRAWS, len(anchors)) @ loadings.T
+    return normal(X, target.generator, DRAWS, len(anchors)) @ loadings.T

@@ -6,32 +6,33 @@ import argparse
 import math
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
-from torchgradent._fields import Choice, Constant, Field, Level, as_number, spelt
 from torchgradent._limits import check_runs
+from torchgradent._values import as_number, spelt
 from torchgradent.cli.console import say, show, show_table, warn_of_ranges
-from torchgradent.cli.flags import Inputs, Output, design_arguments, outputs_of
+from torchgradent.cli.flags import Output, design_arguments
+from torchgradent.cli.problem import load_campaign, problem_of
 from torchgradent.cli.runs_table import read_runs
 from torchgradent.storage.files import write_atomically
 from torchgradent.tables.frames import free_name
 from torchgradent.tables.spreadsheet import read_table
 
 if TYPE_CHECKING:
-    from torchgradent.design.sequential import SequentialDesign
-    from torchgradent.running.command import Command
+    from torchgradent.design.sequential_design import SequentialDesign
+    from torchgradent.running.commands import Command
 
 MAX_POINTS = 1_000_000
 
 
 def run(args: argparse.Namespace) -> None:
     from torchgradent.cli.dry_run import dry_run
-    from torchgradent.running.command import program_of
+    from torchgradent.running.commands import program_of
     from torchgradent.running.preflight import preflight
 
     if not args.program:
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
             f"Expected --budget and --workers >= 1, but got {args.budget} and {args.workers}."
         )
     check_runs(budget)
-    inputs, outputs, lengths = _problem(args)
+    inputs, outputs, lengths = problem_of(args)
     command = _command(args, outputs)
     arguments = design_arguments(args, inputs, outputs)
     # `run` would check it too, but only once the file had been made.
@@ -77,9 +78,9 @@ def _command(args: argparse.Namespace, outputs: Mapping[str, Output]) -> Command
 
 
 def tell(args: argparse.Namespace) -> None:
-    from torchgradent.design.sequential import tell_new
+    from torchgradent.design.views import tell_new
 
-    inputs, outputs, _ = _problem(args)
+    inputs, outputs, _ = problem_of(args)
     rows = read_runs(args.table, inputs, outputs)
     is_new, arguments = not args.file.exists(), design_arguments(args, inputs, outputs)
     # A new file is made only once its runs are known to be sound.
@@ -98,96 +99,18 @@ def _finish(design: SequentialDesign, path: Path) -> None:
     show(summary + "\n")
 
 
-def _problem(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dict[str, int]]:
-    """The inputs and outputs of the flags, or of the file, with which any flags must agree. Then
-    the number of values in each output that some run has."""
-    inputs, outputs = dict(args.input or ()), outputs_of(args)
-    if not args.file.exists():
-        if not inputs:
-            raise ValueError(f"{args.file} does not exist yet, so give its inputs with --input.")
-        return inputs, outputs or {"y": Output()}, {}
-    design = _load(args.file)
-    stored, lengths = _inputs_of(design), _lengths(design)
-    own_inputs = {name: _respelt(field, inputs.get(name)) for name, field in stored.items()}
-    own_outputs = {
-        name: Output(name in design.log_scale, outputs.get(name, Output()).curve)
-        for name in design.outputs
-    }
-    problems = [
-        f"{name} is {stored.get(name, 'absent')} there, and {inputs.get(name, 'absent')} here"
-        for name in ({**stored, **inputs} if inputs else ())
-        if _as_text(own_inputs.get(name)) != _as_text(inputs.get(name))
-    ]
-    if outputs and list(outputs.items()) != list(own_outputs.items()):
-        there, here = ([k + ":log" * v.log for k, v in o.items()] for o in (own_outputs, outputs))
-        problems.append(f"the outputs are {there} there, and {here} here")
-    problems += [
-        f"{name} is one number there, and a curve here"
-        for name, output in outputs.items()
-        if output.curve and lengths.get(name) == 1
-    ]
-    if problems:
-        raise ValueError(
-            f"{args.file} is for other inputs or outputs: {'; '.join(problems)}. It was left "
-            "alone. Leave out --input and --output to go on with it, or name a new file."
-        )
-    return own_inputs, own_outputs, lengths
-
-
-def _levels(field: Field | Constant | None) -> Sequence[Level]:
-    if isinstance(field, Choice):
-        return field.levels
-    return [field.value] if isinstance(field, Constant) else []
-
-
-def _as_text(field: Field | Constant | None) -> Any:
-    return [str(level) for level in _levels(field)] or field
-
-
-def _respelt(stored: Field | Constant, typed: Field | Constant | None) -> Field | Constant:
-    """A stored choice or constant, with its numbers as they are typed now."""
-    old, new = _levels(stored), _levels(typed)
-    if not old or len(old) != len(new):
-        return stored
-    levels = [
-        spelt(level, str(text)) if level == as_number(text) else level
-        for level, text in zip(old, new, strict=True)
-    ]
-    return Choice(levels) if isinstance(stored, Choice) else Constant(levels[0])
-
-
-def _inputs_of(design: SequentialDesign) -> Inputs:
-    from torchgradent.design.views import space_of
-
-    return dict(space_of(design).inputs)
-
-
-def _lengths(design: SequentialDesign) -> dict[str, int]:
-    outputs = (item for run in design.runs for item in run.outputs.items())
-    return {k: len(v) if isinstance(v, tuple) else 1 for k, v in outputs if v is not None}
-
-
-def _load(path: Path, fitted: bool = False) -> SequentialDesign:
-    if not path.is_file():
-        raise ValueError(
-            f"There is no campaign file {path}. `torchgradent run` or `tell` makes one."
-        )
-    design = tg.SequentialDesign.load(path)
-    if fitted and not any(run.status == "ok" for run in design.runs):
-        raise ValueError(f"No run in {path} has succeeded yet, so there is no emulator.")
-    return design
-
-
 def status(args: argparse.Namespace) -> None:
-    design = _load(args.file)
+    design = load_campaign(args.file)
     reasons = [" ".join(str(run.reason).split()) for run in design.runs if run.status == "failed"]
     lines = [f"  {count} x {why[:300]}" for why, count in [*Counter(reasons).items()][-5:]]
     show("\n".join([design.summary(), *["Latest failures:"][: len(lines)], *lines, ""]))
 
 
 def predict(args: argparse.Namespace) -> None:
-    design = _load(args.file, fitted=True)
-    inputs = _inputs_of(design)
+    from torchgradent.design.views import space_of
+
+    design = load_campaign(args.file, fitted=True)
+    inputs = dict(space_of(design).inputs)
     try:
         table = read_table(args.at, inputs, [], MAX_POINTS)
     except ValueError as error:
@@ -228,7 +151,7 @@ def _check_target(args: argparse.Namespace) -> None:
 
 def report(args: argparse.Namespace) -> None:
     _check_target(args)
-    design = _load(args.file)
+    design = load_campaign(args.file)
     from torchgradent.report.page import page
 
     write_atomically(args.to, page(design, args.file.name).encode(errors="replace"))
@@ -237,5 +160,5 @@ def report(args: argparse.Namespace) -> None:
 
 def export(args: argparse.Namespace) -> None:
     _check_target(args)
-    tg.export(_load(args.file, fitted=True), args.to)
+    tg.export(load_campaign(args.file, fitted=True), args.to)
     say(f"Wrote {args.to}")

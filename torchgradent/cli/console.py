@@ -5,8 +5,8 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable, Sequence
 
-from torchgradent._fields import Real
 from torchgradent.cli.flags import Inputs
+from torchgradent.space.fields import Real
 from torchgradent.tables.spreadsheet import Table, write_csv
 
 

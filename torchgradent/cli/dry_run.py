@@ -7,7 +7,6 @@ import shlex
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from torchgradent._fields import Choice, Constant, Field
 from torchgradent.cli.console import say, show
 from torchgradent.cli.flags import Inputs, Output
 from torchgradent.running.calls import Call
@@ -15,6 +14,7 @@ from torchgradent.running.evaluation import evaluate
 from torchgradent.running.program import Program
 from torchgradent.running.reading import Wanted
 from torchgradent.running.templates import fill
+from torchgradent.space.fields import Choice, Constant, Field
 from torchgradent.tables.results import Outputs, ResultReader
 
 MAX_LINES = 40  # That are shown of one template.

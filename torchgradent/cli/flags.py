@@ -10,8 +10,9 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchgradent._fields import Choice, Constant, Count, Field, Level, Real, as_given, spelt
 from torchgradent._limits import MAX_INPUTS
+from torchgradent._values import Level, spelt
+from torchgradent.space.fields import Choice, Constant, Count, Field, Real, as_given
 from torchgradent.tables.names import name_key
 
 Inputs = Mapping[str, Field | Constant]

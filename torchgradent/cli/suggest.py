@@ -7,11 +7,11 @@ import warnings
 from importlib.util import find_spec
 
 import torchgradent as tg
-from torchgradent._fields import Constant
 from torchgradent._limits import check_runs
 from torchgradent.cli.console import say, show_table
 from torchgradent.cli.flags import Inputs, design_arguments, outputs_of
 from torchgradent.cli.runs_table import read_runs
+from torchgradent.space.fields import Constant
 
 
 def suggest(args: argparse.Namespace) -> None:

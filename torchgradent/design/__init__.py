@@ -1,1 +1,1 @@
-"""The campaign: its inputs, candidates, record and execution."""
+"""What to run next, and the loop that runs it."""

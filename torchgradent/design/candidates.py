@@ -2,38 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 from torch import Generator, Tensor
 
-from torchgradent.acquisition.criterion import nearest
-from torchgradent.design.space import Space
-from torchgradent.inference.random import normal, uniform
+from torchgradent.maths.distances import distance_to
+from torchgradent.maths.random import new_seed, normal, stream, uniform
 
 
-def new_seed(generator: Generator) -> int:
-    """Versions of torch differ in how they draw from a smaller range, and agree on this one."""
-    return int(torch.randint(2**62, (), generator=generator, device="cpu")) % 2**31
+class CandidateRule(NamedTuple):
+    """How a strategy's candidates are drawn.
 
+    Attributes:
+        least, per_input: The size of their Latin hypercube.
+        tries: That is the best spread of so many.
+        between_runs: Whether half as many again are drawn `between_runs`.
+    """
 
-class _OwnChild(np.random.SeedSequence):
-    def spawn(self, n_children: int) -> list[Any]:
-        return [np.random.SeedSequence(self.entropy)] * n_children
-
-
-def stream(seed: int) -> np.random.Generator:
-    """For SciPy's `rng=`, which draws from a child of what it is given. This one's child is the
-    seed's own stream, as under the legacy `seed=`, so stored campaigns keep their points."""
-    return np.random.default_rng(_OwnChild(seed))
-
-
-def box_sample(space: Space, count: int) -> Tensor:
-    """Points that cover the box, in the user's units, the same each time."""
-    return space.spread(torch.from_numpy(qmc.Sobol(space.dim, rng=stream(0)).random(count)))
+    least: int = 0
+    per_input: int = 100
+    tries: int = 10
+    between_runs: bool = True
 
 
 def latin_hypercube(n: int, d: int, generator: Generator, tries: int = 10) -> Tensor:
@@ -62,13 +54,6 @@ def between_runs(U: Tensor, y: Tensor, count: int, generator: Generator) -> Tens
     scatter = 0.3 / d**0.5 * distance.flatten()[pairs, None] * normal(U, generator, count, d)
     points = start.lerp(end, uniform(U, generator, count, 1)) + scatter
     return 1 - (points % 2 - 1).abs()  # Reflected in the faces of the cube.
-
-
-def distance_to(U: Tensor, others: Tensor) -> Tensor:
-    """From each point to the nearest of `others`, or infinity if there are none."""
-    if len(others) == 0 or len(U) == 0:
-        return U.new_full((len(U),), torch.inf)
-    return nearest(U, others, U.new_ones(()))[0]
 
 
 def farthest_first(U: Tensor, taken: Tensor, q: int) -> list[int]:

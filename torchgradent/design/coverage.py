@@ -3,12 +3,29 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchgradent.design.candidates import distance_to
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.maths.distances import distance_to
+from torchgradent.maths.random import derived_seed
+from torchgradent.space.fields import Real
+from torchgradent.space.units import feature_counts
 
 # So many runs in a line, to within this distance, are a sweep.
 SWEEP, IN_LINE = 5, 2e-3
+
+
+def runs_cover_the_domain(campaign: Campaign, X: Tensor) -> bool:
+    """`X` is a sample of the domain, in the user's units."""
+    record, space, X = campaign.record, campaign.record.space, X.unique(dim=0)
+    generator = Generator("cpu").manual_seed(
+        derived_seed(campaign.settings.seed, len(record.runs) + 1, 1)
+    )
+    X = X[torch.randperm(len(X), generator=generator, device="cpu")]
+    kinds = zip(space.fields, feature_counts(space.fields), strict=True)
+    real = X.new_tensor([type(f) is Real for f, count in kinds for _ in range(count)]).bool()
+    start = max(campaign.settings.initial(space), 3 * space.dim)
+    return covers(space.to_unit(record.inputs("ok", "failed")), space.to_unit(X), real, start)
 
 
 def covers(runs: Tensor, domain: Tensor, real: Tensor, start: int) -> bool:

@@ -7,13 +7,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Generator, Tensor
 
-from torchgradent.acquisition.criterion import spread_indices
-from torchgradent.design.campaign import Campaign
-from torchgradent.design.candidates import box_sample, latin_hypercube
-from torchgradent.design.matching import match
-from torchgradent.design.space import Point
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.matching import match
+from torchgradent.design.candidates import latin_hypercube
+from torchgradent.space.space import Point
+from torchgradent.surrogate.emulation import Allowed
 
-Allowed = Callable[[Point], bool]
 # A finite space up to this size is listed. A larger one is sampled, and cannot be used up.
 MAX_LISTED = 50_000
 
@@ -31,12 +30,12 @@ class Domain:
     def __init__(
         self,
         campaign: Campaign,
-        feasible: Allowed | None,
+        feasible: Allowed,
         received: Callable[[Point], Point] | None = None,
     ) -> None:
         self.received = received
         self.record, self.settings = campaign.record, campaign.settings
-        self.space, self.feasible = campaign.record.space, feasible or (lambda _: True)
+        self.space, self.feasible = campaign.record.space, feasible
         runs = () if self.settings.noisy else self.record.runs
         self.taken = {x for run in runs for x in (run.x, run.asked)}
 
@@ -59,28 +58,16 @@ class Domain:
         is_inside = all(field.lower <= value <= field.upper for field, value in pairs)
         return is_inside and rounded not in self.taken and self.feasible(rounded)
 
-    def whole(self, count: int) -> Tensor:
-        """About so many feasible points that stand for it, the same each time, taken or not."""
-        pool, space = self.settings.pool, self.space
-        for size in (count, 8 * count, 64 * count):  # More, if little of the box is feasible.
-            X = box_sample(space, size) if pool is None else space.rows(pool)
-            X = X[spread_indices(len(X), size, X.device)]
-            kept = X[list(map(self.feasible, map(tuple, X.tolist())))]
-            if len(kept) >= count / 8 or len(X) < size:
-                break
-        return kept if len(kept) else self.record.inputs("ok")
-
-    def sample(self, q: int, generator: Generator) -> Tensor:
-        """Points that cover it: at least `q`, unless repeats are allowed."""
+    def sample(self, count: int, q: int, tries: int, generator: Generator) -> Tensor:
+        """About `count` points that cover it: at least `q`, unless repeats are allowed. Each Latin
+        hypercube is the best spread of so many `tries`."""
         d, settings = self.space.dim, self.settings
-        usual = max(200, 60 * d) if settings.strategy == "paper" else 100 * d
-        usual = max(usual, 400) if settings.strategy == "default" else usual
-        count, least = max(settings.num_candidates or usual, 4 * q), 1 if settings.noisy else q
+        least = 1 if settings.noisy else q
         if settings.pool is not None:
             return self._from_pool(settings.pool, q, least)
         if self.space.size <= MAX_LISTED:
             return self._from_list(count, q, least, generator)
-        X, tries = self.space.rows([]), 1 if settings.strategy == "default" else 10
+        X = self.space.rows([])
         for _ in range(100):
             U = self.space.evened(latin_hypercube(count, d, generator, tries))
             X = torch.cat([X, self.allowed(self.space.spread(U))])

@@ -8,15 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchgradent._fields import Count, Real
-from torchgradent.design.record import Record, Run
-from torchgradent.design.space import Point
+from torchgradent.campaign.record import Record, Run
 from torchgradent.running.calls import Call, takes_names
-from torchgradent.running.command import Command, program_of
+from torchgradent.running.commands import Command, program_of
 from torchgradent.running.preflight import preflight
 from torchgradent.running.program import ProgramFailed
 from torchgradent.running.reading import Reading, Wanted
 from torchgradent.running.templates import as_received
+from torchgradent.space.fields import Count, Real
+from torchgradent.space.space import Point
 from torchgradent.tables.results import Result, storable
 
 # The key under which a run whose result is in doubt has its folder recorded.
@@ -55,12 +55,12 @@ class Driver:
     def result(self, value: Any, record: Record) -> Result:
         """From what a call returned."""
         if not isinstance(value, Reading):
-            return record.reader().read(value)
+            return record.result_reader().read(value)
         if value.problem:
             result = Result(dict.fromkeys(record.outputs.names), storable(value.value))
             result = result._replace(problem=value.problem)
         else:
-            result = record.reader().read(value.value)
+            result = record.result_reader().read(value.value)
         if result.problem and value.folder:
             result = result._replace(recorded=result.recorded | {FOLDER: value.folder})
         return result._replace(cautions=(*result.cautions, *value.cautions))
@@ -90,7 +90,7 @@ class ProgramDriver(Driver):
             float(as_received(field.value(code), self.places.get(name, ())))
             if type(field) in (Real, Count)
             else code
-            for (name, field), code in zip(self.space.gate.fields.items(), x, strict=True)
+            for (name, field), code in zip(self.space.reader.fields.items(), x, strict=True)
         )
 
     def _wanted(self, record: Record) -> Wanted:

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import replace
 from typing import Any, NoReturn
 
 from torchgradent._warn import warn
-from torchgradent.design import cautions
+from torchgradent.campaign import cautions
+from torchgradent.campaign.ledger import Ledger
+from torchgradent.campaign.record import Record, Run
 from torchgradent.design.domain import UsedUp
 from torchgradent.design.driver import Driver
-from torchgradent.design.failures import PATIENCE
-from torchgradent.design.ledger import Ledger
-from torchgradent.design.record import Record, Run
-from torchgradent.design.space import Point
 from torchgradent.running.calls import SimulatorError
 from torchgradent.running.evaluation import Outcome
 from torchgradent.running.signals import Interrupts
 from torchgradent.running.workers import Job, Workers
+from torchgradent.space.space import Point
+from torchgradent.surrogate.failures import PATIENCE
 
 INTERRUPTED = "Its executor broke while it ran."
 # A signal may reach a simulator's program just before it reaches this process. So a failure
@@ -170,7 +170,7 @@ class Loop:
 
     def _lose(self, x: Point, error: BaseException) -> NoReturn:
         """The executor, or the checkpoint, gave an error in place of an outcome."""
-        if isinstance(error, BrokenExecutor | CancelledError) or "Worker" in type(error).__name__:
+        if self.workers.is_loss(error):
             self.lost.append(x)
         elif isinstance(error, Exception) and self.workers.executor is not None:
             error.add_note(

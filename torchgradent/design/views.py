@@ -1,31 +1,30 @@
-"""What those who read a design need to know of it, from its public names."""
+"""What the edges of the package need of a design, beyond its public members."""
 
 from __future__ import annotations
 
-from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Any
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from torchgradent.design.space import Space
-
-if TYPE_CHECKING:
-    from torchgradent.design.sequential import SequentialDesign
+from torchgradent.campaign.rows import runs_from_rows
+from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.space.space import Space
 
 
 def space_of(design: SequentialDesign) -> Space:
-    return Space.parse(design.inputs).with_log(design.log_scale)
+    return design._record.space
+
+
+def lengths_of(design: SequentialDesign) -> dict[str, int]:
+    """The number of values in each output that some run has."""
+    return design._record.lengths
 
 
 def columns_of(design: SequentialDesign) -> dict[str, range]:
     """Where each output is in `train_Y`, and among the model's."""
-
-    def length(name: str) -> int:
-        values = (run.outputs.get(name) for run in design.runs)
-        return next((np.size(value) for value in values if value is not None), 1)
-
-    edges = pairwise([0, *accumulate(map(length, design.outputs))])
-    return {name: range(*pair) for name, pair in zip(design.outputs, edges, strict=True)}
+    return design._record.columns(design.outputs)
 
 
 def column_names(design: SequentialDesign) -> list[str]:
@@ -35,3 +34,23 @@ def column_names(design: SequentialDesign) -> list[str]:
         for name, columns in columns_of(design).items()
         for i in range(len(columns))
     ]
+
+
+def feasible_marks(design: SequentialDesign, X: Tensor) -> Tensor | None:
+    """Marks those of `... x d` points that may be run. It is `None` if that cannot be known."""
+    if design._emulation.feasible is None:
+        is_lost = design._ledger.campaign.settings.constrained
+        return None if is_lost else torch.ones_like(X[..., 0], dtype=torch.bool)
+    points = map(tuple, X.reshape(-1, X.shape[-1]).tolist())
+    marks = list(map(design._emulation.allowed(space_of(design)), points))
+    return torch.tensor(marks, dtype=torch.bool, device=X.device).view(X.shape[:-1])
+
+
+def tell_new(design: SequentialDesign, table: Any) -> int:
+    """Tell the rows that are not on record yet, and say how many they are."""
+    return design._ledger.tell_new(partial(runs_from_rows, rows=table))
+
+
+def share_checkpoint(design: SequentialDesign, original: SequentialDesign) -> None:
+    """Let a copy write the checkpoint in the place of its original."""
+    design._ledger.share_checkpoint(original._ledger)

@@ -12,11 +12,11 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchgradent._fields import Choice, Count
-from torchgradent.design.sequential import SequentialDesign
+from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.design.views import column_names
 from torchgradent.exporting.recorder import Recorder
-from torchgradent.models.base import entrance_of, freeze, whole_emulator
+from torchgradent.models.base import freeze, point_reader_of, whole_emulator
+from torchgradent.space.fields import Choice, Count
 from torchgradent.storage.files import PathLike, write_atomically
 
 
@@ -60,8 +60,8 @@ def export(design_or_model: SequentialDesign | Model, path: PathLike) -> None:
 
 def _facts(model: Any, design: SequentialDesign | None) -> dict[str, Any]:
     """A model that was given no bounds has those of its runs."""
-    gate, data = entrance_of(model)[0], getattr(model, "data", None)
-    fields, X = gate.fields, whole_emulator(model).train_X
+    reader, data = point_reader_of(model)[0], getattr(model, "data", None)
+    fields, X = reader.fields, whole_emulator(model).train_X
     box = X.new_tensor([[field.lower, field.upper] for field in fields.values()]).T
     known = torch.stack(X.aminmax(dim=0)) if data is None or data.bounds is None else data.bounds
     names = getattr(data, "output_names", ()) or [f"y{j}" for j in range(model.num_outputs)]
@@ -75,7 +75,7 @@ def _facts(model: Any, design: SequentialDesign | None) -> dict[str, Any]:
             for name, field in fields.items()
             if isinstance(field, Choice)
         },
-        "constants": {name: constant.value for name, constant in gate.constants},
+        "constants": {name: constant.value for name, constant in reader.constants},
         "outputs": column_names(design) if design else ["y"] if names == ["y0"] else list(names),
         "log_scale": list(design.log_scale) if design else logs,
     }

@@ -75,15 +75,15 @@ def _expm1(g: Any, out: Tensor, x: Tensor) -> str:
     return g("Mul", g("Tanh", g("Mul", x, 0.5)), g("Add", g("Exp", x), 1.0))
 
 
-def _inverse(root: Tensor) -> Tensor:
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    return torch.linalg.solve_triangular(root, identity, upper=False)
+def _inverse(cholesky: Tensor) -> Tensor:
+    identity = torch.eye(cholesky.shape[-1], dtype=cholesky.dtype, device=cholesky.device)
+    return torch.linalg.solve_triangular(cholesky, identity, upper=False)
 
 
-def _solve(g: Any, out: Tensor, root: Tensor, columns: Tensor, *, upper: bool) -> str:
-    if upper or g.varies(root):
+def _solve(g: Any, out: Tensor, cholesky: Tensor, columns: Tensor, *, upper: bool) -> str:
+    if upper or g.varies(cholesky):
         raise NotImplementedError("it solves with a matrix that depends on the point")
-    return _matrix_product(g, out, g.derived(_inverse, root), columns)
+    return _matrix_product(g, out, g.derived(_inverse, cholesky), columns)
 
 
 def _reshape(g: Any, out: Tensor, x: Any, *_: Any) -> str:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchgradent._internals import TorchDispatchMode
 from torchgradent.exporting.operators import OPERATORS
 
 

@@ -1,1 +1,1 @@
-"""Stochastic imputation: samplers of the hidden layer, and the EM loop around them."""
+"""Posteriors on plain tensors: of the hidden layer, with its samplers, and of a class."""

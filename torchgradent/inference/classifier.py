@@ -31,12 +31,14 @@ def class_probability(inside: Tensor, outside: Tensor, U: Tensor) -> Tensor:
         return amplitude.square() * k + 1
 
     precision, shift, fit = propagate(kernel(X), sign)
-    root, scale = _factor(kernel(X), precision), precision.sqrt()[..., None]
-    weights = scale * torch.cholesky_solve(shift[..., None] / scale, root)
+    cholesky, scale = _factor(kernel(X), precision), precision.sqrt()[..., None]
+    weights = scale * torch.cholesky_solve(shift[..., None] / scale, cholesky)
     chances = []
     for tile in U.split(1024):
         k = kernel(tile)
-        explained = torch.linalg.solve_triangular(root, scale * k.mT, upper=False).square().sum(1)
+        explained = (
+            torch.linalg.solve_triangular(cholesky, scale * k.mT, upper=False).square().sum(1)
+        )
         variance = amplitude[..., 0].square() + 1 - explained
         chances.append(fit.softmax(0) @ ndtr((k @ weights)[..., 0] / (1 + variance).sqrt()))
     return torch.cat(chances).clamp(0.0, 1.0)
@@ -47,8 +49,10 @@ def propagate(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     times its mean, and the log probability of the labels, each given the others (`b`)."""
     precision, shift = torch.full_like(K[:, 0], 1e-9), torch.zeros_like(K[:, 0])
     for _ in range(SWEEPS):
-        root = _factor(K, precision)
-        white = torch.linalg.solve_triangular(root, precision.sqrt()[..., None] * K, upper=False)
+        cholesky = _factor(K, precision)
+        white = torch.linalg.solve_triangular(
+            cholesky, precision.sqrt()[..., None] * K, upper=False
+        )
         variance = K.diagonal(dim1=1, dim2=2) - white.square().sum(1)
         mean = (K @ shift[..., None] - white.mT @ (white @ shift[..., None]))[..., 0]
         *sites, z = matched_sites(mean, variance, precision, shift, sign)

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchgradent.inference.hidden import HiddenPosterior
-from torchgradent.inference.random import normal, uniform
+from torchgradent.maths.random import normal, uniform
 
 SWEEPS = 10
 # The bracket has shrunk to rounding error well before this, and the chain then stays put.
@@ -29,11 +29,11 @@ def _sweep(
     target: HiddenPosterior, W: Tensor, likelihood: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     prior, start = target.prior, W
-    ellipse = (prior.root @ normal(W, generator, *W.shape, 1))[..., 0] * prior.variance.sqrt()
-    level = likelihood + uniform(W, generator, len(W)).log()
+    ellipse = (prior.cholesky @ normal(W, generator, *W.shape, 1))[..., 0] * prior.variance.sqrt()
+    height = likelihood + uniform(W, generator, len(W)).log()
     angle = 2 * math.pi * uniform(W, generator, len(W))
     low, high = angle - 2 * math.pi, angle
-    searching = torch.ones_like(level, dtype=torch.bool)
+    searching = torch.ones_like(height, dtype=torch.bool)
     chain = torch.arange(len(W), device=W.device)
     # The next angle, if this one is refused, is known already. Small problems try many at once.
     count = min(max(2**16 // (len(W) * W.shape[-1] ** 2), 1), 12)
@@ -47,7 +47,7 @@ def _sweep(
         angles = torch.stack(tries)[..., None, None]
         proposals = start * angles.cos() + ellipse * angles.sin()
         proposed = target.log_likelihood(proposals)
-        found, first = (searching & (proposed > level)).max(0)
+        found, first = (searching & (proposed > height)).max(0)
         W = proposals[first, chain].where(found[:, None, None], W)
         likelihood = proposed[first, chain].where(found, likelihood)
         searching = searching & ~found

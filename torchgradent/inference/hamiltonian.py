@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 
 from torchgradent.inference.hidden import HiddenPosterior
 from torchgradent.inference.layer import Layer
-from torchgradent.inference.random import normal, uniform
+from torchgradent.maths.random import normal, uniform
 
 LEAPS = 3
 TARGET_ACCEPTANCE = 0.7
@@ -22,20 +22,20 @@ def hamiltonian(
     target: HiddenPosterior, W: Tensor, step_size: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """One trajectory of every chain. Returns the new `W`, and a better step size for each."""
-    root = target.curvature_root
+    cholesky = target.curvature_cholesky
     step = (step_size * (0.7 + 0.6 * uniform(W, generator, len(W))))[:, None, None]
 
     def force(position: Tensor, output: Layer) -> Tensor:
         gradient = target.gradient(position, output).reshape(len(W), -1, 1)
-        return torch.linalg.solve_triangular(root, gradient, upper=False)
+        return torch.linalg.solve_triangular(cholesky, gradient, upper=False)
 
     output = start = target.output_at(W)
-    momentum = normal(W, generator, len(W), root.shape[-1], 1)
+    momentum = normal(W, generator, len(W), cholesky.shape[-1], 1)
     before = target.log_density(W, output) - momentum.square().sum((1, 2)) / 2
     position = W
     momentum = momentum + step / 2 * force(position, output)
     for leap in range(1, LEAPS + 1):
-        velocity = torch.linalg.solve_triangular(root.mT, momentum, upper=True)
+        velocity = torch.linalg.solve_triangular(cholesky.mT, momentum, upper=True)
         position = position + step * velocity.view_as(W)
         output = target.output_layer(position)
         momentum = momentum + (step / 2 if leap == LEAPS else step) * force(position, output)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgradent.inference.hyperprior import Prior
 from torchgradent.inference.layer import Layer
-from torchgradent.inference.prior import Prior
-from torchgradent.maths.saturation import activate, activation_slope, walls
+from torchgradent.maths.saturation import activate, activation_slope, barrier
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,12 @@ class Problem:
     output_prior: Prior
     width: int
     connected: bool
-    copies: float = 1.0  # How many independent outputs they amount to: their summed variance.
-    shares: Tensor | None = None  # n factors on the noise
+    effective_outputs: float = (
+        1.0  # How many independent outputs they amount to: their summed variance.
+    )
+    noise_factors: Tensor | None = None  # n: where runs are pooled
     exact: bool = False  # Whether the simulator is known to have no noise.
-    steep: bool = False  # Whether to allow for switches and hinges that are as good as sharp.
+    barrier: bool = False  # Whether the curvature has a `barrier` at saturated values.
 
     @property
     def y(self) -> Tensor:
@@ -76,7 +78,14 @@ def output_inputs(W: Tensor, switch: Tensor, X: Tensor, connected: bool) -> Tens
 
 def output_layer(problem: Problem, chains: Chains, W: Tensor) -> Layer:
     inputs = output_inputs(W, chains.switch, problem.X, problem.connected)
-    return Layer(inputs, chains.output, False, problem.noise, problem.copies, problem.shares)
+    return Layer(
+        inputs,
+        chains.output,
+        False,
+        problem.noise,
+        problem.effective_outputs,
+        problem.noise_factors,
+    )
 
 
 class HiddenPosterior:
@@ -115,15 +124,15 @@ class HiddenPosterior:
         return self.output_layer(self.chains.W)
 
     @cached_property
-    def curvature_root(self) -> Tensor:
+    def curvature_cholesky(self) -> Tensor:
         """The Cholesky factor of the Gauss-Newton curvature at the chains' `W`: `s x pn x pn`."""
         W = self.chains.W
         s, p, n = W.shape
         slope = activation_slope(W, self.chains.switch).flatten(1)
         curvature = self.start.input_information(self.problem.Y, p)
         curvature.mul_(slope[..., None]).mul_(slope[:, None])
-        if self.problem.steep:
-            curvature.diagonal(dim1=1, dim2=2).add_(walls(W, self.chains.switch).flatten(1))
+        if self.problem.barrier:
+            curvature.diagonal(dim1=1, dim2=2).add_(barrier(W, self.chains.switch).flatten(1))
         blocks = curvature.view(s, p, n, p, n).diagonal(dim1=1, dim2=3)
         blocks.add_((self.prior.inverse / self.prior.variance[..., None]).permute(0, 2, 3, 1))
         upper, failed = torch.linalg.cholesky_ex(curvature, upper=True)
@@ -138,7 +147,7 @@ class HiddenPosterior:
         problem, chains = self.problem, self.chains
         return (
             self.log_density(chains.W, self.start)
-            - self.curvature_root.diagonal(dim1=1, dim2=2).log().sum(-1)
+            - self.curvature_cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)
             + problem.hidden_prior.log_density(chains.hidden).sum(-1)
             + problem.output_prior.log_density(chains.output)
         ).nan_to_num(-1e12, neginf=-1e12)

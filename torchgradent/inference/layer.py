@@ -39,8 +39,8 @@ class Layer:
         theta: Tensor,
         rough: bool = False,
         noise: Tensor | None = None,
-        copies: float = 1.0,
-        shares: Tensor | None = None,
+        effective_outputs: float = 1.0,
+        noise_factors: Tensor | None = None,
     ) -> None:
         values = theta.exp()
         self.roughness = values[..., -1] if rough else None
@@ -48,26 +48,30 @@ class Layer:
         self.Z = X / self.lengthscale
         self.e = exponents(self.Z, self.Z)
         self.k, self.decay = correlation_and_decay(self.e, self.roughness)
-        self._factorise(theta, noise, copies, shares)
+        self._factorise(theta, noise, effective_outputs, noise_factors)
 
     def _factorise(
-        self, theta: Tensor, noise: Tensor | None, copies: float, shares: Tensor | None
+        self,
+        theta: Tensor,
+        noise: Tensor | None,
+        effective_outputs: float,
+        noise_factors: Tensor | None,
     ) -> None:
         self.variance, self.nugget = theta[..., :LENGTHSCALES].exp().split(1, -1)
-        self.copies, R = copies, self.k.clone()
+        self.effective_outputs, R = effective_outputs, self.k.clone()
         diagonal = self.nugget if noise is None else self.nugget + noise / self.variance
-        if shares is not None:
-            self.nugget = self.nugget * shares
-            diagonal = (diagonal * shares).maximum(diagonal.clamp(max=1e-8))
+        if noise_factors is not None:
+            self.nugget = self.nugget * noise_factors
+            diagonal = (diagonal * noise_factors).maximum(diagonal.clamp(max=1e-8))
         R.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         self.diagonal = diagonal
         upper, self.failed = torch.linalg.cholesky_ex(R, upper=True)  # The faster triangle.
-        self.root = upper.mT
+        self.cholesky = upper.mT
 
     @cached_property
     def inverse(self) -> Tensor:
         """`R^-1`. It is meaningless where the factorisation `failed`."""
-        upper = self.root.mT
+        upper = self.cholesky.mT
         upper.diagonal(dim1=-2, dim2=-1).masked_fill_(self.failed[..., None] > 0, 1.0)
         return torch.cholesky_inverse(upper, upper=True).mT  # The contiguous view.
 
@@ -75,15 +79,20 @@ class Layer:
         """This layer for the `s` chains that are `kept`, and for the rest the `other`, which
         differs only in its inputs. It takes this one's place."""
         rest = (~kept).nonzero()[:, 0]
-        for name in ("Z", "e", "k", "root", "inverse", "failed"):
+        for name in ("Z", "e", "k", "cholesky", "inverse", "failed"):
             getattr(self, name)[rest] = getattr(other, name)[rest]
         return self
 
     def log_density(self, Y: Tensor) -> Tensor:
         """`log p(Y)`, up to a constant: `...`."""
-        white = torch.linalg.solve_triangular(self.root, Y, upper=False)
-        scales = self.root.diagonal(dim1=-2, dim2=-1).square() * self.variance
-        value = -(white.square().sum(-1) / self.variance + self.copies * scales.log()).sum(-1) / 2
+        white = torch.linalg.solve_triangular(self.cholesky, Y, upper=False)
+        scales = self.cholesky.diagonal(dim1=-2, dim2=-1).square() * self.variance
+        value = (
+            -(white.square().sum(-1) / self.variance + self.effective_outputs * scales.log()).sum(
+                -1
+            )
+            / 2
+        )
         return value.masked_fill(self.failed > 0, -torch.inf)
 
     def weights(self, Y: Tensor) -> Tensor:
@@ -93,7 +102,7 @@ class Layer:
     def _sensitivity(self, a: Tensor) -> Tensor:
         """Twice the derivative of the log density in `R`, from the `weights`."""
         products = a * a.mT if a.shape[-1] == 1 else a @ a.mT
-        return products.sub_(self.inverse, alpha=self.copies)
+        return products.sub_(self.inverse, alpha=self.effective_outputs)
 
     def _spread(self, factors: Tensor, a: Tensor) -> Tensor:
         """`decay @ (factor * a)` for each column of `... x n x k` factors: `... x n x k x r`."""
@@ -127,10 +136,10 @@ class Layer:
         cross = (Z[..., None, :] - Z[..., None]).mul_(self.k[..., None, :, :]).flatten(-3, -2)
         rate = 1 / self.lengthscale.expand_as(self.Z)[..., :p].mT.flatten(-2)
         slopes = rate[..., None] * (cross @ self.weights(Y))
-        white = torch.linalg.solve_triangular(self.root, cross.mT, upper=False, out=cross.mT)
+        white = torch.linalg.solve_triangular(self.cholesky, cross.mT, upper=False, out=cross.mT)
         doubt = (1 - square_norm(white.mT)).clamp(min=0.0) * rate.square()
         moment = slopes * slopes.mT if Y.shape[-1] == 1 else slopes @ slopes.mT
-        moment.diagonal(dim1=-2, dim2=-1).add_(doubt, alpha=self.copies)
+        moment.diagonal(dim1=-2, dim2=-1).add_(doubt, alpha=self.effective_outputs)
         moment.unflatten(-1, (p, n)).unflatten(-3, (p, n)).mul_(self.inverse[..., None, :, None, :])
         return moment
 

@@ -48,15 +48,17 @@ def _through_both_layers(target: HiddenPosterior) -> tuple[Tensor, Tensor]:
     D = D * activation_slope(chains.W, chains.switch)[:, None]
     shifted = problem.Y.T + (D * chains.W[:, None]).sum(2)
     # The components divide the last layer's variance between them, by their roughness.
-    shares = (problem.Y * (last.inverse @ problem.Y)).sum(1).clamp(min=1e-300)
-    scale = (last.variance * problem.copies * shares / shares.sum(1, keepdim=True)).rsqrt()
+    portions = (problem.Y * (last.inverse @ problem.Y)).sum(1).clamp(min=1e-300)
+    scale = (
+        last.variance * problem.effective_outputs * portions / portions.sum(1, keepdim=True)
+    ).rsqrt()
     identity = torch.eye(n, dtype=D.dtype, device=D.device)
-    whiten = torch.linalg.solve_triangular(last.root, identity, upper=False)[:, None]
+    whiten = torch.linalg.solve_triangular(last.cholesky, identity, upper=False)[:, None]
     whiten = whiten * scale[..., None, None]
     # Whitened, the covariance is `I + A A'`. Its inverse is `I - Q Q'`, with `Q` from a QR
     # decomposition, because the covariance is too ill-conditioned to be formed.
-    roots = (D * hidden.variance.sqrt()[:, None])[..., None] * hidden.root[:, None]
-    A = (whiten @ roots.transpose(2, 3).flatten(3)).flatten(1, 2)
+    factors = (D * hidden.variance.sqrt()[:, None])[..., None] * hidden.cholesky[:, None]
+    A = (whiten @ factors.transpose(2, 3).flatten(3)).flatten(1, 2)
     prior = torch.eye(A.shape[-1], dtype=D.dtype, device=D.device).expand(s, -1, -1)
     Q = torch.linalg.qr(torch.cat([A, prior], 1)).Q[:, : r * n]
     white = (whiten @ shifted[..., None]).flatten(1, 2)

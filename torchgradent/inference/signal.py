@@ -38,10 +38,10 @@ def _gain_over_noise(U: Tensor, ranks: Tensor) -> float:
     lengthscales = torch.cat([length * shapes for length in (0.1, 0.3, 1.0)])
     one = torch.ones_like(lengthscales[:, :1])
     theta = torch.cat([torch.cat([one, g * one, lengthscales, one], 1) for g in (0.02, 0.5)])
-    root = Layer(U, theta.log(), rough=True).root
-    misfit = torch.linalg.solve_triangular(root, centred, upper=False).square().sum((1, 2))
+    cholesky = Layer(U, theta.log(), rough=True).cholesky
+    misfit = torch.linalg.solve_triangular(cholesky, centred, upper=False).square().sum((1, 2))
     evidence = -len(U) / 2 * (misfit / centred.square().sum()).log()
-    return (evidence - root.diagonal(dim1=1, dim2=2).log().sum(-1)).max().item()
+    return (evidence - cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)).max().item()
 
 
 def _likeness_of_neighbours(U: Tensor, ranks: Tensor) -> float:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgradent._internals import is_traced
 from torchgradent.maths.expectations import gaps
 from torchgradent.maths.kernels import (
     bounded,
@@ -21,7 +22,6 @@ from torchgradent.maths.kernels import (
     slope_variance,
 )
 from torchgradent.maths.moments import Moments, Slopes, outer, square_norm
-from torchgradent.maths.tracing import is_traced
 
 
 def _kept(method: Callable[[Any], Tensor]) -> cached_property[Tensor]:
@@ -38,7 +38,7 @@ class ConditionedGP:
     Z: Tensor  # ... x n x d: the training inputs, in lengthscales from the origin
     roughness: Tensor | None  # ...
     variance: Tensor  # ... x 1: the paper's c^2
-    root: Tensor  # ... x n x n: the Cholesky factor of R, noise included
+    cholesky: Tensor  # ... x n x n: the Cholesky factor of R, noise included
     residual: Tensor  # ... x n x r: sets of training outputs, less the prior mean
     intercept: Tensor  # scalar: the prior mean at the origin
     trend: Tensor | None = None  # d: the gradient of the prior mean
@@ -46,12 +46,12 @@ class ConditionedGP:
     @_kept
     def weights(self) -> Tensor:
         """`R^-1 y`: `... x n x r`."""
-        return torch.cholesky_solve(self.residual, self.root)
+        return torch.cholesky_solve(self.residual, self.cholesky)
 
     @_kept
     def inverse(self) -> Tensor:
         """`R^-1`: `... x n x n`."""
-        return torch.cholesky_inverse(self.root)
+        return torch.cholesky_inverse(self.cholesky)
 
     @_kept
     def pair_weights(self) -> Tensor:
@@ -60,7 +60,7 @@ class ConditionedGP:
 
     def take(self, kept: slice) -> Self:
         """Some of the GPs, along the first dimension of the batch."""
-        names = ("lengthscale", "Z", "roughness", "variance", "root", "residual")
+        names = ("lengthscale", "Z", "roughness", "variance", "cholesky", "residual")
         fields = {name: getattr(self, name) for name in names}
         return replace(self, **{k: v[kept] for k, v in fields.items() if v is not None})
 
@@ -71,7 +71,7 @@ class ConditionedGP:
         """`L^-1 r` for each row `r` of `... x m x n`. Overwriting them saves a copy."""
         columns = rows.mT
         out = columns if overwrite and not (rows.requires_grad or is_traced()) else None
-        return torch.linalg.solve_triangular(self.root, columns, upper=False, out=out).mT
+        return torch.linalg.solve_triangular(self.cholesky, columns, upper=False, out=out).mT
 
     def moments(self, X: Tensor, gradient: bool = False) -> Moments:
         """Equations 2.1 and 2.4 at `... x m x d` points, without the nugget.

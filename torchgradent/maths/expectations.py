@@ -96,9 +96,9 @@ def hermite_remainder(v: Tensor, order: int) -> Tensor:
     """The share of the prior variance that lies in terms beyond `order`: `... x m`."""
     ratio = (v / (2 + 4 * v)).unbind(-1)
     # The share in degree k along one coordinate is C(2k, k) ratio^k / sqrt(1 + 2 v).
-    shares = [[math.comb(2 * k, k) * r**k for k in range(order + 1)] for r in ratio]
+    fractions = [[math.comb(2 * k, k) * r**k for k in range(order + 1)] for r in ratio]
     kept = sum(
-        math.prod(share[k] for share, k in zip(shares, index, strict=True))
+        math.prod(fraction[k] for fraction, k in zip(fractions, index, strict=True))
         for index in multi_indices(len(ratio), order)
     )
     return 1 - kept * (1 + 2 * v).prod(-1).rsqrt()

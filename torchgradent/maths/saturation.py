@@ -41,7 +41,7 @@ def activation_slope(W: Tensor, kind: Tensor) -> Tensor:
     return _by_kind(kind, 1.0, _bell(W), (1 + W.erf()) / 2)
 
 
-def walls(W: Tensor, kind: Tensor) -> Tensor:
+def barrier(W: Tensor, kind: Tensor) -> Tensor:
     """The curvature of a logarithmic barrier, at values that are on a flat.
 
     Such a value has no slope to say that it may not cross to the other side. Without this, a

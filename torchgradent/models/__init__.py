@@ -1,1 +1,1 @@
-"""GP nodes, the linked GP and the deep GP."""
+"""The GPyTorch and BoTorch modules, which own the parameters and the data."""

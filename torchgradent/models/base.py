@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import sys
 from abc import abstractmethod
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NoReturn
 
 import torch
-from botorch.acquisition.multi_objective import MultiObjectiveMCAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
@@ -17,14 +15,15 @@ from botorch.models.model import Model, ModelList
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from torchgradent._checks import as_float64, as_points, as_rows, check_choice, shape_of
-from torchgradent._points import Gate
-from torchgradent.models.combined import side_by_side
-from torchgradent.models.emulator import Emulator
-from torchgradent.models.frozen import Frozen
+from torchgradent._checks import as_float64, check_choice, shape_of
+from torchgradent._internals import let_hypervolume_mix_dtypes
+from torchgradent.emulators.base import Emulator
+from torchgradent.emulators.combined import side_by_side
+from torchgradent.emulators.frozen import Frozen
 from torchgradent.models.stock import read_stock_gp
 from torchgradent.posteriors.gradient import GradientPosterior
 from torchgradent.posteriors.joint import joint_posterior
+from torchgradent.space.points import PointReader
 
 
 class EmulatorModel(Model):
@@ -34,8 +33,8 @@ class EmulatorModel(Model):
     def _emulator(self) -> Emulator: ...
 
     @abstractmethod
-    def _entrance(self) -> tuple[Gate, torch.device]:
-        """What points must pass, and where they go."""
+    def _point_reader(self) -> tuple[PointReader, torch.device]:
+        """What reads its points, and the device that they go to."""
 
     @property
     def num_outputs(self) -> int:
@@ -63,7 +62,7 @@ class EmulatorModel(Model):
             posterior_transform: Applied to the result.
         """
         if isinstance(X, Tensor) and X.dtype != torch.float64:
-            _promote_hypervolume_cells()
+            let_hypervolume_mix_dtypes()
         X, emulator = torch.atleast_2d(points_for(self, X)), self._emulator()
         if output_indices is not None:
             emulator = emulator.select(checked_outputs(self, output_indices, "output_indices"))
@@ -98,21 +97,6 @@ class EmulatorModel(Model):
         )
 
 
-def _promote_hypervolume_cells() -> None:
-    """BoTorch's hypervolume criteria keep their cells in the dtype of their baseline points, and
-    their compiled kernel refuses samples of another. They offer no hook, so if one is the caller,
-    its cells become float64 here."""
-    frame: Any = sys._getframe()
-    while frame := frame.f_back:
-        in_botorch = frame.f_globals.get("__name__", "").startswith("botorch.")
-        caller = frame.f_locals.get("self") if in_botorch else None
-        if isinstance(caller, MultiObjectiveMCAcquisitionFunction):
-            for name in ("ref_point", "cell_lower_bounds", "cell_upper_bounds"):
-                if isinstance(cells := getattr(caller, name, None), Tensor):
-                    setattr(caller, name, cells.double())
-            return
-
-
 def _broadcast_noise(noise: Tensor, variance: Tensor) -> Tensor:
     try:
         return as_float64(noise, "observation_noise", variance.device).expand_as(variance)
@@ -126,9 +110,8 @@ def _broadcast_noise(noise: Tensor, variance: Tensor) -> Tensor:
 def checked_outputs(model: Model, indices: Sequence[Any], name: str) -> list[int]:
     """Indices of the model's outputs, which may count from the end."""
     m, found = model.num_outputs, indices.tolist() if isinstance(indices, Tensor) else list(indices)
-    if not found or any(type(i) is bool or not isinstance(i, Integral) for i in found):
-        found = [m]
-    if not all(-m <= i < m for i in found):
+    are_whole = all(isinstance(i, Integral) and not isinstance(i, bool) for i in found)
+    if not (found and are_whole and all(-m <= i < m for i in found)):
         raise ValueError(
             f"Expected `{name}` among the indices of the model's outputs, 0 to {m - 1}, "
             f"but got {', '.join(map(repr, indices)) or 'none'}."
@@ -156,27 +139,31 @@ def emulator_of(model: Model, output: int | None = None) -> Emulator:
     return whole_emulator(model).select([one_output(model, output)])
 
 
-def entrance_of(model: Model) -> tuple[Gate, torch.device]:
+def point_reader_of(model: Model) -> tuple[PointReader, torch.device]:
     if isinstance(model, EmulatorModel):
-        return model._entrance()
+        return model._point_reader()
     if isinstance(model, ModelList):
-        return entrance_of(model.models[0])
+        return point_reader_of(model.models[0])
     X = model.train_inputs[0] if isinstance(model, SingleTaskGP) else read_stock_gp(model).train_X
-    return getattr(model, "gate", None) or Gate.unnamed(X.shape[-1]), X.device  # A campaign's.
+    return getattr(model, "reader", None) or PointReader.unnamed(
+        X.shape[-1]
+    ), X.device  # A campaign's.
 
 
 def freeze(model: Model) -> Frozen:
-    return Frozen(whole_emulator(model), entrance_of(model)[0])
+    return Frozen(whole_emulator(model), point_reader_of(model)[0])
 
 
 def points_for(model: Model, X: Any, name: str = "X") -> Tensor:
     """A user's points as the `... x d` tensor that the model takes."""
-    return as_points(X, name, *entrance_of(model))
+    reader, device = point_reader_of(model)
+    return reader.read(X, name, device)
 
 
 def rows_for(model: Model, X: Any, name: str) -> Tensor:
     """The same as `n x d`, with at least one."""
-    return as_rows(X, name, *entrance_of(model))
+    reader, device = point_reader_of(model)
+    return reader.read_rows(X, name, device)
 
 
 def gradient_posterior(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn, Self
@@ -16,9 +15,10 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from torchgradent._checks import keeping_float64
-from torchgradent._points import Gate
+from torchgradent._internals import shallow_copy
 from torchgradent.models.base import EmulatorModel
-from torchgradent.models.training_data import TrainingData
+from torchgradent.models.data import TrainingData
+from torchgradent.space.points import PointReader
 
 
 class DropInModel(EmulatorModel, GPyTorchModel, GP):
@@ -56,8 +56,8 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
     def train_targets(self) -> Tensor:
         return self.train_Y.T.squeeze(0)
 
-    def _entrance(self) -> tuple[Gate, torch.device]:
-        return self.data.gate, self.train_X.device
+    def _point_reader(self) -> tuple[PointReader, torch.device]:
+        return self.data.reader, self.train_X.device
 
     def custom_fit(
         self, mll: MarginalLogLikelihood, seed: int = 0, **_: Any
@@ -72,7 +72,7 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
         """A copy that has been updated with these runs. `noise` is in units of Y squared."""
         if getattr(X, "ndim", 2) > 2 or getattr(Y, "ndim", 2) > 2:
             self.fantasize()
-        return copy.copy(self).update(X, Y, noise)
+        return shallow_copy(self).update(X, Y, noise)
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **options: Any) -> Self:
         """How `ModelListGP.condition_on_observations` asks for that of each of its models."""

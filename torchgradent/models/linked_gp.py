@@ -10,11 +10,11 @@ from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.model import ModelList
 
-from torchgradent._points import Gate
+from torchgradent.emulators.linked import LinkedEmulator
 from torchgradent.maths.conditioned import ConditionedGP
-from torchgradent.models.base import EmulatorModel, entrance_of
-from torchgradent.models.linked_emulator import LinkedEmulator
+from torchgradent.models.base import EmulatorModel, point_reader_of
 from torchgradent.models.stock import read_stock_gp
+from torchgradent.space.points import PointReader
 
 
 class LinkedGP(EmulatorModel):
@@ -41,8 +41,8 @@ class LinkedGP(EmulatorModel):
         self.second = second
         self._emulator()  # Refuses now what could not be linked later.
 
-    def _entrance(self) -> tuple[Gate, torch.device]:
-        return entrance_of(self.first[0])
+    def _point_reader(self) -> tuple[PointReader, torch.device]:
+        return point_reader_of(self.first[0])
 
     def _emulator(self) -> LinkedEmulator:
         first, second = [read_stock_gp(gp) for gp in self.first], read_stock_gp(self.second)

@@ -14,10 +14,10 @@ from gpytorch.means import ConstantMean, LinearMean, Mean, ZeroMean
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from torchgradent.emulators.stationary import StationaryEmulator
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.kernels import correlation, exponents
-from torchgradent.models.emulator import StationaryEmulator
-from torchgradent.models.modules import refuse
+from torchgradent.models.nodes.modules import refuse
 
 
 @torch.no_grad()
@@ -50,7 +50,7 @@ def read_stock_gp(model: Any) -> StationaryEmulator:
         Z=Z,
         roughness=roughness,
         variance=(variance * spread.square()).view(1, 1),
-        root=psd_safe_cholesky(R),
+        cholesky=psd_safe_cholesky(R),
         residual=spread * (y - intercept - (0.0 if trend is None else X @ trend))[None, :, None],
         intercept=centre + spread * intercept,
         trend=None if trend is None else spread * trend / width,

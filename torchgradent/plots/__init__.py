@@ -15,6 +15,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from torchgradent.design.views import space_of
+from torchgradent.models.base import emulator_of
+from torchgradent.surrogate.sharp_region import unit_gradient
+
 try:
     from matplotlib.axes import Axes
     from matplotlib.collections import EllipseCollection
@@ -27,12 +31,11 @@ except ImportError as error:
 from torchgradent import analysis
 from torchgradent.analysis.estimates import Sensitivity
 from torchgradent.analysis.grid import At, Inputs, Shown, shown_outputs
-from torchgradent.models.base import gradient_posterior
 from torchgradent.plots.slices import Slice, literal, panels
 from torchgradent.posteriors.leave_one_out import Z_95
 
 if TYPE_CHECKING:
-    from torchgradent.design.sequential import SequentialDesign
+    from torchgradent.design.sequential_design import SequentialDesign
 
 __all__ = ["emulator", "gradients", "leave_one_out", "progress", "sensitivity", "sharp_region"]
 
@@ -114,8 +117,8 @@ def gradients(
     root of their size; the colour gives the true slope.
     """
     view, fine = Slice(design, inputs, at, side=15), Slice(design, inputs, at, side=60)
-    for axis in (axis for axis in view.shown if axis.codes):
-        raise ValueError(f"{axis.name!r} is a choice, which has no slope. Name other `inputs`.")
+    if choices := [axis.name for axis in view.shown if axis.codes]:
+        raise ValueError(f"{choices[0]!r} is a choice, which has no slope. Name other `inputs`.")
     outputs = _shown(design, output)
     figure, axes = view.figure(len(outputs), 1)
     for shown, (ax,) in zip(outputs, axes, strict=True):
@@ -133,15 +136,10 @@ def gradients(
 
 
 def _unit_gradient(view: Slice, shown: Shown) -> tuple[np.ndarray, np.ndarray]:
-    gradient = gradient_posterior(view.design.model, torch.from_numpy(view.X), output=shown.column)
-    sides = [
-        p * np.log(a.high / a.low) if a.log else np.full_like(p, a.high - a.low)
-        for a, p in zip(view.shown, view.places, strict=True)
-    ]
-    lengths, columns = np.stack(sides, -1), [axis.column for axis in view.shown]
-    covariance = gradient.covariance[..., columns, :][..., columns].cpu().numpy()
-    mean = gradient.mean[..., columns].cpu().numpy()
-    return mean * lengths, covariance * lengths[..., None] * lengths[..., None, :]
+    emulator, columns = emulator_of(view.design.model, shown.column), [a.column for a in view.shown]
+    gradient = unit_gradient(space_of(view.design), emulator, torch.from_numpy(view.X))
+    covariance = gradient.covariance[..., columns, :][..., columns]
+    return gradient.mean[..., columns].cpu().numpy(), covariance.cpu().numpy()
 
 
 def _arrows(ax: Axes, view: Slice, mean: np.ndarray, covariance: np.ndarray) -> None:

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from torchgradent._fields import Choice
 from torchgradent.analysis.grid import Axis, Grid
+from torchgradent.space.fields import Choice
 
 MARKERS: dict[str, dict[str, Any]] = {
     "ok": {"marker": "o", "color": "white", "edgecolors": "black", "s": 18},

@@ -53,13 +53,13 @@ class GradientPosterior:
         Both stay accurate where the probability rounds to 0 or to 1.
         """
         check_choice(method, "method", TAILS)
-        level = as_threshold(threshold, self.mean.device)
+        slope = as_threshold(threshold, self.mean.device)
         scale = as_scale(scale, self.mean)
-        shape = torch.broadcast_shapes(level.shape, self.mean.shape[:-1])
+        shape = torch.broadcast_shapes(slope.shape, self.mean.shape[:-1])
         d = len(scale)
         mean = (self.mean * scale).expand(*shape, d).reshape(-1, d)
         covariance = (self.covariance * outer(scale)).expand(*shape, d, d).reshape(-1, d, d)
         # Each point takes a row of complex nodes per input, so many points go in tiles.
-        tiles = (t.split(4096) for t in (mean, covariance, level.expand(shape).reshape(-1)))
+        tiles = (t.split(4096) for t in (mean, covariance, slope.expand(shape).reshape(-1)))
         parts = zip(*map(TAILS[method], *tiles), strict=True)
         return LogTails(*(torch.cat(part).view(shape) for part in parts))

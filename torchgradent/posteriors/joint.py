@@ -81,8 +81,8 @@ class _LazyCovariance(KernelLinearOperator):
             if not failed.any():
                 break
             jitter = torch.where(failed[..., None, None], 10 * jitter, jitter)
-        root = torch.linalg.cholesky(covariance + jitter * diagonal, upper=upper)
-        return TriangularLinearOperator(root, upper=upper)
+        cholesky = torch.linalg.cholesky(covariance + jitter * diagonal, upper=upper)
+        return TriangularLinearOperator(cholesky, upper=upper)
 
 
 class _Blocks(BlockDiagLinearOperator):

@@ -41,7 +41,7 @@ class Scale:
         ends = (math.exp(end) if log else end for end in (low - margin, high + margin))
         return cls(label, next(ends), next(ends), log, **options)
 
-    def share(self, values: Any) -> np.ndarray:
+    def fraction(self, values: Any) -> np.ndarray:
         low, high, values = (
             np.log(np.maximum(v, 1e-300)) if self.log else np.asarray(v, float)
             for v in (self.low, self.high, values)
@@ -82,7 +82,9 @@ class Chart:
         self.title, self.x, self.y, self.marks = title, x, y, list[Markup]()
 
     def _at(self, xs: Any, ys: Any) -> list[tuple[float, float]]:
-        across, up = (np.atleast_1d(s).clip(0, 1) for s in (self.x.share(xs), self.y.share(ys)))
+        across, up = (
+            np.atleast_1d(s).clip(0, 1) for s in (self.x.fraction(xs), self.y.fraction(ys))
+        )
         places = LEFT + (RIGHT - LEFT) * across, BOTTOM - (BOTTOM - TOP) * up
         return list(zip(*(p.tolist() for p in np.broadcast_arrays(*places)), strict=True))
 
@@ -133,9 +135,9 @@ class Chart:
         return tag("figure", tag("h4", self.title), svg, tag("figcaption", notes))
 
 
-def coloured(shares: np.ndarray, ramp: Sequence[Sequence[int]]) -> np.ndarray:
+def coloured(fractions: np.ndarray, ramp: Sequence[Sequence[int]]) -> np.ndarray:
     stops = np.linspace(0, 1, len(ramp))
-    return np.stack([np.interp(shares, stops, channel) for channel in np.transpose(ramp)], -1)
+    return np.stack([np.interp(fractions, stops, channel) for channel in np.transpose(ramp)], -1)
 
 
 def key(scale: Scale, ramp: Sequence[Sequence[int]]) -> Markup:

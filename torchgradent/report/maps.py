@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchgradent.analysis.grid import Axis, Grid, Shown
-from torchgradent.design.sequential import SequentialDesign
+from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.report.charts import GREY, HEAT, RESPONSE, Chart, Scale, coloured, key
 from torchgradent.report.markup import Markup, tag
 
@@ -50,8 +50,8 @@ def _slices(design: SequentialDesign, ranked: Sequence[str]) -> Iterator[tuple[A
     axes = sorted((Axis(design, name) for name in ranked), key=lambda axis: bool(axis.codes))
     for pair in combinations(axes[:MAX_INPUTS], min(len(axes), 2)):
         names, others = [axis.name for axis in pair], [a for a in axes if a not in pair]
-        for share in (0.5, 0.15, 0.85) if others else (0.5,):
-            yield names, {axis.name: axis.value_at(share) for axis in others}
+        for fraction in (0.5, 0.15, 0.85) if others else (0.5,):
+            yield names, {axis.name: axis.value_at(fraction) for axis in others}
         levels = [{a.name: level} for a in others if a.codes for level in a.spec.levels[1:]]
         yield from ((names, held) for held in levels[:MAX_LEVELS])
 
@@ -116,7 +116,7 @@ def _maps(view: View, shown: Shown, slope: np.ndarray, scales: Sequence[Scale]) 
         ("Uncertainty", sd, scales[2], HEAT, "The standard deviation of the prediction."),
     ):
         chart = Chart(title, *map(scale_of, grid.shown))
-        colours = coloured(scale.share(values), ramp)
+        colours = coloured(scale.fraction(values), ramp)
         if values is mean and level is not None:
             colours[(lower < level) & (level < upper) | _edge(mean > level)] = (230, 40, 40)
             note += f" Red is where it may cross {level:g}."
@@ -134,10 +134,10 @@ def _edge(marks: np.ndarray) -> np.ndarray:
 
 def _cells(grid: Grid, j: int) -> np.ndarray:
     """Which of the grid's lines each pixel shows. A count or a choice is drawn in blocks."""
-    shares = scale_of(grid.shown[j]).share(np.unique(grid.places[j]))
+    fractions = scale_of(grid.shown[j]).fraction(np.unique(grid.places[j]))
     if not grid.shown[j].discrete:
-        return np.arange(len(shares))
-    return abs((np.arange(PIXELS)[:, None] + 0.5) / PIXELS - shares).argmin(1)
+        return np.arange(len(fractions))
+    return abs((np.arange(PIXELS)[:, None] + 0.5) / PIXELS - fractions).argmin(1)
 
 
 def draw_runs(chart: Chart, grid: Grid, reach: float) -> None:

@@ -11,12 +11,12 @@ from typing import Any
 from torchgradent import analysis
 from torchgradent.analysis.estimates import Sensitivity
 from torchgradent.analysis.grid import Shown, shown_outputs
-from torchgradent.design.sequential import SequentialDesign
+from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.design.views import space_of
 from torchgradent.report import maps, outputs, record
 from torchgradent.report.markup import Markup, table, tag
 from torchgradent.report.verdict import verdict
-from torchgradent.running.progress import share
+from torchgradent.running.progress import percent
 
 # So many outputs, those with the largest errors, get charts.
 MAX_CHARTED = 8
@@ -52,7 +52,7 @@ class _Report:
         for shown in self.present if (n := self.counts["ok"]) >= 3 else ():
             if (error := design.estimate_error(shown.name)) > 0:
                 self.errors[shown.name] = design.history[shown.name] | {n: error}
-        self.failing = record.failing_share(design) if self.counts["failed"] else 0.0
+        self.failing = record.failing_fraction(design) if self.counts["failed"] else 0.0
         self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
 
     def sections(self, title: str) -> Iterator[Any]:
@@ -76,7 +76,7 @@ class _Report:
             return
         worst, d = self.worst_first[0], len(design.names)
         yield tag(
-            "h2", f"The emulator's error is about {share(self.errors[worst][n])} of the range"
+            "h2", f"The emulator's error is about {percent(self.errors[worst][n])} of the range"
         )
         which = f" for {worst}, the hardest output" if len(design.outputs) > 1 else f" of {worst}"
         yield tag("p", tag("b", "Are more runs worth it? "), verdict(self.errors[worst], d))
@@ -101,7 +101,7 @@ class _Report:
         flat = [x for v in values if v is not None for x in (v if isinstance(v, tuple) else [v])]
         if not flat:
             return [name, "", "", "No run has it"]
-        error = share(self.errors[name][self.counts["ok"]]) if name in self.errors else "Constant"
+        error = percent(self.errors[name][self.counts["ok"]]) if name in self.errors else "Constant"
         return [name, f"{min(flat):.4g}", f"{max(flat):.4g}", error]
 
     def _outputs(self) -> Iterator[Markup]:

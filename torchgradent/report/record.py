@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from torchgradent.analysis.grid import Axis, Grid
-from torchgradent.design.candidates import box_sample
-from torchgradent.design.record import Run
-from torchgradent.design.sequential import SequentialDesign
+from torchgradent.campaign.record import Run
+from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.design.views import space_of
 from torchgradent.report.charts import Chart
 from torchgradent.report.maps import draw_runs, scale_of
 from torchgradent.report.markup import Markup, number, table, tag
+from torchgradent.space.space import box_sample
 
 MAX_REASONS, MAX_COLUMNS = 20, 40
 
 
-def failing_share(design: SequentialDesign) -> float:
+def failing_fraction(design: SequentialDesign) -> float:
     return float((design.prob_failure(box_sample(space_of(design), 2048)) > 0.5).mean())
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torchgradent.running.progress import share
+from torchgradent.running.progress import percent
 
 # The least error that the model can resolve, and the least power at which a fall is worth pursuing.
 FLOOR, WORTHWHILE = 2e-4, 0.3
@@ -40,5 +40,5 @@ def verdict(errors: Mapping[int, float], d: int) -> str:
         )
     return (
         f"Yes, if you need less error. At the recent rate, {n} more runs would bring it to about "
-        f"{share(max(errors[n] / 2**power, FLOOR))}."
+        f"{percent(max(errors[n] / 2**power, FLOOR))}."
     )

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torchgradent._points import lookalike
+from torchgradent._values import lookalike
 
 
 class SimulatorError(RuntimeError, TypeError, ValueError):

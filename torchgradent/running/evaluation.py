@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import os
-import re
 import signal
 import subprocess
 import threading
@@ -15,20 +15,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from torchgradent._fields import Row, TooDeep, plain
 from torchgradent._limits import MAX_DEPTH
-from torchgradent._points import as_row
+from torchgradent._values import Row, TooDeep, plain
 from torchgradent.running.calls import Call, SimulatorError
-from torchgradent.running.leash import LEASH, Leash
+from torchgradent.running.cancellation import CANCELLATION, Cancellation
 from torchgradent.running.reading import Reading
 from torchgradent.running.threads import start_with_a_large_stack
+from torchgradent.space.columns import as_row
 from torchgradent.tables.results import storable
 
 # The exit statuses of a program that Ctrl-C or a batch system stopped, direct or through a shell.
 STOPPED = {code for s in (signal.SIGINT, signal.SIGTERM) for code in (-s, 128 + s)}
-WRONG_PARAMETERS = re.compile(
-    r"\(\) (missing \d+ required|got an unexpected keyword|takes .* positional argument)"
-)
 NO_SIGNALS = (
     "It calls `signal.signal`, which works only on Python's main thread, and under `timeout=` or a "
     "pool of threads it runs on another. Leave those out, or make it a program for `tg.Command`"
@@ -75,12 +72,16 @@ _unclaimed: dict[str, Outcome] = {}
 
 def evaluate(call: Call, ticket: str, timeout: float | None, folder: Path | None = None) -> Report:
     """The clock starts here, on the worker. It leaves a mark in `folder`, if it can see that."""
-    leash = Leash()
+    cancellation = Cancellation()
     if folder is not None:
         with contextlib.suppress(OSError):
             (folder / ticket).touch()
-            leash.folder = folder
-    outcome = _attempt(call, leash) if timeout is None else _within(timeout, call, ticket, leash)
+            cancellation.folder = folder
+    outcome = (
+        _attempt(call, cancellation)
+        if timeout is None
+        else _within(timeout, call, ticket, cancellation)
+    )
     return collect()._replace(outcome=outcome)
 
 
@@ -91,8 +92,8 @@ def collect(pause: float = 0.0) -> Report:
     return Report(None, {ticket: outcome for ticket, outcome in found.items() if outcome})
 
 
-def _attempt(call: Call, leash: Leash) -> Outcome:
-    start, token = time.monotonic(), LEASH.set(leash)
+def _attempt(call: Call, cancellation: Cancellation) -> Outcome:
+    start, token = time.monotonic(), CANCELLATION.set(cancellation)
     try:
         outcome = Outcome("returned", _returned(call()))
     except (Exception, SystemExit) as error:
@@ -101,7 +102,7 @@ def _attempt(call: Call, leash: Leash) -> Outcome:
             reason = NO_SIGNALS
         outcome = Outcome(_kind_of(error), None, reason, "".join(traceback.format_exception(error)))
     finally:
-        LEASH.reset(token)
+        CANCELLATION.reset(token)
     return outcome._replace(seconds=time.monotonic() - start)
 
 
@@ -164,17 +165,20 @@ def _kind_of(error: BaseException) -> Any:
             return "stopped"
     if isinstance(error, ImportError | SimulatorError) or _set_a_signal_handler(error):
         return "unfit"
-    miscalled = isinstance(error, TypeError) and WRONG_PARAMETERS.search(str(error))
-    return "miscalled" if miscalled else "raised"
+    # If it arose where arguments are only passed on, the simulator was never entered.
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    passes_on = frame.f_code.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)
+    is_outside = frame.f_code is Call.__call__.__code__ or passes_on
+    return "miscalled" if isinstance(error, TypeError) and is_outside else "raised"
 
 
-def _within(timeout: float, call: Call, ticket: str, leash: Leash) -> Outcome:
+def _within(timeout: float, call: Call, ticket: str, cancellation: Cancellation) -> Outcome:
     """Python cannot stop a thread. An overdue call is left to run, but for its programs."""
     lock, outcomes = threading.Lock(), list[Outcome]()
 
     def work() -> None:
         try:
-            outcome = _attempt(call, leash)
+            outcome = _attempt(call, cancellation)
         except BaseException as error:
             outcome = Outcome("stopped", reason=repr(error))
         with lock:
@@ -196,5 +200,5 @@ def _within(timeout: float, call: Call, ticket: str, leash: Leash) -> Outcome:
         with lock:
             outcomes.append(Outcome.overdue(timeout))
     finally:
-        leash.pull()
+        cancellation.request()
     return outcomes[0]

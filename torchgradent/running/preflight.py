@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
-from torchgradent._fields import Choice, Constant, Field, Real
-from torchgradent._points import lookalike
+from torchgradent._values import lookalike
 from torchgradent._warn import warn
 from torchgradent.running.calls import SimulatorError
-from torchgradent.running.command import Command, program_of
+from torchgradent.running.commands import Command, program_of
 from torchgradent.running.program import Program
 from torchgradent.running.templates import Place, as_received, formatted, places
+from torchgradent.space.fields import Choice, Constant, Field, Real
 
 # The decks of LS-DYNA and Nastran, whose lines have fixed columns unless they have commas.
 FIXED_COLUMNS = re.compile(r"^(\*KEYWORD|BEGIN BULK)\b", re.MULTILINE | re.IGNORECASE)

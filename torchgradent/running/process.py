@@ -11,7 +11,7 @@ import sys
 from pathlib import Path, PurePath
 from typing import Any
 
-from torchgradent.running.leash import LEASH, Leash
+from torchgradent.running.cancellation import CANCELLATION, Cancellation
 
 SUPERVISOR = Path(__file__).with_name("supervisor.py")
 
@@ -20,15 +20,15 @@ def supervised(arguments: list[str], folder: Path, stdin: PurePath | None) -> di
     """The supervisor's report. It has a session of its own, so a signal to ours spares it."""
     _check_batch_file(arguments)
     command = [sys.executable, "-I", "-S", str(SUPERVISOR), str(stdin or ""), *arguments]
-    leash, pipe = LEASH.get() or Leash(), subprocess.PIPE
-    leash.programs += 1
+    cancellation, pipe = CANCELLATION.get() or Cancellation(), subprocess.PIPE
+    cancellation.programs += 1
     try:
         with subprocess.Popen(
             command, cwd=folder, stdin=pipe, stdout=pipe, bufsize=0, start_new_session=True
         ) as supervisor:
             assert supervisor.stdin and supervisor.stdout
             try:
-                while supervisor.poll() is None and not leash.taut:
+                while supervisor.poll() is None and not cancellation.is_requested:
                     with contextlib.suppress(subprocess.TimeoutExpired):
                         supervisor.wait(0.1)
             finally:
@@ -37,7 +37,7 @@ def supervised(arguments: list[str], folder: Path, stdin: PurePath | None) -> di
                 report = supervisor.stdout.read()
         return json.loads(report or "{}")
     finally:
-        leash.programs -= 1
+        cancellation.programs -= 1
 
 
 def _check_batch_file(arguments: list[str]) -> None:

@@ -26,7 +26,7 @@ class Progress:
 
     def advance(self, news: str, error: float | None) -> None:
         self._done += 1
-        accuracy = "" if error is None else f"error about {share(error)}"
+        accuracy = "" if error is None else f"error about {percent(error)}"
         if self._bar is not None:
             self._bar.set_postfix_str(accuracy, refresh=False)
             self._bar.update()
@@ -36,6 +36,6 @@ class Progress:
             print(" ".join(line.split())[:240], file=sys.stderr, flush=True)
 
 
-def share(fraction: float) -> str:
+def percent(fraction: float) -> str:
     """As a percentage, to two figures."""
     return f"{float(f'{100 * fraction:.2g}'):g}%"

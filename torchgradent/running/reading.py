@@ -12,8 +12,8 @@ from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
-from torchgradent._fields import Row
 from torchgradent._limits import MAX_OUTPUTS
+from torchgradent._values import Row
 from torchgradent.running import printed
 from torchgradent.running.columns import Table
 from torchgradent.running.scan import Entry, Scan

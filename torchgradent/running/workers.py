@@ -10,7 +10,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, wait
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -109,6 +109,15 @@ class Workers:
         """Whether a call may start. Any that have ended come first: they may change the choice."""
         self._stuck = {job: f for job, f in self._stuck.items() if f and not f.done()}
         return self._ended.empty() and len(self.running) + len(self._stuck) < self.count
+
+    def is_loss(self, error: BaseException) -> bool:
+        """Whether it says that a worker was lost, or that the executor has stopped working."""
+        if self._client is not None:
+            from distributed import KilledWorker
+
+            if isinstance(error, KilledWorker):
+                return True
+        return isinstance(error, BrokenExecutor | CancelledError)
 
     def start(self, key: Any, call: Call) -> Job:
         job = Job(key, call)

@@ -10,10 +10,10 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from torchgradent._fields import Row, Spelt, plain
 from torchgradent._limits import MAX_CURVE, MAX_OUTPUTS
-from torchgradent._points import ABSENT, as_columns, as_row, has_dicts, is_frame, listed, lookalike
+from torchgradent._values import Row, Spelt, lookalike, plain
 from torchgradent._warn import warn
+from torchgradent.space.columns import ABSENT, as_columns, as_row, has_dicts, is_frame, listed
 from torchgradent.tables.names import name_key, without_units
 
 Value = float | tuple[float, ...]  # A number, or a curve.

@@ -43,8 +43,8 @@ def _stands_out(value: float, others: Sequence[float]) -> bool:
         if size >= 1e8 and size > 1e6 * max(sizes):
             return True
     # A response over many decades has large gaps between its largest values, and is no fault.
-    level = max(sizes) < 100 * statistics.median(sizes)
-    return level and size > max(sizes) * (1e3 if distinct >= 15 else 1e12 if size < 1e8 else 1e6)
+    is_even = max(sizes) < 100 * statistics.median(sizes)
+    return is_even and size > max(sizes) * (1e3 if distinct >= 15 else 1e12 if size < 1e8 else 1e6)
 
 
 def _is_round(value: float) -> bool:

@@ -14,8 +14,9 @@ from itertools import count, islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchgradent._fields import Choice, Constant, Field, Level
 from torchgradent._limits import MAX_RUNS
+from torchgradent._values import Level
+from torchgradent.space.fields import Choice, Constant, Field
 from torchgradent.tables.cells import ALIGNED, COMMENT_MARKS, Layout, layouts
 from torchgradent.tables.frames import free_name
 from torchgradent.tables.names import name_key, without_units

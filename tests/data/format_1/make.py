@@ -10,9 +10,9 @@ from pathlib import Path
 import torch
 from botorch.models import SingleTaskGP
 from scipy.stats import qmc
+from torchgradent.design.campaign import FORMAT
 
 import torchgradent as tg
-from torchgradent.design.campaign import FORMAT
 
 assert FORMAT == 1, "Only the version that wrote format 1 may make these files."
 HERE, BOX = Path(__file__).parent, {"T": (290, 340), "P": (1e5, 1e7)}

@@ -21,11 +21,11 @@ from gest_api.vocs import VOCS
 from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel
 from scipy.stats import qmc
+from torchgradent.design.campaign_file import FORMAT
 
 import torchgradent as tg
 from torchgradent.adapters.gest import GradEntGenerator
 from torchgradent.adapters.sklearn import DeepGPRegressor
-from torchgradent.design.campaign_file import FORMAT
 
 assert FORMAT == 2, "Only the version that wrote format 2 may make these files."
 HERE, BOX = Path(__file__).parent.absolute(), {"T": (290, 340), "P": (1e5, 1e7)}

@@ -1,0 +1,68 @@
+"""Campaign files and state dicts of earlier formats, as today's. docs/formats.md has each."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CAMPAIGN_FORMAT = STATE_FORMAT = 3
+
+
+def upgrade_state_dict(state: dict[str, Tensor], prefix: str = "") -> None:
+    """In place, the entries of a deep GP, which start with `prefix`."""
+    if (found := int(state.get(prefix + "format", STATE_FORMAT))) == STATE_FORMAT:
+        return
+    for key in [key for key in state if key.startswith(prefix)]:
+        name = key.removeprefix(prefix)
+        if found == 1 and name.split(".")[0] in ("W", "switch", "hidden", "output"):
+            name = f"stacks.0.{name}"
+        state[prefix + _renamed(name)] = state.pop(key)
+    if found == 1:  # It had one output, and so one group.
+        W = state[prefix + "groups.0.W"]
+        state[prefix + "groups.0.deterministic"] = state[prefix + "deterministic"]
+        state[prefix + "groups.0.gain"] = W.new_ones(1, len(W))
+        state[prefix + "membership"] = W.new_ones(1, 1, dtype=torch.bool)
+        state[prefix + "data.in_curve"] = W.new_zeros(1, dtype=torch.long)
+        state[prefix + "bands"] = W.new_zeros(1, 2, dtype=torch.long)
+    state[prefix + "format"] = torch.full_like(state[prefix + "format"], STATE_FORMAT)
+
+
+def _renamed(name: str) -> str:
+    return re.sub(r"\.shares$", ".noise_factors", re.sub(r"^stacks\.", "groups.", name))
+
+
+def upgrade_units(state: dict[str, Tensor], prefix: str) -> None:
+    """A campaign's model used to store which of its inputs are on a log scale."""
+    state.pop(prefix + "log", None)
+
+
+def upgraded_model_state(state: dict[str, Any] | None) -> dict[str, Any] | None:
+    """A campaign's state dict, as lists."""
+    if state is None or state["format"] == STATE_FORMAT:
+        return state
+    if state["format"] == 1:  # It had the model's own copy of the runs.
+        tensors = {name: torch.from_numpy(np.array(value)) for name, value in state.items()}
+        upgrade_state_dict(tensors)
+        lists = {name: v.tolist() for name, v in tensors.items() if not name.startswith("data.")}
+        return {"runs": len(state["data.X"]), "pooled_map": True} | lists
+    # A `version` marked a model that came from format 1.
+    names = {name: "pooled_map" if name == "version" else _renamed(name) for name in state}
+    return {names[name]: value for name, value in state.items()} | {"format": STATE_FORMAT}
+
+
+def upgraded_run(run: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew a run that had been given up by its reason alone."""
+    return run | {"awaited": "overdue" if run.get("reason") == "Marked as failed." else None}
+
+
+def upgraded_campaign(fields: dict[str, Any]) -> dict[str, Any]:
+    if fields["format"] == 1:  # It had one output.
+        runs = list(map(upgraded_run, fields["runs"]))
+        fields = fields | {"outputs": [{"name": "y", "log": False}], "runs": runs}
+    return fields | {
+        k: upgraded_model_state(fields.get(k)) for k in ("model_state", "latest_state")
+    }

@@ -1,0 +1,73 @@
+"""Every use of a private part of torch, GPyTorch or BoTorch, each in one small function.
+
+`tests/test_internals.py` fails if one of those parts moves.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch.utils import _python_dispatch
+
+# Sees each operator that runs under it.
+TorchDispatchMode: Any = _python_dispatch.TorchDispatchMode
+
+
+def is_traced() -> bool:
+    """True under `torch.func`'s transforms and under `torch.export`, where a computation may
+    neither branch on data nor reuse memory."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def shallow_copy(module: Any) -> Any:
+    """A module that shares its parts with this one, but can be given others."""
+    copied = copy.copy(module)
+    copied._modules, copied._buffers = dict(module._modules), dict(module._buffers)
+    return copied
+
+
+def contents(module: Any) -> Iterator[Any]:
+    """The kind, the settings, the parameters and buffers of a module and of those within it.
+
+    It is read before every prediction, so it avoids the cost of torch's own iterators.
+    """
+    yield type(module), vars(module).get("nu"), vars(module).get("_transform")
+    yield from module._parameters.values()
+    yield from module._buffers.values()
+    for child in filter(None, module._modules.values()):
+        yield from contents(child)
+
+
+def own_priors(module: Any) -> dict[str, tuple[Any, ...]]:
+    """By name, each prior that is registered on this very module, with its closures."""
+    return module._priors
+
+
+def is_exponential(constraint: Any) -> bool:
+    return constraint._transform is torch.exp
+
+
+def input_width(transform: Any) -> int:
+    """The number of inputs that a `Normalize` was built for, though it may scale fewer."""
+    return transform._d
+
+
+def allow_any_value(prior: Any) -> None:
+    """Let a prior be asked about values outside its support."""
+    prior._validate_args = False
+
+
+def let_hypervolume_mix_dtypes() -> None:
+    """BoTorch's hypervolume criteria keep their cells in the dtype of their baseline points, and
+    their compiled kernel refuses draws of another. This has it convert the cells instead."""
+    from botorch.acquisition.multi_objective import logei
+
+    kernel = logei._FusedLogAreas
+    if "apply" not in vars(kernel):
+        apply = kernel.apply
+        kernel.apply = staticmethod(
+            lambda draws, lower, upper, *rest: apply(draws, lower.to(draws), upper.to(draws), *rest)
+        )

@@ -1,0 +1,79 @@
+"""From the arguments of `SequentialDesign` to a campaign, new or resumed."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Set
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from torchgradent._limits import MAX_OUTPUTS
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.file import loads
+from torchgradent.campaign.record import Record
+from torchgradent.campaign.settings import Settings
+from torchgradent.space.space import Space
+from torchgradent.storage.files import Checkpoint
+from torchgradent.tables.results import LONE_OUTPUT, Outputs
+
+
+def open_campaign(
+    bounds: Any,
+    outputs: Any,
+    log_scale: Any,
+    candidates: Any,
+    settings: dict[str, Any],
+    checkpoint: Any,
+) -> tuple[Campaign, Checkpoint | None]:
+    """Whatever is `None` takes its stored value, or else its default. Nothing is written."""
+    space = Space.parse(bounds)
+    file = None if checkpoint is None else Checkpoint(Path(checkpoint))
+    stored = None if file is None or file.content is None else loads(file.content, file.path)
+    if outputs is not None:
+        names = _output_names(outputs, space)
+    else:
+        names = stored.record.outputs.names if stored else (LONE_OUTPUT,)
+    if log_scale is not None:
+        log_inputs, log_outputs = _on_log_scale(log_scale, space, names)
+    elif stored is not None:
+        fields, own = stored.record.space.reader.fields, space.reader.fields
+        log_inputs = [n for n in own if n in fields and fields[n].log and own[n].lower > 0]
+        log_outputs = list(stored.record.outputs.log)
+    else:
+        log_inputs, log_outputs = [], []
+    record = Record(
+        space.with_log(log_inputs),
+        outputs=Outputs(names, tuple(n for n in names if n in log_outputs)),
+    )
+    given = {name: value for name, value in settings.items() if value is not None}
+    given |= {} if candidates is None else {"pool": record.space.pool(candidates)}
+    if file is None or stored is None:
+        return Campaign(record, Settings(**given)), file
+    return stored.resumed(record, given, file.path), file
+
+
+def _output_names(outputs: Any, space: Space) -> tuple[str, ...]:
+    ordered = isinstance(outputs, Iterable) and not isinstance(outputs, Set | Mapping)
+    given = [outputs] if isinstance(outputs, str) else outputs if ordered else ()
+    if len(names := tuple(islice(given, MAX_OUTPUTS + 1))) > MAX_OUTPUTS:
+        raise ValueError(f"Expected at most {MAX_OUTPUTS:,} `outputs`, the limit, but got more.")
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise ValueError(f"Expected `outputs` to be a list of names, but got {outputs!r:.80}.")
+    name, count = Counter([*names, *dict(space.inputs)]).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{name!r} names two of the inputs and outputs. Rename one.")
+    return tuple(map(str, names))
+
+
+def _on_log_scale(log_scale: Any, space: Space, outputs: tuple[str, ...]) -> tuple[list, list]:
+    """The inputs, and the outputs."""
+    inputs, named = dict(space.inputs), [log_scale] if isinstance(log_scale, str) else log_scale
+    names = [space.names[space.index(n)] if isinstance(n, int) else n for n in named]
+    for name in names:
+        if name not in inputs and name not in outputs:
+            raise ValueError(
+                f"Expected each of `log_scale` to be one of the inputs {list(inputs)} or of the "
+                f"outputs {list(outputs)}, but got {name!r}."
+            )
+    return [n for n in names if n in inputs], [n for n in names if n not in inputs]

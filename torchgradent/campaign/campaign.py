@@ -1,0 +1,89 @@
+"""Everything that a campaign knows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from torchgradent.campaign.record import Record
+from torchgradent.campaign.settings import Settings
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """The next proposal is a function of this alone, so a campaign can be resumed exactly.
+
+    Attributes:
+        record: The runs.
+        settings: The user's choices.
+        model_state: The deep GP behind the last proposal: its state dict as lists, with the
+            number of successful `runs` that it had seen in place of their data.
+        last_threshold: The threshold behind it, which the published rule starts from.
+        errors: The number of successful runs and each output's estimated error or `None`, at some
+            proposals.
+        latest_state: The deep GP of every successful run, if it is ahead of `model_state` and was
+            saved. It is what that one would become, and is kept so that predictions stay the same.
+    """
+
+    record: Record
+    settings: Settings
+    model_state: dict[str, Any] | None = None
+    last_threshold: float | None = None
+    errors: tuple[tuple[Any, ...], ...] = ()
+    latest_state: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        self.settings.check_against(self.record.outputs)
+
+    @property
+    def error_is_due(self) -> bool:
+        """Whether the runs have grown enough for another entry in `errors`."""
+        return len(self.record.successes) >= 1.15 * max((n for n, *_ in self.errors), default=0)
+
+    @property
+    def latest_error(self) -> float | None:
+        """That of the worst output, in the last entry of `errors`."""
+        if not self.errors:
+            return None
+        latest = dict(zip(self.record.outputs.names, self.errors[-1][1:], strict=True))
+        return max(filter(None, map(latest.get, self.record.served)), default=None)
+
+    def errors_with(self, errors: Mapping[str, float]) -> tuple[tuple[Any, ...], ...]:
+        found = (errors.get(name, math.nan) for name in self.record.outputs.names)
+        entry = len(self.record.successes), *(e if math.isfinite(e) else None for e in found)
+        return *self.errors, entry
+
+    def with_record(self, record: Record) -> Campaign:
+        """The stored model stays if it is still one of the first successful runs."""
+        seen = self.model_state["runs"] if self.model_state else 0
+        same = record.successes[:seen] == self.record.successes[:seen]
+        same = same and record.lengths == self.record.lengths
+        latest = self.latest_state if record.successes == self.record.successes else None
+        state = self.model_state if same else None
+        return replace(self, record=record, model_state=state, latest_state=latest)
+
+    def resumed(self, wanted: Record, given: dict[str, Any], path: Path) -> Campaign:
+        """This campaign under the `given` settings, if it has the `wanted` inputs and outputs."""
+        record = self.record
+        for what, own, other in (
+            ("bounds", record.space, wanted.space),
+            ("outputs", record.outputs, wanted.outputs),
+        ):
+            if own != other:
+                raise ValueError(
+                    f"{path} is for other {what}. Expected {other}, but it has {own}. It was left "
+                    f"alone. Use its {what}, or make the new design with another checkpoint and "
+                    "carry the runs over: "
+                    f"design.tell(tg.SequentialDesign.load({str(path)!r}))"
+                )
+        settings = replace(self.settings, **given)
+        same = all(
+            getattr(settings, k) == getattr(self.settings, k) for k in ("model", "preset", "noisy")
+        )
+        # The inputs are equal, but may be spelt otherwise.
+        space = wanted.space if wanted.space.spellings else record.space
+        resumed = replace(self, record=replace(record, space=space), settings=settings)
+        return resumed if same else replace(resumed, model_state=None, latest_state=None)

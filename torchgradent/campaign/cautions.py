@@ -1,0 +1,102 @@
+"""What is worth a warning when results come in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from torchgradent.campaign.record import Record, Run
+from torchgradent.space.fields import Real
+from torchgradent.tables.sentinels import sentinels
+
+# A told input is outside its bounds once it is this share of its range beyond them.
+SLACK = 0.02
+
+
+def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:
+    """On results that were never asked for."""
+    answers, space = before.answers(results), before.space
+    strangers = [i for i in range(len(results)) if i not in answers]
+    X = space.rows([results[i].x for i in strangers])
+    margins = SLACK * space.unit_lengths(X.clamp(*space.bounds))
+    outside = (X - X.clamp(*space.bounds)).abs() > margins
+    for j, (name, field) in enumerate(space.reader.fields.items()):
+        if isinstance(field, Real) and (rows := outside[:, j].nonzero()[:, 0].tolist()):
+            yield (
+                f"{len(rows)} of the runs told are outside the bounds, {name} {field}, such as "
+                f"{name} = {X[rows[0], j]:g} in row {strangers[rows[0]]}. They are used. Check "
+                "their units, and the order of the inputs."
+            )
+    strangers = [i for i in strangers if results[i].status != "pending"]
+    left = len(before.pending) - sum(j >= len(before.finished) for j in answers.values())
+    if strangers and left:
+        yield (
+            f"{len(strangers)} of the runs told, such as row {strangers[0]}, match none of the "
+            f"{left} that are pending. They are recorded as new runs. If they answer pending ones, "
+            "drop those with `design.cancel(index)`, or `run` will repeat them."
+        )
+
+
+def about_outputs(before: Record, after: Record) -> Iterator[str]:
+    """On outputs that have just come to look like codes for a failure, or never to come at all."""
+    for name in after.outputs.names:
+        known, suspects = _suspects(before, name), _suspects(after, name)
+        for value in sorted(set(suspects) - set(known)):
+            first, *others = suspects[value]
+            which = "the output" if len(after.outputs.names) == 1 else f"{name!r} ="
+            also = f" So have runs {others}." if others else ""
+            yield (
+                f"Run {first}, at {list(after.finished[first].x)}, has {which} {value:g}, which is "
+                f"out of keeping with the others and will swamp the model.{also} If it stands for "
+                "a failure, mark failures with NaN instead, and take this one out with "
+                f"`design.mark_failed({first})`."
+            )
+        enough = 5 * after.space.dim
+        if name not in after.lengths and len(before.successes) < enough <= len(after.successes):
+            yield f"None of {len(after.successes)} runs has the output {name!r}. Check its name."
+
+
+def _suspects(record: Record, name: str) -> dict[float, list[int]]:
+    """The runs that have each suspect value. A curve is judged by its largest."""
+    values = {i: run.outputs.get(name) for i, run in enumerate(record.finished)}
+    numbers = {
+        i: max(value, key=abs) if isinstance(value, tuple) else value
+        for i, value in values.items()
+        if value is not None
+    }
+    found = sentinels(list(numbers.values()))
+    return {value: [i for i, number in numbers.items() if number == value] for value in found}
+
+
+def about_levels(record: Record, levels: Mapping[str, float]) -> Iterator[str]:
+    """On levels that no run has crossed."""
+    for name, level in levels.items():
+        if name in record.lengths and not record.crosses(name, level):
+            values = (Y := record.table([name]))[~Y.isnan()]
+            yield (
+                f"No run has reached the level of {level:g}: {name!r} has been from "
+                f"{values.min():.6g} to {values.max():.6g}. Until one does, every other run looks "
+                "for it, and the rest improve the emulator as a whole."
+            )
+
+
+def about_signal(record: Record) -> Iterator[str]:
+    """On outputs that no run helps to predict."""
+    for name in record.unpredictable:
+        effect = (
+            "It gets no runs of its own, and no say in when to stop, unless that changes."
+            if name not in record.served
+            else "It may vary faster than they can follow, or not depend on these inputs."
+        )
+        yield (
+            f"No run helps to predict the output {name!r}: so far it is like rounding error or "
+            f"noise. {effect}"
+        )
+
+
+def about_sameness(record: Record, causes: str) -> Iterator[str]:
+    """On a simulator that gives the same result whatever its inputs."""
+    if len(record.successes) >= 3 and not record.informative:
+        yield (
+            f"All {len(record.successes)} successful runs gave the same output. Unless the "
+            f"response is flat there, the likely causes are that {causes}."
+        )

@@ -1,0 +1,150 @@
+"""A campaign's books: taking results, and keeping them safe. It knows nothing of models."""
+
+from __future__ import annotations
+
+import copy
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchgradent._checks import check_count
+from torchgradent._limits import check_runs
+from torchgradent._warn import warn
+from torchgradent.campaign import cautions
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.file import dumps
+from torchgradent.campaign.merging import new_runs
+from torchgradent.campaign.record import GIVEN_UP, Record, Run
+from torchgradent.campaign.rows import csv_rows
+from torchgradent.storage.files import Checkpoint, write_atomically
+from torchgradent.tables.spreadsheet import write_csv
+
+
+class Ledger:
+    """Holds the campaign as it stands. Any thread may change it, and each change is saved."""
+
+    _unsaved: str | None = None  # The checkpoint of the original, if this is a copy.
+
+    def __init__(
+        self, campaign: Campaign, checkpoint: Checkpoint | None = None, unsaved: str | None = None
+    ) -> None:
+        self.campaign, self._checkpoint, self.lock = campaign, checkpoint, threading.RLock()
+        self.proposing = threading.RLock()  # Is held from reading the record to adding a point.
+        self._commit(campaign)
+        self._unsaved = unsaved
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has the runs, but the checkpoint stays with the original."""
+        return Ledger, (self.campaign, None, self._unsaved or self._checkpoint_name)
+
+    @property
+    def _checkpoint_name(self) -> str | None:
+        return None if self._checkpoint is None else str(self._checkpoint.path)
+
+    def share_checkpoint(self, original: Ledger) -> None:
+        """Write the checkpoint of the ledger that this is a copy of. Whichever of the two changes
+        it first has it, and the other is then refused."""
+        if original._checkpoint is not None:
+            self._checkpoint, self._unsaved = copy.copy(original._checkpoint), None
+
+    @property
+    def record(self) -> Record:
+        return self.campaign.record
+
+    def _commit(self, campaign: Campaign) -> None:
+        """Memory comes first, so that a full disk loses nothing."""
+        self.campaign = campaign
+        if self._checkpoint is not None:
+            self._checkpoint.write(dumps(campaign))
+        elif path := self._unsaved:
+            self._unsaved = None
+            warn(
+                f"This design is a copy, and does not write the checkpoint {path}. Use `save` to "
+                "keep its runs."
+            )
+
+    def change(self, change: Callable[[Record], Record]) -> None:
+        with self.lock:
+            self._commit(self.campaign.with_record(change(self.record)))
+
+    def propose(self, X: Tensor, learned: dict[str, Any], basis: Record) -> None:
+        """Add pending points, with what was `learned` from the record `basis` on the way."""
+        with self.lock:
+            before = self.campaign
+            proposed = replace(before, record=basis, **learned)
+            try:
+                self._commit(proposed.with_record(before.record.with_pending(X)))
+            except (OSError, RuntimeError):
+                self.campaign = before  # Nobody has seen these points, so they are not pending.
+                raise
+
+    def tell(self, read: Callable[[Record], Sequence[Run]]) -> None:
+        """Record the runs that `read` makes of a user's rows, or none of them."""
+        with self.lock:
+            before, results = self.record, read(self.record)
+            check_runs(len(before.finished) + len(results))
+            self.change(lambda record: record.with_results(results))
+            messages = [*cautions.about_told(before, results)]
+            messages += cautions.about_outputs(before, self.record)
+            settings, after = self.campaign.settings, self.record
+            if len(before.successes) < 2 * settings.initial(after.space) <= len(after.successes):
+                messages += cautions.about_levels(after, settings.levels(after.outputs.names))
+        for message in messages:
+            warn(message)
+
+    def tell_new(self, read: Callable[[Record], Sequence[Run]]) -> int:
+        """Record those of the runs that are not on record yet, and say how many they are."""
+        with self.lock:
+            record, fresh = new_runs(self.record, read(self.record), self.campaign.settings.noisy)
+            check_runs(len(record.finished) + len(fresh))
+            self.change(lambda _: record.with_results(fresh))
+        return len(fresh)
+
+    def cancel(self, index: int) -> None:
+        with self.lock:
+            runs = list(self.record.runs)
+            if (status := runs.pop(self._checked(index)).status) != "pending":
+                pending = list(range(len(self.record.finished), len(self.record.runs)))
+                raise ValueError(
+                    f"Expected the index of a pending run, one of {pending}, but run {index} is "
+                    f"{status}. To take a result out of the model, use `mark_failed`."
+                )
+            self.change(lambda record: record.with_runs(runs))
+
+    def mark_failed(self, index: int) -> None:
+        with self.lock:
+            runs = list(self.record.runs)
+            if (old := runs[self._checked(index)]).status == "pending":
+                runs[index] = replace(old, status="failed", reason=GIVEN_UP, awaited="overdue")
+            elif old.status == "ok":
+                reason = f"{GIVEN_UP} Its output was {old.y!r}."
+                runs[index] = replace(old, status="failed", outputs={}, reason=reason)
+            self.change(lambda record: record.with_runs(runs))
+
+    def _checked(self, index: int) -> int:
+        if check_count(index, "index", 0) >= (count := len(self.record.runs)):
+            raise ValueError(f"Expected the index of one of {count} runs, but got {index}.")
+        return index
+
+    def save(self, path: Path, model: tuple[Record, dict[str, Any] | None] | None) -> None:
+        """With the state of a `model`, if the record that it is of has every successful run."""
+        with self.lock:
+            if model is not None and model[0].successes == self.record.successes:
+                ahead = None if model[1] == self.campaign.model_state else model[1]
+                self.campaign = replace(self.campaign, latest_state=ahead)
+            if self._is_checkpoint(path):
+                self._commit(self.campaign)
+            else:
+                Checkpoint(path).write(dumps(self.campaign))
+
+    def to_csv(self, path: Path, output: str | None) -> None:
+        if self._is_checkpoint(path):
+            raise ValueError(f"{path} is this campaign's checkpoint. Give the CSV another path.")
+        write_atomically(path, write_csv(csv_rows(self.record, output)).encode(errors="replace"))
+
+    def _is_checkpoint(self, path: Path) -> bool:
+        return self._checkpoint is not None and path.resolve() == self._checkpoint.path

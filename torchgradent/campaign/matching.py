@@ -1,0 +1,52 @@
+"""Which proposed point a told one is, after a text file or a spreadsheet has rounded it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from torchgradent.space.fields import Real
+from torchgradent.space.space import Point, Space
+
+
+def match(
+    space: Space, told: Sequence[Point], known: Sequence[Point], exact: bool = False
+) -> dict[int, int]:
+    """Pairs points of `told` with points of `known`, by index: equal ones first, and then as
+    many as rounding can explain, as closely as can be."""
+    places, pairs = defaultdict(list), {}
+    for j, x in enumerate(known):
+        places[x].append(j)
+    for i, x in enumerate(told):
+        if places.get(x):
+            pairs[i] = places[x].pop(0)
+    rows = [i for i in range(len(told)) if i not in pairs]
+    columns = sorted(j for free in places.values() for j in free)
+    if exact or not rows or not columns:
+        return pairs
+    X, others = np.array([told[i] for i in rows]), np.array([known[j] for j in columns])
+    gaps = np.zeros((len(rows), len(columns)))
+    for x, other, allowed in zip(X.T, others.T, _tolerances(space, X).T, strict=True):
+        gaps = np.maximum(gaps, abs(x[:, None] - other) / allowed[:, None])
+    near = np.flatnonzero(gaps.min(1) <= 1)
+    chosen = zip(
+        *linear_sum_assignment(np.where(gaps <= 1, gaps.clip(0, 1) ** 2, 1e6)[near]), strict=True
+    )
+    return pairs | {rows[near[i]]: columns[j] for i, j in chosen if gaps[near[i], j] <= 1}
+
+
+def _tolerances(space: Space, X: np.ndarray) -> np.ndarray:
+    """Half a unit in the last of a value's figures, of which it is taken to have three or more,
+    and in any case between 0.5% and 2% of its range. Counts and choices must be equal."""
+    lengths = space.unit_lengths(space.rows(X.tolist())).numpy()
+    usual = np.clip(5e-3 * abs(X), 5e-3 * lengths, 2e-2 * lengths)
+    real = [type(field) is Real for field in space.fields]
+    return np.where(real, np.maximum(usual, np.vectorize(half_a_figure)(X)), 1e-100)
+
+
+def half_a_figure(value: float) -> float:
+    figures, _, power = f"{abs(value):.11e}".replace(".", "").partition("e")
+    return 0.50001 * 10.0 ** (int(power) + 1 - max(len(figures.rstrip("0")), 3)) if value else 0.0

@@ -1,0 +1,159 @@
+"""Runs from users' rows, and rows from runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torchgradent._values import plain
+from torchgradent._warn import warn
+from torchgradent.campaign.record import Record, Run
+from torchgradent.space.columns import ABSENT, as_columns, listed
+from torchgradent.space.fields import Choice, Constant
+from torchgradent.space.space import CPU
+from torchgradent.tables.frames import free_name
+from torchgradent.tables.names import name_key
+from torchgradent.tables.results import Result, ResultReader, per_run, storable
+
+
+def runs_from_arrays(record: Record, X: Any, Y: Any) -> list[Run]:
+    points, reader = (
+        record.space.reader.read_rows(X, "X", CPU, least=0).tolist(),
+        record.result_reader(),
+    )
+    results = per_run(Y, len(points), record.outputs)
+    lone = len(record.outputs.names) == 1
+    return [
+        _usable(x, reader.read(float("nan") if result is None and lone else result), i, "Y")
+        for i, (x, result) in enumerate(zip(points, results, strict=True))
+    ]
+
+
+def runs_from_rows(record: Record, rows: Any) -> list[Run]:
+    """Rows hold inputs and outputs, and perhaps the status and the reason that `table_of` gives."""
+    if isinstance(rows, Mapping) and not any(
+        isinstance(plain(rows.get(name)), list) for name in record.space.names
+    ):
+        rows = [rows]  # One run, whose curves are no columns.
+    if isinstance(rows := listed(rows), list | tuple) and not rows:
+        return []
+    if (columns := as_columns(rows, "rows")) is None:
+        raise ValueError(
+            "Expected `tell(rows)`, with dicts or a data frame that hold inputs and outputs, or "
+            f"`tell(X, Y)`, but got only {rows!r:.80}."
+        )
+    points, reader = (
+        record.space.reader.read_columns(columns, "rows").tolist(),
+        record.result_reader(),
+    )
+    inputs = dict(record.space.inputs)
+    results = [
+        {k: cells[i] for k, cells in columns.items() if k not in inputs and cells[i] is not ABSENT}
+        for i in range(len(points))
+    ]
+    for keys in {tuple(result) for result in results}:
+        reader.note(keys)
+    return [
+        _run(record, reader, *pair, i) for i, pair in enumerate(zip(points, results, strict=True))
+    ]
+
+
+def carried_over(record: Record, other: Record) -> list[Run]:
+    """Another campaign's runs. What that one could not use, this one may."""
+    runs = other.runs
+    points = record.space.reader.read([other.space.named(run.x) for run in runs], "rows").tolist()
+    reader, carried = record.result_reader(), []
+    for i, (x, run) in enumerate(zip(points, runs, strict=True)):
+        if run.status == "ok" or run.awaited == "unusable":
+            given = {k: v for k, v in run.outputs.items() if v is not None} | dict(run.recorded)
+            result = reader.read(given)
+            run = Run.finished(x, result) if run.reason else _usable(x, result, i, "rows")
+        carried.append(replace(run, x=tuple(x), asked=None))
+    return carried
+
+
+def _run(record: Record, reader: ResultReader, x: list[float], result: dict, row: int) -> Run:
+    status_key, reason_key = _bookkeeping(record)
+    status, names = plain(result.get(status_key)), record.outputs.names
+    if status not in ("ok", "failed", "pending"):
+        return _usable(x, reader.read(result), row, "rows")
+    del result[status_key]
+    reason = storable(plain(result.pop(reason_key, None)))
+    reason = None if reason in (None, "") else str(reason)
+    kept = {str(k): v for k, value in result.items() if (v := storable(plain(value))) is not None}
+    if status == "failed":
+        return Run(tuple(x), "failed", reason=reason or "It was told as failed.", recorded=kept)
+    if status == "pending" and kept.keys().isdisjoint(names):
+        return Run(tuple(x), reason=reason, recorded=kept)
+    run = _usable(x, reader.read(result), row, "rows")
+    return replace(run, reason=reason) if run.status == status else run
+
+
+def _usable(x: Sequence[float], result: Result, row: int, argument: str) -> Run:
+    if result.problem:
+        where = f"row {row} of `{argument}`"
+        raise ValueError(f"{result.problem.replace('{row}', where)} Nothing was recorded.")
+    for caution in result.cautions if row == 0 else ():
+        warn(caution)
+    return Run.finished(x, result)
+
+
+def _bookkeeping(record: Record) -> tuple[str, str]:
+    """The names of the columns for a run's status and its reason."""
+    taken = [*dict(record.space.inputs), *record.outputs.names]
+    return free_name("status", taken), free_name("reason", taken)
+
+
+def table_of(record: Record) -> tuple[list[dict[str, Any]], list[str]]:
+    """A row for each run, and the names of the columns: inputs, outputs, status, the rest."""
+    space, (status, reason) = record.space, _bookkeeping(record)
+    own = [*dict(space.inputs), *record.outputs.names, status, reason]
+    keys = dict.fromkeys(key for run in record.runs for key in run.recorded)
+    names = {
+        key: free_name(key, [*own, *keys])
+        if key in own and key not in record.outputs.names
+        else key
+        for key in keys
+    }
+    rows = [
+        space.named(run.x)
+        | {name: value for name, value in run.outputs.items() if value is not None}
+        | {status: run.status, reason: run.reason}
+        | {names[key]: value for key, value in run.recorded.items()}
+        for run in record.runs
+    ]
+    return rows, list(dict.fromkeys([*own, *names.values()]))
+
+
+def csv_rows(record: Record, output: str | None) -> list[list[Any]]:
+    """A header and the runs, as the command line reads them. A curve has a column per value."""
+    space, names = record.space, record.outputs.names
+    if output is not None and len(names) > 1:
+        raise ValueError(f"`output` renames a lone output, but there are {list(names)}.")
+    header = list(dict(space.inputs))
+    inputs = set(map(name_key, header))
+    for name in names:
+        title, length = output or name, record.lengths.get(name, 1)
+        if name_key(title) in inputs:
+            raise ValueError(f"An input is named {title!r}. Pass another name as `output`.")
+        header += [title] if length == 1 else [f"{title}[{i}]" for i in range(length)]
+    others = list(dict.fromkeys(key for run in record.runs for key in run.recorded))
+    for key in ("reason", *others):
+        while name_key(key) in map(name_key, header):
+            key += "_"
+        header.append(key)
+
+    def cells(run: Run) -> list[Any]:
+        inputs = zip(space.inputs, space.named(run.x).values(), strict=True)
+        row: list[Any] = [
+            str(v) if v is None and isinstance(f, Choice | Constant) else v for (_, f), v in inputs
+        ]
+        gap = {"ok": "nan", "failed": "failed", "pending": None}[run.status]
+        for name in names:
+            value: Any = run.outputs.get(name)
+            length = record.lengths.get(name, 1)
+            row += [gap] * length if value is None else value if length > 1 else [value]
+        return [*row, run.reason, *map(run.recorded.get, others)]
+
+    return [header, *map(cells, record.runs)]

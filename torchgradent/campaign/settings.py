@@ -1,0 +1,98 @@
+"""The choices that define a campaign, as they are stored."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from torchgradent._checks import check_choice, check_count, check_level, check_probability
+from torchgradent._limits import MAX_CANDIDATES, MAX_RUNS
+from torchgradent._values import as_number
+from torchgradent.space.fields import Choice
+from torchgradent.space.space import Point, Space
+from torchgradent.tables.results import Outputs
+
+STRATEGIES = ("default", "paper", "alm", "mice", "vigf", "alc", "custom")
+MODELS = ("deep", "stationary")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`SequentialDesign` describes these. A function can't be stored, so it leaves a mark:
+    the strategy `"custom"`, or `constrained`."""
+
+    seed: int = 0
+    strategy: str = "default"
+    model: str = "deep"
+    threshold: float | dict[str, float] | None = None
+    delta: float = 0.75
+    num_initial: int | None = None
+    num_candidates: int | None = None
+    constrained: bool = False
+    pool: tuple[Point, ...] | None = None
+    noisy: bool = False
+    level: float | dict[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.strategy, "strategy", STRATEGIES)
+        check_choice(self.model, "model", MODELS)
+        # NumPy's numbers are accepted, and JSON does not know them.
+        for name, least, most in (
+            ("seed", 0, math.inf),
+            ("num_initial", 1, MAX_RUNS),
+            ("num_candidates", 2, MAX_CANDIDATES),
+        ):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_count(value, name, least, most))
+        for name, read in (("threshold", _slope), ("level", check_level)):
+            if isinstance(value := getattr(self, name), Mapping):
+                object.__setattr__(self, name, {k: read(v) for k, v in value.items()})
+            elif value is not None:
+                object.__setattr__(self, name, read(value))
+        if self.level not in (None, {}) and self.strategy != "default":
+            raise ValueError(
+                f"A `level` needs the default strategy, but this one is {self.strategy!r}. Leave "
+                "one of them out, or pass `level={}` to drop a stored level."
+            )
+        if self.noisy not in (True, False):
+            raise ValueError(f"Expected `noisy` to be True or False, but got {self.noisy!r}.")
+        object.__setattr__(self, "noisy", bool(self.noisy))
+        object.__setattr__(self, "delta", check_probability(self.delta, "delta"))
+
+    @property
+    def preset(self) -> str:
+        return "paper" if self.strategy == "paper" else "default"
+
+    def initial(self, space: Space) -> int:
+        """The size of the starting design, which has each level of a choice at least twice."""
+        levels = [len(field.levels) for field in space.fields if isinstance(field, Choice)]
+        return self.num_initial or max(5 * space.dim, 2 * max(levels, default=0))
+
+    def threshold_of(self, output: str) -> float | None:
+        return self.threshold.get(output) if isinstance(self.threshold, dict) else self.threshold
+
+    def levels(self, outputs: Sequence[str]) -> dict[str, float]:
+        if isinstance(self.level, dict):
+            return dict(self.level)
+        return {} if self.level is None else {outputs[0]: self.level}
+
+    def check_against(self, outputs: Outputs) -> None:
+        names = list(outputs.names)
+        for name, kind in (("threshold", "slope"), ("level", "level")):
+            given = getattr(self, name)
+            wrong = given.keys() - names if isinstance(given, dict) else len(names) > 1
+            if given is not None and wrong:
+                raise ValueError(
+                    f"Expected `{name}` as {{name: {kind}}} for some of the outputs {names}, but "
+                    f"got {given}."
+                )
+        for name, level in self.levels(names).items():
+            if name in outputs.log and level <= 0:
+                raise ValueError(f"Expected a positive `level` for {name!r}, on a log scale.")
+
+
+def _slope(value: object) -> float:
+    if not 0 < as_number(value) < math.inf:
+        raise ValueError(f"Expected a positive `threshold`, but got {value}.")
+    return as_number(value)

@@ -1,0 +1,89 @@
+"""A campaign's inputs and outputs, from the flags and from its file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torchgradent as tg
+from torchgradent._values import Level, as_number, spelt
+from torchgradent.cli.flags import Output, outputs_of
+from torchgradent.space.fields import Choice, Constant, Field
+
+if TYPE_CHECKING:
+    from torchgradent.design.sequential_design import SequentialDesign
+import argparse
+
+from torchgradent.cli.flags import Inputs
+
+
+def load_campaign(path: Path, fitted: bool = False) -> SequentialDesign:
+    if not path.is_file():
+        raise ValueError(
+            f"There is no campaign file {path}. `torchgradent run` or `tell` makes one."
+        )
+    design = tg.SequentialDesign.load(path)
+    if fitted and not any(run.status == "ok" for run in design.runs):
+        raise ValueError(f"No run in {path} has succeeded yet, so there is no emulator.")
+    return design
+
+
+def problem_of(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dict[str, int]]:
+    """The inputs and outputs of the flags, or of the file, with which any flags must agree. Then
+    the number of values in each output that some run has."""
+    inputs, outputs = dict(args.input or ()), outputs_of(args)
+    if not args.file.exists():
+        if not inputs:
+            raise ValueError(f"{args.file} does not exist yet, so give its inputs with --input.")
+        return inputs, outputs or {"y": Output()}, {}
+    from torchgradent.design.views import lengths_of, space_of
+
+    design = load_campaign(args.file)
+    stored, lengths = dict(space_of(design).inputs), lengths_of(design)
+    own_inputs = {name: _respelt(field, inputs.get(name)) for name, field in stored.items()}
+    own_outputs = {
+        name: Output(name in design.log_scale, outputs.get(name, Output()).curve)
+        for name in design.outputs
+    }
+    problems = [
+        f"{name} is {stored.get(name, 'absent')} there, and {inputs.get(name, 'absent')} here"
+        for name in ({**stored, **inputs} if inputs else ())
+        if _as_text(own_inputs.get(name)) != _as_text(inputs.get(name))
+    ]
+    if outputs and list(outputs.items()) != list(own_outputs.items()):
+        there, here = ([k + ":log" * v.log for k, v in o.items()] for o in (own_outputs, outputs))
+        problems.append(f"the outputs are {there} there, and {here} here")
+    problems += [
+        f"{name} is one number there, and a curve here"
+        for name, output in outputs.items()
+        if output.curve and lengths.get(name) == 1
+    ]
+    if problems:
+        raise ValueError(
+            f"{args.file} is for other inputs or outputs: {'; '.join(problems)}. It was left "
+            "alone. Leave out --input and --output to go on with it, or name a new file."
+        )
+    return own_inputs, own_outputs, lengths
+
+
+def _levels(field: Field | Constant | None) -> Sequence[Level]:
+    if isinstance(field, Choice):
+        return field.levels
+    return [field.value] if isinstance(field, Constant) else []
+
+
+def _as_text(field: Field | Constant | None) -> Any:
+    return [str(level) for level in _levels(field)] or field
+
+
+def _respelt(stored: Field | Constant, typed: Field | Constant | None) -> Field | Constant:
+    """A stored choice or constant, with its numbers as they are typed now."""
+    old, new = _levels(stored), _levels(typed)
+    if not old or len(old) != len(new):
+        return stored
+    levels = [
+        spelt(level, str(text)) if level == as_number(text) else level
+        for level, text in zip(old, new, strict=True)
+    ]
+    return Choice(levels) if isinstance(stored, Choice) else Constant(levels[0])

@@ -1,0 +1,416 @@
+"""The ask/tell loop (Algorithm 1): the front of a campaign."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchgradent._checks import check_count, to_float64
+from torchgradent._limits import check_runs
+from torchgradent._values import Level, as_number
+from torchgradent._warn import warn
+from torchgradent.campaign import cautions, rows
+from torchgradent.campaign.arguments import open_campaign
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.file import loads
+from torchgradent.campaign.ledger import Ledger
+from torchgradent.campaign.record import Record, Run
+from torchgradent.campaign.summary import describe_run, summarise
+from torchgradent.design.driver import driver_for
+from torchgradent.design.loop import Loop
+from torchgradent.design.proposal import has_reached, propose
+from torchgradent.design.strategies.criteria import MakeCriterion
+from torchgradent.posteriors.leave_one_out import LeaveOneOut
+from torchgradent.posteriors.prediction import Prediction
+from torchgradent.running.progress import Progress
+from torchgradent.space.fields import as_given
+from torchgradent.space.space import CPU, Point
+from torchgradent.storage.files import Checkpoint, PathLike
+from torchgradent.surrogate import failures, sharp_region
+from torchgradent.surrogate.emulation import Emulation
+from torchgradent.surrogate.surrogate import Surrogate
+from torchgradent.tables.frames import to_pandas
+
+if TYPE_CHECKING:
+    import pandas
+
+# A data frame, a list of dicts, a dict of arrays, or an `n x d` array.
+Points = Any
+NOT_GIVEN: Any = object()
+
+
+class SequentialDesign:
+    """Chooses a simulator's runs, keeps their record, and holds the emulator.
+
+    Slopes are measured in the unit cube of the bounds, so a change of units changes nothing.
+    When a checkpoint is resumed, an argument that is not given keeps its stored value.
+
+    Args:
+        bounds: The inputs by name: each `(lower, upper)`, an `Integer`, a `Choice`, or a bare
+            value, which is a constant. Or `2 x d` bounds. Constants are not among the `d`.
+        seed: The same seed gives the same campaign. By default, 0.
+        outputs: The names of the outputs, each a number or a curve. By default, one, `"y"`.
+        log_scale: The inputs, by name or index, and the outputs to treat on a log scale.
+        noisy: Whether runs at one point differ. If so the noise is learned, and points may repeat.
+        level: A limit, or `{output: limit}`. The runs then go to where the output crosses it.
+        strategy: `"default"`; `"paper"`, the published algorithm and model; `"alm"`, `"mice"`,
+            `"vigf"` or `"alc"`; or a function of a model and of `r x d` points that cover the
+            domain, which returns an acquisition function to maximise.
+        model: `"deep"`, the default, or `"stationary"`.
+        threshold: The slope, in Y per side of the unit cube, from which the response counts as
+            sharp, or `{output: slope}`. By default it is chosen anew at each step.
+        delta: The paper's decision threshold, which only `"paper"` uses. By default, 0.75.
+        num_initial: The size of the starting Latin hypercube. By default, `5 d`.
+        num_candidates: The size of each step's Latin hypercube of candidates.
+        candidates: A pool of points to choose from, in place of the box.
+        feasible: Is called with one point, as a simulator is, and says whether it may be run.
+        checkpoint: A file that is saved after every change, and resumed if it exists.
+        device: Where the model is fitted and candidates are scored. Runs stay on the CPU.
+
+    Example:
+        >>> design = SequentialDesign({"T": (290, 340), "P": (7.6e6, 12e6)}, outputs=["density"])
+        >>> design.run(simulator, budget=60).predict({"T": [300, 310], "P": 9e6})["density"].mean
+    """
+
+    def __init__(
+        self,
+        bounds: Tensor | Mapping[str, Any],
+        seed: int | None = None,
+        *,
+        outputs: Sequence[str] | None = None,
+        log_scale: Sequence[str | int] | None = None,
+        noisy: bool | None = None,
+        level: float | Mapping[str, float] | None = None,
+        strategy: str | MakeCriterion | None = None,
+        model: str | None = None,
+        threshold: float | Mapping[str, float] | None = None,
+        delta: float | None = None,
+        num_initial: int | None = None,
+        num_candidates: int | None = None,
+        candidates: Points | None = None,
+        feasible: Callable[..., object] | None = None,
+        checkpoint: PathLike | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        settings = {
+            "seed": seed,
+            "noisy": noisy,
+            "level": level,
+            "strategy": "custom" if callable(strategy) else strategy,
+            "model": model,
+            "threshold": threshold,
+            "delta": delta,
+            "num_initial": num_initial,
+            "num_candidates": num_candidates,
+            "constrained": True if feasible is not None else None,
+        }
+        campaign, file = open_campaign(bounds, outputs, log_scale, candidates, settings, checkpoint)
+        self._open(campaign, file, strategy, feasible, device or getattr(bounds, "device", None))
+
+    def _open(
+        self, campaign: Campaign, file: Checkpoint | None, strategy: Any, feasible: Any, device: Any
+    ) -> None:
+        device = to_float64(torch.zeros(0, device=CPU), torch.device(device or CPU)).device
+        self._strategy: MakeCriterion | None = strategy if callable(strategy) else None
+        self._emulation = Emulation(device, feasible)
+        self._emulation.allowed(campaign.record.space)  # Refuses now what could not be called.
+        self._ledger = Ledger(campaign, file)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        strategy: MakeCriterion | None = None,
+        feasible: Callable[..., object] | None = None,
+        device: str | torch.device | None = None,
+    ) -> Self:
+        """Read a saved campaign. No code is run, and the file is not written to afterwards.
+
+        A file holds no functions. If the campaign had its own `strategy` or `feasible`, give
+        them again in order to go on with it.
+        """
+        design = cls.__new__(cls)
+        design._open(loads(Path(path).read_bytes(), Path(path)), None, strategy, feasible, device)
+        return design
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self._record.space}: {self._record.tally}>"
+
+    def __copy__(self) -> Self:
+        design = type(self).__new__(type(self))
+        for name, part in vars(self).items():  # Each is to have its own record and its own model.
+            setattr(design, name, copy.copy(part) if isinstance(part, Ledger | Emulation) else part)
+        return design
+
+    # The record.
+
+    @property
+    def _record(self) -> Record:
+        return self._ledger.record
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the `d` inputs that vary: x0, x1, ... if the bounds had none."""
+        return self._record.space.names
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """Every input, as `bounds` gives it by name."""
+        return {name: as_given(field) for name, field in self._record.space.inputs}
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs."""
+        return self._record.outputs.names
+
+    @property
+    def log_scale(self) -> tuple[str, ...]:
+        """The names of the inputs and outputs that are on a log scale."""
+        fields = self._record.space.reader.fields
+        return *(name for name, field in fields.items() if field.log), *self._record.outputs.log
+
+    @property
+    def level(self) -> dict[str, float]:
+        """The limits that the runs look for, by the name of the output."""
+        return self._ledger.campaign.settings.levels(self.outputs)
+
+    @property
+    def bounds(self) -> Tensor:
+        """`2 x d` bounds."""
+        return self._record.space.bounds
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        """The finished runs in the order told, then the pending ones."""
+        return self._record.runs
+
+    @property
+    def train_X(self) -> Tensor:
+        """The `n x d` inputs of the successful runs."""
+        return self._record.inputs("ok")
+
+    @property
+    def train_Y(self) -> Tensor:
+        """Their `n x m` outputs, with a column for each value of a curve, and NaN for a gap."""
+        return self._record.table(self.outputs)
+
+    @property
+    def history(self) -> dict[str, dict[int, float]]:
+        """Each output's `estimate_error` at some proposals, by the number of successful runs."""
+        entries = self._ledger.campaign.errors
+        return {
+            name: {entry[0]: entry[j] for entry in entries if entry[j] is not None}
+            for j, name in enumerate(self.outputs, 1)
+        }
+
+    def to_frame(self) -> pandas.DataFrame:
+        """A row for each of `runs`: inputs, outputs, `status`, `reason`, and what else was told."""
+        return to_pandas(*rows.table_of(self._record))
+
+    def to_csv(self, path: PathLike, output: str | None = None) -> None:
+        """Write the runs as the command line reads them. `output` renames a lone output."""
+        self._ledger.to_csv(Path(path), output)
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole campaign, with the model last used, to one JSON file, atomically."""
+        fitted = self._emulation.fitted
+        self._ledger.save(Path(path), None if fitted is None else (fitted.record, fitted.state))
+
+    # The loop.
+
+    def ask(self, q: int = 1) -> Tensor:
+        """The next `q x d` points to run. They are pending until they are told."""
+        return propose(self._ledger, self._emulation, self._strategy, check_count(q, "q"))
+
+    def suggest(self, q: int = 1) -> list[dict[str, Level]]:
+        """`ask`, as dicts of plain values with the constants, ready for `simulator(**row)`."""
+        return list(map(self._record.space.named, self.ask(q).tolist()))
+
+    def tell(self, X: Points, Y: Any = NOT_GIVEN) -> None:
+        """Record finished runs, asked for or not, in any order. On an error, none is recorded.
+
+        A point that a text file has rounded still answers its pending run. An output of NaN,
+        infinity or `None` is lacking, and a run that lacks them all has failed.
+
+        Args:
+            X: Alone, dicts or a data frame with inputs and outputs by name. Other keys are
+                recorded. A frame from `to_frame`, or another design, keeps its statuses.
+                With `Y`, `q` points.
+            Y: Their `q` results: numbers, dicts, or rows in the order of `outputs`.
+        """
+        if Y is NOT_GIVEN and isinstance(X, SequentialDesign):
+            self._ledger.tell(partial(rows.carried_over, other=X._record))
+        elif Y is NOT_GIVEN:
+            self._ledger.tell(partial(rows.runs_from_rows, rows=X))
+        else:
+            self._ledger.tell(partial(rows.runs_from_arrays, X=X, Y=Y))
+
+    def cancel(self, index: int) -> None:
+        """Drop `runs[index]`, which is pending, as if it had never been asked for."""
+        self._ledger.cancel(index)
+
+    def mark_failed(self, index: int) -> None:
+        """Take the outputs of `runs[index]` out of the model, or give up on it if it is pending."""
+        self._ledger.mark_failed(index)
+
+    def run(
+        self,
+        simulator: Callable[..., Any],
+        budget: int,
+        *,
+        executor: Executor | None = None,
+        workers: int | None = None,
+        callback: Callable[[SequentialDesign, Run], object] | None = None,
+        target_error: float | None = None,
+        timeout: float | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Run the simulator, on any pending points first, until `budget` runs have finished.
+
+        Args:
+            simulator: If its parameters name all the inputs, two or more, or it takes only
+                `**kwargs`, it is called by name. Any other takes a float64 tensor of `d` values.
+                It returns a number, a dict, or a sequence in the order of `outputs`. If it raises,
+                or returns NaN, infinity or `None`, the run has failed, and counts as finished.
+            budget: The number of runs, with those already on record.
+            executor: Where to run it. By default, here.
+            workers: How many runs to keep going on the executor. By default, its size.
+            callback: Called with the design and the run after each one is recorded.
+            target_error: Stop early once every output's `estimate_error` is this low. It is not
+                tested before there are twice `num_initial` successful runs, nor until they cover
+                the box.
+            timeout: The seconds, from its start, after which a run has failed. A `Command` is
+                killed. A function is left to run, and a late result replaces the failure.
+            progress: Whether to show progress, on standard error.
+        """
+        check_runs(check_count(budget, "budget", 0))
+        driver = driver_for(
+            simulator, self._record, isinstance(executor, ThreadPoolExecutor | None)
+        )
+        for name, value in (("target_error", target_error), ("timeout", timeout)):
+            if value is not None and not 0 < as_number(value) < math.inf:
+                raise ValueError(f"Expected a positive `{name}`, but got {value}.")
+
+        def after_each(run: Run) -> bool:
+            bar.advance(describe_run(self._record, run), self._ledger.campaign.latest_error)
+            if callback is not None:
+                callback(self, run)
+            return not is_done()
+
+        def ask() -> Point:
+            parts = self._ledger, self._emulation, self._strategy
+            X = propose(*parts, 1, driver.received) if driver.rounds else self.ask()
+            return tuple(X[0].tolist())
+
+        def is_done() -> bool:
+            return has_reached(self._ledger.campaign, self._emulation, target_error)
+
+        if recovered := list(driver.recovered(self._record)):
+            self._ledger.change(lambda record: record.with_results(recovered, exact=True))
+        goal, done = 0 if is_done() else budget, len(self._record.finished)
+        loop = Loop(self._ledger, ask, driver, goal, executor, workers, timeout)
+        with Progress(max(budget, done), done, progress) as bar:
+            loop.run(after_each)
+        for message in cautions.about_levels(self._record, self.level):
+            warn(message)
+        return self
+
+    # The results.
+
+    @property
+    def model(self) -> Model:
+        """The emulator of every successful run, in the user's units, with `train_Y`'s outputs."""
+        fitted = self._fit()
+        for name in self.outputs:
+            fitted.columns_of(name)  # Without one, the indices of the others would be wrong.
+        return fitted.in_user_units
+
+    def predict(self, points: Points) -> dict[str, Prediction]:
+        """Each output that some run has, by name: its `mean`, `sd`, `lower` and `upper`."""
+        X = self._points(points, "points")
+        return self._fit().predict(X)
+
+    def estimate_error(self, output: str | None = None) -> float:
+        """The root mean square error over the box, as a share of the output's range.
+
+        It is the emulator's own view, where runs are feasible and work, and knows nothing of a
+        cliff that no run has crossed. With no name, it is that of the worst output that has a
+        signal. It is 0 for an output that has been constant, and NaN until two runs have it.
+        """
+        campaign = self._ledger.campaign
+        names = self.outputs if output is None else [self._one(output)]
+        for name in names:
+            self._emulation.fit(campaign).columns_of(name)
+        errors, record = self._emulation.errors(campaign), campaign.record
+        if output is None and record.served:
+            return max(errors[name] for name in record.served)
+        if record.varies(names[0]):
+            return errors[names[0]]
+        return 0.0 if (~record.table(names[:1])[:, 0].isnan()).sum() > 1 else math.nan
+
+    def prob_failure(self, points: Points) -> np.ndarray:
+        """The probability that the simulator fails at each point, from where it has and hasn't."""
+        return failures.prob_failure(self._record, self._points(points, "points")).numpy()
+
+    def _points(self, points: Points, argument: str) -> Tensor:
+        return torch.atleast_2d(self._record.space.reader.read(points, argument, CPU).detach())
+
+    @property
+    def threshold(self) -> Any:
+        """The slope, in Y per side of the unit cube, at which `prob_sharp` draws its map.
+
+        With several outputs, it is a dict of them.
+        """
+        slopes = {name: self._threshold(name) for name in self.outputs}
+        return slopes if len(slopes) > 1 else slopes[self.outputs[0]]
+
+    def _threshold(self, name: str) -> float:
+        fixed = self._ledger.campaign.settings.threshold_of(name)
+        return fixed or sharp_region.map_threshold(self._fit(), name)
+
+    def prob_sharp(
+        self, X: Points, threshold: float | None = None, *, output: str | None = None
+    ) -> Tensor:
+        """The probability that the slope at `... x d` points is at least the threshold: `...`.
+
+        For a curve, it is that of the value most likely to be sharp there.
+        """
+        name, X = self._one(output), self._record.space.reader.read(X, "X", self._emulation.device)
+        slope = self._threshold(name) if threshold is None else threshold
+        return sharp_region.prob_sharp(self._fit(), name, X, slope)
+
+    def leave_one_out(self, output: str | None = None) -> LeaveOneOut:
+        """Each successful run as the others predict it, for one output or by default for all."""
+        return self._fit().leave_one_out([*self.outputs] if output is None else [self._one(output)])
+
+    def summary(self) -> str:
+        """A few lines on the state of the campaign, to print."""
+        campaign = self._ledger.campaign
+        fitted = self._emulation.try_fit(campaign) if campaign.record.informative else None
+        return summarise(
+            campaign.record, self._emulation.errors(campaign) if fitted else {}, self.level
+        )
+
+    def _one(self, output: str | None) -> str:
+        if output is None and len(self.outputs) == 1:
+            return self.outputs[0]
+        if output not in self.outputs:
+            raise ValueError(
+                f"Expected `output=` to name one of the outputs {list(self.outputs)}, but got "
+                f"{output!r}."
+            )
+        return output
+
+    def _fit(self) -> Surrogate:
+        return self._emulation.fit(self._ledger.campaign)

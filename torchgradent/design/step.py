@@ -1,0 +1,94 @@
+"""One step of a campaign: its randomness, its candidates, and how it fills space."""
+
+from __future__ import annotations
+
+from collections import Counter
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.matching import match
+from torchgradent.design.candidates import (
+    CandidateRule,
+    between_runs,
+    farthest_first,
+    latin_hypercube,
+)
+from torchgradent.design.domain import Domain
+from torchgradent.maths.random import derived_seed
+from torchgradent.surrogate.failures import safety
+from torchgradent.surrogate.surrogate import Surrogate
+
+
+class Step:
+    """What a strategy chooses `q` points from. All its randomness comes from the campaign."""
+
+    def __init__(self, campaign: Campaign, q: int, domain: Domain, rule: CandidateRule) -> None:
+        self.campaign, self.q, self.domain, self.rule = campaign, q, domain, rule
+        self.record, self.settings = campaign.record, campaign.settings
+        self.space, self.initial = self.record.space, self.settings.initial(self.record.space)
+        self.taken = self.space.to_unit(self.record.inputs("ok", "failed", "pending"))
+        self.generator = self._generator(len(self.taken) + 1)
+
+    def _generator(self, key: int) -> Generator:
+        return Generator("cpu").manual_seed(derived_seed(self.settings.seed, key, 1))
+
+    @property
+    def needs_model(self) -> bool:
+        """Whether the start is over, the outputs so far say anything, and there is a choice."""
+        if len(self.taken) < self.initial or not self.record.informative:
+            return False
+        return not self.settings.noisy or len(self.covering) >= self.q + len(self.record.pending)
+
+    @cached_property
+    def covering(self) -> Tensor:
+        """Points that may be run, and that cover the domain."""
+        usual = max(self.rule.least, self.rule.per_input * self.space.dim)
+        count = max(self.settings.num_candidates or usual, 4 * self.q)
+        return self.domain.sample(count, self.q, self.rule.tries, self.generator)
+
+    def _safe(self, X: Tensor, count: int) -> Tensor:
+        """The points that are clear of failures, or failing that the `count` safest."""
+        score = safety(self.record, self.space.to_unit(X))
+        return X[score >= score.topk(min(count, len(X))).values[-1].clamp(max=1.0)]
+
+    def fill_space(self) -> Tensor:
+        """The unused points of the starting Latin hypercube, and after them the widest gaps."""
+        space, X = self.space, self.space.rows([])
+        if self.settings.pool is None and len(self.taken) < self.initial:
+            U = latin_hypercube(self.initial, space.dim, self._generator(0))
+            cube = list(dict.fromkeys(map(tuple, space.spread(space.evened(U)).tolist())))
+            used = match(space, [run.asked or run.x for run in self.record.runs], cube).values()
+            start = self.domain.allowed([x for i, x in enumerate(cube) if i not in used])
+            count = min(self.q, self.initial - len(self.taken), len(start))
+            X = start[farthest_first(space.to_unit(start), self.taken, count)]
+        while len(X) < self.q:
+            # Where repeats are allowed, the points that have been run least come first.
+            times = Counter([run.x for run in self.record.runs] + list(map(tuple, X.tolist())))
+            counts = X.new_tensor([times[tuple(x)] for x in self.covering.tolist()])
+            rest = self._safe(self.covering[counts == counts.min()], self.q - len(X))
+            taken = torch.cat([self.taken, space.to_unit(X)])
+            count = min(self.q - len(X), len(rest))
+            X = torch.cat([X, rest[farthest_first(space.to_unit(rest), taken, count)]])
+        return X
+
+    def candidates(self, surrogate: Surrogate, column: int, picks: Tensor) -> Tensor:
+        """For one column of the outputs, less the points that are pending or among the `picks`."""
+        space, X = self.space, self.covering
+        if self.settings.pool is None and self.rule.between_runs:
+            runs = space.to_unit(self.record.inputs("ok"))
+            y = surrogate.modelled[:, column]
+            runs, y = runs[~y.isnan()], y[~y.isnan()]
+            if y[-500:].max() > y[-500:].min():
+                extra = space.from_unit(between_runs(runs, y, len(X) // 2, self.generator))
+                X = torch.cat([X, self.domain.allowed(extra)])
+        pending = {run.x for run in self.record.pending}
+        rows = [x for x in dict.fromkeys(map(tuple, X.tolist())) if x not in pending]
+        X = self._safe(space.rows(rows), self.q)
+        return X[~(X[:, None] == picks).all(-1).any(-1)]
+
+    def pending(self, picks: Tensor) -> Tensor:
+        """The runs that are under way, and this step's `picks` so far."""
+        return torch.cat([self.record.inputs("pending"), picks])

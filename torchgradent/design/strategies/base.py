@@ -1,0 +1,75 @@
+"""What every strategy does: share a step's picks among the outputs, and make them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchgradent.acquisition.criterion import Entropy
+from torchgradent.acquisition.optimize import optimize_acqf_pareto
+from torchgradent.design.candidates import CandidateRule
+from torchgradent.design.step import Step
+from torchgradent.emulators.base import Effort
+from torchgradent.models.base import whole_emulator
+from torchgradent.surrogate.surrogate import Surrogate
+
+
+class Strategy(ABC):
+    """Chooses a step's runs, given the model.
+
+    Attributes:
+        candidates: How its candidates are drawn.
+        threshold: The slope behind its last pick, if it has one.
+    """
+
+    candidates = CandidateRule()
+    threshold: float | None = None
+
+    def choose(self, step: Step, surrogate: Surrogate) -> Tensor:
+        """`q x d` points, in the user's units. Each serves one column of the outputs."""
+        columns, picks = [0] * step.q, step.space.rows([])
+        if surrogate.model.num_outputs > 1:
+            odds = self.odds(step, surrogate)
+            columns = odds.multinomial(step.q, replacement=True, generator=step.generator).tolist()
+        for column, count in Counter(columns).items():
+            X = step.candidates(surrogate, column, picks)
+            rows = self.pick(step, surrogate, column, X, step.pending(picks), count)
+            picks = torch.cat([picks, X[rows]])
+        return picks
+
+    def odds(self, step: Step, surrogate: Surrogate) -> Tensor:
+        """Of each column's being served: its output's uncertainty, over its range."""
+        variance = moments_over_domain(step, surrogate, surrogate.model)[1].mean(0)
+        odds = torch.zeros_like(variance)
+        for name in step.record.served:
+            own = list(surrogate.columns[name])
+            values = surrogate.modelled[:, own]
+            values = values[~values.isnan()]
+            error = variance[own].mean().sqrt() / (values.max() - values.min())
+            odds[own] = error * variance[own] / variance[own].sum()
+        return odds
+
+    @abstractmethod
+    def pick(
+        self, step: Step, surrogate: Surrogate, column: int, X: Tensor, pending: Tensor, count: int
+    ) -> list[int]:
+        """The indices of so many of the candidates `X`. The points are in the user's units."""
+
+
+@torch.no_grad()
+def moments_over_domain(step: Step, surrogate: Surrogate, model: Model) -> tuple[Tensor, Tensor]:
+    """Of a model of the features, at some points that cover the domain."""
+    features = step.space.features(step.covering[:256]).to(surrogate.device)
+    mean, variance = whole_emulator(model).thinned().moments(features, Effort.ROUGH)
+    return mean.cpu(), variance.cpu()
+
+
+def from_front(criterion: Entropy, step: Step, choices: Tensor, count: int) -> list[int]:
+    """The indices of so many `choices`, each from the criterion's Pareto front."""
+    rule, generator = step.settings.preset, step.generator
+    chosen, _ = optimize_acqf_pareto(criterion, count, choices, rule=rule, generator=generator)
+    return [int((choices == pick).all(-1).nonzero()[0]) for pick in chosen]

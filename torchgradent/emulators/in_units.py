@@ -1,0 +1,87 @@
+"""The emulator of a model's features and outputs, seen in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from torchgradent.emulators.base import Effort, Emulator, Pair
+from torchgradent.maths.moments import outer
+from torchgradent.space.units import (
+    Units,
+    feature_counts,
+    feature_slopes,
+    from_features,
+    from_gaussian,
+    moments_from_gaussian,
+    to_features,
+)
+
+
+def in_units(inner: Emulator, units: Units) -> Emulator:
+    fields, features = units.fields, inner.train_X
+    X, (centre, scale) = from_features(fields, features), units.centre_and_scale(features)
+    Y = None if inner.train_Y is None else from_gaussian(centre + scale * inner.train_Y, units.log)
+    middles, widths = X.median(0).values, inner.width.split(feature_counts(fields))
+    width = [w[0] * (x if f.log else 1) for f, x, w in zip(fields, middles, widths, strict=True)]
+    noise = inner.noise * scale.square().mean(0)
+    if units.log.any():  # Noise in a logarithm grows with the output. This is a typical run's.
+        means = units.to_gaussian(features[:50], *inner.moments(features[:50], Effort.NONE))[0]
+        noise = noise * (2 * means.mean(0) * units.log).exp()
+    return InUnits(X, Y, torch.stack(width), noise, inner, units)
+
+
+@dataclass(frozen=True)
+class InUnits(Emulator):
+    """On a log scale, variances and gradients are carried through to first order."""
+
+    inner: Emulator
+    units: Units
+
+    @property
+    def mixture_size(self) -> int:
+        return self.inner.mixture_size
+
+    @property
+    def log(self) -> Tensor:
+        return self.units.log
+
+    def gaussian(self) -> Emulator:
+        return in_units(self.inner, self.units._replace(log=super().log))
+
+    def select(self, outputs: Sequence[int]) -> Emulator:
+        if list(outputs) == list(range(len(self.log))):
+            return self
+        return in_units(self.inner.select(outputs), self.units.select(outputs))
+
+    def thinned(self, chain: int | None = None) -> Emulator:
+        return replace(self, inner=self.inner.thinned(chain))
+
+    def _features(self, X: Tensor) -> Tensor:
+        return to_features(self.units.fields, X)
+
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        features = self._features(X)
+        gaussian = self.units.to_gaussian(features, *self.inner._moments(features, effort))
+        return moments_from_gaussian(*gaussian, self.log)
+
+    def _gradient(self, X: Tensor, exact: bool) -> Pair:
+        fields, features = self.units.fields, self._features(X)
+        mean, covariance = self.inner._gradient(features, exact)
+        scale, rate = self.units.centre_and_scale(features)[1], feature_slopes(fields, X)
+        mean, covariance = scale * mean, scale[..., None].square() * covariance
+        if self.log.any():
+            rate = rate * self._moments(X, Effort.NONE)[0]
+        first = [0, *accumulate(feature_counts(fields)[:-1])]  # Of each input's features.
+        return mean[:, first] * rate, covariance[:, first][..., first] * outer(rate)
+
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
+        first = self._features(X1)
+        return self.inner._correlation(first, first if X2 is X1 else self._features(X2), order)
+
+    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+        return self.inner.prior_correlation(self._features(X1), self._features(X2))

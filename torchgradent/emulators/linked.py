@@ -1,0 +1,203 @@
+"""A mixture of linked GPs: the one prediction path of `SingleTaskDeepGP` and `LinkedGP`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgradent._internals import is_traced
+from torchgradent.emulators.base import Effort, Emulator, Pair, tile_elements
+from torchgradent.maths import linked, linked_gradient
+from torchgradent.maths.conditioned import ConditionedGP
+from torchgradent.maths.expectations import hermite_remainder
+from torchgradent.maths.kernels import exponents
+from torchgradent.maths.moments import Moments, Slopes, combine, mix, outer
+from torchgradent.maths.saturation import activated_moments
+
+# A series for the variance is accepted once its remainder is this small a part of it.
+TOLERANCE = 1e-3
+# A series with more terms than this costs as much as J itself.
+MAX_TERMS = 40
+
+
+@dataclass(frozen=True)
+class LinkedEmulator(Emulator):
+    """`s` linked GPs, each with `p` hidden nodes.
+
+    Attributes:
+        first: The hidden nodes, in groups of batch shape `c x p_j` that share their runs.
+            Each has `s / c` sets of outputs: the draws from one chain share its kernel.
+        last: The last layer, of batch shape `s`. Its first `p` inputs are the hidden nodes.
+            If it has more, they are the model's own inputs. It has a set of outputs for each
+            output of the model.
+        centre, gain: Output `j` of imputation `i` is `centre[j] + gain[j, i] * last`. So outputs
+            share one factorisation, and each has a variance of its own.
+        switch: The `s x p` kinds of the nodes' activations, or `None`. The last layer
+            takes such a node to be the Gaussian with the same moments.
+        unresolved: `o` variances added to every prediction: the nugget, as in Equation 2.2.
+    """
+
+    first: tuple[ConditionedGP, ...]
+    last: ConditionedGP
+    centre: Tensor
+    gain: Tensor
+    unresolved: Tensor
+    switch: Tensor | None = None
+
+    @property
+    def mixture_size(self) -> int:
+        return len(self.last.Z)
+
+    def select(self, outputs: Sequence[int]) -> Emulator:
+        if (chosen := list(outputs)) == list(range(len(self.centre))):
+            return self
+        return replace(
+            self,
+            train_Y=None if self.train_Y is None else self.train_Y[:, chosen],
+            last=replace(self.last, residual=self.last.residual[..., chosen]),
+            **{k: getattr(self, k)[chosen] for k in ("noise", "centre", "gain", "unresolved")},
+        )
+
+    def thinned(self, chain: int | None = None) -> Emulator:
+        if self.mixture_size == 1:
+            return self
+        kept = slice(len(self.first[0].Z)) if chain is None else slice(chain, chain + 1)
+        first = (group.take(kept) if chain is not None else group for group in self.first)
+        return replace(
+            self,
+            first=tuple(replace(group, residual=group.residual[..., :1]) for group in first),
+            last=self.last.take(kept),
+            gain=self.gain[:, kept],
+            switch=None if self.switch is None else self.switch[kept],
+        )
+
+    @property
+    def _p(self) -> int:
+        return sum(group.Z.shape[1] for group in self.first)
+
+    def hidden(self, X: Tensor, gradient: bool = False) -> Moments:
+        """The moments of the hidden nodes, before any switch: `s x p x m`."""
+        groups = []
+        for group in self.first:
+            mean, variance, slopes = group.moments(X, gradient)
+            if slopes is not None:
+                slopes = Slopes(slopes.mean.flatten(0, 1), *map(self._for_each_draw, slopes[1:]))
+            groups.append(Moments(mean.flatten(0, 1), self._for_each_draw(variance), slopes))
+        return combine(lambda *parts: torch.cat(parts, 1), *groups)
+
+    def _for_each_draw(self, shared: Tensor) -> Tensor:
+        """Repeats what the draws from a chain share: from `c x ...` to `s x ...`."""
+        return shared.expand(self.mixture_size // len(shared), *shared.shape).flatten(0, 1)
+
+    def _inputs(self, X: Tensor, hidden: Moments) -> Moments:
+        """The moments of the last layer's inputs, in its lengthscales: `s x m x k`."""
+        if (switch := self.switch) is not None:
+            hidden = activated_moments(hidden, switch)
+        mean, variance, slopes = combine(lambda field: field.transpose(1, 2), hidden)
+        (s, m, p), d = mean.shape, X.shape[-1]
+        connected = self.last.Z.shape[-1] > p
+        rate = 1 / self.last.lengthscale[..., None]
+        if connected:
+            mean = torch.cat([mean, X.expand(s, m, d)], -1)
+        if slopes is not None:
+            identity = torch.eye(d, dtype=X.dtype, device=X.device).expand(s, m, d, d)
+            slopes = Slopes(
+                (torch.cat([slopes.mean, identity], 2) if connected else slopes.mean) * rate,
+                slopes.variance_gradient * rate[:, :, :p].square(),
+                slopes.covariance * rate[:, :, :p, None].square(),
+            )
+        return Moments(self.last.scaled(mean), variance * rate[:, :, :p, 0].square(), slopes)
+
+    def _orders(self, *orders: int) -> list[int]:
+        return [k for k in orders if k == 1 or math.comb(self._p + k, k) <= MAX_TERMS]
+
+    def components(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
+        """The last layer's means and variances at `m x d` points: `o x s x m` each.
+
+        Most points have nearly certain hidden values, where two terms of the series settle the
+        variance. Only the points that need it go on to longer series, and at last to J itself.
+        """
+        g, (mean, v, _) = self.last, self._inputs(X, self.hidden(X))
+        if effort is Effort.NONE:
+            return (value := linked.mean_value(g, mean, v)), torch.zeros_like(value)
+        if effort is Effort.ROUGH:
+            return linked.rough_moments(g, mean, v)
+        orders = self._orders(1, 3, 7)
+        value, variance = linked.series_moments(g, mean, v, orders[0])
+        unsettled = torch.ones_like(variance, dtype=torch.bool)
+        for done, order in zip(orders, [*orders[1:], None], strict=True):
+            remainder = g.variance * hermite_remainder(v, done)
+            unsettled = unsettled & (remainder > TOLERANCE * variance.abs())
+            if is_traced():
+                better = self._refined(mean, v, order)
+            elif count := int((wanted := unsettled.any(0)).sum(1).max()):
+                chosen = wanted.argsort(dim=1, descending=True, stable=True)[:, :count]
+                here, spread = (t.take_along_dim(chosen[..., None], 1) for t in (mean, v))
+                places = chosen.expand(len(variance), -1, -1)
+                better = variance.scatter(2, places, self._refined(here, spread, order))
+            else:
+                break
+            # Without its remainder, the series is a lower bound that has no rounding error.
+            better = better if order else better.maximum(variance - remainder)
+            variance = better.where(unsettled, variance)
+        return value, variance
+
+    def _refined(self, mean: Tensor, v: Tensor, order: int | None) -> Tensor:
+        """The variance from a longer series, or for no order from J itself."""
+        if order is not None:
+            return linked.series_moments(self.last, mean, v, order)[1]
+        if is_traced():
+            return linked.exact_variance(self.last, mean, v)
+        size = max(self.last.cholesky.numel(), self.last.residual.numel())
+        rows = max(tile_elements(v.device) // size, 1)
+        tiles = zip(mean.split(rows, 1), v.split(rows, 1), strict=True)
+        return torch.cat([linked.exact_variance(self.last, *tile) for tile in tiles], 2)
+
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        means, variances = (part.permute(1, 2, 0) for part in self.components(X, effort))
+        gain = self.gain.T[:, None]
+        mean, variance = mix((gain * means)[..., None], (gain**2 * variances)[..., None, None])
+        return self.centre + mean[..., 0], variance[..., 0, 0] + self.unresolved
+
+    def _gradient(self, X: Tensor, exact: bool) -> Pair:
+        mean, v, slopes = self._inputs(X, self.hidden(X, gradient=True))
+        assert slopes is not None
+        covariance = (
+            linked_gradient.exact_covariance if exact else linked_gradient.linearised_covariance
+        )
+        arguments, gain = (self.last, mean, v, slopes), self.gain.view(-1, 1, 1)
+        means = gain * linked_gradient.gradient_mean(*arguments)
+        return mix(means, gain[..., None] ** 2 * covariance(*arguments))
+
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
+        gain = self.gain.view(-1, 1, 1)
+
+        def prepare(X: Tensor) -> tuple[Tensor, Tensor, Pair]:
+            flat, shape = X.flatten(0, 1), X.shape[:2]
+            hidden = self.hidden(flat)
+            mean, v, _ = self._inputs(flat, hidden)
+            value = gain * linked.mean_value(self.last, mean, v)[0].unflatten(1, shape)
+            inputs = mean.unflatten(1, shape), v.unflatten(1, shape)
+            return hidden.variance.sqrt().unflatten(2, shape), value - value.mean(0), inputs
+
+        sd1, offset1, inputs1 = prepare(X1)
+        sd2, offset2, inputs2 = (sd1, offset1, inputs1) if X2 is X1 else prepare(X2)
+        rho = torch.cat([group.covariance(X1, X2) for group in self.first], 1)
+        rho = rho / (sd1[: len(rho), ..., None] * sd2[: len(rho), ..., None, :])
+        rho = self._for_each_draw(rho).transpose(0, 1)
+        order = self._orders(*range(1, order + 1))[-1]
+        covariance, variance1, variance2 = linked.series_covariance(
+            self.last, inputs1, inputs2, rho, order
+        )
+        covariance = (gain[..., None] ** 2 * covariance + outer(offset1, offset2)).mean(0)
+        scale1 = (gain**2 * variance1 + offset1.square()).mean(0).rsqrt()
+        scale2 = (gain**2 * variance2 + offset2.square()).mean(0).rsqrt()
+        return covariance * scale1[..., None] * scale2[..., None, :]
+
+    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+        Z1, Z2 = (self._inputs(X, self.hidden(X)).mean for X in (X1, X2))
+        return exponents(Z1, Z2).exp()

@@ -1,0 +1,28 @@
+"""Distances between sets of points."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def nearest(X: Tensor, runs: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+    """The distance, in `width`s, from each of `m x d` points to the nearest run, and its index."""
+    here, there = (X - runs[0]) / width, (runs - runs[0]) / width
+    index = torch.cat([torch.cdist(tile, there).argmin(-1) for tile in here.detach().split(1024)])
+    return torch.linalg.vector_norm(here - there[index], dim=-1), index
+
+
+def spread_indices(m: int, count: int, device: torch.device) -> Tensor:
+    """At most `count` of `m` indices, by the golden ratio: a stride could alias a grid."""
+    if m <= count:
+        return torch.arange(m, device=device)
+    steps = torch.arange(count, dtype=torch.float64, device=device)
+    return (0.6180339887 * steps % 1 * m).long().unique()
+
+
+def distance_to(U: Tensor, others: Tensor) -> Tensor:
+    """From each point to the nearest of `others`, or infinity if there are none."""
+    if len(others) == 0 or len(U) == 0:
+        return U.new_full((len(U),), torch.inf)
+    return nearest(U, others, U.new_ones(()))[0]

@@ -1,0 +1,289 @@
+"""Two layers of nodes, for outputs that share a hidden layer and one factorisation."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Generator, Tensor
+
+from torchgradent._internals import contents
+from torchgradent.emulators.linked import LinkedEmulator
+from torchgradent.inference.hidden import Chains, Problem, output_inputs
+from torchgradent.inference.layer import VARIANCE
+from torchgradent.inference.leave_one_out import leave_one_out
+from torchgradent.models.cache import Cache
+from torchgradent.models.data import Assignment, Scaled, TrainingData, on_grid
+from torchgradent.models.nodes.modules import refuse
+from torchgradent.models.nodes.node import GPNode
+from torchgradent.training.components import band_basis, principal_components
+from torchgradent.training.imputation import train
+from torchgradent.training.priors import JITTER, LEARNED_NUGGET, fixed
+from torchgradent.training.recipe import Architecture
+from torchgradent.training.schedule import Schedule
+
+
+class OutputGroup(torch.nn.Module):
+    """The deep GP of some `columns` of the outputs. Its methods are handed the whole data.
+
+    Attributes:
+        W: `s x p x n` imputations of the hidden layer.
+        switch: The `s x p` kinds of the nodes' activations.
+        deterministic: Whether what is learned as noise is detail, which widens the error bars.
+        gain: `m x s` scales of the outputs, each a multiple of the last node's own.
+        basis: Its `band_basis`, if it models one `band` of the outputs' principal components.
+        conflict: Two runs with the same input and different outputs, if there are any.
+    """
+
+    W: Tensor
+    switch: Tensor
+    deterministic: Tensor
+    gain: Tensor
+    basis: Tensor
+
+    def __init__(
+        self,
+        data: TrainingData,
+        assignment: Assignment,
+        architecture: Architecture,
+        exact: bool,
+        noisy: bool,
+    ) -> None:
+        """`noisy` has it learn the nugget, even under a recipe that fixes that."""
+        super().__init__()
+        self._clear_caches()
+        self.columns, self.band = list(assignment.columns), assignment.band
+        runs = data.scaled(self.columns)
+        self.conflict = runs.conflict() if runs.noise is None else None
+        self.architecture, recipe = architecture, architecture.recipe
+        nugget = LEARNED_NUGGET if noisy or self.conflict else recipe.output.nugget
+        output = replace(recipe.output, nugget=nugget if runs.noise is None else fixed(JITTER))
+        exact = exact and runs.noise is None and self.conflict is None
+        self.register_buffer("deterministic", torch.tensor(exact, device=runs.X.device))
+        self.register_buffer("basis", band_basis(runs.Y, self.band) if any(self.band) else None)
+        self._prepare(data, assignment.inducing)
+
+        runs, s, p = (
+            self.seen(data),
+            architecture.draws * architecture.chains,
+            architecture.hidden_width,
+        )
+        X, d = runs.X, runs.X.shape[1]
+        self.register_buffer("W", X.new_zeros(s, p, len(X)))
+        self.register_buffer("switch", X.new_zeros(s, p, dtype=torch.long))
+        self.register_buffer("gain", X.new_ones(len(self.columns), s))
+        self.hidden = GPNode(X, self._draws(), recipe.hidden.build(0, d, architecture.isotropic, X))
+        self.output = GPNode(
+            output_inputs(self.W, self.switch, X, architecture.connect_inputs),
+            runs.Y.T[:, None].expand(-1, s, -1),
+            output.build(p, d if architecture.connect_inputs else 0, architecture.isotropic, X),
+            runs.noise,
+        )
+
+    def _prepare(self, data: TrainingData, inducing: int) -> None:
+        """Whatever `seen` needs."""
+
+    @property
+    def assignment(self) -> Assignment:
+        return Assignment(self.columns, self.band)
+
+    @property
+    def _has_gains(self) -> bool:
+        return len(self.columns) > 1 or any(self.band)
+
+    def runs(self, data: TrainingData) -> Scaled:
+        """Its part of every run that has its outputs."""
+        runs = data.scaled(self.columns)
+        if not any(self.band):
+            return runs
+        along = self.basis @ (self.basis.T @ runs.Y)
+        return runs._replace(Y=along if self.band[1] else runs.Y - along)
+
+    def seen(self, data: TrainingData) -> Scaled:
+        """What its nodes are conditioned on."""
+        return self.runs(data)
+
+    # What the user may have changed.
+
+    def check(self, data: TrainingData) -> None:
+        self.hidden.check("hidden", known_noise=False)
+        self.output.check("output", known_noise=data.Yvar is not None)
+
+    @property
+    def is_customised(self) -> bool:
+        return self.hidden.is_customised or self.output.is_customised
+
+    def use_kernel(self, kernel: Kernel) -> None:
+        """A copy of it, for the hidden nodes. Unless it has a scale, they keep their own."""
+        if not isinstance(kernel, Kernel):
+            refuse("covar_module", kernel, "a GPyTorch kernel")
+        if type(kernel := copy.deepcopy(kernel)) is ScaleKernel:
+            self.hidden.covar_module = kernel
+        else:
+            self.hidden.covar_module.base_kernel = kernel
+            self.hidden.covar_module.active_dims = kernel.active_dims
+
+    def take_modules(self, other: OutputGroup, data: TrainingData) -> None:
+        self.hidden.take_modules(other.hidden)
+        self.output.take_modules(other.output)
+        self.output.set_noise((runs := self.seen(data)).noise, runs.noise_factors)
+
+    # Training.
+
+    def chains(self) -> Chains:
+        hidden = self.hidden.theta().repeat(self.architecture.draws, 1, 1)
+        return Chains(self.W, self.switch, hidden.detach(), self.output.theta().detach())
+
+    def latest(self) -> Chains:
+        """The last imputation of each chain."""
+        return self.chains().take(slice(self.architecture.chains))
+
+    def train_chains(
+        self,
+        data: TrainingData,
+        schedule: Schedule,
+        generator: Generator,
+        old: Chains | None,
+        advance: Callable[[float], object],
+    ) -> None:
+        """Train new chains, beside any `old` ones of the earlier runs."""
+        runs = self.seen(data)
+        problem = self._problem(runs)[0]
+        with torch.inference_mode():
+            chains = train(problem, old, self.architecture, schedule, generator, advance)
+        self.set_chains(data, chains)
+        if self._has_gains:
+            self.gain = self._gains(runs.Y)
+            self.sync_nodes(data)
+
+    def set_chains(self, data: TrainingData, chains: Chains) -> None:
+        self.W, self.switch = chains.W.clone(), chains.switch.clone()
+        self.sync_nodes(data, chains.hidden[: self.architecture.chains], chains.output)
+
+    def sync_nodes(
+        self, data: TrainingData, hidden: Tensor | None = None, output: Tensor | None = None
+    ) -> None:
+        """Hand the nodes their imputed data, and their hyperparameters if these have changed."""
+        runs = self.seen(data)
+        inputs = output_inputs(self.W, self.switch, runs.X, self.architecture.connect_inputs)
+        self.hidden.set_data(runs.X, self._draws(), hidden)
+        self.output.set_data(inputs, runs.Y.T[:, None] / self.gain[..., None], output)
+        self.output.set_noise(runs.noise, runs.noise_factors)
+
+    def _gains(self, Y: Tensor) -> Tensor:
+        """Each output's own scale, by maximum likelihood, about the one that was trained."""
+        cholesky = self.output.layer().cholesky
+        roughness = torch.linalg.solve_triangular(cholesky, Y, upper=False).square().sum(1).T
+        average = roughness.mean(0) / Y.square().mean()
+        return (roughness / average).nan_to_num(1.0).clamp(min=1e-12).sqrt()
+
+    def _problem(self, runs: Scaled) -> tuple[Problem, Tensor]:
+        """What training sees, and the loadings of the outputs on its components."""
+        scores, loadings, effective_outputs = principal_components(runs.Y, rescale=self._has_gains)
+        architecture, output = self.architecture, self.output.prior
+        if output.low.ndim > 1:  # The draws from a chain share its limits.
+            output = replace(
+                output,
+                low=output.low[: architecture.chains],
+                high=output.high[: architecture.chains],
+            )
+        priors = self.hidden.prior, output
+        problem = Problem(
+            runs.X,
+            on_grid(scores),
+            runs.noise,
+            *priors,
+            width=architecture.hidden_width,
+            connected=architecture.connect_inputs,
+            effective_outputs=effective_outputs,
+            noise_factors=runs.noise_factors,
+            exact=bool(self.deterministic),
+        )
+        return problem, loadings
+
+    def _draws(self) -> Tensor:
+        """The imputations by draw and chain: `r x c x p x n`."""
+        return self.W.unflatten(0, (self.architecture.draws, -1))
+
+    # Predicting.
+
+    def subset(
+        self, data: TrainingData, columns: Sequence[int], kept: list[int], scale: Tensor
+    ) -> Self:
+        """A copy with its `kept` outputs, which are these `columns` of `data`. There they are
+        standardised to `scale` times their size here."""
+        group = copy.deepcopy(self)
+        group.columns = list(columns)
+        group._keep(kept, scale)
+        group.sync_nodes(data)
+        return group
+
+    def _keep(self, kept: list[int], scale: Tensor) -> None:
+        self.gain = self.gain[kept] * scale[:, None]
+
+    def emulator(self, data: TrainingData) -> LinkedEmulator:
+        """It is factorised again only if something that it depends on has changed."""
+
+        def imputations() -> Iterator[Any]:
+            return chain(self.buffers(recurse=False), contents(data))
+
+        def everything() -> Iterator[Any]:
+            nodes = self.hidden, self.output
+            held = (
+                t for n in nodes for t in (n.train_inputs[0][0], n.train_targets, n.known_noise)
+            )
+            return chain(contents(self), contents(data), held)
+
+        self._synced.get(imputations, lambda: self.sync_nodes(data))
+        return self._factorised.get(everything, lambda: self._factorise(data))
+
+    def _clear_caches(self) -> None:
+        self._synced, self._factorised = Cache[None](), Cache[LinkedEmulator]()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._clear_caches()
+        self.output.noise_factors = None  # It is handed them again before it predicts.
+        return super()._apply(fn, recurse)
+
+    def _factorise(self, data: TrainingData) -> LinkedEmulator:
+        self.check(data)
+        origin, width = data.input_map()
+        centre, spread = (values[self.columns] for values in data.output_map())
+        p, k = self.architecture.hidden_width, self.output.train_inputs[0].shape[-1]
+        last_origin = torch.cat([origin.new_zeros(p), origin])[:k]
+        last_width = torch.cat([width.new_ones(p), width])[:k]
+        gain, rows = spread[:, None] * self.gain, ~data.Y[:, self.columns[0]].isnan()
+        noise = (gain.square() * self.output.likelihood.noise.mean(-1)).mean(-1)
+        return LinkedEmulator(
+            train_X=data.X[rows],
+            train_Y=data.Y[rows][:, self.columns],
+            width=width,
+            noise=noise * ~self.deterministic,
+            first=(self.hidden.conditioned(origin, width),),
+            last=self.output.conditioned(last_origin, last_width),
+            centre=centre * (self.band[0] == 0),
+            gain=gain,
+            unresolved=noise * self.deterministic,
+            switch=self.switch.clone(),
+        )
+
+    def leave_one_out(self, data: TrainingData) -> tuple[Tensor, Tensor]:
+        """Standardised means and variances at every run, with NaN at those that it lacks."""
+        self.check(data)
+        results = data.Y.new_full((2, len(data.Y), len(self.columns)), torch.nan)
+        runs = self.seen(data)
+        results[:, runs.rows] = torch.stack(self._left_out(runs, self.chains()))
+        return results[0], results[1]
+
+    def _left_out(self, runs: Scaled, chains: Chains) -> tuple[Tensor, Tensor]:
+        problem, loadings = self._problem(runs)
+        if runs.Y.any():  # The variance of a typical output, which a subset may have changed.
+            trained = problem.Y.square().sum(1).mean() / problem.effective_outputs
+            typical = self.gain.square().mean(0) * trained / runs.Y.square().mean()
+            chains.output[:, VARIANCE] += typical[: len(chains.W)].log()
+        return leave_one_out(problem, chains, runs.Y, loadings)

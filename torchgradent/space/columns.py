@@ -1,0 +1,83 @@
+"""Whatever carries names, as columns by name: frames, dicts, named tuples, records. No torch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as narwhals
+import numpy as np
+
+from torchgradent._values import Row, plain
+
+Columns = dict[Any, Sequence[Any]]
+
+
+# Stands for a key that one dict lacks and another has.
+ABSENT = type("Absent", (), {"__repr__": lambda _: "nothing"})()
+
+
+def is_frame(value: Any) -> bool:
+    return narwhals.dependencies.is_into_dataframe(value) or hasattr(value, "to_pydict")
+
+
+def as_row(value: Any) -> Row | None:
+    """One row, if it carries names and is no dict: a named tuple, a series, a record."""
+    if isinstance(value, Row) or type(value) in (list, float, dict):
+        return value if isinstance(value, Row) else None
+    if type(value) is tuple:  # Each item of a frame's `iterrows` is its label, and then the row.
+        return as_row(value[1]) if len(value) == 2 and hasattr(value[1], "keys") else None
+    if isinstance(value, tuple):
+        return Row(value, value._fields) if hasattr(value, "_fields") else None
+    if isinstance(value, np.void | np.ndarray):
+        names = value.dtype.names if value.ndim == 0 else None
+        return Row((value[name] for name in names), names) if names else None
+    if isinstance(value, Mapping) or is_frame(value) or not callable(getattr(value, "keys", None)):
+        return None
+    names = list(value.keys())  # A series that is labelled with anything but text is a column.
+    is_row = names and all(isinstance(name, str) for name in names)
+    return Row((value[name] for name in names), names) if is_row else None
+
+
+def as_columns(table: Any, argument: str) -> Columns | None:
+    """The columns, by name, of whatever has names, and `None` for anything else."""
+    if hasattr(table, "to_pydict"):  # Arrow's tables and batches.
+        return table.to_pydict()
+    if is_frame(table):
+        return {c.name: c.to_list() for c in narwhals.from_native(table).iter_columns()}
+    if as_row(table) is not None:
+        table = [table]
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        table = {name: table[name] for name in table.dtype.names}
+    if isinstance(table, Mapping):
+        columns = {name: plain(values) for name, values in table.items()}
+        lengths = {name: len(v) for name, v in columns.items() if isinstance(v, list)}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(
+                f"Expected the columns of `{argument}` to have one length, but got {lengths}."
+            )
+        n = max(lengths.values(), default=1)
+        return {name: v if name in lengths else [v] * n for name, v in columns.items()}
+    if not isinstance(table, list | tuple) or not table or _as_dict(table[0]) is None:
+        return None
+    if len(rows := [row for row in map(_as_dict, table) if row is not None]) < len(table):
+        raise ValueError(f"Expected names in every row of `{argument}`, as its first row has.")
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [row.get(name, ABSENT) for row in rows] for name in names}
+
+
+def _as_dict(value: Any) -> Mapping[Any, Any] | None:
+    if isinstance(value, Mapping):
+        return value
+    return None if (row := as_row(value)) is None else dict(zip(row.names, row, strict=True))
+
+
+def listed(rows: Any) -> Any:
+    """An iterator, such as a frame's `itertuples`, as a list. Anything else stays as it is."""
+    return list(rows) if isinstance(rows, Iterator) else rows
+
+
+def has_dicts(table: Any) -> bool:
+    """Whether its names are keys that the user wrote, so that it has no order to fall back on."""
+    rows = table[:1] if isinstance(table, list | tuple) else [table]
+    return any(isinstance(row, Mapping) for row in rows)

@@ -1,0 +1,201 @@
+"""The kinds of input. Each maps a user's value to one number, its code, and back.
+
+The command line builds these before anything heavy is imported, so they use Python alone.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Set
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import islice
+from numbers import Real as RealNumber
+from operator import or_
+from typing import Any
+
+from torchgradent._limits import MAX_LEVELS, MAX_RUNS
+from torchgradent._values import Level, Spelt, as_number, in_single_precision, plain
+
+
+@dataclass(frozen=True)
+class Real:
+    """Any number from `lower` to `upper`. Users write it as a pair."""
+
+    lower: float
+    upper: float
+    log: bool = False
+
+    def __str__(self) -> str:
+        return f"in [{self.lower:.12g}, {self.upper:.12g}]{' (log)' if self.log else ''}"
+
+    def code(self, value: Any) -> float:
+        return as_number(value)
+
+    def value(self, code: float) -> Level:
+        return code
+
+    def allows(self, codes: Any) -> Any:
+        """Marks the codes, in a tensor, that can be a value at all."""
+        return (codes > (0 if self.log else -math.inf)) & (codes < math.inf)
+
+    def expected(self, coded: bool = False) -> str:
+        return "positive and finite, being on a log scale" if self.log else "finite"
+
+
+@dataclass(frozen=True)
+class Count(Real):
+    """An `Integer` as a campaign holds it, with its scale."""
+
+    def __str__(self) -> str:
+        return f"in {self.lower:.0f}..{self.upper:.0f}{' (log)' if self.log else ''}"
+
+    def value(self, code: float) -> Level:
+        return round(code)
+
+    def allows(self, codes: Any) -> Any:
+        return super().allows(codes) & (codes.round() == codes)
+
+    def expected(self, coded: bool = False) -> str:
+        return "a positive whole number, being on a log scale" if self.log else "a whole number"
+
+
+@dataclass(frozen=True)
+class Integer:
+    """A count: any whole number from `lower` to `upper`, both included."""
+
+    lower: int
+    upper: int
+
+    def __post_init__(self) -> None:
+        lower, upper = as_number(self.lower), as_number(self.upper)
+        if not (lower.is_integer() and upper.is_integer() and -(2**53) <= lower < upper <= 2**53):
+            raise ValueError(
+                "Expected an Integer with whole numbers for bounds, and lower < upper, but got "
+                f"{self.lower!r} and {self.upper!r}. For a constant, give the value alone."
+            )
+        object.__setattr__(self, "lower", int(lower))
+        object.__setattr__(self, "upper", int(upper))
+
+
+@dataclass(frozen=True, init=False)
+class Choice:
+    """One of some levels, which have no order: text, numbers, booleans or `None`.
+
+    In a tensor or an array, a level stands as its position in `levels`. If all the levels are
+    numbers, they stand for themselves.
+    """
+
+    levels: tuple[Level, ...]
+    log = False
+
+    def __init__(self, levels: Iterable[Level]) -> None:
+        if isinstance(levels, str | bytes | Set) or not isinstance(levels, Iterable):
+            raise ValueError(f"Expected the levels of a Choice in a list, but got {levels!r:.80}.")
+        if len(found := tuple(map(plain, islice(levels, MAX_RUNS + 1)))) > MAX_RUNS:
+            raise ValueError(f"Expected at most {MAX_LEVELS} levels, but got over {MAX_RUNS:,}.")
+        if not all(map(is_level, found)) or not 2 <= len(found) == len(set(found)):
+            raise ValueError(
+                "Expected a Choice of two or more different levels, each text, a finite number, a "
+                f"boolean or None, but got {list(found)!r:.200}. For a constant, give the value "
+                "alone."
+            )
+        object.__setattr__(self, "levels", found)
+
+    def __str__(self) -> str:
+        return f"in {list(self.levels)}"
+
+    @cached_property
+    def codes(self) -> dict[Level, float]:
+        numeric = all(isinstance(level, RealNumber) for level in self.levels)
+        return {v: as_number(v if numeric else i) for i, v in enumerate(self.levels)}
+
+    @cached_property
+    def ordered_codes(self) -> list[float]:
+        """In an order of the levels' own, so that the order they were listed in changes nothing."""
+        return [self.codes[level] for level in sorted(self.levels, key=repr)]
+
+    @cached_property
+    def aliases(self) -> dict[Level, float]:
+        """The codes of numbers that have been through float32, or are given as they were typed."""
+        forms: list[tuple[Any, float]] = [
+            (form, code)
+            for level, code in self.codes.items()
+            if isinstance(level, float | int)
+            for form in (in_single_precision(level), *[str(level)] * isinstance(level, Spelt))
+        ]
+        counts = Counter(form for form, _ in forms)
+        return {form: code for form, code in forms if counts[form] == 1 and form not in self.codes}
+
+    @property
+    def lower(self) -> float:
+        return min(self.codes.values())
+
+    @property
+    def upper(self) -> float:
+        return max(self.codes.values())
+
+    def code(self, value: Any) -> float:
+        value = plain(value)
+        value = None if isinstance(value, float) and math.isnan(value) else value  # From pandas.
+        return (
+            self.codes.get(value, self.aliases.get(value, math.nan))
+            if is_level(value)
+            else math.nan
+        )
+
+    def value(self, code: float) -> Level:
+        return next(level for level, own in self.codes.items() if own == code)
+
+    def restored(self, codes: Any) -> Any:
+        """A tensor of codes, as they were before float32 rounded them."""
+        for rounded, code in self.aliases.items():
+            if isinstance(rounded, float) and self.codes.get(code) == code:
+                codes = codes.where(codes != rounded, code)
+        return codes
+
+    def allows(self, codes: Any) -> Any:
+        return reduce(or_, (codes == code for code in self.codes.values()))
+
+    def expected(self, coded: bool = False) -> str:
+        codes = [f"{code:g}" for code in self.codes.values()]
+        spelt = coded and any(level != code for level, code in self.codes.items())
+        return f"one of {list(self.levels)}" + (f", as {', '.join(codes)}" if spelt else "")
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A value that every run is given. Users write it bare."""
+
+    value: Level
+
+    def __str__(self) -> str:
+        return f"= {self.value!r}"
+
+    def agrees(self, value: Any) -> bool:
+        """To within single precision, which a frame may have."""
+        if isinstance(self.value, float):
+            return math.isclose(as_number(value), self.value, rel_tol=1e-6)
+        value = plain(value)
+        return value == self.value or (self.value is None and value != value)
+
+    def expected(self, coded: bool = False) -> str:
+        return f"{self.value!r}, being a constant"
+
+
+Field = Real | Choice
+
+
+def as_given(field: Field | Constant) -> Any:
+    """An input as a user writes it, but for its scale."""
+    if isinstance(field, Count):
+        return Integer(int(field.lower), int(field.upper))
+    if isinstance(field, Real):
+        return field.lower, field.upper
+    return field.value if isinstance(field, Constant) else field
+
+
+def is_level(value: Any) -> bool:
+    finite = isinstance(value, float) and math.isfinite(value)
+    return finite or value is None or isinstance(value, str | int)

@@ -1,0 +1,261 @@
+"""The box of a campaign's inputs, and the unit cube in which distances are measured."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any
+
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from torchgradent._checks import as_bounds, as_float64, check_dimension, check_finite
+from torchgradent._limits import MAX_LEVELS
+from torchgradent._values import Level, Spelt, plain
+from torchgradent._warn import warn
+from torchgradent.maths.random import stream
+from torchgradent.space.fields import Choice, Constant, Count, Field, Integer, Real, is_level
+from torchgradent.space.points import PointReader
+from torchgradent.space.units import feature_counts, from_features, to_features
+
+CPU = torch.device("cpu")
+Point = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Space:
+    """Every input by name, in the user's order. The `d` that are no constants make up a point."""
+
+    inputs: tuple[tuple[str, Field | Constant], ...]
+
+    def __post_init__(self) -> None:
+        check_dimension(self.dim)
+        if (
+            levels := sum(len(f.levels) for f in self.fields if isinstance(f, Choice))
+        ) > MAX_LEVELS:
+            raise ValueError(
+                f"Expected at most {MAX_LEVELS} levels in all the choices together, but got "
+                f"{levels}. Describe the levels by their properties, as numbers."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"inputs": self.inputs}
+
+    @classmethod
+    def parse(cls, bounds: Any) -> Space:
+        """From a dict of inputs, or from `2 x d` bounds, whose inputs are named x0, x1, ..."""
+        if isinstance(bounds, Mapping):
+            return cls(tuple((name, _parse_input(name, spec)) for name, spec in bounds.items()))
+        box = as_bounds(bounds)
+        space = cls.parse({f"x{i}": pair for i, pair in enumerate(box.T.tolist())})
+        if _may_be_pairs(bounds, box):
+            warn(
+                f"The bounds were read as a row of lower limits and a row of upper ones: {space}. "
+                "If each row is one input's range, give them by name: {name: (lower, upper)}."
+            )
+        return space
+
+    def with_log(self, names: Collection[str]) -> Space:
+        """With these inputs on a log scale, and no others."""
+        for name, field in self.inputs:
+            if name in names and not isinstance(field, Real):
+                raise ValueError(
+                    f"The input {name!r} is a choice or a constant, so it has no scale. Take it "
+                    "out of `log_scale`."
+                )
+            if name in names and isinstance(field, Real) and field.lower <= 0:
+                raise ValueError(
+                    f"Expected positive bounds for {name!r}, on a log scale, but got "
+                    f"{field.lower}. Raise the lower bound, or take it out of `log_scale`."
+                )
+        return Space(
+            tuple(
+                (name, replace(field, log=name in names) if isinstance(field, Real) else field)
+                for name, field in self.inputs
+            )
+        )
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} {field}" for name, field in self.inputs)
+
+    @cached_property
+    def reader(self) -> PointReader:
+        return PointReader(
+            {name: field for name, field in self.inputs if not isinstance(field, Constant)},
+            tuple((name, field) for name, field in self.inputs if isinstance(field, Constant)),
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.reader.fields)
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return tuple(self.reader.fields.values())
+
+    @property
+    def spellings(self) -> dict[str, list[str]]:
+        """How the values of each choice or constant were typed, where that is not as they print."""
+        values = {
+            name: field.levels if isinstance(field, Choice) else [field.value]
+            for name, field in self.inputs
+            if not isinstance(field, Real)
+        }
+        spelt = (name for name, own in values.items() if any(isinstance(v, Spelt) for v in own))
+        return {name: list(map(str, values[name])) for name in spelt}
+
+    @property
+    def dim(self) -> int:
+        return len(self.names)
+
+    @property
+    def bounds(self) -> Tensor:
+        return self.rows([[f.lower for f in self.fields], [f.upper for f in self.fields]])
+
+    @property
+    def size(self) -> float:
+        """How many different points there are."""
+        return math.prod(map(_count_values, self.fields))
+
+    def index(self, name: str | int) -> int:
+        if name in self.names:
+            return self.names.index(name)
+        if isinstance(name, int) and 0 <= name < self.dim:
+            return name
+        raise ValueError(f"Expected one of the inputs {list(self.names)}, but got {name!r}.")
+
+    def rows(self, points: Sequence[Sequence[float]]) -> Tensor:
+        """Points on record as an `n x d` tensor, even if there are none."""
+        return torch.tensor(points, dtype=torch.float64, device=CPU).view(-1, self.dim)
+
+    def named(self, x: Sequence[float]) -> dict[str, Level]:
+        """A point as plain values by name, with the constants."""
+        codes = dict(zip(self.names, x, strict=True))
+        return {
+            name: field.value if isinstance(field, Constant) else field.value(codes[name])
+            for name, field in self.inputs
+        }
+
+    def pool(self, candidates: Any) -> tuple[Point, ...]:
+        """The distinct rows of `candidates`, which must lie in the box."""
+        X = self.reader.read_rows(candidates, "candidates", CPU, least=0).detach()
+        outside = ((self.to_unit(X) - 0.5).abs() > 0.5 + 1e-6).any(-1)
+        if outside.any() or len(X) == 0:
+            found = X[outside][0].tolist() if len(X) else "none"
+            raise ValueError(f"Expected `candidates` with {self}, but got {found}.")
+        return tuple(dict.fromkeys(map(tuple, X.tolist())))
+
+    def features(self, X: Tensor) -> Tensor:
+        return to_features(self.fields, X)
+
+    @cached_property
+    def feature_bounds(self) -> Tensor:
+        """Of the features. Those of a choice put its levels one side of the cube apart."""
+        box, levels = self.features(self.bounds), self.level_features
+        return torch.stack([box[0].masked_fill(levels, 0.0), box[1].masked_fill(levels, 2**0.5)])
+
+    @cached_property
+    def level_features(self) -> Tensor:
+        """Marks the features that stand for levels."""
+        features = range(sum(feature_counts(self.fields)))
+        return torch.tensor([any(j in own for own in self.choices) for j in features], device=CPU)
+
+    @cached_property
+    def choices(self) -> list[range]:
+        """The features of each choice."""
+        edges = [0, *accumulate(feature_counts(self.fields))]
+        return [range(start, stop) for start, stop in pairwise(edges) if stop - start > 1]
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        low, high = self.feature_bounds.to(X)
+        return (self.features(X) - low) / (high - low)
+
+    def from_unit(self, U: Tensor) -> Tensor:
+        """The nearest points that can be run."""
+        low, high = self.feature_bounds.to(U)
+        X = from_features(self.fields, low.lerp(high, U))
+        counts = X.new_tensor([isinstance(field, Count) for field in self.fields]).bool()
+        return X.round().where(counts, X).clamp(*self.bounds.to(U))
+
+    def spread(self, U: Tensor) -> Tensor:
+        """Points from `... x d` uniform numbers. Each level or count gets an equal share."""
+        return torch.stack(list(map(_spread, self.fields, U.unbind(-1))), -1)
+
+    def evened(self, U: Tensor) -> Tensor:
+        """An `n x d` Latin hypercube, centred in its cells along inputs with few values."""
+        few = U.new_tensor([_count_values(field) <= len(U) for field in self.fields]).bool()
+        return (((U * len(U)).floor() + 0.5) / len(U)).where(few, U)
+
+    def every_point(self) -> Tensor:
+        """Of a finite space."""
+        axes = [
+            list(f.codes.values())
+            if isinstance(f, Choice)
+            else range(int(f.lower), int(f.upper) + 1)
+            for f in self.fields
+        ]
+        lines = (torch.tensor(axis, dtype=torch.float64, device=CPU) for axis in axes)
+        return torch.cartesian_prod(*lines).view(-1, self.dim)
+
+    def unit_lengths(self, X: Tensor) -> Tensor:
+        """`dx / du`: the length of a side of the unit cube at `X`, in the user's units."""
+        log, (low, high) = X.new_tensor([f.log for f in self.fields]).bool(), self.bounds.to(X)
+        return ((high.log() - low.log()) * X).where(log, high - low)
+
+
+def _count_values(field: Field) -> float:
+    if isinstance(field, Choice):
+        return len(field.levels)
+    return field.upper - field.lower + 1 if isinstance(field, Count) else math.inf
+
+
+def _spread(field: Field, u: Tensor) -> Tensor:
+    if isinstance(field, Choice):
+        codes = u.new_tensor(field.ordered_codes)
+        return codes[(u * len(codes)).long().clamp(max=len(codes) - 1)]
+    margin = 0.5 if isinstance(field, Count) else 0.0
+    low, high = u.new_tensor([field.lower - margin, field.upper + margin])
+    x = low.log().lerp(high.log(), u).exp() if field.log else low.lerp(high, u)
+    return ((x + margin).floor() if margin else x).clamp(field.lower, field.upper)
+
+
+def _parse_input(name: Any, spec: Any) -> Field | Constant:
+    if not isinstance(name, str) or not name.strip():
+        raise ValueError(f"Expected each input's name to be some text, but got {name!r}.")
+    if isinstance(spec, Choice):
+        return spec
+    if isinstance(spec, Integer):
+        return Count(float(spec.lower), float(spec.upper))
+    if is_level(value := plain(spec)):
+        return Constant(value)
+    try:
+        limits = as_float64(spec, name).tolist()
+        lower, upper = map(float, limits)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Expected the input {name!r} to be (lower, upper), tg.Integer(lower, upper), "
+            f"tg.Choice([...]) or a constant, but got {spec!r:.80}."
+        ) from None
+    check_finite(as_float64(limits, name), f"bounds[{name!r}]")
+    if not lower < upper:
+        raise ValueError(
+            f"Expected the bounds of {name!r} to have lower < upper, but got {limits}."
+        )
+    return Real(lower, upper)
+
+
+def _may_be_pairs(bounds: Any, box: Tensor) -> bool:
+    """Whether `2 x 2` bounds could as well be two ranges, and look more like them."""
+    if isinstance(bounds, Tensor) or box.shape != (2, 2) or not (box[:, 0] < box[:, 1]).all():
+        return False
+    as_tuples = isinstance(bounds, list | tuple) and isinstance(bounds[0], tuple)
+    return as_tuples or bool(box[0, 1] <= box[1, 0])
+
+
+def box_sample(space: Space, count: int) -> Tensor:
+    """Points that cover the box, in the user's units, the same each time."""
+    return space.spread(torch.from_numpy(qmc.Sobol(space.dim, rng=stream(0)).random(count)))

@@ -1,0 +1,105 @@
+"""A campaign's model and its estimated errors, kept until the runs change."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch.exceptions import ModelFittingError
+from torch import Tensor
+
+from torchgradent._warn import warn
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.cautions import about_signal
+from torchgradent.campaign.record import Run
+from torchgradent.emulators.base import Effort
+from torchgradent.maths.distances import spread_indices
+from torchgradent.running.calls import Call, takes_names
+from torchgradent.space.space import Point, Space, box_sample
+from torchgradent.surrogate.failures import prob_failure
+from torchgradent.surrogate.surrogate import Surrogate, TooLarge, fit_surrogate
+
+Allowed = Callable[[Point], bool]
+NO_FEASIBLE = (
+    "this campaign has a `feasible` function, which its file does not hold. Pass it to `load`."
+)
+# So many points stand for the box.
+SAMPLE = 2048
+
+
+@dataclass
+class Emulation:
+    """Reading it leaves the campaign as it was. Each method is given the campaign that it is to be
+    of, since another thread may have told a result since.
+
+    Attributes:
+        feasible: The user's function.
+        fitted: The latest model.
+    """
+
+    device: torch.device
+    feasible: Callable[..., object] | None = None
+    fitted: Surrogate | None = None
+    _errors: tuple[tuple[Run, ...], dict[str, float]] | None = None
+    _said: frozenset[str] = frozenset()
+
+    def allowed(self, space: Space) -> Allowed:
+        """Whether a point is feasible."""
+        if (feasible := self.feasible) is None:
+            return lambda _: True
+        by_name = takes_names(feasible, list(dict(space.inputs)), "feasible")
+        return lambda x: bool(Call(feasible, space.named(x) if by_name else x)())
+
+    def fit(self, campaign: Campaign) -> Surrogate:
+        if not campaign.record.successes:
+            raise RuntimeError(
+                "There is no model yet, because no run has succeeded. Call `run`, or `ask` and "
+                "`tell`, first."
+            )
+        if self.fitted is None or self.fitted.record.successes != campaign.record.successes:
+            self.fitted = fit_surrogate(campaign, self.device, self.fitted)
+            for message in about_signal(campaign.record):
+                if message not in self._said:
+                    self._said |= {message}
+                    warn(message)
+        return self.fitted
+
+    def try_fit(self, campaign: Campaign) -> Surrogate | None:
+        try:
+            return self.fit(campaign)
+        except (torch.linalg.LinAlgError, ModelFittingError, TooLarge) as error:
+            warn(f"The fit failed, so this step fills space: {error}")
+            return None
+
+    def errors(self, campaign: Campaign) -> dict[str, float]:
+        """Each output's root mean variance, over its range, where runs are feasible and work.
+
+        It is NaN for an output that has not varied: the model then knows nothing of its scale.
+        """
+        record = campaign.record
+        if self._errors is None or self._errors[0] != record.finished:
+            if campaign.settings.constrained and self.feasible is None:
+                warn(f"The error is estimated over the whole box, because {NO_FEASIBLE}")
+            X, errors = self.domain_sample(campaign, SAMPLE), {}
+            works = prob_failure(record, X) <= 0.5
+            predictions = self.fit(campaign).predict(X[works] if works.any() else X, Effort.ROUGH)
+            for name, prediction in predictions.items():
+                values = np.append(record.table([name]).numpy(), prediction.mean)
+                span, size = np.nanmax(values) - np.nanmin(values), np.mean(prediction.sd**2) ** 0.5
+                errors[name] = float(size / span) if record.varies(name) else math.nan
+            self._errors = record.finished, errors
+        return self._errors[1]
+
+    def domain_sample(self, campaign: Campaign, count: int) -> Tensor:
+        """About so many feasible points that stand for the box or the pool, the same each time."""
+        pool, space = campaign.settings.pool, campaign.record.space
+        for size in (count, 8 * count, 64 * count):  # More, if little of it is feasible.
+            X = box_sample(space, size) if pool is None else space.rows(pool)
+            X = X[spread_indices(len(X), size, X.device)]
+            kept = X[list(map(self.allowed(space), map(tuple, X.tolist())))]
+            if len(kept) >= count / 8 or len(X) < size:
+                break
+        return kept if len(kept) else campaign.record.inputs("ok")

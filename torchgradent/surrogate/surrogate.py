@@ -1,0 +1,204 @@
+"""A campaign's model: fitting it, carrying it from step to step, and reading it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchgradent._internals import shallow_copy
+from torchgradent._limits import MAX_SIZE
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.record import Record
+from torchgradent.emulators.base import Effort
+from torchgradent.maths.random import derived_seed
+from torchgradent.models import stationary
+from torchgradent.models.base import whole_emulator
+from torchgradent.models.data import TrainingData
+from torchgradent.models.deep import SingleTaskDeepGP
+from torchgradent.models.in_units import ModelInUnits
+from torchgradent.posteriors.leave_one_out import LeaveOneOut
+from torchgradent.posteriors.prediction import Prediction
+from torchgradent.space.points import PointReader
+from torchgradent.space.space import CPU
+from torchgradent.space.units import LevelScales, Units, moments_from_gaussian
+from torchgradent.training.level_scales import find_level_scales
+from torchgradent.training.schedule import Kind, kind_of_update
+
+
+class TooLarge(ValueError):
+    """An output is too large for a model."""
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A fitted `model` of the outputs that some run has, and its `units`.
+
+    Attributes:
+        pooled_map: Whether the map of the sharp region takes all the chains as one Gaussian.
+    """
+
+    record: Record
+    model: Model
+    units: Units
+    pooled_map: bool = False
+
+    @property
+    def device(self) -> torch.device:
+        return self.units.log.device
+
+    @cached_property
+    def columns(self) -> dict[str, range]:
+        """Where each output is among the model's."""
+        return self.record.columns(list(self.record.lengths))
+
+    def columns_of(self, name: str) -> range:
+        if name not in self.columns:
+            raise RuntimeError(
+                f"There is no model of {name!r} yet, because no run has that output."
+            )
+        return self.columns[name]
+
+    def name_of(self, column: int) -> str:
+        return next(name for name, own in self.columns.items() if column in own)
+
+    @cached_property
+    def modelled(self) -> Tensor:
+        """The runs' outputs, as the model has them, on the CPU."""
+        return self.units.to_modelled(*_runs(self.record, self.device)).cpu()
+
+    @cached_property
+    def in_user_units(self) -> Model:
+        if self.units.is_identity:
+            return self.model
+        return ModelInUnits(self.model, self.record.space.reader, self.units)
+
+    def on_features(self, log: bool) -> Model:
+        """The model of the features, and of the outputs: in the user's units if they are to keep
+        their `log` scales, and otherwise on the scales on which they are Gaussian."""
+        units = self.units.of_outputs_alone()._replace(log=self.units.log & log)
+        return ModelInUnits(self.model, PointReader.unnamed(len(units.fields)), units)
+
+    @torch.no_grad()
+    def predict(self, X: Tensor, effort: Effort = Effort.FULL) -> dict[str, Prediction]:
+        emulator = whole_emulator(self.in_user_units)
+        emulator = emulator.thinned() if effort is Effort.ROUGH else emulator
+        fields = [field.cpu() for field in emulator.predict(X.to(self.device), effort)]
+        return {
+            name: Prediction(
+                *(t[..., own.start : own.stop].squeeze(-1).contiguous().numpy() for t in fields)
+            )
+            for name, own in self.columns.items()
+        }
+
+    @cached_property
+    def _left_out(self) -> tuple[Tensor, Tensor]:
+        """The means and variances of every output, in the user's units."""
+        if isinstance(self.model, SingleTaskDeepGP):
+            whole = self.model.leave_one_out()
+        else:
+            whole = stationary.leave_one_out(self.model, self.modelled.to(self.device))
+        moments = (t.view(len(t), -1) for t in (whole.mean, whole.variance))
+        gaussian = self.units.to_gaussian(_runs(self.record, self.device)[0], *moments)
+        return moments_from_gaussian(*gaussian, self.units.log)
+
+    def leave_one_out(self, names: list[str]) -> LeaveOneOut:
+        chosen = [j for name in names for j in self.columns_of(name)]
+        observed, lengths = self.record.table(names).to(self.device), self.record.lengths
+        rows = ~observed.isnan().all(-1)
+        mean, variance = (t[rows][:, chosen].squeeze(1) for t in self._left_out)
+        return LeaveOneOut(
+            observed[rows].squeeze(1), mean, variance, tuple(lengths[n] for n in names)
+        )
+
+    @property
+    def state(self) -> dict[str, Any] | None:
+        """A deep GP's state dict as lists, without the runs, which the campaign has."""
+        if not isinstance(self.model, SingleTaskDeepGP):
+            return None
+        scales = self.units.scales and torch.stack(self.units.scales).tolist()
+        # GPyTorch's constraints never change, and hold an infinity, which JSON does not have.
+        return {"runs": len(self.record.successes), "level_scales": scales} | {
+            name: value.tolist()
+            for name, value in self.model.state_dict().items()
+            if "_constraint." not in name and not name.startswith("data.")
+        }
+
+
+def units_of(record: Record, device: torch.device) -> Units:
+    """With no scales for the levels."""
+    log = [name in record.outputs.log for name, size in record.lengths.items() for _ in range(size)]
+    return Units(record.space.fields, torch.tensor(log, device=device))
+
+
+def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | None) -> Surrogate:
+    """The model of every successful run, warm from the stored one, which may be the `last`."""
+    record, settings, n = campaign.record, campaign.settings, len(campaign.record.successes)
+    state, units = campaign.latest_state or campaign.model_state, units_of(record, device)
+    (X, Y), bounds = _runs(record, device), record.space.feature_bounds.to(device)
+    _check_sizes(record, units.to_modelled(X, Y))
+    reader = record.space.reader if units.is_identity else PointReader.unnamed(X.shape[1])
+    curves = {name: own for name, own in record.columns([*record.lengths]).items() if len(own) > 1}
+    seed = derived_seed(settings.seed, n)
+    if settings.model == "stationary":
+        if curves:
+            raise ValueError(
+                f'The output {next(iter(curves))!r} is a curve, which needs `model="deep"`.'
+            )
+        model = stationary.fit(X, units.to_modelled(X, Y), bounds, reader, seed)
+        return Surrogate(record, model, units)
+
+    def data(count: int, units: Units) -> TrainingData:
+        modelled = units.to_modelled(X[:count], Y[:count])
+        return TrainingData(X[:count], modelled, None, bounds, reader, list(curves.values()))
+
+    # Repeats are the point of a noisy campaign. In any other, each is reported once.
+    known = n if settings.noisy else 0 if state is None else state["runs"]
+    new_model = partial(
+        SingleTaskDeepGP._of_campaign, preset=settings.preset, noisy=settings.noisy, known=known
+    )
+    if state is None:
+        units = _with_level_scales(record, units)
+        return Surrogate(record, new_model(data(n, units)).fit(seed), units)
+    seen, scales = state["runs"], state.get("level_scales")
+    units = units._replace(scales=scales and LevelScales(*X.new_tensor(scales)))
+    if last is not None and last.state == state and isinstance(last.model, SingleTaskDeepGP):
+        model = shallow_copy(last.model)
+    else:
+        model = new_model(data(seen, units))
+        model._restore(
+            {k: v for k, v in state.items() if k not in ("runs", "level_scales", "pooled_map")}
+        )
+    if seen < n:
+        if kind_of_update(seen, n) is Kind.RESTART:
+            units = _with_level_scales(record, units)
+        model._grow(data(n, units), seed, known)
+    return Surrogate(record, model, units, "pooled_map" in (campaign.model_state or ()))
+
+
+def _runs(record: Record, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The features and the outputs of the successful runs."""
+    features = record.space.features(record.inputs("ok"))
+    return features.to(device), record.table(list(record.lengths)).to(device)
+
+
+def _check_sizes(record: Record, Y: Tensor) -> None:
+    sizes = Y.nan_to_num().abs().amax(-1)
+    if rows := (sizes > MAX_SIZE).nonzero()[:, 0].tolist():
+        index = record.runs.index(record.successes[rows[0]])
+        raise TooLarge(
+            f"Run {index} has an output of {sizes[rows[0]]:g} in size, and a model takes at most "
+            f"{MAX_SIZE:g}. Take it out with `design.mark_failed({index})`, or use `log_scale`."
+        )
+
+
+def _with_level_scales(record: Record, units: Units) -> Units:
+    space, (X, Y), device = record.space, _runs(record, CPU), units.log.device
+    Y, columns = units_of(record, CPU).to_modelled(X, Y), record.columns([*record.lengths]).values()
+    scales = find_level_scales(X, space.to_unit(record.inputs("ok")), Y, space.choices, [*columns])
+    moved = LevelScales(*(field.to(device) for field in scales))
+    return units._replace(scales=moved if scales.log_scales.any() else None)

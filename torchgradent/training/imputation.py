@@ -1,0 +1,160 @@
+"""Stochastic imputation: draw the hidden layer, maximise the hyperparameters, and repeat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchgradent.inference.elliptical import elliptical
+from torchgradent.inference.hamiltonian import hamiltonian
+from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
+from torchgradent.inference.hyperprior import maximise
+from torchgradent.training.floors import Iteration
+from torchgradent.training.guesses import parametric_starts
+from torchgradent.training.recipe import Architecture
+from torchgradent.training.saturated import redraw_saturated
+from torchgradent.training.schedule import Schedule
+from torchgradent.training.starts import extended, linear_starts
+from torchgradent.training.steps import FLOORS, MOVES
+
+# Maps a target, its current `W` and a step size per chain to new ones. For a fixed step size
+# it must leave the target invariant.
+Sampler = Callable[[HiddenPosterior, Tensor, Tensor, Generator], tuple[Tensor, Tensor]]
+SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": elliptical}
+
+# The curvature only sets the sampler's pace, so it is kept for so many iterations. The moves are
+# made as often.
+REFRESH = 3
+# A chain survives if its evidence is within this many nats per run of the best. Weighting by the
+# evidence would leave one chain, and error bars that ignore every other explanation. Under
+# `wide_margin`, it grows up to threefold where there are fewer than `ENOUGH` runs to each input.
+MARGIN, ENOUGH = 1.0, 20
+# Under `kept_chains`, so many go on beside the new ones. With them all, the chains soon share one
+# ancestor, and their error bars are too narrow.
+KEPT_CHAINS = 3
+# Under `longer_fit`, a fit of fewer runs than this has more iterations, since they are cheap.
+FEW_RUNS = 50
+
+
+def train(
+    problem: Problem,
+    old: Chains | None,
+    architecture: Architecture,
+    schedule: Schedule,
+    generator: Generator,
+    advance: Callable[[float], object],
+) -> Chains:
+    """The imputations, from new chains and from any `old` ones of the earlier runs.
+
+    `advance` is told each fraction of the work as it is done.
+    """
+    (n, d), steps = problem.X.shape, schedule.steps
+    kept = max(KEPT_CHAINS * ("kept_chains" in steps), architecture.chains - schedule.starts)
+    if problem.ties_chains:
+        kept, starts = architecture.chains, 0 if old else architecture.chains
+        schedule = replace(schedule, starts=starts, selections=())
+    if "longer_fit" in steps and n >= 8 * d:
+        longer = min(max(FEW_RUNS / n, 1.0), 2.5)
+        schedule = replace(schedule, iterations=round(longer * schedule.iterations))
+    parts = [extended(problem, old.take(slice(kept)), generator)] if old and kept > 0 else []
+    if schedule.starts:
+        if "parametric_starts" in steps and not architecture.isotropic:
+            new = parametric_starts(problem, schedule.starts, steps, generator)
+        else:
+            new = linear_starts(problem, schedule.starts, generator)
+        parts.append(problem.started(new))
+    problem = replace(problem, barrier="barrier" in steps)
+    return impute(problem, Chains.join(*parts), architecture, schedule, generator, advance)
+
+
+def impute(
+    problem: Problem,
+    chains: Chains,
+    architecture: Architecture,
+    schedule: Schedule,
+    generator: Generator,
+    advance: Callable[[float], object],
+) -> Chains:
+    """Stochastic EM on `chains`, of which the best survive, and then the imputations."""
+    sampler, limit = SAMPLERS[architecture.sampler], schedule.limit
+    step_size = problem.Y.new_full((len(chains.W),), 0.3)
+    evidence = torch.zeros_like(step_size)
+    selections = {round(part * schedule.iterations) for part in schedule.selections}
+    history, curvature = [], None
+    for number in range(1, schedule.iterations + 1):
+        now = _iteration(problem, chains, schedule, number)
+        hidden, output = now.hidden.clip(chains.hidden), now.output.clip(chains.output)
+        chains = chains._replace(hidden=hidden, output=output)
+        is_due = curvature is None or number % REFRESH == 0
+        for name, move in MOVES.items():
+            if is_due and name in schedule.steps:
+                chains = move(now, chains, generator)
+        target = HiddenPosterior(problem, chains)
+        if curvature is not None and not is_due and number not in selections:
+            target.curvature_cholesky = curvature
+        elif selections:
+            evidence = target.log_evidence().lerp(evidence, 0.5 * (number > 1))
+            curvature = target.curvature_cholesky
+        W, step_size = sampler(target, chains.W, step_size, generator)
+        chains = chains._replace(
+            W=W,
+            hidden=maximise(target.prior, W[..., None], chains.hidden, now.hidden, limit),
+            output=maximise(target.output_at(W), problem.Y, chains.output, now.output, limit),
+        )
+        if number in selections:
+            kept = _select(problem, evidence, architecture.chains, schedule)
+            chains, step_size, evidence = chains.take(kept), step_size[kept], evidence[kept]
+            curvature = None if curvature is None else curvature.mT[kept].mT
+        if number > (1 - schedule.averaging) * schedule.iterations:
+            history.append((chains.hidden, chains.output))
+        advance(1 / (schedule.iterations + 1))
+    if history:
+        hidden, output = (torch.stack(thetas).mean(0) for thetas in zip(*history, strict=True))
+        chains = chains._replace(hidden=hidden, output=output)
+    return _draw(HiddenPosterior(problem, chains), architecture, step_size, schedule, generator)
+
+
+def _iteration(problem: Problem, chains: Chains, schedule: Schedule, number: int) -> Iteration:
+    hidden, output = (
+        replace(prior, low=prior.low.expand_as(theta).clone())
+        for prior, theta in (
+            (problem.hidden_prior, chains.hidden),
+            (problem.output_prior, chains.output),
+        )
+    )
+    now = Iteration(problem, schedule, number, hidden, output)
+    for name, floor in FLOORS.items():
+        if name in schedule.steps:
+            floor(now, chains)
+    return now
+
+
+def _select(problem: Problem, evidence: Tensor, count: int, schedule: Schedule) -> Tensor:
+    """The indices of the best `count` chains, with copies of the survivors in place of the rest."""
+    n, d = problem.X.shape
+    widening = min(max(ENOUGH / (n / d), 1.0), 3.0) if "wide_margin" in schedule.steps else 1.0
+    per_run, order = (evidence / (n * problem.effective_outputs)).sort(descending=True, stable=True)
+    survivors = (per_run >= per_run[0] - MARGIN * widening).sum()
+    return order[torch.arange(count, device=order.device) % survivors]
+
+
+def _draw(
+    target: HiddenPosterior,
+    architecture: Architecture,
+    step_size: Tensor,
+    schedule: Schedule,
+    generator: Generator,
+) -> Chains:
+    """Imputations, the latest first. Nothing adapts here, so the sampler's steps are exact."""
+    W, drawn, fresh = target.chains.W, [], []
+    if "saturated_redraw" in schedule.steps:
+        fresh = redraw_saturated(target.problem, target.chains, architecture.draws, generator)
+    for _ in range(architecture.draws):
+        W = fresh.pop() if fresh else W
+        for _ in range(schedule.thinning):
+            W, _ = SAMPLERS[architecture.sampler](target, W, step_size, generator)
+        drawn.append(target.chains._replace(W=W))
+    return Chains.join(*reversed(drawn))

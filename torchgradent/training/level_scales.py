@@ -1,0 +1,63 @@
+"""A centre and a scale for each level of a choice, so that levels can share a shape.
+
+Two fluids may boil alike, and differ severalfold in density.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchgradent.inference.layer import Layer
+from torchgradent.space.units import LevelScales
+
+# Levels get their own scales if a stationary GP's evidence rises by this much for each level.
+# Otherwise the chance differences between their samples would hide what they have in common.
+NATS_PER_LEVEL = 1.0
+
+
+def find_level_scales(
+    features: Tensor, unit: Tensor, Y: Tensor, choices: Sequence[range], outputs: Sequence[range]
+) -> LevelScales:
+    """For runs with these `features`, which are `unit` in the unit cube.
+
+    `choices` has the features of each choice, and `outputs` the columns of each output. Each
+    output is scaled by at most one choice: the one that helps most.
+    """
+    found = LevelScales(*Y.new_zeros(2, features.shape[1], Y.shape[1]))
+    for columns in map(list, outputs if choices else ()):
+        rows = (~Y[:, columns[0]].isnan()).nonzero()[:300, 0]
+        U, values = unit[rows], Y[rows][:, columns]
+        best = _evidence(U, values, choices)
+        for levels in map(list, choices):
+            marks = features[rows][:, levels]
+            counts = marks.sum(0)
+            centres = marks.T @ values / counts[:, None]
+            spreads = (marks.T @ (values - marks @ centres).square().mean(1) / counts).sqrt()
+            if counts.min() < 3 or spreads.min() <= 1e-9 * values.abs().max():
+                continue
+            scaled = (values - marks @ centres) / (marks @ spreads)[:, None]
+            evidence = _evidence(U, scaled, choices) - (counts - 1 / len(levels)) @ spreads.log()
+            if (evidence := evidence - NATS_PER_LEVEL * len(levels)) > best:
+                best = evidence
+                for field, rule in zip(found, (centres, spreads.log()[:, None]), strict=True):
+                    field[:, columns] = 0.0
+                    field[levels[0] : levels[-1] + 1, columns[0] : columns[-1] + 1] = rule
+    return found
+
+
+def _evidence(U: Tensor, Y: Tensor, choices: Sequence[range]) -> Tensor:
+    """The log density, per column, under the best of some Matern GPs with any mean and variance."""
+    lengths = U.new_tensor([[a, b] for a in (0.15, 0.4, 1.0, 2.5) for b in (0.5, 2.0, 8.0, 100.0)])
+    is_level = U.new_zeros(U.shape[1], dtype=torch.long)
+    is_level[[j for levels in choices for j in levels]] = 1
+    stretch = math.sqrt(max(int((is_level == 0).sum()), 1) / 2)
+    one = torch.ones_like(lengths[:, :1])
+    theta = torch.cat([one, 1e-4 * one, stretch * lengths[:, is_level], one], 1).log()
+    cholesky = Layer(U, theta, rough=True).cholesky
+    white = torch.linalg.solve_triangular(cholesky, Y - Y.mean(0), upper=False)
+    size = white.square().mean((1, 2)).log()
+    return (-(len(U) - 1) / 2 * size - cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)).max()

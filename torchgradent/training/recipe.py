@@ -1,0 +1,142 @@
+"""The recipe for a deep GP. The default and the published model are two settings of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from torchgradent._checks import check_choice
+from torchgradent.inference.hyperprior import StepLimit
+from torchgradent.training.priors import (
+    JITTER,
+    LEARNED_NUGGET,
+    LogNormal,
+    NodePriors,
+    fixed,
+    length,
+)
+from torchgradent.training.schedule import Kind, Schedule
+from torchgradent.training.steps import STEPS
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """What a user may choose. `SingleTaskDeepGP` describes each. A model stores this, and looks the
+    rest of its recipe up by the name of its `preset`."""
+
+    preset: str
+    hidden_width: int
+    num_imputations: int
+    connect_inputs: bool
+    isotropic: bool
+    sampler: str
+
+    @property
+    def recipe(self) -> Recipe:
+        return RECIPES[self.preset]
+
+    @property
+    def chains(self) -> int:
+        return min(self.recipe.max_chains, self.num_imputations)
+
+    @property
+    def draws(self) -> int:
+        """Imputations from each chain."""
+        return math.ceil(self.num_imputations / self.chains)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A default architecture, both layers' priors, and a schedule for each kind of training."""
+
+    architecture: Architecture
+    max_chains: int
+    hidden: NodePriors
+    output: NodePriors
+    schedules: Mapping[Kind, Schedule]
+
+    def without(self, *steps: str) -> Recipe:
+        """With these departures from the paper switched off, as a benchmark needs."""
+        for step in steps:
+            check_choice(step, "step", STEPS)
+        schedules = {k: replace(s, steps=s.steps - {*steps}) for k, s in self.schedules.items()}
+        return replace(self, schedules=schedules)
+
+
+# The chains of a campaign live on from run to run, and only they need these.
+_WARM_ONLY = {"saturated_redraw", "hinge_lengthscale"}
+_COLD = Schedule(
+    starts=12,
+    iterations=18,
+    steps=frozenset(STEPS) - _WARM_ONLY - {"longer_fit"},
+    temperature=3e-3,
+    selections=(0.25, 0.88),
+    thinning=2,
+    # The nugget must keep up with the cooling. Long steps in the rest make warm chains drift.
+    limit=StepLimit(0.5, fall=2.0),
+)
+_WARM = replace(_COLD, steps=_COLD.steps | _WARM_ONLY)
+_DEFAULT = Recipe(
+    Architecture("default", 2, 16, connect_inputs=True, isotropic=False, sampler="hamiltonian"),
+    max_chains=8,
+    hidden=NodePriors(
+        variance=LogNormal(8.0, 3.0, 1e-5, 1e6),
+        nugget=fixed(JITTER / 10),
+        along_inputs=length(1.0, 1.0),
+        roughness=LogNormal(0.05, 3.0, 1e-6, 1.0),
+    ),
+    output=NodePriors(
+        variance=LogNormal(1.0, 2.0, 1e-5, 1e5),
+        nugget=LEARNED_NUGGET,
+        along_inputs=length(1.6, 1.5),
+    ),
+    schedules={
+        Kind.FIT: replace(
+            _COLD,
+            starts=16,
+            iterations=26,
+            steps=_COLD.steps | {"longer_fit"},
+            limit=StepLimit(1.0, fall=2.0),
+        ),
+        Kind.UPDATE: replace(
+            _WARM,
+            starts=0,
+            iterations=3,
+            temperature=3e-4,
+            cooling=0.5,
+            selections=(0.9,),
+            thinning=1,
+        ),
+        Kind.RESTART: _WARM,
+        Kind.NEXT_BAND: replace(_COLD, starts=4, iterations=15),
+        Kind.EARLY_STAGE: _COLD,
+        Kind.LATE_STAGE: replace(_COLD, starts=0, iterations=9, selections=(0.9,), thinning=1),
+        Kind.FOLD: Schedule(0, 2, frozenset({"switch_lengthscale"}), thinning=2),
+    },
+)
+
+_PUBLISHED_FIT = Schedule(starts=1, iterations=500, averaging=0.25)
+_PAPER = Recipe(
+    Architecture("paper", 2, 10, connect_inputs=False, isotropic=True, sampler="elliptical"),
+    max_chains=1,
+    hidden=NodePriors(variance=fixed(1.0), nugget=fixed(1e-6), along_inputs=length(0.7, 1.5)),
+    output=NodePriors(
+        variance=LogNormal(1.0, 5.0, 1e-5, 1e5),
+        nugget=fixed(1e-6),
+        along_inputs=length(0.7, 1.5),
+        along_hidden=length(0.7, 1.5),
+    ),
+    schedules={
+        Kind.FIT: _PUBLISHED_FIT,
+        Kind.UPDATE: replace(_PUBLISHED_FIT, starts=0, iterations=50),
+        # With warm updates alone, the hidden layer can fold, and it seldom recovers.
+        Kind.RESTART: _PUBLISHED_FIT,
+        Kind.NEXT_BAND: replace(_PUBLISHED_FIT, starts=0, iterations=416),
+        Kind.EARLY_STAGE: replace(_PUBLISHED_FIT, starts=0),
+        Kind.LATE_STAGE: replace(_PUBLISHED_FIT, starts=0),
+        Kind.FOLD: Schedule(0, 2, thinning=2),
+    },
+)
+
+RECIPES = {"default": _DEFAULT, "paper": _PAPER}

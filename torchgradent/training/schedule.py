@@ -1,0 +1,72 @@
+"""The course of one round of training."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum
+
+from torchgradent.inference.hyperprior import StepLimit
+from torchgradent.training.priors import JITTER
+
+
+class Kind(Enum):
+    """Why a model is being trained."""
+
+    FIT = "From scratch."
+    UPDATE = "A few runs were added."
+    RESTART = "The runs have grown by a fifth since the last of these, so new chains are started."
+    NEXT_BAND = "A band of a curve's components starts from the chains of the band before."
+    EARLY_STAGE = "A large model has more inducing runs, and is still cheap enough for new chains."
+    LATE_STAGE = "The same, once it is not."
+    FOLD = "Some runs were left out, for cross-validation."
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long the chains run, and what they do on the way.
+
+    Attributes:
+        starts: How many new chains are started, beside any that go on.
+        iterations: Rounds of imputation and maximisation.
+        steps: The departures from the paper that apply, from `steps.STEPS`.
+        temperature: Under `annealing`, the floor of the nugget at first.
+        cooling: The fraction of the iterations over which that floor falls to the prior's own.
+        selections: The fractions of the iterations after which chains are selected by evidence.
+        averaging: The last fraction of the iterations, over which hyperparameters are averaged.
+        thinning: Updates of the sampler before each imputation that is kept.
+        limit: On a step of the hyperparameters.
+        surprise: The squared error with which the new runs were predicted, standardised.
+    """
+
+    starts: int
+    iterations: int
+    steps: frozenset[str] = frozenset()
+    temperature: float = 0.0
+    cooling: float = 0.8
+    selections: tuple[float, ...] = ()
+    averaging: float = 0.0
+    thinning: int = 3
+    limit: StepLimit = StepLimit()  # noqa: RUF009 (immutable)
+    surprise: float = 0.0
+
+    def after(self, error: float, kind: Kind) -> Schedule:
+        """For new runs that were predicted with this squared error, standardised.
+
+        Annealing frees the chains to explain them, but loses detail. So an update's temperature is
+        at most a tenth of that error.
+        """
+        # A whole power of ten, so that the rounding in a change of units cannot alter it.
+        power = round(math.log10(min(1.0, error) + JITTER))
+        most = 10.0 ** (power - 1) if kind is Kind.UPDATE else math.inf
+        return replace(self, temperature=min(self.temperature, most), surprise=10.0**power)
+
+
+def kind_of_update(before: int, after: int) -> Kind:
+    """When the runs grow from `before` to `after`."""
+    return Kind.RESTART if _size_class(after) > _size_class(before) else Kind.UPDATE
+
+
+def _size_class(n: int) -> int:
+    """Rises by one each time `n` grows by a fifth, or at first by five runs."""
+    return n // 5 if n < 25 else 5 + int(math.log(n / 25, 1.2))

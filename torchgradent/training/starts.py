@@ -1,0 +1,45 @@
+"""The plainest starts for chains: projections of the inputs, and earlier chains."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import normalize
+
+from torchgradent.inference.hidden import Chains, Problem
+from torchgradent.maths.random import normal
+
+
+def linear_starts(problem: Problem, count: int, generator: Generator) -> Chains:
+    """Nodes that project the inputs, the first of them near the direction of the linear trend."""
+    X, p, d = problem.X, problem.width, problem.X.shape[1]
+    directions = normal(X, generator, count, p, d) / math.sqrt(d)
+    directions[:, 0] = normalize(trend(X, problem.y), dim=0) + 0.3 * directions[:, 0]
+    hidden, output = problem.hidden_prior, problem.output_prior
+    return Chains(
+        W=math.sqrt(12) * normalize(directions, dim=-1) @ X.T,
+        switch=torch.zeros(count, p, dtype=torch.long, device=X.device),
+        hidden=hidden.centre.repeat(count, p, 1),
+        output=output.centre.repeat(count, 1),
+    )
+
+
+def extended(problem: Problem, chains: Chains, generator: Generator) -> Chains:
+    """Chains of the problem's earlier runs, with values at the later ones drawn from each node."""
+    known = chains.W.shape[-1]
+    cholesky = (layer := problem.hidden_prior.layer(problem.X, chains.hidden)).cholesky
+    old = torch.linalg.solve_triangular(
+        cholesky[..., :known, :known], chains.W[..., None], upper=False
+    )
+    new = normal(old, generator, *chains.W.shape[:2], len(problem.X) - known, 1)
+    white = torch.cat([old, new * layer.variance.sqrt()[..., None]], -2)
+    return chains._replace(W=(cholesky @ white)[..., 0])
+
+
+def trend(X: Tensor, y: Tensor) -> Tensor:
+    """The least-squares slope."""
+    X = X - X.mean(0)
+    ridge = 1e-6 * torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
+    return torch.linalg.solve(X.T @ X + ridge, X.T @ y)
