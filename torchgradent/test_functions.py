@@ -29,7 +29,16 @@ class _BoxProblem(BaseTestProblem):
 
 
 class Wavy(_BoxProblem):
-    """`sin(1 / prod(0.7 x_i + 0.3))` on `[0, 1]^d`: fast near the origin, slow elsewhere."""
+    """`sin(1 / prod(0.7 x_i + 0.3))` on `[0, 1]^d`: fast near the origin, slow elsewhere.
+
+    Args:
+        dim: The number of inputs, `d`.
+        noise_std: The standard deviation of any noise that a call adds.
+
+    Example:
+        >>> tg.test_functions.Wavy(dim=3)(torch.zeros(5, 3)).shape
+        torch.Size([5])
+    """
 
     def __init__(self, dim: int = 2, noise_std: float | None = None) -> None:
         super().__init__([(0.0, 1.0)] * dim, noise_std)
@@ -38,7 +47,14 @@ class Wavy(_BoxProblem):
         return (0.7 * X + 0.3).prod(-1).reciprocal().sin()
 
     def gradient(self, X: Tensor) -> Tensor:
-        """The true gradient, `... x d`, at `X`, `... x d`."""
+        """The true gradient.
+
+        Args:
+            X: `... x d` points.
+
+        Returns:
+            `... x d` partial derivatives.
+        """
         factors = 0.7 * X + 0.3
         phase = factors.prod(-1, keepdim=True).reciprocal()
         return -0.7 * phase * phase.cos() / factors
@@ -61,20 +77,45 @@ class _Steps(_BoxProblem):
         return torch.stack([h * (o - t).erf() for h, o in self._heights_and_offsets]).sum(0)
 
     def gradient(self, X: Tensor) -> Tensor:
-        """The true gradient, `... x d`, at `X`, `... x d`."""
+        """The true gradient.
+
+        Args:
+            X: `... x d` points.
+
+        Returns:
+            `... x d` partial derivatives.
+        """
         t = self._steepness * X.sum(-1, keepdim=True)
         bumps = torch.stack([h * (-((o - t) ** 2)).exp() for h, o in self._heights_and_offsets])
         return (-2 * self._steepness / math.sqrt(math.pi) * bumps.sum(0)).expand_as(X).clone()
 
 
 class Plateau(_Steps):
-    """One cliff, from 1 down to -1, along `sum(x) = -1/6` in `[-1, 1]^d`."""
+    """One cliff, from 1 down to -1, along `sum(x) = -1/6` in `[-1, 1]^d`.
+
+    Args:
+        dim: The number of inputs, `d`.
+        noise_std: The standard deviation of any noise that a call adds.
+
+    Example:
+        >>> tg.test_functions.Plateau(dim=3)(torch.zeros(5, 3)).shape
+        torch.Size([5])
+    """
 
     _heights_and_offsets = ((1.0, -4.0),)
 
 
 class TwoStepPlateau(_Steps):
-    """Two cliffs of unequal height, along `sum(x) = 5/8` and `-5/8` in `[-1, 1]^d`."""
+    """Two cliffs of unequal height, along `sum(x) = 5/8` and `-5/8` in `[-1, 1]^d`.
+
+    Args:
+        dim: The number of inputs, `d`.
+        noise_std: The standard deviation of any noise that a call adds.
+
+    Example:
+        >>> tg.test_functions.TwoStepPlateau(dim=3)(torch.zeros(5, 3)).shape
+        torch.Size([5])
+    """
 
     _heights_and_offsets = ((0.75, 15.0), (0.25, -15.0))
 
@@ -84,6 +125,9 @@ class Lorenz63(_BoxProblem):
 
     It drops where steady convection gives way to chaos. The mean is over a finite run, so in
     the chaotic region the value is repeatable but rough, and has no gradient.
+
+    Args:
+        noise_std: The standard deviation of any noise that a call adds.
     """
 
     def __init__(self, noise_std: float | None = None) -> None:

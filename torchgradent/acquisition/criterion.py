@@ -39,8 +39,14 @@ class Criterion(AcquisitionFunction):
         """The criterion at `m x d` points, with nothing pending: `m`."""
 
     def forward(self, X: Tensor) -> Tensor:
-        """Maps `b x q x d` points to `b` values. In a batch, each point counts for what the
-        better ones leave of its variance."""
+        """Score batches of points. A point counts for what the better ones leave of its variance.
+
+        Args:
+            X: `b x q x d` points.
+
+        Returns:
+            `b` values.
+        """
         emulator, X = self.emulator(), torch.atleast_2d(points_for(self.model, X))
         points = X.reshape(-1, X.shape[-1])
         pending = optional_rows(self.model, self.X_pending, "X_pending", like=points)

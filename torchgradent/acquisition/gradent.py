@@ -38,6 +38,15 @@ class GradEnt(Entropy):
         output: The index of the output, if the model has several.
         outcome_constraints: `A`, `k x m`, and `b`, `k x 1`, as Ax gives them. The entropy is
             multiplied by the probability of each row of `A y <= b`.
+
+    Raises:
+        ValueError: If the threshold is not one number, at least 0, or a shape is wrong.
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)
+        >>> model = tg.SingleTaskDeepGP(X, (X.sum(-1) - 1).mul(9).tanh()).fit()
+        >>> tg.GradEnt(model, threshold=3.0)(torch.rand(7, 1, 2)).shape
+        torch.Size([7])
     """
 
     threshold: Tensor

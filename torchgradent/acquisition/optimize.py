@@ -47,6 +47,17 @@ def optimize_acqf_pareto(
     Returns:
         The `q x d` points and their `q` entropies, or one as a scalar if `q` is 1, as
         `optimize_acqf_discrete` does.
+
+    Raises:
+        TypeError: If the acquisition function is no `GradEnt`.
+        InputDataError: If none of the choices is allowed.
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)
+        >>> model = tg.SingleTaskDeepGP(X, (X.sum(-1) - 1).mul(9).tanh()).fit()
+        >>> picks, _ = tg.optimize_acqf_pareto(tg.GradEnt(model, 3.0), 2, torch.rand(99, 2))
+        >>> picks.shape
+        torch.Size([2, 2])
     """
     if not isinstance(acq_function, Entropy):
         raise TypeError(

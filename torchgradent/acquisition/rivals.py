@@ -21,6 +21,17 @@ class VIGF(Criterion):
 
     With `y` the output of the nearest run, it is `Var (f(x) - y)^2 = 4 s^2 (m - y)^2 + 2 s^4`.
     Distance is measured in the unit cube of the model's inputs.
+
+    Args:
+        model: A fitted `SingleTaskDeepGP` or `SingleTaskGP`.
+        X_pending: `k x d` points that are being run.
+        output: The index of the output, if the model has several.
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)
+        >>> model = tg.SingleTaskDeepGP(X, (X.sum(-1) - 1).mul(9).tanh()).fit()
+        >>> tg.VIGF(model)(torch.rand(7, 1, 2)).shape
+        torch.Size([7])
     """
 
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
@@ -51,6 +62,18 @@ class ALC(_OverReference):
 
     It is the mean of `Cov(f(r), f(x))^2 / (Var f(x) + noise)` over `r x d` `reference` points.
     For a deep GP the covariance is that of the whole mixture, through both layers.
+
+    Args:
+        model: A fitted `SingleTaskDeepGP`, `LinkedGP` or `SingleTaskGP`.
+        reference: `r x d` points that cover the domain.
+        X_pending: `k x d` points that are being run.
+        output: The index of the output, if the model has several.
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)
+        >>> model = tg.SingleTaskDeepGP(X, (X.sum(-1) - 1).mul(9).tanh()).fit()
+        >>> tg.ALC(model, torch.rand(30, 2))(torch.rand(7, 1, 2)).shape
+        torch.Size([7])
     """
 
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
@@ -66,6 +89,18 @@ class MICE(_OverReference):
     It is the variance at `x` given the runs, over its variance given the other candidates: the
     `r x d` `reference` points, with a nugget of 1. The second is in units of the prior variance.
     For a deep GP it is that of the last layer, averaged over the imputations.
+
+    Args:
+        model: A fitted `SingleTaskDeepGP`, `LinkedGP` or `SingleTaskGP`.
+        reference: `r x d` points that cover the domain.
+        X_pending: `k x d` points that are being run.
+        output: The index of the output, if the model has several.
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)
+        >>> model = tg.SingleTaskDeepGP(X, (X.sum(-1) - 1).mul(9).tanh()).fit()
+        >>> tg.MICE(model, torch.rand(30, 2))(torch.rand(7, 1, 2)).shape
+        torch.Size([7])
     """
 
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:

@@ -48,6 +48,18 @@ def estimate_threshold(
         delta: For `"paper"`, the probability from which a candidate is inside that region.
         generator: The source of the default rule's draw. By default, torch's global one.
         output: The index of the output, if the model has several.
+
+    Returns:
+        The threshold: a slope, in units of Y per unit of X, or per `scale`.
+
+    Raises:
+        ValueError: If `previous` is given without the published rule.
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)
+        >>> model = tg.SingleTaskDeepGP(X, (X.sum(-1) - 1).mul(9).tanh()).fit()
+        >>> bool(tg.estimate_threshold(model, torch.rand(99, 2)) > 0)
+        True
     """
     check_choice(rule, "rule", RULES)
     check_probability(delta, "delta")

@@ -42,6 +42,14 @@ def generation_strategy(
         seed: Of those trials.
         threshold: The slope from which the objective is sharp, in Ax's coordinates: its units per
             unit of each parameter, or of its log10. By default it is drawn at each step.
+
+    Returns:
+        The strategy, for `Client.set_generation_strategy`.
+
+    Example:
+        >>> from torchgradent.adapters.ax import generation_strategy
+        >>> generation_strategy(num_initial=15).name
+        'Start+GradEnt'
     """
     options: dict[str, Any] = {
         "surrogate_spec": SurrogateSpec([ModelConfig(botorch_model_class=FoldingDeepGP)]),

@@ -37,6 +37,17 @@ class GradEntGenerator(Generator):
 
     Attributes:
         design: The campaign, for its predictions.
+
+    Raises:
+        ValueError: If the problem has constraints, or a variable that is unbounded or contextual.
+
+    Example:
+        >>> from gest_api.vocs import VOCS
+        >>> from torchgradent.adapters.gest import GradEntGenerator
+        >>> generator = GradEntGenerator(VOCS(variables={"a": [0, 1]}, objectives={"y": "EXPLORE"}))
+        >>> generator.ingest([x | {"y": x["a"] ** 2} for x in generator.suggest(5)])
+        >>> len(generator.design.train_X)
+        5
     """
 
     def __init__(self, vocs: VOCS, **options: Any) -> None:
@@ -71,7 +82,14 @@ class GradEntGenerator(Generator):
             warn(f"GradEntGenerator emulates {aims}, and does not optimise. Write 'EXPLORE'.")
 
     def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
-        """By default, one point."""
+        """Choose the next points.
+
+        Args:
+            num_points: How many. By default, one.
+
+        Returns:
+            A dict of the variables and the constants for each.
+        """
         for _ in range(self._backlog):
             statuses = [run.status for run in self.design.runs]
             if "pending" in statuses:
@@ -82,6 +100,14 @@ class GradEntGenerator(Generator):
         )
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
+        """Record results.
+
+        Args:
+            results: A dict for each run, with its variables and its objectives.
+
+        Raises:
+            ValueError: If one is malformed, or has an `_id`. None is then recorded.
+        """
         for result in results:
             if result.get("_id") is not None:
                 raise ValueError(f"The `_id` {result['_id']!r} is unknown: none are given out.")

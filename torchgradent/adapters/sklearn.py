@@ -30,12 +30,27 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Attributes:
         model_: The fitted `SingleTaskDeepGP`, for gradients, `tg.export` and `tg.analysis`.
+
+    Example:
+        >>> from torchgradent.adapters.sklearn import DeepGPRegressor
+        >>> X = torch.rand(12, 2).numpy()
+        >>> DeepGPRegressor().fit(X, X.sum(1)).predict(X[:3]).shape
+        (3,)
     """
 
     def __init__(self, *, deterministic: bool = False, random_state: Any = 0) -> None:
         self.deterministic, self.random_state = deterministic, random_state
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Train from scratch.
+
+        Args:
+            X: `n x d` features.
+            y: `n` targets, or `n x m`.
+
+        Returns:
+            This regressor.
+        """
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         if self.deterministic not in (True, False):
             raise ValueError(f"Expected `deterministic` as a bool, but got {self.deterministic!r}.")
@@ -48,7 +63,15 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The means, and perhaps the standard deviations of the noise-free function too."""
+        """Predict the noise-free function.
+
+        Args:
+            X: `n x d` features.
+            return_std: Whether to give the standard deviations too.
+
+        Returns:
+            The means, shaped as the targets were, or the means and the standard deviations.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         with torch.no_grad():

@@ -31,9 +31,23 @@ MOST_COMMON = 0.25
 def prob_above(
     design: Any, points: Any, level: float, *, output: Any = None, bounds: Any = None
 ) -> np.ndarray:
-    """At each point, the probability that the output is above `level`: `n`, or a curve's `n x k`.
+    """The probability that the output is above a level, at each of some points.
 
-    It does not depend on `bounds`, which are only checked.
+    Args:
+        design: A `SequentialDesign`, or a model.
+        points: `n` points, in the user's units.
+        level: In the output's units.
+        output: One of several: a name on a design, and an index on a model.
+        bounds: They are only checked, since the answer does not depend on them.
+
+    Returns:
+        `n` probabilities, or `n x k` for a curve.
+
+    Example:
+        >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
+        >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
+        >>> tg.analysis.prob_above(design, [[0.1, 0.2], [0.9, 0.8]], 1.0).round(2).tolist()
+        [0.0, 1.0]
     """
     target = AnalysedOutput(design, output, bounds)
     X = target.points(points, "points")
@@ -57,12 +71,33 @@ def exceedance(
     seed: int = 0,
     population: bool = False,
 ) -> Exceedance:
-    """The share of the feasible box, or of your own `samples` of the inputs, above `level`.
+    """The share of the feasible box, or of your own samples of the inputs, that is above a level.
 
     Its interval comes from joint draws of the emulator, since errors at nearby points move
-    together. For the box, it allows for the sampling too. For `samples`, it is the interval of the
-    share of these very points, unless `population` is true. Then they are taken as independent
-    draws, and it is the wider one of the population that they came from.
+    together. For the box, it allows for the sampling too.
+
+    Args:
+        design: A `SequentialDesign`, or a model.
+        level: In the output's units.
+        samples: `n` points, in the user's units, in place of the box.
+        output: One of several: a name on a design, and an index on a model.
+        bounds: The box, as a design takes it. A model needs it, and a design has its own.
+        seed: Of the points and the draws.
+        population: Whether `samples` are independent draws from a population, whose share is
+            wanted. By default the interval is for the share of these very points, and is narrower.
+
+    Returns:
+        Its `mean`, its 95% interval from `lower` to `upper`, and the share that is `unknown`
+        because the simulator fails there.
+
+    Raises:
+        ValueError: If the output is a curve, or the feasible part is not known.
+
+    Example:
+        >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
+        >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
+        >>> round(tg.analysis.exceedance(design, 1.0).mean, 1)
+        0.5
     """
     target = AnalysedOutput(design, output, bounds, seed).one_value()
     if samples is None:

@@ -26,10 +26,28 @@ DRAWS, DRAWN_BLOCKS, ANCHORS = 200, 4, 192
 def sensitivity(
     design: Any, *, output: Any = None, bounds: Any = None, seed: int = 0
 ) -> Sensitivity:
-    """The first-order and total Sobol indices of the output, in its own units, over the box.
+    """The Sobol indices of an output, in its own units, over the box.
 
     Each `mean` is that of the emulator's prediction. The intervals allow for its uncertainty, by
     joint draws, and for the sampling. `tg.plots.sensitivity` draws the result.
+
+    Args:
+        design: A `SequentialDesign`, or a model.
+        output: One of several: a name on a design, and an index on a model.
+        bounds: The box, as a design takes it. A model needs it, and a design has its own.
+        seed: Of the points and the draws.
+
+    Returns:
+        Each input's `first` and `total` index, by name, each with `mean`, `lower` and `upper`.
+
+    Raises:
+        ValueError: If the emulator is constant, or part of the box is not feasible.
+
+    Example:
+        >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
+        >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
+        >>> round(tg.analysis.sensitivity(design).first["a"].mean, 1)
+        0.5
     """
     target = AnalysedOutput(design, output, bounds, seed).one_value()
     space, d = target.space, target.space.dim

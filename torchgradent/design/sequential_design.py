@@ -77,9 +77,15 @@ class SequentialDesign:
         checkpoint: A file that is saved after every change, and resumed if it exists.
         device: Where the model is fitted and candidates are scored. Runs stay on the CPU.
 
+    Raises:
+        ValueError: If an argument is wrong, or the checkpoint is damaged or for another problem.
+        RuntimeError: If another process holds the checkpoint.
+
     Example:
-        >>> design = SequentialDesign({"T": (290, 340), "P": (7.6e6, 12e6)}, outputs=["density"])
-        >>> design.run(simulator, budget=60).predict({"T": [300, 310], "P": 9e6})["density"].mean
+        >>> design = tg.SequentialDesign({"T": (290, 340), "P": (1, 9)}, outputs=["ratio"])
+        >>> design = design.run(lambda T, P: T / (P + 9), budget=12, progress=False)
+        >>> design.predict({"T": [300, 330], "P": 6})["ratio"].mean.round().tolist()
+        [20.0, 22.0]
     """
 
     def __init__(
@@ -137,8 +143,17 @@ class SequentialDesign:
     ) -> Self:
         """Read a saved campaign. No code is run, and the file is not written to afterwards.
 
-        A file holds no functions. If the campaign had its own `strategy` or `feasible`, give
-        them again in order to go on with it.
+        Args:
+            path: The campaign's file.
+            strategy: Its own function, if it had one and is to go on. A file holds no functions.
+            feasible: The same.
+            device: Where the model is fitted and candidates are scored.
+
+        Returns:
+            The design.
+
+        Raises:
+            ValueError: If the file is damaged, or from a newer version.
         """
         design = cls.__new__(cls)
         design._open(loads(Path(path).read_bytes(), Path(path)), None, strategy, feasible, device)
@@ -215,26 +230,65 @@ class SequentialDesign:
         }
 
     def to_frame(self) -> pandas.DataFrame:
-        """A row for each of `runs`: inputs, outputs, `status`, `reason`, and what else was told."""
+        """Tabulate the runs.
+
+        Returns:
+            A row for each of `runs`: inputs, outputs, `status`, `reason`, and what else was told.
+
+        Raises:
+            ImportError: If pandas is not installed.
+        """
         return to_pandas(*rows.table_of(self._record))
 
     def to_csv(self, path: PathLike, output: str | None = None) -> None:
-        """Write the runs as the command line reads them. `output` renames a lone output."""
+        """Write the runs as the command line reads them.
+
+        Args:
+            path: The file, which is replaced.
+            output: Another name for a lone output.
+
+        Raises:
+            ValueError: If the path is that of the checkpoint.
+        """
         self._ledger.to_csv(Path(path), output)
 
     def save(self, path: PathLike) -> None:
-        """Write the whole campaign, with the model last used, to one JSON file, atomically."""
+        """Write the whole campaign, with the model last used, to one JSON file, atomically.
+
+        Args:
+            path: The file, which is replaced.
+
+        Raises:
+            RuntimeError: If another process holds it as its checkpoint.
+        """
         fitted = self._emulation.fitted
         self._ledger.save(Path(path), None if fitted is None else (fitted.record, fitted.state))
 
     # The loop.
 
     def ask(self, q: int = 1) -> Tensor:
-        """The next `q x d` points to run. They are pending until they are told."""
+        """Choose the next runs. They are pending until they are told.
+
+        Args:
+            q: How many.
+
+        Returns:
+            `q x d` points, in the user's units, with a choice as its code.
+
+        Raises:
+            ValueError: If there are not so many points left to run.
+        """
         return propose(self._ledger, self._emulation, self._strategy, check_count(q, "q"))
 
     def suggest(self, q: int = 1) -> list[dict[str, Level]]:
-        """`ask`, as dicts of plain values with the constants, ready for `simulator(**row)`."""
+        """Choose the next runs, as `ask` does.
+
+        Args:
+            q: How many.
+
+        Returns:
+            A dict of plain values for each, with the constants, ready for `simulator(**row)`.
+        """
         return list(map(self._record.space.named, self.ask(q).tolist()))
 
     def tell(self, X: Points, Y: Any = NOT_GIVEN) -> None:
@@ -248,6 +302,9 @@ class SequentialDesign:
                 recorded. A frame from `to_frame`, or another design, keeps its statuses.
                 With `Y`, `q` points.
             Y: Their `q` results: numbers, dicts, or rows in the order of `outputs`.
+
+        Raises:
+            ValueError: If a row is malformed. The message names it.
         """
         if Y is NOT_GIVEN and isinstance(X, SequentialDesign):
             self._ledger.tell(partial(rows.carried_over, other=X._record))
@@ -257,11 +314,22 @@ class SequentialDesign:
             self._ledger.tell(partial(rows.runs_from_arrays, X=X, Y=Y))
 
     def cancel(self, index: int) -> None:
-        """Drop `runs[index]`, which is pending, as if it had never been asked for."""
+        """Drop a pending run, as if it had never been asked for.
+
+        Args:
+            index: Its place in `runs`.
+
+        Raises:
+            ValueError: If that run is not pending.
+        """
         self._ledger.cancel(index)
 
     def mark_failed(self, index: int) -> None:
-        """Take the outputs of `runs[index]` out of the model, or give up on it if it is pending."""
+        """Take a run's outputs out of the model, or give up on it if it is pending.
+
+        Args:
+            index: Its place in `runs`.
+        """
         self._ledger.mark_failed(index)
 
     def run(
@@ -293,6 +361,13 @@ class SequentialDesign:
             timeout: The seconds, from its start, after which a run has failed. A `Command` is
                 killed. A function is left to run, and a late result replaces the failure.
             progress: Whether to show progress, on standard error.
+
+        Returns:
+            This design.
+
+        Raises:
+            RuntimeError: If the simulator cannot be run, keeps failing, or gives a result that
+                cannot be used. Whatever has finished is on record.
         """
         check_runs(check_count(budget, "budget", 0))
         driver = driver_for(
@@ -337,16 +412,32 @@ class SequentialDesign:
         return fitted.in_user_units
 
     def predict(self, points: Points) -> dict[str, Prediction]:
-        """Each output that some run has, by name: its `mean`, `sd`, `lower` and `upper`."""
+        """Predict the noise-free response.
+
+        Args:
+            points: `n` points, in the user's units: a table, dicts, or an `n x d` array.
+
+        Returns:
+            By name, each output that some run has: its `mean`, `sd`, `lower` and `upper`. Each is
+            an array of `n` values, or `n x k` for a curve.
+
+        Raises:
+            RuntimeError: If no run has succeeded yet.
+        """
         X = self._points(points, "points")
         return self._fit().predict(X)
 
     def estimate_error(self, output: str | None = None) -> float:
-        """The root mean square error over the box, as a share of the output's range.
+        """Estimate the emulator's error, from its own variance, where runs are feasible and work.
 
-        It is the emulator's own view, where runs are feasible and work, and knows nothing of a
-        cliff that no run has crossed. With no name, it is that of the worst output that has a
-        signal. It is 0 for an output that has been constant, and NaN until two runs have it.
+        It knows nothing of a cliff that no run has crossed.
+
+        Args:
+            output: A name. By default, the worst of the outputs that have a signal.
+
+        Returns:
+            The root mean square error, as a fraction of the output's range. It is 0 for an output
+            that has been constant, and NaN until two runs have it.
         """
         campaign = self._ledger.campaign
         names = self.outputs if output is None else [self._one(output)]
@@ -360,7 +451,14 @@ class SequentialDesign:
         return 0.0 if (~record.table(names[:1])[:, 0].isnan()).sum() > 1 else math.nan
 
     def prob_failure(self, points: Points) -> np.ndarray:
-        """The probability that the simulator fails at each point, from where it has and hasn't."""
+        """Map where the simulator fails, from where it has and hasn't.
+
+        Args:
+            points: `n` points, as for `predict`.
+
+        Returns:
+            The `n` probabilities that a run fails.
+        """
         return failures.prob_failure(self._record, self._points(points, "points")).numpy()
 
     def _points(self, points: Points, argument: str) -> Tensor:
@@ -382,20 +480,37 @@ class SequentialDesign:
     def prob_sharp(
         self, X: Points, threshold: float | None = None, *, output: str | None = None
     ) -> Tensor:
-        """The probability that the slope at `... x d` points is at least the threshold: `...`.
+        """Map the sharp region.
 
-        For a curve, it is that of the value most likely to be sharp there.
+        Args:
+            X: `... x d` points, in any form that `predict` takes.
+            threshold: A slope, in Y per side of the unit cube. By default, the design's own.
+            output: A name, if there are several. A curve is as sharp as its sharpest value.
+
+        Returns:
+            The probability that the slope is at least the threshold: `...`.
         """
         name, X = self._one(output), self._record.space.reader.read(X, "X", self._emulation.device)
         slope = self._threshold(name) if threshold is None else threshold
         return sharp_region.prob_sharp(self._fit(), name, X, slope)
 
     def leave_one_out(self, output: str | None = None) -> LeaveOneOut:
-        """Each successful run as the others predict it, for one output or by default for all."""
+        """Predict each successful run from the others, without refitting.
+
+        Args:
+            output: A name. By default, all the outputs.
+
+        Returns:
+            The observed outputs, and their predicted means and variances, in the user's units.
+        """
         return self._fit().leave_one_out([*self.outputs] if output is None else [self._one(output)])
 
     def summary(self) -> str:
-        """A few lines on the state of the campaign, to print."""
+        """Describe the state of the campaign.
+
+        Returns:
+            A few lines to print: the inputs, the runs, and each output's range and estimated error.
+        """
         campaign = self._ledger.campaign
         fitted = self._emulation.try_fit(campaign) if campaign.record.informative else None
         return summarise(

@@ -26,6 +26,19 @@ def export(design_or_model: SequentialDesign | Model, path: PathLike) -> None:
     It maps `"X"`, `n x d` in float64, to `"mean"` and `"sd"`, `n x m`, as `predict` does. A point
     with an unknown code for a choice, or with no logarithm, gives NaN. The metadata has, as JSON,
     `inputs`, `bounds`, `integers`, `choices`, `constants`, `outputs` and `log_scale`.
+
+    Args:
+        design_or_model: A `SequentialDesign`, or a fitted model.
+        path: The file, which is replaced.
+
+    Raises:
+        ImportError: If the `onnx` extra is not installed.
+        UnsupportedError: If the model has a part that ONNX lacks, or is too large for it.
+
+    Example:
+        >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
+        >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
+        >>> tg.export(design, "sum.onnx")
     """
     if find_spec("onnx") is None:
         raise ImportError("Export needs onnx. Install it with `pip install 'torchgradent[onnx]'`.")

@@ -60,6 +60,13 @@ class EmulatorModel(Model):
             observation_noise: Whether to add the model's noise, or `... x q x m` variances to
                 add, in the units of Y squared.
             posterior_transform: Applied to the result.
+
+        Returns:
+            A posterior whose `mean` and `variance` are `... x q x m`, in the user's units.
+
+        Raises:
+            ValueError: If a point is malformed, or not finite.
+            RuntimeError: If the model is not fitted.
         """
         if isinstance(X, Tensor) and X.dtype != torch.float64:
             let_hypervolume_mix_dtypes()
@@ -78,13 +85,22 @@ class EmulatorModel(Model):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def freeze(self) -> Frozen:
-        """A plain module that predicts as this model does now, whatever becomes of the model.
+        """Copy the fitted model into a plain module, which later runs and edits do not change.
 
-        Call it with `... x d` points for the `... x m` means. Its `moments` adds the variances.
+        Returns:
+            A module that maps `... x d` points to `... x m` means. Its `moments` adds variances.
         """
         return freeze(self)
 
     def subset_output(self, idcs: list[int]) -> Model:
+        """Take its one output.
+
+        Args:
+            idcs: `[0]`.
+
+        Returns:
+            This model.
+        """
         if list(idcs) != [0]:
             raise ValueError(f"Expected `idcs` of [0], but got {idcs}.")
         return self
@@ -179,6 +195,18 @@ def gradient_posterior(
         covariance: For two-layer models, the paper's `"linearised"` covariance or the
             `"exact"` one, which costs about `n` times more. The mean is exact in both.
         output: The index of the output, if the model has several.
+
+    Returns:
+        The posterior, whose `mean` is `... x d` and whose `covariance` is `... x d x d`.
+
+    Raises:
+        UnsupportedError: If the model, its kernel or a transform is not supported.
+
+    Example:
+        >>> X = torch.rand(12, 2, dtype=torch.float64)
+        >>> model = tg.SingleTaskDeepGP(X, (X.sum(-1) - 1).mul(9).tanh()).fit()
+        >>> tg.gradient_posterior(model, X).covariance.shape
+        torch.Size([12, 2, 2])
     """
     check_choice(covariance, "covariance", ("linearised", "exact"))
     emulator = emulator_of(model, output)

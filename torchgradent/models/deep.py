@@ -72,9 +72,15 @@ class SingleTaskDeepGP(DropInModel):
         isotropic: Whether each node has one lengthscale, or one for each of its inputs.
         sampler: `"hamiltonian"`, or the published `"elliptical"`.
 
+    Raises:
+        ValueError: If a shape, a value or an option is wrong.
+        UnsupportedError: For a batch of models, another transform, or a kernel with no gradient.
+
     Example:
-        >>> model = SingleTaskDeepGP(train_X, train_Y).fit(seed=0)
-        >>> model.posterior(X).mean
+        >>> X = torch.rand(12, 2, dtype=torch.float64)
+        >>> model = tg.SingleTaskDeepGP(X, (X.sum(-1) - 1).mul(9).tanh()).fit()
+        >>> model.posterior(torch.rand(5, 2)).mean.shape
+        torch.Size([5, 1])
     """
 
     groups: Sequence[OutputGroup]
@@ -220,7 +226,17 @@ class SingleTaskDeepGP(DropInModel):
         return self.output.likelihood
 
     def fit(self, seed: int = 0) -> Self:
-        """Train from scratch. The same seed gives the same model."""
+        """Train from scratch. An error or an interrupt leaves the model as it was.
+
+        Args:
+            seed: The same seed gives the same model.
+
+        Returns:
+            This model.
+
+        Raises:
+            UnsupportedError: If something that was set on its nodes cannot be honoured.
+        """
         self._check_nodes()
         before = copy.deepcopy(self.groups)
         try:
@@ -241,7 +257,20 @@ class SingleTaskDeepGP(DropInModel):
                 refuse("edit of", "`likelihood.noise`", "known noise in `train_Yvar` alone")
 
     def update(self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None, *, seed: int = 0) -> Self:
-        """Add `q x d` runs with `q x m` outputs, and retrain from where training left off."""
+        """Add runs, and train on from where training left off.
+
+        Args:
+            X: `q x d` inputs, in the user's units.
+            Y: Their `q x m` outputs.
+            Yvar: Their `q x m` noise variances, if and only if the model has `train_Yvar`.
+            seed: The same seed gives the same model.
+
+        Returns:
+            This model.
+
+        Raises:
+            ValueError: If a shape or a value is wrong. The model then stays as it was.
+        """
         return self._grow(self.data.extended(X, Y, Yvar), seed, len(self.train_X))
 
     def _grow(self, data: TrainingData, seed: int, known: int) -> Self:
@@ -259,7 +288,14 @@ class SingleTaskDeepGP(DropInModel):
         return self.eval()
 
     def subset_output(self, idcs: list[int]) -> Self:
-        """The model of these outputs, which predicts them as this one does."""
+        """Take some of the outputs, without refitting.
+
+        Args:
+            idcs: Their indices.
+
+        Returns:
+            The model of those outputs, which predicts them as this one does.
+        """
         chosen, data = checked_outputs(self, idcs, "idcs"), self.data
         if chosen == list(range(self.num_outputs)):
             return self
@@ -291,6 +327,9 @@ class SingleTaskDeepGP(DropInModel):
 
         Args:
             output: The index of one output. By default, all of them.
+
+        Returns:
+            The observed outputs, and their predicted means and variances, in the user's units.
         """
         chosen = checked_outputs(
             self, range(self.num_outputs) if output is None else [output], "output"

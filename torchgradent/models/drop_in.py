@@ -69,7 +69,19 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
     ) -> Self:
-        """A copy that has been updated with these runs. `noise` is in units of Y squared."""
+        """Add runs to a copy. It trains on, so its hyperparameters move too.
+
+        Args:
+            X: `q x d` inputs.
+            Y: Their `q x m` outputs.
+            noise: Their `q x m` noise variances, in units of Y squared, if those are known.
+
+        Returns:
+            The updated copy.
+
+        Raises:
+            UnsupportedError: For a batch of fantasies.
+        """
         if getattr(X, "ndim", 2) > 2 or getattr(Y, "ndim", 2) > 2:
             self.fantasize()
         return shallow_copy(self).update(X, Y, noise)

@@ -27,6 +27,17 @@ class LinkedGP(EmulatorModel):
             output, in a list or a `ModelListGP`, or one GP with `p` outputs.
         second: A fitted GP of `g`, with a squared-exponential kernel and a constant mean. Its
             inputs are the `p` outputs of `f`, optionally followed by the `d` inputs.
+
+    Raises:
+        ValueError: If the numbers of inputs and outputs do not fit together.
+        UnsupportedError: If a GP has a kernel, a mean or a transform that is not supported.
+
+    Example:
+        >>> from botorch.models import SingleTaskGP
+        >>> X = torch.rand(9, 1, dtype=torch.float64)
+        >>> chain = tg.LinkedGP(SingleTaskGP(X, X**2), SingleTaskGP(X, X.sin()))
+        >>> chain.posterior(X).mean.shape
+        torch.Size([9, 1])
     """
 
     def __init__(

@@ -1,12 +1,4 @@
-"""Pictures of a campaign, in the user's units. They need matplotlib, the `plot` extra.
-
-Each function takes a `SequentialDesign` and returns a figure, with a row for each output, or for
-the one named by `output`. A map of a curve shows its middle value. The maps also take:
-
-    inputs: The one or two inputs to plot, by name or index. By default, the first two real ones.
-    at: Values of the other inputs, `{name: value}`. By default, the middle of their ranges, and
-        the first level of a choice.
-"""
+"""Pictures of a campaign, in the user's units. They need matplotlib, the `plot` extra."""
 
 from __future__ import annotations
 
@@ -56,7 +48,22 @@ def _title(label: str, text: str) -> str:
 def emulator(
     design: SequentialDesign, inputs: Inputs = None, at: At = None, *, output: str | None = None
 ) -> Figure:
-    """The emulator's mean and its standard deviation, and where it crosses the design's level."""
+    """The emulator's mean and its standard deviation, and where it crosses the design's level.
+
+    Args:
+        design: The campaign.
+        inputs: The one or two inputs to plot, by name or index; by default the first two real ones.
+        at: Values of the others, by name. By default, the middle of each range, and a first level.
+        output: A name. By default, each output gets a row. A curve shows its middle value.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
+        >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
+        >>> tg.plots.emulator(design).savefig("emulator.png")
+    """
     view, outputs = Slice(design, inputs, at), _shown(design, output)
     predictions = design.predict(view.X)
     figure, axes = view.figure(len(outputs), 1 if view.is_line else 2)
@@ -84,7 +91,15 @@ def sharp_region(
 ) -> Figure:
     """The emulator with the runs on top, beside the probability of the sharp region.
 
-    The `threshold` is in Y per side of the unit cube, and by default is `design.threshold`.
+    Args:
+        design: The campaign.
+        inputs: The one or two inputs to plot, by name or index; by default the first two real ones.
+        at: Values of the others, by name. By default, the middle of each range, and a first level.
+        threshold: A slope, in Y per side of the unit cube. By default, `design.threshold`.
+        output: A name. By default, each output gets a row. A curve shows its middle value.
+
+    Returns:
+        The figure.
     """
     view, outputs = Slice(design, inputs, at), _shown(design, output)
     if threshold is not None and len(outputs) > 1:
@@ -115,6 +130,15 @@ def gradients(
 
     Slopes span orders of magnitude, so each arrow and its ellipse are scaled together, to the
     root of their size; the colour gives the true slope.
+
+    Args:
+        design: The campaign.
+        inputs: The one or two inputs to plot, by name or index; by default the first two real ones.
+        at: Values of the others, by name. By default, the middle of each range, and a first level.
+        output: A name. By default, each output gets a row. A curve shows its middle value.
+
+    Returns:
+        The figure.
     """
     view, fine = Slice(design, inputs, at, side=15), Slice(design, inputs, at, side=60)
     if choices := [axis.name for axis in view.shown if axis.codes]:
@@ -176,7 +200,15 @@ def _arrows(ax: Axes, view: Slice, mean: np.ndarray, covariance: np.ndarray) -> 
 
 
 def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Figure:
-    """Each run against its prediction from the others, and the errors in standard deviations."""
+    """Each run against its prediction from the others, and the errors in standard deviations.
+
+    Args:
+        design: The campaign.
+        output: A name. By default, each output gets a row. A curve shows its middle value.
+
+    Returns:
+        The figure.
+    """
     outputs = _shown(design, output)
     figure, axes = panels(len(outputs), 2)
     for shown, (left, right) in zip(outputs, axes, strict=True):
@@ -195,7 +227,15 @@ def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Fig
 
 
 def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
-    """The outputs in the order that they came, and their estimated errors on the way."""
+    """The outputs in the order that they came, and their estimated errors on the way.
+
+    Args:
+        design: The campaign.
+        output: A name. By default, each output gets a row. A curve shows its middle value.
+
+    Returns:
+        The figure.
+    """
     outputs, Y = _shown(design, output), design.train_Y
     figure, axes = panels(len(outputs), 2)
     statuses: Any = np.array([run.status for run in design.runs])
@@ -214,7 +254,15 @@ def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
 
 
 def sensitivity(design: SequentialDesign | Sensitivity, *, output: str | None = None) -> Figure:
-    """Sobol indices with their 95% intervals, of a design or from `analysis.sensitivity`."""
+    """Sobol indices, with their 95% intervals.
+
+    Args:
+        design: The campaign, or what `analysis.sensitivity` made of it.
+        output: A name. By default, each output gets a row. A curve shows its middle value.
+
+    Returns:
+        The figure.
+    """
     if isinstance(design, Sensitivity):
         if output is not None:
             raise ValueError("These indices are of one output already. Leave `output=` out.")

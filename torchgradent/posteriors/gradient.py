@@ -21,6 +21,11 @@ class GradientPosterior:
     Attributes:
         mean: `... x d`.
         covariance: `... x d x d`.
+
+    Example:
+        >>> slope = tg.GradientPosterior(torch.zeros(1).double(), torch.ones(1, 1).double())
+        >>> round(slope.prob_norm_exceeds(1.96).item(), 3)
+        0.05
     """
 
     mean: Tensor
@@ -42,6 +47,9 @@ class GradientPosterior:
                 noncentral chi distribution. `"exact"` uses the whole covariance.
             scale: `d` lengths that count as one unit of each input. The widths of a box give
                 the norm in its unit cube.
+
+        Returns:
+            A probability for each point: `...`.
         """
         return self.log_norm_tails(threshold, method, scale=scale).above.exp()
 
@@ -51,6 +59,14 @@ class GradientPosterior:
         """The logarithms of `prob_norm_exceeds` (`.above`) and of its complement (`.below`).
 
         Both stay accurate where the probability rounds to 0 or to 1.
+
+        Args:
+            threshold: As for `prob_norm_exceeds`.
+            method: The same.
+            scale: The same.
+
+        Returns:
+            The two logarithms, `...` each.
         """
         check_choice(method, "method", TAILS)
         slope = as_threshold(threshold, self.mean.device)

@@ -137,6 +137,9 @@ class Command:
     def __call__(self, /, **inputs: Any) -> Any:
         """Make one run.
 
+        Args:
+            inputs: A value for each `{name}`.
+
         Returns:
             The program's JSON; or the number or list of numbers in its last row, which a header's
             names index too; or else a dict of the values that it names.

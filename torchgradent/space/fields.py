@@ -63,7 +63,20 @@ class Count(Real):
 
 @dataclass(frozen=True)
 class Integer:
-    """A count: any whole number from `lower` to `upper`, both included."""
+    """An input that is a count.
+
+    Args:
+        lower: Its least value.
+        upper: Its greatest, which is included.
+
+    Raises:
+        ValueError: If they are not whole numbers, with `lower < upper`.
+
+    Example:
+        >>> design = tg.SequentialDesign({"passes": tg.Integer(1, 6)})
+        >>> design.suggest()[0]["passes"] in range(1, 7)
+        True
+    """
 
     lower: int
     upper: int
@@ -81,10 +94,21 @@ class Integer:
 
 @dataclass(frozen=True, init=False)
 class Choice:
-    """One of some levels, which have no order: text, numbers, booleans or `None`.
+    """An input that is one of some levels, which have no order.
 
     In a tensor or an array, a level stands as its position in `levels`. If all the levels are
     numbers, they stand for themselves.
+
+    Args:
+        levels: Two or more different values: text, numbers, booleans or `None`.
+
+    Raises:
+        ValueError: If they are too few, repeated, or of another kind.
+
+    Example:
+        >>> design = tg.SequentialDesign({"fluid": tg.Choice(["water", "air"])})
+        >>> sorted(row["fluid"] for row in design.suggest(2))
+        ['air', 'water']
     """
 
     levels: tuple[Level, ...]
