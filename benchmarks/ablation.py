@@ -11,6 +11,7 @@ import zlib
 
 import numpy as np
 from scipy.linalg import hadamard
+from scipy.stats import gmean
 
 from benchmarks.compare import chosen_names, parser, run_jobs, with_interval
 from benchmarks.results import print_table
@@ -36,10 +37,9 @@ def main() -> None:
                 )
     rows = run_jobs(args.version, jobs, args.workers)
     for row in rows:
-        row["least"] = min(stage[1] for stage in row.get("stages", [[0, row["coverage"]]]))
-        row["stage_error"] = np.exp(
-            np.mean([np.log(s[0]) for s in row.get("stages", [[row["error"]]])])
-        )
+        errors, coverages = np.transpose(row.get("stages", [[row["error"], row["coverage"]]]))
+        # Intervals that are too wide earn nothing here.
+        row["stage_error"], row["misses"] = gmean(errors), gmean(np.maximum(1 - coverages, 0.05))
 
     def gains(step: str, score: str) -> np.ndarray:
         """For each simulator, the score with the step over the score without it."""
@@ -48,13 +48,10 @@ def main() -> None:
 
     table = []
     for step in steps:
-        errors = gains(step, "stage_error")
-        on, off = ([r["least"] for r in rows if (step in r["without"]) == flag] for flag in (0, 1))
-        table.append([step, with_interval(errors), with_interval(gains(step, "crps"))])
-        table[-1] += [f"{errors.min():.2f} ({names[errors.argmin()]})"]
-        table[-1] += [with_interval(gains(step, "seconds"))]
-        table[-1] += [f"{np.mean(np.less(on, 0.85)):.0%} / {np.mean(np.less(off, 0.85)):.0%}"]
-    print_table(["step", "error", "CRPS", "best", "time", "cover under 0.85, on / off"], table)
+        errors, scores = gains(step, "stage_error"), ("stage_error", "crps", "misses", "seconds")
+        table.append([step, *(with_interval(gains(step, score)) for score in scores)])
+        table[-1].append(f"{errors.min():.2f}, {names[errors.argmin()]}")
+    print_table(["step", "error", "CRPS", "misses", "time", "best error"], table)
 
 
 if __name__ == "__main__":
