@@ -10,7 +10,6 @@ from tests.helpers import assert_close, points, randn, tensor
 from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.hyperprior import Prior
 from torchgradent.maths.saturation import HINGE, SWITCH
-from torchgradent.training.floors import Iteration
 from torchgradent.training.parametric import Bends, Bumps, fit_parametric
 from torchgradent.training.steepness import steepness_move
 
@@ -23,7 +22,7 @@ def test_a_forms_slopes_are_those_of_its_terms(form, p):
     assert_close(form.slopes(W, plane, weights), expected, 1e-9, 1e-12)
 
 
-def test_a_ridges_sketch_finds_its_curved_coordinate():
+def test_a_ridge_start_finds_its_curved_coordinate():
     X = points(80) - 0.5
     phase = 9 * (X[:, 0] + 0.5 * X[:, 1] + 0.4 * X[:, 1] ** 2)
     found = fit_parametric(
@@ -39,7 +38,8 @@ def test_noise_is_not_taken_for_a_ridge():
     assert (model.posterior(test).mean[:, 0] - test.sum(-1)).std() < 0.15
 
 
-def test_steepness_is_drawn_from_its_posterior():
+@pytest.mark.parametrize("kind", [SWITCH, HINGE])
+def test_steepness_is_drawn_from_its_posterior(kind):
     X, y, shape = (
         tensor([[-0.3], [0.05], [0.4]]),
         tensor([-1.0, 0.4, 1.0]),
@@ -52,17 +52,19 @@ def test_steepness_is_drawn_from_its_posterior():
 
     priors = prior(1.0, 1e-6, 0.5), prior(1.0, 0.01, 1.5)
     problem, s = Problem(X, y[:, None], None, *priors, width=1, connected=False), 3000
-    fields = shape[None], torch.tensor([SWITCH]), priors[0].centre[None], priors[1].centre
+    fields = shape[None], torch.tensor([kind]), priors[0].centre[None], priors[1].centre
     chains, generator = Chains(*(f.expand(s, *f.shape) for f in fields)), torch.Generator()
     for _ in range(40):
-        chains = steepness_move(
-            Iteration(problem, None, 1, *priors), chains, generator.manual_seed(_)
-        )
+        chains = steepness_move(problem, chains, generator.manual_seed(_))
 
     log_variance = torch.linspace(-6, 6, 601, dtype=torch.float64)
-    u = ((log_variance[:, None] / 2).exp() * shape).erf()
+    factor = (log_variance[:, None] / 2).exp()
+    u = (w := factor * shape).erf()
+    if kind == HINGE:  # Its lengthscale moves by the same factor, under a prior of its own.
+        u = (w * (1 + u) / 2 + (-(w**2)).exp() / (2 * math.sqrt(math.pi))) / factor
     K = (-(((u[:, None] - u[..., None]) / 1.5) ** 2) / 2).exp() + 0.01 * torch.eye(3)
     density = torch.distributions.MultivariateNormal(0 * u, K).log_prob(y) - log_variance**2 / 2
+    density -= (kind == HINGE) * factor[:, 0].log() ** 2 / 2
     mean = density.softmax(0) @ log_variance
     sd = math.sqrt(density.softmax(0) @ (log_variance - mean) ** 2)
     drawn = chains.hidden[:, 0, 0]

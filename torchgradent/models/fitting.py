@@ -60,6 +60,7 @@ class Trainer:
         old: Sequence[OutputGroup],
         before: TrainingData,
         errors: Tensor,
+        may_restart: bool,
     ) -> None:
         """Each starts from the most like of the `old` groups, which are of the data `before`, and
         predicted the new runs with these `errors`."""
@@ -69,7 +70,8 @@ class Trainer:
             if isinstance(group, LargeOutputGroup):
                 self._update_large(group, parent, before)
                 continue
-            kind, chains = kind_of_update(parent.W.shape[-1], group.W.shape[-1]), parent.latest()
+            sizes, chains = (parent.W.shape[-1], group.W.shape[-1]), parent.latest()
+            kind = kind_of_update(*sizes) if may_restart else Kind.UPDATE
             if group.assignment != parent.assignment:
                 kind = Kind.RESTART
             if kind is Kind.RESTART and group.band[0]:
@@ -88,11 +90,11 @@ class Trainer:
         kind: Kind,
         old: Chains | None,
         work: float = 1.0,
-        error: float | None = None,
+        error: float = 1.0,
     ) -> None:
         """`work` is its part of the group's bar, and `error` that of the new runs, squared."""
         schedule = group.architecture.recipe.schedules[kind]
-        schedule = schedule if error is None else schedule.after(error, kind)
+        schedule = schedule.after(error) if kind is Kind.UPDATE else schedule
         group.train_chains(
             self.data, schedule, self.generator, old, lambda done: self.bar.update(work * done)
         )

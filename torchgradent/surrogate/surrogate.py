@@ -173,11 +173,14 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
         model._restore(
             {k: v for k, v in state.items() if k not in ("runs", "level_scales", "pooled_map")}
         )
+    is_format_1 = "pooled_map" in (campaign.model_state or ())
     if seen < n:
         if kind_of_update(seen, n) is Kind.RESTART:
             units = _with_level_scales(record, units)
-        model._grow(data(n, units), seed, known)
-    return Surrogate(record, model, units, "pooled_map" in (campaign.model_state or ()))
+        # New chains would take over from those of version 0.1.0, and so change what a file predicts
+        # if its model is only a few runs behind.
+        model._grow(data(n, units), seed, known, may_restart=not is_format_1 or n > 1.2 * seen)
+    return Surrogate(record, model, units, pooled_map=is_format_1)
 
 
 def _runs(record: Record, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -12,21 +12,20 @@ from torchgradent.inference.elliptical import elliptical
 from torchgradent.inference.hamiltonian import hamiltonian
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.hyperprior import maximise
-from torchgradent.training.floors import Iteration
+from torchgradent.training.annealing import annealed
 from torchgradent.training.guesses import parametric_starts
 from torchgradent.training.recipe import Architecture
-from torchgradent.training.saturated import redraw_saturated
 from torchgradent.training.schedule import Schedule
 from torchgradent.training.starts import extended, linear_starts
-from torchgradent.training.steps import FLOORS, MOVES
+from torchgradent.training.steepness import steepness_move
 
 # Maps a target, its current `W` and a step size per chain to new ones. For a fixed step size
 # it must leave the target invariant.
 Sampler = Callable[[HiddenPosterior, Tensor, Tensor, Generator], tuple[Tensor, Tensor]]
 SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": elliptical}
 
-# The curvature only sets the sampler's pace, so it is kept for so many iterations. The moves are
-# made as often.
+# The curvature only sets the sampler's pace, so it is kept for so many iterations. The steepness
+# move is made as often.
 REFRESH = 3
 # A chain survives if its evidence is within this many nats per run of the best. Weighting by the
 # evidence would leave one chain, and error bars that ignore every other explanation. Under
@@ -85,13 +84,15 @@ def impute(
     selections = {round(part * schedule.iterations) for part in schedule.selections}
     history, curvature = [], None
     for number in range(1, schedule.iterations + 1):
-        now = _iteration(problem, chains, schedule, number)
-        hidden, output = now.hidden.clip(chains.hidden), now.output.clip(chains.output)
-        chains = chains._replace(hidden=hidden, output=output)
+        is_cooling = "annealing" in schedule.steps
+        now = annealed(problem, chains, schedule, number) if is_cooling else problem
+        hidden, output = now.hidden_prior, now.output_prior
+        chains = chains._replace(
+            hidden=hidden.clip(chains.hidden), output=output.clip(chains.output)
+        )
         is_due = curvature is None or number % REFRESH == 0
-        for name, move in MOVES.items():
-            if is_due and name in schedule.steps:
-                chains = move(now, chains, generator)
+        if is_due and "steepness_move" in schedule.steps:
+            chains = steepness_move(now, chains, generator)
         target = HiddenPosterior(problem, chains)
         if curvature is not None and not is_due and number not in selections:
             target.curvature_cholesky = curvature
@@ -101,8 +102,8 @@ def impute(
         W, step_size = sampler(target, chains.W, step_size, generator)
         chains = chains._replace(
             W=W,
-            hidden=maximise(target.prior, W[..., None], chains.hidden, now.hidden, limit),
-            output=maximise(target.output_at(W), problem.Y, chains.output, now.output, limit),
+            hidden=maximise(target.prior, W[..., None], chains.hidden, hidden, limit),
+            output=maximise(target.output_at(W), problem.Y, chains.output, output, limit),
         )
         if number in selections:
             kept = _select(problem, evidence, architecture.chains, schedule)
@@ -112,24 +113,9 @@ def impute(
             history.append((chains.hidden, chains.output))
         advance(1 / (schedule.iterations + 1))
     if history:
-        hidden, output = (torch.stack(thetas).mean(0) for thetas in zip(*history, strict=True))
-        chains = chains._replace(hidden=hidden, output=output)
+        hidden_mean, output_mean = (torch.stack(t).mean(0) for t in zip(*history, strict=True))
+        chains = chains._replace(hidden=hidden_mean, output=output_mean)
     return _draw(HiddenPosterior(problem, chains), architecture, step_size, schedule, generator)
-
-
-def _iteration(problem: Problem, chains: Chains, schedule: Schedule, number: int) -> Iteration:
-    hidden, output = (
-        replace(prior, low=prior.low.expand_as(theta).clone())
-        for prior, theta in (
-            (problem.hidden_prior, chains.hidden),
-            (problem.output_prior, chains.output),
-        )
-    )
-    now = Iteration(problem, schedule, number, hidden, output)
-    for name, floor in FLOORS.items():
-        if name in schedule.steps:
-            floor(now, chains)
-    return now
 
 
 def _select(problem: Problem, evidence: Tensor, count: int, schedule: Schedule) -> Tensor:
@@ -149,11 +135,8 @@ def _draw(
     generator: Generator,
 ) -> Chains:
     """Imputations, the latest first. Nothing adapts here, so the sampler's steps are exact."""
-    W, drawn, fresh = target.chains.W, [], []
-    if "saturated_redraw" in schedule.steps:
-        fresh = redraw_saturated(target.problem, target.chains, architecture.draws, generator)
+    W, drawn = target.chains.W, []
     for _ in range(architecture.draws):
-        W = fresh.pop() if fresh else W
         for _ in range(schedule.thinning):
             W, _ = SAMPLERS[architecture.sampler](target, W, step_size, generator)
         drawn.append(target.chains._replace(W=W))

@@ -16,8 +16,7 @@ from torchgradent.training.priors import (
     fixed,
     length,
 )
-from torchgradent.training.schedule import Kind, Schedule
-from torchgradent.training.steps import STEPS
+from torchgradent.training.schedule import STEPS, Kind, Schedule
 
 
 @dataclass(frozen=True)
@@ -64,19 +63,16 @@ class Recipe:
         return replace(self, schedules=schedules)
 
 
-# The chains of a campaign live on from run to run, and only they need these.
-_WARM_ONLY = {"saturated_redraw", "hinge_lengthscale"}
-_COLD = Schedule(
+_RESTART = Schedule(
     starts=12,
     iterations=18,
-    steps=frozenset(STEPS) - _WARM_ONLY - {"longer_fit"},
+    steps=frozenset(STEPS) - {"longer_fit"},
     temperature=3e-3,
     selections=(0.25, 0.88),
     thinning=2,
     # The nugget must keep up with the cooling. Long steps in the rest make warm chains drift.
     limit=StepLimit(0.5, fall=2.0),
 )
-_WARM = replace(_COLD, steps=_COLD.steps | _WARM_ONLY)
 _DEFAULT = Recipe(
     Architecture("default", 2, 16, connect_inputs=True, isotropic=False, sampler="hamiltonian"),
     max_chains=8,
@@ -93,14 +89,14 @@ _DEFAULT = Recipe(
     ),
     schedules={
         Kind.FIT: replace(
-            _COLD,
+            _RESTART,
             starts=16,
             iterations=26,
-            steps=_COLD.steps | {"longer_fit"},
+            steps=_RESTART.steps | {"longer_fit"},
             limit=StepLimit(1.0, fall=2.0),
         ),
         Kind.UPDATE: replace(
-            _WARM,
+            _RESTART,
             starts=0,
             iterations=3,
             temperature=3e-4,
@@ -108,11 +104,11 @@ _DEFAULT = Recipe(
             selections=(0.9,),
             thinning=1,
         ),
-        Kind.RESTART: _WARM,
-        Kind.NEXT_BAND: replace(_COLD, starts=4, iterations=15),
-        Kind.EARLY_STAGE: _COLD,
-        Kind.LATE_STAGE: replace(_COLD, starts=0, iterations=9, selections=(0.9,), thinning=1),
-        Kind.FOLD: Schedule(0, 2, frozenset({"switch_lengthscale"}), thinning=2),
+        Kind.RESTART: _RESTART,
+        Kind.NEXT_BAND: replace(_RESTART, starts=4, iterations=15),
+        Kind.EARLY_STAGE: _RESTART,
+        Kind.LATE_STAGE: replace(_RESTART, starts=0, iterations=9, selections=(0.9,), thinning=1),
+        Kind.FOLD: Schedule(0, 2, thinning=2),
     },
 )
 

@@ -9,6 +9,21 @@ from enum import Enum
 from torchgradent.inference.hyperprior import StepLimit
 from torchgradent.training.priors import JITTER
 
+# The departures from the paper's training, each of which a benchmark can switch off. A step's
+# constants, and their reasons, stand with its code. `docs/method.md` has what each one gains.
+STEPS = (
+    "parametric_starts",
+    "hinge_starts",
+    "ridge_starts",
+    "noise_start",
+    "annealing",
+    "steepness_move",
+    "barrier",
+    "kept_chains",
+    "wide_margin",
+    "longer_fit",
+)
+
 
 class Kind(Enum):
     """Why a model is being trained."""
@@ -29,14 +44,13 @@ class Schedule:
     Attributes:
         starts: How many new chains are started, beside any that go on.
         iterations: Rounds of imputation and maximisation.
-        steps: The departures from the paper that apply, from `steps.STEPS`.
+        steps: The departures from the paper that apply, from `STEPS`.
         temperature: Under `annealing`, the floor of the nugget at first.
         cooling: The fraction of the iterations over which that floor falls to the prior's own.
         selections: The fractions of the iterations after which chains are selected by evidence.
         averaging: The last fraction of the iterations, over which hyperparameters are averaged.
         thinning: Updates of the sampler before each imputation that is kept.
         limit: On a step of the hyperparameters.
-        surprise: The squared error with which the new runs were predicted, standardised.
     """
 
     starts: int
@@ -48,18 +62,16 @@ class Schedule:
     averaging: float = 0.0
     thinning: int = 3
     limit: StepLimit = StepLimit()  # noqa: RUF009 (immutable)
-    surprise: float = 0.0
 
-    def after(self, error: float, kind: Kind) -> Schedule:
-        """For new runs that were predicted with this squared error, standardised.
+    def after(self, error: float) -> Schedule:
+        """For an update whose new runs were predicted with this squared error, standardised.
 
-        Annealing frees the chains to explain them, but loses detail. So an update's temperature is
-        at most a tenth of that error.
+        Annealing frees the chains to explain them, but loses detail. So the temperature is at most
+        a tenth of that error.
         """
         # A whole power of ten, so that the rounding in a change of units cannot alter it.
         power = round(math.log10(min(1.0, error) + JITTER))
-        most = 10.0 ** (power - 1) if kind is Kind.UPDATE else math.inf
-        return replace(self, temperature=min(self.temperature, most), surprise=10.0**power)
+        return replace(self, temperature=min(self.temperature, 10.0 ** (power - 1)))
 
 
 def kind_of_update(before: int, after: int) -> Kind:
