@@ -15,8 +15,8 @@ from scipy.stats import spearmanr
 
 import torchgradent as tg
 from benchmarks.dgpsi_client import call
-from benchmarks.release_worker import hypercube
 from benchmarks.results import print_table
+from benchmarks.worker import hypercube
 
 
 def arc(X: torch.Tensor) -> torch.Tensor:

@@ -15,8 +15,8 @@ from scipy import stats
 import torchgradent as tg
 from benchmarks import simulators as real
 from benchmarks.campaigns import level_budget
-from benchmarks.release_worker import hypercube, seconds, unit_design
 from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.worker import hypercube, seconds, unit_design
 
 # These are quick enough to give the true share.
 QUICK = [

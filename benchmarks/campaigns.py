@@ -6,10 +6,10 @@ from functools import partial
 from statistics import mean, median
 
 from benchmarks import simulators as real
-from benchmarks.release import measure
 from benchmarks.results import Results, parser, print_table, seed_range, typical
+from benchmarks.sizes import measure
 
-GLOBAL = ("default", "0.1.0", "alc")
+GLOBAL = ("default", "alc")
 LEVEL = ("level", "straddle")
 
 
@@ -27,8 +27,7 @@ def job(simulator: real.Simulator, method: str, seed: int) -> dict:
     options: dict = {"sizes": sorted(sizes)}
     options |= {"strategy": method} if method in ("alc", "straddle") else {}
     options |= {"level": simulator.level} if method == "level" else {}
-    side = "release" if method == "0.1.0" else "checkout"
-    return measure(side, "stages", simulator.name, options, seed)
+    return measure("stages", simulator.name, options, seed)
 
 
 def report(results: Results, seeds: range) -> None:
@@ -41,13 +40,13 @@ def report(results: Results, seeds: range) -> None:
 
     table = []
     for s in real.ALL:
-        ours, old, alc = (typical(at(s, method, "error")) for method in GLOBAL)
-        cliff, _, alc_cliff = (typical(at(s, method, "cliff_error")) for method in GLOBAL)
+        ours, alc = (typical(at(s, method, "error")) for method in GLOBAL)
+        cliff, alc_cliff = (typical(at(s, method, "cliff_error")) for method in GLOBAL)
         errors, title = at(s, "default", "error"), s.name + " *" * (s in real.HELD_OUT)
-        ratios = ours / old, ours / alc, cliff / alc_cliff, max(errors) / median(errors)
+        ratios = ours / alc, cliff / alc_cliff, max(errors) / median(errors)
         table.append([title, thirds(s)[-1], ours, *ratios])
     table.append(["all", "", *map(typical, list(zip(*table, strict=True))[2:])])
-    header = ["simulator", "runs", "error", "/ 0.1.0's", "/ ALC's", "on the cliff, / ALC's"]
+    header = ["simulator", "runs", "error", "/ ALC's", "on the cliff, / ALC's"]
     print_table([*header, "worst seed / median"], table)
 
     table = []
@@ -66,11 +65,11 @@ def report(results: Results, seeds: range) -> None:
     table = []
     for s in real.ALL:
         # A share of none is counted as half a test point.
-        shares = (at(s, m, "wrong_side", level_budget(s)) for m in (*LEVEL, "0.1.0"))
+        shares = (at(s, m, "wrong_side", level_budget(s)) for m in (*LEVEL, "default"))
         ours, *others = (typical(max(x, 1 / 4096) for x in xs) for xs in shares)
         table.append([s.name, level_budget(s), ours, *(ours / other for other in others)])
     table.append(["all", "", *map(typical, list(zip(*table, strict=True))[2:])])
-    print_table(["simulator", "runs", "wrong side", "/ the straddle's", "/ 0.1.0's"], table)
+    print_table(["simulator", "runs", "wrong side", "/ the straddle's", "/ the default's"], table)
 
 
 def main() -> None:

@@ -1,7 +1,8 @@
 """Compares settings in pairs, on the same runs, with a bootstrap interval over simulators.
 
 A setting is a commit, or `checkout`, and then any training steps to switch off, as in
-`checkout-steepness_move`. The first is the baseline. Results are kept by the content of the code.
+`checkout-steepness_move`. The first is the baseline. Results are kept by the content of the code,
+so times compare only if they were taken under the same load.
 """
 
 from __future__ import annotations
@@ -29,6 +30,12 @@ from benchmarks.simulators.base import CACHE
 
 ROOT = Path(__file__).parents[1]
 SETS = {"tuning": TUNING, "reporting": REPORTING}
+# For each task, the other models whose errors it measures.
+OTHERS = {
+    "fixed": {},
+    "campaign": {"/ a fresh fit's": "fresh_error"},
+    "many": {"/ with its own inputs": "alone_error", "/ a Matérn GP's": "stationary_error"},
+}
 
 
 def snapshot(version: str) -> Path:
@@ -104,14 +111,14 @@ def summary(setting: str, rows: dict[str, list[dict]], baseline: dict[str, list[
     line = [setting, with_interval(error), with_interval(crps), error.max()]
     line += [np.exp(np.log(seconds).mean()), np.mean(stages >= 0.85), stages.min()]
     line.append(max(row["error"] / row["estimate"] for row in every))
-    if "fresh_error" in every[0]:
-        line.append(with_interval(typical(rows, "fresh_error") / typical(rows, "error")))
+    for other in OTHERS[every[0]["task"]].values():
+        line.append(with_interval(typical(rows, "error") / typical(rows, other)))
     return line
 
 
 def parser(name: str, description: str | None) -> argparse.ArgumentParser:
     flags = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
-    flags.add_argument("--task", choices=["fixed", "campaign"], default="fixed")
+    flags.add_argument("--task", choices=OTHERS, default="fixed")
     flags.add_argument("--set", choices=SETS, default="tuning")
     flags.add_argument("--only", nargs="+", help="only these simulators, or shapes")
     flags.add_argument("--inputs", type=int, default=12, help="the most that a simulator may have")
@@ -141,7 +148,7 @@ def main() -> None:
         columns = [names, errors[0], *(own / errors[0] for own in errors[1:])]
         print_table(["simulator", *found], zip(*columns, strict=True))
     header = ["setting", "error", "CRPS", "worst", "time", "cover 0.85", "least", "error/estimate"]
-    header += ["fresh fit"] * (args.task == "campaign")
+    header += OTHERS[args.task]
     print_table(header, (summary(setting, rows, baseline) for setting, rows in found.items()))
 
 

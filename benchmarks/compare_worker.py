@@ -6,6 +6,7 @@ import json
 import sys
 import time
 import warnings
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -24,8 +25,8 @@ def budget(simulator: Simulator) -> int:
     return 60 if simulator.dim <= 3 else 90 if simulator.dim <= 5 else 120
 
 
-def new_design(simulator: Simulator, seed: int) -> tg.SequentialDesign:
-    return tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed)
+def new_design(simulator: Simulator, seed: int, model: str = "deep") -> tg.SequentialDesign:
+    return tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed, model=model)
 
 
 def scores(design: tg.SequentialDesign, simulator: Simulator) -> dict[str, float]:
@@ -34,8 +35,10 @@ def scores(design: tg.SequentialDesign, simulator: Simulator) -> dict[str, float
     return value_scores(found.mean, found.sd**2, truth) | {"estimate": design.estimate_error()}
 
 
-def fitted(simulator: Simulator, seed: int, X: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    design, start = new_design(simulator, seed), time.process_time()
+def fitted(
+    simulator: Simulator, seed: int, X: np.ndarray, y: np.ndarray, model: str = "deep"
+) -> dict:
+    design, start = new_design(simulator, seed, model), time.process_time()
     design.tell(X, y)
     _ = design.model
     return {"seconds": time.process_time() - start} | scores(design, simulator)
@@ -68,8 +71,21 @@ def campaign(simulator: Simulator, seed: int) -> dict:
     }
 
 
+def many(simulator: Simulator, seed: int) -> dict:
+    """From 300 runs in 50 inputs, of which the simulator's are the first. The error is also given
+    for those alone, and for a Matern GP on them all."""
+    (U, truth), d = simulator.test_set, simulator.dim
+    X, others = latin_hypercube(300, 50, seed), latin_hypercube(len(U), 50 - d, seed + 1)
+    y = cached(f"{simulator.name}-many-{seed}", lambda: simulator(X[:, :d]))
+    padded = SimpleNamespace(dim=50, test_set=(np.hstack([U, others]), truth))
+    return fitted(padded, seed, X, y) | {
+        "alone_error": fitted(simulator, seed, X[:, :d], y)["error"],
+        "stationary_error": fitted(padded, seed, X, y, "stationary")["error"],
+    }
+
+
 def measure(task: str, without: list[str], simulator: str, seed: int) -> dict:
-    run = {"fixed": fixed, "campaign": campaign}[task]
+    run = {"fixed": fixed, "campaign": campaign, "many": many}[task]
     if not without:
         return run(NAMED[simulator], seed)
     from torchgradent.training.recipe import RECIPES

@@ -8,12 +8,12 @@ from statistics import geometric_mean, mean
 
 from benchmarks import simulators as real
 from benchmarks.metrics import value_scores
-from benchmarks.release import measure
 from benchmarks.results import Results, parser, print_table, seed_range
 from benchmarks.rivals import RIVALS
+from benchmarks.sizes import measure
 
-VERSIONS = {"torchgradent": "checkout", "0.1.0": "release"}
-METHODS = [*VERSIONS, *RIVALS]
+OURS = "torchgradent"
+METHODS = [OURS, *RIVALS]
 
 
 def size(simulator: real.Simulator) -> int:
@@ -36,9 +36,8 @@ def best_rows(results: Results, seeds: range, simulator: real.Simulator, method:
 
 
 def run(results: Results, seeds: range, seed: int, simulator: real.Simulator, method: str) -> None:
-    if method in VERSIONS:
-        job = VERSIONS[method], "fixed", simulator.name, {"n": size(simulator)}
-        variants = {"": partial(measure, *job)}
+    if method == OURS:
+        variants = {"": partial(measure, "fixed", simulator.name, {"n": size(simulator)})}
     else:
         variants = {k: partial(by_rival, rival, simulator) for k, rival in RIVALS[method].items()}
     if method == "dgpsi" and seed != seeds[0]:  # It is slow, so the first seed chooses its range.
@@ -58,18 +57,17 @@ def report(results: Results, seeds: range) -> None:
     for simulator in real.ALL:
         ours, *others = (figure(simulator, method) for method in METHODS)
         title = f"{simulator.name}{' *' * (simulator in real.HELD_OUT)}, {simulator.dim}-D"
-        coverage = figure(simulator, METHODS[0], "coverage")
+        coverage = figure(simulator, OURS, "coverage")
         table.append([title, ours, *others, ours / min(others), coverage])
     columns = list(zip(*table, strict=True))
     table.append(["all", *map(geometric_mean, columns[1:-1]), mean(columns[-1])])
     for name, average in (("crps", geometric_mean), ("coverage", mean)):
         table.append([name, *(average(figure(s, m, name) for s in real.ALL) for m in METHODS)])
     print_table(["error", *METHODS, "ours / best other", "our coverage"], table)
-    for method in filter(lambda name: results.rows(seeds, method=name), VERSIONS):
-        ratios = [r["error"] / r["estimate"] for r in results.rows(seeds, method=method)]
-        close = mean(0.5 <= ratio <= 2 for ratio in ratios)
-        print(f"{method}: true / estimated error {min(ratios):.2g} to {max(ratios):.2g}; ", end="")
-        print(f"within a factor of two in {close:.0%}")
+    ratios = [r["error"] / r["estimate"] for r in results.rows(seeds, method=OURS)]
+    close = mean(0.5 <= ratio <= 2 for ratio in ratios)
+    print(f"True / estimated error: {min(ratios):.2g} to {max(ratios):.2g}; ", end="")
+    print(f"within a factor of two in {close:.0%}")
 
 
 def main() -> None:

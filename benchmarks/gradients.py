@@ -12,8 +12,8 @@ from torch import Tensor
 
 import torchgradent as tg
 from benchmarks.metrics import coverage, crps
-from benchmarks.release_worker import hypercube
 from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.worker import hypercube
 from torchgradent.test_functions import Wavy
 
 RUNS = {1: 10, 2: 25, 3: 100, 4: 300}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -20,7 +19,6 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torchgradent as tg
 from benchmarks import simulators as real
-from benchmarks.release import measure
 from benchmarks.results import Results, parser, print_table, seed_range
 
 FLUIDS = ["Propane", "R134a", "Ammonia"]
@@ -102,13 +100,6 @@ def campaign(seed: int, budget: int = 60) -> dict[str, float]:
     return ratios
 
 
-def released_means(X: np.ndarray, outputs: np.ndarray, U: np.ndarray, seed: int) -> list:
-    """From a fit of version 0.1.0 to each of the outputs."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := f"{folder}/runs.npz", X=X, outputs=outputs, U=U)
-        return measure("release", "means", "duffing", {"path": path}, seed)["means"]
-
-
 def curve(simulator: real.Simulator, seed: int) -> dict[str, float]:
     X, (U, truth) = real.latin_hypercube(80, simulator.dim, seed), simulator.test_set
     Y, U, truth = simulator(X), U[:512], truth[:512]
@@ -116,7 +107,7 @@ def curve(simulator: real.Simulator, seed: int) -> dict[str, float]:
     ours = design.predict(U)["y"]
     axes = np.linalg.svd(Y - Y.mean(0), full_matrices=False)[2][:COMPONENTS]
     scores = ((Y - Y.mean(0)) @ axes.T).T
-    one_fit, deep = fitted(X, scores[0], seed)[1], released_means(X, scores, U, seed)
+    one_fit = fitted(X, scores[0], seed)[1]
 
     def against(means: list[np.ndarray]) -> float:
         """The rival keeps whichever number of components turns out best."""
@@ -125,7 +116,6 @@ def curve(simulator: real.Simulator, seed: int) -> dict[str, float]:
 
     return {
         "against Matern": against([botorch_mean(X, score, U, True) for score in scores]),
-        "against 0.1.0": against(deep),
         "coverage": covered(ours, truth),
         "time": seconds / one_fit,
     }

@@ -10,9 +10,9 @@ from functools import partial
 import torch
 
 import torchgradent as tg
-from benchmarks.release_worker import hypercube, seconds
 from benchmarks.results import Results, parser, print_table
 from benchmarks.speed import whole_score
+from benchmarks.worker import hypercube, seconds
 from torchgradent.test_functions import Plateau
 
 # Runs, inputs, and the numbers of candidates to score.

@@ -10,8 +10,8 @@ import torch
 import torchgradent as tg
 from benchmarks import simulators as real
 from benchmarks.dgpsi_client import Dgpsi
-from benchmarks.release_worker import campaign, hypercube, seconds
 from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.worker import campaign, hypercube, seconds
 
 CASES = {100: real.NAMED["supercritical_cp"], 300: real.NAMED["two_phase_pipe"]}
 

@@ -15,9 +15,9 @@ import torch
 import torchgradent as tg
 from benchmarks.metrics import value_scores
 from benchmarks.problems import PROBLEMS, Problem, on_unit_cube
-from benchmarks.release_worker import hypercube
 from benchmarks.results import Results, parser, print_table, seed_range
 from benchmarks.tgp import treed_gp
+from benchmarks.worker import hypercube
 from torchgradent.campaign.settings import Settings
 from torchgradent.test_functions import Plateau
 

@@ -1,7 +1,7 @@
 """The largest problems that are accepted."""
 
 MAX_RUNS = 20_000
-MAX_INPUTS = 20
+MAX_INPUTS = 100
 MAX_LEVELS = 50  # Of all the choices together.
 MAX_CURVE = 2000
 MAX_SIZE = 1e100  # Of an output. Its variance, and products of that, must fit in float64.

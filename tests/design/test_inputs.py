@@ -120,7 +120,7 @@ def test_feasible_is_called_by_name_and_a_pool_may_be_rows():
         (lambda: tg.Choice(["a", "a"]), "different levels"),
         (lambda: tg.Choice([[1], [2]]), "each text"),
         (lambda: tg.SequentialDesign({"f": ["a", "b"]}), "'f' to be .* tg.Choice"),
-        (lambda: tg.SequentialDesign({"g": 9.81}), "1 to 20 inputs"),
+        (lambda: tg.SequentialDesign({"g": 9.81}), "1 to 100 inputs"),
         (lambda: tg.SequentialDesign({"f": tg.Choice(range(99))}), "at most 50 levels"),
         (lambda: tg.SequentialDesign(INPUTS, log_scale=["fluid"]), "'fluid' .* no scale"),
         (lambda: tg.SequentialDesign(INPUTS, outputs=["T"]), "'T' names two"),

@@ -79,12 +79,12 @@ def test_input_information_is_the_slopes_products_and_variances_times_the_precis
     )
 
 
-def test_only_a_falling_nugget_takes_a_long_stride():
+def test_only_a_falling_nugget_takes_a_long_step():
     steps = tensor([[0.4, -2.0, 0.1], [0.4, 2.0, 0.1], [1.0, -2.0, 0.1], [0.4, -4.0, 0.1]])
     assert_close(StepLimit(0.5, fall=2.0).shorten(steps), steps / tensor([[1], [4], [2], [2]]))
 
 
-@pytest.mark.parametrize("stride", [StepLimit(), StepLimit(1.0, fall=2.0)])
+@pytest.mark.parametrize("limit", [StepLimit(), StepLimit(1.0, fall=2.0)])
 def test_maximise_reaches_the_mode_and_leaves_fixed_entries(limit):
     centre, spread = tensor([1.0, 1e-3, 1.0, 1.0]).log(), tensor([2.0, 1.0, 1.0, 1.0])
     low, high = centre - tensor([9, 0, 9, 9]), centre + tensor([9, 0, 9, 9])

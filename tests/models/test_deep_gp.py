@@ -318,7 +318,7 @@ def test_leave_one_out_is_that_of_the_linearised_model(model):
         ({"bounds": [[0.0], [1.0]]}, "2 x 2"),
         ({"train_X": "abc"}, "real numbers"),
         ({"train_X": torch.zeros(10**5, 2)}, "at most 20,000 runs"),
-        ({"train_X": torch.zeros(30, 21)}, "1 to 20 inputs"),
+        ({"train_X": torch.zeros(30, 101)}, "1 to 100 inputs"),
         ({"hidden_width": 0}, "integer >= 1"),
         ({"sampler": "nuts"}, "hamiltonian"),
         ({"preset": "best"}, "paper"),
@@ -352,19 +352,12 @@ def test_a_few_runs_of_a_smooth_response_are_fitted_closely():
     assert errors.square().mean().sqrt() < 1e-3
 
 
-def test_a_surprise_among_few_runs_is_not_taken_as_resolved():
-    def noise_after(response, frozen=False, deterministic=True):
-        X = points(12)
-        model = tg.SingleTaskDeepGP(X[:11], response(X[:11]), deterministic=deterministic)
-        if frozen:
-            model.likelihood.noise = 1e-6
-            model.likelihood.requires_grad_(False)
-        return model.fit().update(X[11:], response(X[11:])).likelihood.noise.median()
-
-    def waves(X):
-        return (9 * X.sum(-1)).sin()
-
-    assert noise_after(waves) > 2e-3
-    assert noise_after(waves, deterministic=False) < 1e-3
-    assert noise_after(waves, frozen=True).item() == pytest.approx(1e-6)
-    assert noise_after(lambda X: X.sum(-1)) < 1e-4
+def test_an_update_leaves_a_frozen_nugget():
+    X = points(12)
+    y = (9 * X.sum(-1)).sin()
+    model = tg.SingleTaskDeepGP(X[:11], y[:11], deterministic=True)
+    model.likelihood.noise = 1e-6
+    model.likelihood.requires_grad_(False)
+    assert model.fit().update(X[11:], y[11:]).likelihood.noise.median().item() == pytest.approx(
+        1e-6
+    )

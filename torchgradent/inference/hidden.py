@@ -25,12 +25,15 @@ class Problem:
     output_prior: Prior
     width: int
     connected: bool
-    effective_outputs: float = (
-        1.0  # How many independent outputs they amount to: their summed variance.
-    )
+    effective_outputs: float = 1.0  # How many independent outputs the components amount to.
     noise_factors: Tensor | None = None  # n: where runs are pooled
     exact: bool = False  # Whether the simulator is known to have no noise.
     barrier: bool = False  # Whether the curvature has a `barrier` at saturated values.
+    active: Tensor | None = None  # The indices of the inputs that matter, if they were screened.
+
+    @property
+    def active_X(self) -> Tensor:
+        return self.X if self.active is None else self.X[:, self.active]
 
     @property
     def y(self) -> Tensor:

@@ -16,6 +16,7 @@ from torchgradent.training.annealing import annealed
 from torchgradent.training.guesses import parametric_starts
 from torchgradent.training.recipe import Architecture
 from torchgradent.training.schedule import Schedule
+from torchgradent.training.screening import screened
 from torchgradent.training.starts import extended, linear_starts
 from torchgradent.training.steepness import steepness_move
 
@@ -50,7 +51,10 @@ def train(
 
     `advance` is told each fraction of the work as it is done.
     """
-    (n, d), steps = problem.X.shape, schedule.steps
+    steps = schedule.steps
+    if "screening" in steps and not architecture.isotropic:
+        problem = screened(problem)
+    n, d = problem.active_X.shape
     kept = max(KEPT_CHAINS * ("kept_chains" in steps), architecture.chains - schedule.starts)
     if problem.ties_chains:
         kept, starts = architecture.chains, 0 if old else architecture.chains
@@ -60,10 +64,11 @@ def train(
         schedule = replace(schedule, iterations=round(longer * schedule.iterations))
     parts = [extended(problem, old.take(slice(kept)), generator)] if old and kept > 0 else []
     if schedule.starts:
+        narrow = replace(problem, X=problem.active_X, active=None)
         if "parametric_starts" in steps and not architecture.isotropic:
-            new = parametric_starts(problem, schedule.starts, steps, generator)
+            new = parametric_starts(narrow, schedule.starts, steps, generator)
         else:
-            new = linear_starts(problem, schedule.starts, generator)
+            new = linear_starts(narrow, schedule.starts, generator)
         parts.append(problem.started(new))
     problem = replace(problem, barrier="barrier" in steps)
     return impute(problem, Chains.join(*parts), architecture, schedule, generator, advance)
@@ -120,7 +125,7 @@ def impute(
 
 def _select(problem: Problem, evidence: Tensor, count: int, schedule: Schedule) -> Tensor:
     """The indices of the best `count` chains, with copies of the survivors in place of the rest."""
-    n, d = problem.X.shape
+    n, d = problem.active_X.shape
     widening = min(max(ENOUGH / (n / d), 1.0), 3.0) if "wide_margin" in schedule.steps else 1.0
     per_run, order = (evidence / (n * problem.effective_outputs)).sort(descending=True, stable=True)
     survivors = (per_run >= per_run[0] - MARGIN * widening).sum()

@@ -108,7 +108,7 @@ _DEFAULT = Recipe(
         Kind.NEXT_BAND: replace(_RESTART, starts=4, iterations=15),
         Kind.EARLY_STAGE: _RESTART,
         Kind.LATE_STAGE: replace(_RESTART, starts=0, iterations=9, selections=(0.9,), thinning=1),
-        Kind.FOLD: Schedule(0, 2, thinning=2),
+        Kind.FOLD: Schedule(0, 2, frozenset({"screening"}), thinning=2),
     },
 )
 

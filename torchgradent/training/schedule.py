@@ -12,6 +12,7 @@ from torchgradent.training.priors import JITTER
 # The departures from the paper's training, each of which a benchmark can switch off. A step's
 # constants, and their reasons, stand with its code. `docs/method.md` has what each one gains.
 STEPS = (
+    "screening",
     "parametric_starts",
     "hinge_starts",
     "ridge_starts",

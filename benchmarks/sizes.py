@@ -1,9 +1,8 @@
-"""Time beside version 0.1.0, and with thousands of runs. Time on a quiet machine."""
+"""Time and memory, from a hundred runs to thousands. Time on a quiet machine."""
 
 from __future__ import annotations
 
 import json
-import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -15,11 +14,9 @@ import torch
 
 from benchmarks import simulators as real
 from benchmarks.dgpsi_client import RANGES, Dgpsi
-from benchmarks.release_worker import hypercube
 from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.worker import hypercube
 
-RELEASE, ROOT = "d9b9d90", Path(__file__).parents[1]
-SIDES = ("release", "checkout")
 TIMED = {
     "100 runs, 2-D": ("fit", "supercritical_cp", {"n": 100}),
     "300 runs, 5-D": ("fit", "two_phase_pipe", {"n": 300, "candidates": 5000}),
@@ -27,41 +24,33 @@ TIMED = {
     "60 runs, 2-D": ("campaign", "supercritical_cp", {"n": 60}),
 }
 LARGE = {
-    "400": ("checkout", "fit", "flash_vapour", {"n": 400}),
-    "4,000": ("checkout", "fit", "flash_vapour", {"n": 4000, "add": True}),
-    "10,000, 5-D": ("checkout", "fit", "two_phase_pipe", {"n": 10_000, "add": True}),
-    "400, 5-D": ("checkout", "fit", "two_phase_pipe", {"n": 400}),
-    "1,000, 5-D, release": ("release", "fit", "two_phase_pipe", {"n": 1000}),
+    "400": ("fit", "flash_vapour", {"n": 400}),
+    "4,000": ("fit", "flash_vapour", {"n": 4000, "add": True}),
+    "10,000, 5-D": ("fit", "two_phase_pipe", {"n": 10_000, "add": True}),
+    "400, 5-D": ("fit", "two_phase_pipe", {"n": 400}),
 }
 
 
-def measure(side: str, task: str, name: str, options: dict, seed: int) -> dict:
+def measure(task: str, name: str, options: dict, seed: int) -> dict:
     """In a process of its own, so that its peak memory is its own too."""
-    folder = ROOT if side == "checkout" else real.base.CACHE / RELEASE
-    if not (folder / "torchgradent").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        command = ["git", "archive", RELEASE, "torchgradent"]
-        archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
     request = json.dumps([task, name, options | {"seed": seed}])
-    command = [sys.executable, "-P", "-m", "benchmarks.release_worker", request]
-    paths = {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT)))}
-    done = subprocess.run(command, env=os.environ | paths, check=True, stdout=subprocess.PIPE)
+    command = [sys.executable, "-m", "benchmarks.worker", request]
+    done = subprocess.run(
+        command, cwd=Path(__file__).parents[1], check=True, stdout=subprocess.PIPE
+    )
     return json.loads(done.stdout)
 
 
 def speed(results: Results, seeds: range) -> None:
     table = []
     for case, job in TIMED.items():
-        for seed, side in ((seed, side) for seed in seeds for side in SIDES):
-            results.ensure(partial(measure, side, *job, seed), case=case, side=side, seed=seed)
+        for seed in seeds:
+            results.ensure(partial(measure, *job, seed), case=case, seed=seed)
         for figure in ("fit", "step", "point", "campaign"):
             if figure in results.rows(seeds, case=case)[0]:
-                old, new = (
-                    geometric_mean(results.column(figure, seeds, case=case, side=s)) for s in SIDES
-                )
-                table.append([f"{figure}, {case}", old, new, old / new])
-    print_table(["work", "0.1.0, s", "now, s", "times faster"], table)
+                times = results.column(figure, seeds, case=case)
+                table.append([f"{figure}, {case}", geometric_mean(times)])
+    print_table(["work", "seconds"], table)
 
 
 def large(results: Results, seeds: range) -> None:
@@ -78,7 +67,7 @@ def approximation(results: Results, seeds: range) -> None:
     table, figures = [], ("fit", "gib", "error", "coverage")
     for case, task in {"1,000": "fit", "1,000, exact": "exact_fit"}.items():
         for seed in seeds:
-            job = partial(measure, "checkout", task, "flash_vapour", {"n": 1000}, seed)
+            job = partial(measure, task, "flash_vapour", {"n": 1000}, seed)
             results.ensure(job, case=case, seed=seed)
         columns = (results.column(figure, seeds, case=case) for figure in figures)
         table.append([case, *map(geometric_mean, columns)])
@@ -115,14 +104,14 @@ def vecchia(results: Results, seeds: range) -> None:
         job = partial(against_vecchia, 2000, low, iterations)
         return error_of(f"2,000, {low}, {iterations} iterations", job)
 
-    error_of("2,000", partial(measure, "checkout", "fit", "flash_vapour", {"n": 2000}))
+    error_of("2,000", partial(measure, "fit", "flash_vapour", {"n": 2000}))
     rival(min(RANGES, key=rival), 500)
     print_table(["runs", "fit, s", "error", "coverage"], table)
 
 
 def main() -> None:
     tables = {table.__name__: table for table in (speed, large, approximation, vecchia)}
-    flags = parser("release", __doc__, seeds=2)
+    flags = parser("sizes", __doc__, seeds=2)
     flags.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     args = flags.parse_args()
     for name in args.tables:

@@ -1,4 +1,4 @@
-"""One measurement, by whichever torchgradent is first on the path. It uses only what 0.1.0 has."""
+"""One measurement, in a process of its own."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import torch
 import torchgradent as tg
 from benchmarks import simulators as real
 from benchmarks.metrics import value_scores
+from torchgradent.training import inducing
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -43,18 +44,11 @@ def unit_design(simulator: real.Simulator, seed: int, **options) -> tg.Sequentia
     return tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed, **options)
 
 
-def own_estimate(design: tg.SequentialDesign, simulator: real.Simulator) -> dict[str, float]:
-    """What the design takes its error to be. Version 0.1.0 has only leave-one-out."""
-    if hasattr(design, "estimate_error"):
-        return {"estimate": design.estimate_error()}
-    return {"estimate": design.leave_one_out().error}
-
-
 def fixed(simulator: real.Simulator, seed: int, n: int) -> dict:
     X, design = hypercube(n, simulator.dim, seed), unit_design(simulator, seed)
     design.tell(X, simulator(X))
     row = {"fit": seconds(lambda: design.model)}
-    return row | scores(design.model, simulator) | own_estimate(design, simulator)
+    return row | scores(design.model, simulator) | {"estimate": design.estimate_error()}
 
 
 def straddle(model, level: float, X: torch.Tensor) -> torch.Tensor:
@@ -83,7 +77,7 @@ def stages(simulator: real.Simulator, seed: int, sizes: list[int], **options) ->
         model = design.run(lambda x: float(simulator(x)), n, progress=False).model
         row = scores(model, simulator, slopes >= np.quantile(slopes, 0.9))
         above = model.posterior(torch.from_numpy(U)).mean[:, 0].numpy() > level
-        found[n] = row | own_estimate(design, simulator)
+        found[n] = row | {"estimate": design.estimate_error()}
         found[n]["wrong_side"] = float(np.mean(above != (truth > level)))
     # The map is compared with where the true slope is at least half its 99th percentile.
     threshold = np.quantile(slopes, 0.99) / 2
@@ -119,17 +113,7 @@ def campaign(simulator: real.Simulator, seed: int, n: int) -> dict:
     return {"campaign": taken} | scores(design.model, simulator)
 
 
-def means(_: real.Simulator, seed: int, path: str) -> dict:
-    """The predictions of a fit to each of some stored outputs."""
-    X, outputs, U = map(np.load(path).get, ("X", "outputs", "U"))
-    box = [[0] * X.shape[1], [1] * X.shape[1]]
-    models = (tg.SingleTaskDeepGP(X, y, bounds=box, deterministic=True).fit(seed) for y in outputs)
-    return {"means": [model.posterior(U).mean[:, 0].tolist() for model in models]}
-
-
 def exact_fit(simulator: real.Simulator, seed: int, n: int) -> dict:
-    from torchgradent.training import inducing
-
     inducing.MAX_EXACT = n
     return fit(simulator, seed, n)
 
