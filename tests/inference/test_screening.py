@@ -6,6 +6,9 @@ import torch
 
 import torchgradent as tg
 from tests.helpers import points
+from torchgradent.inference.hidden import Problem
+from torchgradent.training.recipe import RECIPES
+from torchgradent.training.screening import screened
 
 D, ACTIVE = 30, [3, 17, 25]
 
@@ -60,3 +63,22 @@ def test_a_campaign_with_several_outputs_and_a_choice_is_saved(tmp_path, brief_t
     assert again.predict(asked)["f"].mean == pytest.approx(design.predict(asked)["f"].mean)
     found = design.predict({f"x{i}": 0.5 for i in range(D)} | {"kind": ["a", "b"]})["g"]
     assert found.mean == pytest.approx([0.5, 1.5], abs=0.05)
+
+
+@pytest.mark.parametrize(("real", "expected"), [(3, None), (D, [0, *range(D, D + 20)])])
+def test_levels_are_never_screened_out(real, expected):
+    X = torch.cat([points(80, real), torch.eye(20).double().repeat(4, 1)], 1)
+    recipe, d = RECIPES["default"], X.shape[1]
+    priors = recipe.hidden.build(0, d, False, X), recipe.output.build(2, d, False, X)
+    active = screened(Problem(X - 0.5, (9 * X[:, :1]).sin(), None, *priors, 2, True)).active
+    assert (active if active is None else active.tolist()) == expected
+
+
+@pytest.mark.parametrize(("n", "height"), [(3, 1.0), (40, 0.0)])
+def test_too_few_runs_or_a_constant_output_still_fit(n, height, brief_training):
+    X = points(n, D)
+    posterior = tg.SingleTaskDeepGP(X, height * cliff(X), deterministic=True).fit().posterior(X)
+    assert (
+        (posterior.mean[:, 0] - height * cliff(X)).abs()
+        < 4 * posterior.variance[:, 0].sqrt() + 1e-9
+    ).all()

@@ -28,9 +28,12 @@ IDLE, IDLE_SPREAD = 1e4, 0.3
 
 def screened(problem: Problem) -> Problem:
     """With its `active` inputs, and priors that expect only those to matter."""
-    if (d := problem.X.shape[1]) <= MAX_UNSCREENED:
+    X, d = problem.X, problem.X.shape[1]
+    # The levels of a choice always stay. One with few runs could never pay the cost.
+    levels = (X.eq(X.amin(0)) | X.eq(X.amax(0))).all(0).nonzero()[:, 0]
+    if d - len(levels) <= MAX_UNSCREENED:
         return problem
-    active = active_inputs(problem)
+    active = torch.cat([active_inputs(problem), levels]).unique()
 
     def narrowed(prior: Prior, first: int) -> Prior:
         """Its lengthscales along the inputs start at `first`. A user's kernel or prior stays."""
@@ -58,7 +61,8 @@ def screened(problem: Problem) -> Problem:
 def active_inputs(problem: Problem) -> Tensor:
     """Their indices: the best by lengthscale, as many as pay their cost."""
     d = problem.X.shape[1]
-    everything, start = torch.arange(d, device=problem.X.device), problem.X.new_tensor(5.0).log()
+    # From long lengthscales alone, the fit would miss an input that has no linear trend.
+    everything, start = torch.arange(d, device=problem.X.device), _first_lengthscales(problem).log()
     lengthscales, order = _stationary(problem, everything, start, 30)[0].sort()
     sizes = sorted({*range(1, 9), *(round(d / 1.25**i) for i in range(12))})
     found = {k: _stationary(problem, order[:k], lengthscales[:k] - 0.5, 10)[1] for k in sizes}
@@ -66,6 +70,14 @@ def active_inputs(problem: Problem) -> Tensor:
         max(sizes, key=lambda k: found[k] - cost * k) for cost in (COST * math.log(d), CHANCE)
     )
     return order[: many if found[many] - found[few] > CHANCE * d else few]
+
+
+def _first_lengthscales(problem: Problem) -> Tensor:
+    """Short along an input if a quintic in it alone explains much of the outputs."""
+    X, Y = problem.X, problem.Y
+    powers = X.T[..., None] ** torch.arange(6, device=X.device)
+    explained = (torch.linalg.qr(powers).Q.mT @ Y).square().sum((1, 2)) / Y.square().sum()
+    return (0.5 / explained).nan_to_num(10.0).clamp(max=10.0)
 
 
 def _stationary(
