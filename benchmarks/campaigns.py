@@ -14,7 +14,7 @@ LEVEL = ("level", "straddle")
 
 
 def thirds(simulator: real.Simulator) -> list[int]:
-    third = 20 if simulator.dim <= 3 else 30 if simulator.dim <= 5 else 40
+    third = simulator.budget // 3
     return [third, 2 * third, 3 * third]
 
 

@@ -17,16 +17,12 @@ from benchmarks.simulators import NAMED, Simulator, cached, latin_hypercube
 
 
 def fixed_runs(simulator: Simulator, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    X = latin_hypercube(min(40 * simulator.dim, 200), simulator.dim, seed)
+    X = latin_hypercube(simulator.fixed_size, simulator.dim, seed)
     return X, cached(f"{simulator.name}-{seed}", lambda: simulator(X))
 
 
-def budget(simulator: Simulator) -> int:
-    return 60 if simulator.dim <= 3 else 90 if simulator.dim <= 5 else 120
-
-
-def new_design(simulator: Simulator, seed: int, model: str = "deep") -> tg.SequentialDesign:
-    return tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed, model=model)
+def unit_design(simulator: Simulator, seed: int, **options) -> tg.SequentialDesign:
+    return tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed, **options)
 
 
 def scores(design: tg.SequentialDesign, simulator: Simulator) -> dict[str, float]:
@@ -38,7 +34,7 @@ def scores(design: tg.SequentialDesign, simulator: Simulator) -> dict[str, float
 def fitted(
     simulator: Simulator, seed: int, X: np.ndarray, y: np.ndarray, model: str = "deep"
 ) -> dict:
-    design, start = new_design(simulator, seed, model), time.process_time()
+    design, start = unit_design(simulator, seed, model=model), time.process_time()
     design.tell(X, y)
     _ = design.model
     return {"seconds": time.process_time() - start} | scores(design, simulator)
@@ -50,7 +46,7 @@ def fixed(simulator: Simulator, seed: int) -> dict:
 
 def campaign(simulator: Simulator, seed: int) -> dict:
     """Scored at a third, two thirds and the end of its runs after the start, and fitted afresh."""
-    design, start, stages, seconds = new_design(simulator, seed), 5 * simulator.dim, [], 0.0
+    design, start, stages, seconds = unit_design(simulator, seed), 5 * simulator.dim, [], 0.0
 
     def run(x) -> float:
         nonlocal seconds
@@ -60,7 +56,7 @@ def campaign(simulator: Simulator, seed: int) -> dict:
 
     for third in (1, 2, 3):
         before = time.process_time()
-        _ = design.run(run, start + (budget(simulator) - start) * third // 3, progress=False).model
+        _ = design.run(run, start + (simulator.budget - start) * third // 3, progress=False).model
         seconds += time.process_time() - before
         stages.append(scores(design, simulator))
     fresh = fitted(simulator, seed, design.train_X.numpy(), design.train_Y.numpy())

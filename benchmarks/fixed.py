@@ -16,12 +16,11 @@ OURS = "torchgradent"
 METHODS = [OURS, *RIVALS]
 
 
-def size(simulator: real.Simulator) -> int:
-    return min(40 * simulator.dim, 200)
-
-
 def by_rival(rival, simulator: real.Simulator, seed: int) -> dict:
-    X, (U, truth) = real.latin_hypercube(size(simulator), simulator.dim, seed), simulator.test_set
+    X, (U, truth) = (
+        real.latin_hypercube(simulator.fixed_size, simulator.dim, seed),
+        simulator.test_set,
+    )
     y, start = simulator(X), time.perf_counter()
     means, variances = rival(X, (y - y.mean()) / y.std(), U, seed)
     row = {"seconds": time.perf_counter() - start}
@@ -37,7 +36,7 @@ def best_rows(results: Results, seeds: range, simulator: real.Simulator, method:
 
 def run(results: Results, seeds: range, seed: int, simulator: real.Simulator, method: str) -> None:
     if method == OURS:
-        variants = {"": partial(measure, "fixed", simulator.name, {"n": size(simulator)})}
+        variants = {"": partial(measure, "fixed", simulator.name, {"n": simulator.fixed_size})}
     else:
         variants = {k: partial(by_rival, rival, simulator) for k, rival in RIVALS[method].items()}
     if method == "dgpsi" and seed != seeds[0]:  # It is slow, so the first seed chooses its range.

@@ -14,6 +14,7 @@ import torch
 
 import torchgradent as tg
 from benchmarks import simulators as real
+from benchmarks.compare_worker import unit_design
 from benchmarks.metrics import value_scores
 from torchgradent.training import inducing
 
@@ -38,10 +39,6 @@ def scores(model, simulator: real.Simulator, cliff=None) -> dict[str, float]:
     U, truth = simulator.test_set
     posterior = model.posterior(torch.from_numpy(U))
     return value_scores(posterior.mean, posterior.variance, truth, cliff)
-
-
-def unit_design(simulator: real.Simulator, seed: int, **options) -> tg.SequentialDesign:
-    return tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed, **options)
 
 
 def fixed(simulator: real.Simulator, seed: int, n: int) -> dict:

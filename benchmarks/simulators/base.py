@@ -30,6 +30,16 @@ class Simulator:
     def dim(self) -> int:
         return len(self.ranges)
 
+    @property
+    def fixed_size(self) -> int:
+        """The runs of a fixed design."""
+        return min(40 * self.dim, 200)
+
+    @property
+    def budget(self) -> int:
+        """The runs of a campaign."""
+        return 60 if self.dim <= 3 else 90 if self.dim <= 5 else 120
+
     def __call__(self, U: Any, **settings: Any) -> np.ndarray:
         U = np.asarray(U, float)
         columns = [

@@ -55,14 +55,14 @@ def propagate(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         )
         variance = K.diagonal(dim1=1, dim2=2) - white.square().sum(1)
         mean = (K @ shift[..., None] - white.mT @ (white @ shift[..., None]))[..., 0]
-        *sites, z = matched_sites(mean, variance, precision, shift, sign)
+        *sites, z = _matched_sites(mean, variance, precision, shift, sign)
         # All the sites move at once, so each moves only part of the way.
         precision, shift = precision.lerp(sites[0], 0.4), shift.lerp(sites[1], 0.4)
     return precision, shift, log_ndtr(z).sum(-1)
 
 
-def matched_sites(
-    mean: Tensor, variance: Tensor, precision: Tensor, shift: Tensor, sign: Tensor | float
+def _matched_sites(
+    mean: Tensor, variance: Tensor, precision: Tensor, shift: Tensor, sign: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """From each value's marginal and its site: the site that matches the moments of a probit
     likelihood, and the probit of the label's probability without that site."""

@@ -28,9 +28,9 @@ class Layer:
         theta: `... x k` log hyperparameters.
         rough: Whether `theta` ends with a roughness.
         noise: `n` known noise variances, beside the nugget.
-        copies: How many independent draws of each GP are seen. Their outputs matter only through
-            `Y Y'`, so the methods take any `... x n x r` matrix `Y` that has that product.
-        shares: `n` factors on the nugget and the noise.
+        effective_outputs: How many independent draws of each GP are seen. Their outputs matter
+            only through `Y Y'`, so the methods take any `... x n x r` `Y` that has that product.
+        noise_factors: `n` factors on the nugget and the noise.
     """
 
     def __init__(
