@@ -23,8 +23,8 @@ def _gas(mechanism: str) -> Any:
 def equilibrium_co(methane, oxygen, T, atmospheres):
     """Mole fraction of CO after burning (Cantera). Many decades, and a kink at stoichiometry."""
     gas, air = _gas("gri30.yaml"), 1 - methane
-    sync_nodes = {"CH4": methane, "O2": air * oxygen, "N2": air * (1 - oxygen)}
-    gas.TPX = T, atmospheres * 101325, sync_nodes
+    feed = {"CH4": methane, "O2": air * oxygen, "N2": air * (1 - oxygen)}
+    gas.TPX = T, atmospheres * 101325, feed
     gas.equilibrate("HP")
     return gas.X[gas.species_index("CO")]
 
@@ -69,11 +69,11 @@ def brusselator(a, b, decay):
 
 
 @over((2.5, 5), (0.3, 0.7), (0.9, 0.98), (0.02, 0.1), (1.5, 4))
-def column_cost(volatility, sync_nodes, top, bottom, reflux):
+def column_cost(volatility, feed, top, bottom, reflux):
     """Of a distillation column, by Fenske, Underwood and Gilliland, in sections of four trays."""
     stages = math.log(top / (1 - top) * (1 - bottom) / bottom) / math.log(volatility)
     least = max(
-        (top / sync_nodes - volatility * (1 - top) / (1 - sync_nodes)) / (volatility - 1), 0.1
+        (top / feed - volatility * (1 - top) / (1 - feed)) / (volatility - 1), 0.1
     )
     excess = 0.75 * (1 - ((reflux - 1) * least / (reflux * least + 1)) ** 0.5668)
     return math.ceil((stages + excess) / (1 - excess) / 4) + 0.15 * reflux * least

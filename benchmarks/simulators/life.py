@@ -39,7 +39,7 @@ def epidemic(contact, days, vaccinated, cut, start):
 def neuron(current, sodium, potassium):
     """Mean potential of Hodgkin and Huxley's axon over 50 ms (LSODA). A step with each spike."""
 
-    def reader(x):
+    def gate(x):
         return x / -math.expm1(-x) if x else 1.0
 
     def rates(y, _):
@@ -47,9 +47,9 @@ def neuron(current, sodium, potassium):
         ions = sodium * m**3 * h * (V - 50) + potassium * n**4 * (V + 77) + 0.3 * (V + 54.4)
         return (
             current - ions,
-            reader((V + 40) / 10) * (1 - m) - 4 * math.exp(-(V + 65) / 18) * m,
+            gate((V + 40) / 10) * (1 - m) - 4 * math.exp(-(V + 65) / 18) * m,
             0.07 * math.exp(-(V + 65) / 20) * (1 - h) - h / (1 + math.exp(-(V + 35) / 10)),
-            0.1 * reader((V + 55) / 10) * (1 - n) - 0.125 * math.exp(-(V + 65) / 80) * n,
+            0.1 * gate((V + 55) / 10) * (1 - n) - 0.125 * math.exp(-(V + 65) / 80) * n,
         )
 
     return odeint(rates, [-65, 0.053, 0.596, 0.318], np.linspace(0, 50, 1001))[:, 0].mean()
