@@ -70,8 +70,8 @@ class Benefit:
         self.rows = listed.nonzero()[:, 0]
 
         self.points = points = torch.cat([X[self.rows], pending])
-        variance = torch.cat([rough[self.rows], emulator.value(pending, Effort.ROUGH)[1]])
-        self.noise = emulator.noise / variance + JITTER
+        self.variance = torch.cat([rough[self.rows], emulator.value(pending, Effort.ROUGH)[1]])
+        self.noise = emulator.noise / self.variance + JITTER
         # Rows are the points. Columns are the points, then the reference.
         self.correlation = emulator.correlation(points, torch.cat([points, self.reference]), 1)
         self.left = torch.ones_like(self.risk)

@@ -32,6 +32,9 @@ REFRESH = 3
 # evidence would leave one chain, and error bars that ignore every other explanation. Under
 # `wide_margin`, it grows up to threefold where there are fewer than `ENOUGH` runs to each input.
 MARGIN, ENOUGH = 1.0, 20
+# Below this many nats per run, even the best chain is worse than white noise, as happens early on
+# runs that crowd a jump. The evidence then says little, so the margin does not apply.
+UNSETTLED = -3.0
 # Under `kept_chains`, so many go on beside the new ones. With them all, the chains soon share one
 # ancestor, and their error bars are too narrow.
 KEPT_CHAINS = 3
@@ -128,7 +131,7 @@ def _select(problem: Problem, evidence: Tensor, count: int, schedule: Schedule) 
     n, d = problem.active_X.shape
     widening = min(max(ENOUGH / (n / d), 1.0), 3.0) if "wide_margin" in schedule.steps else 1.0
     per_run, order = (evidence / (n * problem.effective_outputs)).sort(descending=True, stable=True)
-    survivors = (per_run >= per_run[0] - MARGIN * widening).sum()
+    survivors = ((per_run >= per_run[0] - MARGIN * widening) | (per_run[0] < UNSETTLED)).sum()
     return order[torch.arange(count, device=order.device) % survivors]
 
 

@@ -70,8 +70,7 @@ _RESTART = Schedule(
     temperature=3e-3,
     selections=(0.25, 0.88),
     thinning=2,
-    # The nugget must keep up with the cooling. Long steps in the rest make warm chains drift.
-    limit=StepLimit(0.5, fall=2.0),
+    limit=StepLimit(1.0, fall=2.0),  # The nugget must keep up with the cooling.
 )
 _DEFAULT = Recipe(
     Architecture("default", 2, 16, connect_inputs=True, isotropic=False, sampler="hamiltonian"),
@@ -93,7 +92,6 @@ _DEFAULT = Recipe(
             starts=16,
             iterations=26,
             steps=_RESTART.steps | {"longer_fit"},
-            limit=StepLimit(1.0, fall=2.0),
         ),
         Kind.UPDATE: replace(
             _RESTART,
