@@ -24,7 +24,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.results import Results, print_table
+from benchmarks.results import FIRST_REPORTED_SEED, Results, print_table
 from benchmarks.simulators import REPORTING, SHAPES, TUNING
 from benchmarks.simulators.base import CACHE
 
@@ -137,9 +137,10 @@ def main() -> None:
     flags.add_argument("--seeds", type=int, default=3)
     flags.add_argument("--each", action="store_true", help="show each simulator's ratio too")
     args = flags.parse_args()
-    names = chosen_names(args)
+    names, first = chosen_names(args), FIRST_REPORTED_SEED * (args.set == "reporting")
+    seeds = range(first, first + args.seeds)
     found = {
-        setting: measured(setting, args.task, names, range(args.seeds), args.workers)
+        setting: measured(setting, args.task, names, seeds, args.workers)
         for setting in args.settings
     }
     baseline = found[args.settings[0]]

@@ -7,7 +7,6 @@ import sys
 import time
 import warnings
 from types import SimpleNamespace
-from unittest.mock import patch
 
 import numpy as np
 
@@ -84,9 +83,9 @@ def measure(task: str, without: list[str], simulator: str, seed: int) -> dict:
     run = {"fixed": fixed, "campaign": campaign, "many": many}[task]
     if not without:
         return run(NAMED[simulator], seed)
-    from torchgradent.training.recipe import RECIPES
+    from benchmarks import switches  # Only this version of the package has what it names.
 
-    with patch.dict(RECIPES, default=RECIPES["default"].without(*without)):
+    with switches.without(*without):
         return run(NAMED[simulator], seed)
 
 

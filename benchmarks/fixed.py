@@ -1,4 +1,4 @@
-"""Every emulator on the same Latin hypercube runs of each real simulator."""
+"""Every emulator on the same Latin hypercube runs of each simulator that is only reported."""
 
 from __future__ import annotations
 
@@ -6,22 +6,22 @@ import time
 from functools import partial
 from statistics import geometric_mean, mean
 
+import numpy as np
+
 from benchmarks import simulators as real
+from benchmarks.compare import run_jobs, with_interval
+from benchmarks.compare_worker import fixed_runs
 from benchmarks.metrics import value_scores
 from benchmarks.results import Results, parser, print_table, seed_range
 from benchmarks.rivals import RIVALS
-from benchmarks.sizes import measure
 
 OURS = "torchgradent"
 METHODS = [OURS, *RIVALS]
 
 
 def by_rival(rival, simulator: real.Simulator, seed: int) -> dict:
-    X, (U, truth) = (
-        real.latin_hypercube(simulator.fixed_size, simulator.dim, seed),
-        simulator.test_set,
-    )
-    y, start = simulator(X), time.perf_counter()
+    (X, y), (U, truth) = fixed_runs(simulator, seed), simulator.test_set
+    start = time.perf_counter()
     means, variances = rival(X, (y - y.mean()) / y.std(), U, seed)
     row = {"seconds": time.perf_counter() - start}
     return row | value_scores(y.mean() + y.std() * means, y.var() * variances, truth)
@@ -34,14 +34,17 @@ def best_rows(results: Results, seeds: range, simulator: real.Simulator, method:
     return min(groups, key=lambda g: (-len(g), geometric_mean(r["error"] for r in g)), default=[])
 
 
-def run(results: Results, seeds: range, seed: int, simulator: real.Simulator, method: str) -> None:
+def ours(simulator: real.Simulator, seed: int) -> dict:
+    job = {"task": "fixed", "without": [], "simulator": simulator.name, "seed": seed}
+    (row,) = run_jobs("checkout", [job], 1)
+    return {name: value for name, value in row.items() if name not in job}
+
+
+def run(results: Results, seed: int, simulator: real.Simulator, method: str) -> None:
     if method == OURS:
-        variants = {"": partial(measure, "fixed", simulator.name, {"n": simulator.fixed_size})}
+        variants = {"": partial(ours, simulator)}
     else:
         variants = {k: partial(by_rival, rival, simulator) for k, rival in RIVALS[method].items()}
-    if method == "dgpsi" and seed != seeds[0]:  # It is slow, so the first seed chooses its range.
-        better = best_rows(results, seeds[:1], simulator, method)[0]["variant"]
-        variants = {better: variants[better]}
     for variant, job in variants.items():
         key = {"simulator": simulator.name, "method": method, "variant": variant, "seed": seed}
         results.ensure(partial(job, seed), **key)
@@ -52,16 +55,23 @@ def report(results: Results, seeds: range) -> None:
         values = [row[name] for row in best_rows(results, seeds, simulator, method)]
         return (mean if name == "coverage" else geometric_mean)(values or [float("nan")])
 
-    table = []
-    for simulator in real.ALL:
-        ours, *others = (figure(simulator, method) for method in METHODS)
-        title = f"{simulator.name}{' *' * (simulator in real.HELD_OUT)}, {simulator.dim}-D"
-        coverage = figure(simulator, OURS, "coverage")
-        table.append([title, ours, *others, ours / min(others), coverage])
-    columns = list(zip(*table, strict=True))
-    table.append(["all", *map(geometric_mean, columns[1:-1]), mean(columns[-1])])
+    def ratio(simulator: real.Simulator, method: str) -> float:
+        """On the seeds that the rival has."""
+        rows = best_rows(results, seeds, simulator, method)
+        own = results.column(
+            "error", [r["seed"] for r in rows], simulator=simulator.name, method=OURS
+        )
+        return geometric_mean(own) / figure(simulator, method)
+
+    ratios, table = np.array([[ratio(s, m) for m in RIVALS] for s in real.REPORTING]), []
+    for simulator, worst in zip(real.REPORTING, ratios.max(1), strict=True):
+        title = f"{simulator.name}, {real.SHAPES[simulator.name]}, {simulator.dim}-D"
+        errors = (figure(simulator, method) for method in METHODS)
+        table.append([title, *errors, worst, figure(simulator, OURS, "coverage")])
+    table.append(["ours / theirs", "", *map(with_interval, (*ratios.T, ratios.max(1)))])
     for name, average in (("crps", geometric_mean), ("coverage", mean)):
-        table.append([name, *(average(figure(s, m, name) for s in real.ALL) for m in METHODS)])
+        figures = (average(figure(s, m, name) for s in real.REPORTING) for m in METHODS)
+        table.append([name, *figures])
     print_table(["error", *METHODS, "ours / best other", "our coverage"], table)
     ratios = [r["error"] / r["estimate"] for r in results.rows(seeds, method=OURS)]
     close = mean(0.5 <= ratio <= 2 for ratio in ratios)
@@ -75,9 +85,10 @@ def main() -> None:
     args = flags.parse_args()
     results, seeds = Results(args.results), seed_range(args)
     for seed in seeds:
-        for simulator in real.ALL:
+        for simulator in real.REPORTING:
             for method in args.only:
-                run(results, seeds, seed, simulator, method)
+                if method != "dgpsi" or seed == seeds[0]:  # It is slow.
+                    run(results, seed, simulator, method)
     report(results, seeds)
 
 
