@@ -1,11 +1,13 @@
 """Each private part of another library that we use is still there, and does what it did."""
 
+import pytest
 import torch
 from botorch.acquisition.multi_objective import logei
 from botorch.models.transforms import Normalize
 from gpytorch.constraints import Positive
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.priors import GammaPrior
+from scipy import stats
 
 from torchgradent import _internals
 
@@ -58,6 +60,12 @@ def test_priors_constraints_and_transforms():
     assert _internals.is_exponential(Positive(torch.exp, torch.log))
     assert not _internals.is_exponential(Positive())
     assert _internals.input_width(Normalize(3, indices=[0])) == 3
+
+
+def test_the_expected_excess_is_that_of_a_standard_normal():
+    z = torch.tensor([-6.0, -1.0, 0.0, 2.5], dtype=torch.float64)
+    expected = [stats.norm(mean).expect(lambda x: x, lb=0, epsabs=0) for mean in z.tolist()]
+    assert _internals.log_expected_excess(z).exp().tolist() == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_hypervolume_kernel_is_wrapped_once():

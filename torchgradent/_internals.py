@@ -60,6 +60,13 @@ def allow_any_value(prior: Any) -> None:
     prior._validate_args = False
 
 
+def log_expected_excess(z: Any) -> Any:
+    """`log E max(0, z + e)` for a standard normal `e`, without underflow: the core of log EI."""
+    from botorch.acquisition.analytic import _log_ei_helper
+
+    return _log_ei_helper(z)
+
+
 def let_hypervolume_mix_dtypes() -> None:
     """BoTorch's hypervolume criteria keep their cells in the dtype of their baseline points, and
     their compiled kernel refuses draws of another. This has it convert the cells instead."""

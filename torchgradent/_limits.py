@@ -1,4 +1,4 @@
-"""The largest problems that are accepted."""
+"""The largest problems that are accepted, and the least that a campaign starts with."""
 
 MAX_RUNS = 20_000
 MAX_INPUTS = 100
@@ -9,6 +9,11 @@ MAX_OUTPUTS = 10_000  # With each value of a curve counted.
 MAX_CANDIDATES = 10_000_000
 MAX_DEPTH = 100  # Of lists and dicts within each other.
 MAX_HIDDEN_WIDTH, MAX_IMPUTATIONS = 100, 10_000
+
+
+def starting_runs(d: int, objective: object) -> int:
+    """An optimum needs only a rough map of the box."""
+    return min(2 * d + 4, 5 * d) if objective else 5 * d
 
 
 def check_runs(n: int) -> None:

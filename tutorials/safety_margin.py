@@ -1,14 +1,16 @@
 # %% [markdown]
 # # How likely is a limit to be crossed, and why?
 #
-# A pump takes a mixture of propane and pentane, and cavitates if over a fifth of it is vapour. We
-# spend a campaign on that limit, ask how often it is crossed in service and which input matters,
-# and export the emulator. It needs the `demo` and `onnx` extras, and onnxruntime.
+# A pump takes a mixture of propane and pentane, and cavitates if over a fifth of it is vapour. In
+# service the inputs scatter about a set point. We spend a campaign on the chance of cavitating, ask
+# which input matters, and export the emulator. It needs the `demo` and `onnx` extras, and
+# onnxruntime.
 
 # %%
 import numpy as np
 import onnxruntime
 from CoolProp.CoolProp import PropsSI
+from scipy import stats
 
 import torchgradent as tg
 
@@ -21,18 +23,20 @@ def vapour(T: float, P: float, propane: float) -> float:
 
 
 LIMIT = 0.2
-inputs = {"T": (290, 370), "P": (2e5, 16e5), "propane": (0.1, 0.9)}
-design = tg.SequentialDesign(inputs, outputs=["vapour"], level=LIMIT).run(vapour, budget=40)
-tg.plots.emulator(design, at={"propane": 0.5}).savefig("limit.png")
+inputs = {
+    "T": stats.gumbel_r(305, 3),
+    "P": stats.lognorm(0.08, scale=9e5),
+    "propane": stats.beta(40, 40),
+}
+design = tg.SequentialDesign(inputs, outputs=["vapour"], level=LIMIT).run(vapour, budget=35)
+tg.plots.emulator(design, at={"propane": 0.55}).savefig("limit.png")
 
 # %% [markdown]
-# In service, the inputs scatter about a set point. The interval is the emulator's own doubt.
+# The interval holds the emulator's own doubt, and the error of sampling.
 
 # %%
-rng = np.random.default_rng(0)
-service = rng.normal([320, 9e5, 0.5], [7, 1e5, 0.06], size=(20_000, 3))
-risk = tg.analysis.exceedance(design, LIMIT, samples=service)
-print(f"The limit is crossed {risk.mean:.1%} of the time ({risk.lower:.1%} to {risk.upper:.1%})")
+risk = tg.analysis.exceedance(design, LIMIT)
+print(f"It cavitates with probability {risk.mean:.3g} ({risk.lower:.3g} to {risk.upper:.3g})")
 
 # %% [markdown]
 # The runs lie near the limit, so the emulator is vaguer elsewhere, and the intervals say so.
@@ -45,6 +49,7 @@ tg.plots.sensitivity(tg.analysis.sensitivity(design)).savefig("sensitivity.png")
 
 # %%
 tg.export(design, "vapour.onnx")
-mean, sd = onnxruntime.InferenceSession("vapour.onnx").run(None, {"X": service[:3]})
+points = np.array([[305, 9e5, 0.5], [320, 8e5, 0.6], [330, 8e5, 0.55]])
+mean, sd = onnxruntime.InferenceSession("vapour.onnx").run(None, {"X": points})
 print("From the file:", mean[:, 0], "+/-", sd[:, 0])
-print("The simulator:", np.array([vapour(*x) for x in service[:3]]))
+print("The simulator:", np.array([vapour(*x) for x in points]))

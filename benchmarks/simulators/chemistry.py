@@ -72,8 +72,6 @@ def brusselator(a, b, decay):
 def column_cost(volatility, feed, top, bottom, reflux):
     """Of a distillation column, by Fenske, Underwood and Gilliland, in sections of four trays."""
     stages = math.log(top / (1 - top) * (1 - bottom) / bottom) / math.log(volatility)
-    least = max(
-        (top / feed - volatility * (1 - top) / (1 - feed)) / (volatility - 1), 0.1
-    )
+    least = max((top / feed - volatility * (1 - top) / (1 - feed)) / (volatility - 1), 0.1)
     excess = 0.75 * (1 - ((reflux - 1) * least / (reflux * least + 1)) ** 0.5668)
     return math.ceil((stages + excess) / (1 - excess) / 4) + 0.15 * reflux * least

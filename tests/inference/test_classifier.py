@@ -3,7 +3,7 @@ import torch
 from scipy.stats import norm
 
 from tests.helpers import assert_close, points, tensor
-from torchgradent.inference.classifier import class_probability, propagate
+from torchgradent.inference.classifier import classifier, propagate
 
 
 def test_the_sites_give_the_posterior_that_importance_sampling_does():
@@ -22,11 +22,11 @@ def test_a_region_is_mapped_from_few_points_or_from_many():
     for n in (60, 900):
         U = points(n)
         inside = U.sum(-1) > 1.2
-        chance = class_probability(U[inside], U[~inside], test)
+        chance = classifier(U[inside], U[~inside])(test)
         assert ((chance > 0.5) == (test.sum(-1) > 1.2)).double().mean() > 0.95
 
 
 def test_failures_that_come_at_random_make_no_region():
     U = points(80)
     inside = torch.arange(80) % 10 == 0
-    assert class_probability(U[inside], U[~inside], points(200, seed=1)).max() < 0.5
+    assert classifier(U[inside], U[~inside])(points(200, seed=1)).max() < 0.5

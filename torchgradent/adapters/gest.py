@@ -32,7 +32,7 @@ class GradEntGenerator(Generator):
     Results are matched with their points by value, so they may come in any order.
 
     Args:
-        vocs: The problem. It explores, so an objective's direction is not used, with a warning.
+        vocs: The problem. Its objectives' directions are not used. To optimise, pass `objective=`.
         options: For `SequentialDesign`: `seed`, `log_scale`, `level`, `checkpoint` and the rest.
 
     Attributes:
@@ -53,6 +53,12 @@ class GradEntGenerator(Generator):
     def __init__(self, vocs: VOCS, **options: Any) -> None:
         super().__init__(vocs)
         self.vocs = vocs
+        aims = [k for k, aim in vocs.objectives.items() if not isinstance(aim, ExploreObjective)]
+        if aims and not options.get("objective"):
+            warn(
+                f"GradEntGenerator emulates {aims}, and does not optimise. Write 'EXPLORE', or to "
+                "optimise, pass `objective=`."
+            )
         inputs = {name: _input(variable) for name, variable in vocs.variables.items()}
         inputs |= {name: constant.value for name, constant in vocs.constants.items()}
         options.setdefault("outputs", list(vocs.objectives or sorted(vocs.observables)))
@@ -64,7 +70,7 @@ class GradEntGenerator(Generator):
         if vocs.constraints:
             raise ValueError(
                 f"GradEntGenerator takes no constraints, but got {list(vocs.constraints)}. Make "
-                "them objectives, and pass `level={name: limit}` to map where they hold."
+                "them objectives, and pass `outcome_constraints=`, or `level=` to map them."
             )
         if not (vocs.objectives or vocs.observables):
             raise ValueError("Expected at least one objective or observable to emulate.")
@@ -76,10 +82,6 @@ class GradEntGenerator(Generator):
                     f"Expected the variable {name!r} to be one bounded number or one of a set, but "
                     f"got {variable!r}."
                 )
-        if aims := [
-            k for k, aim in vocs.objectives.items() if not isinstance(aim, ExploreObjective)
-        ]:
-            warn(f"GradEntGenerator emulates {aims}, and does not optimise. Write 'EXPLORE'.")
 
     def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
         """Choose the next points.

@@ -1,13 +1,14 @@
 """Questions put to a fitted emulator. Each answer carries the emulator's own uncertainty.
 
-Each function takes a `SequentialDesign`, or a model. `output=` chooses one output of several: a
-name on a design (`"wake[3]"` for one value of a curve), and an index on a model. A model needs
-`bounds=`, as a design takes them, wherever the box matters. Over the box, inputs are independent
-and uniform, and one on a log scale is uniform in its logarithm. A design's `feasible` cuts the box
-down to the part that it allows.
+Each function but `calibrate` takes a `SequentialDesign`, or a model. `output=` chooses one output
+of several: a name on a design (`"wake[3]"` for one value of a curve), and an index on a model. A
+model needs `bounds=`, as a design takes them, wherever the box matters. Inputs are independent. One
+that has no distribution is uniform, or on a log scale uniform in its logarithm. A design's
+`feasible` cuts the box down to the part that it allows.
 """
 
+from torchgradent.analysis.calibration import calibrate
 from torchgradent.analysis.levels import exceedance, prob_above
 from torchgradent.analysis.sobol import sensitivity
 
-__all__ = ["exceedance", "prob_above", "sensitivity"]
+__all__ = ["calibrate", "exceedance", "prob_above", "sensitivity"]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchgradent.design.views import columns_of
+from torchgradent.design.views import columns_of, space_of
 from torchgradent.posteriors.prediction import Prediction
-from torchgradent.space.fields import Choice, Integer
+from torchgradent.space.fields import Choice, Count
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
@@ -49,7 +49,7 @@ class Axis:
         self.name, self.spec, self.log = name, design.inputs[name], name in design.log_scale
         self.column = design.names.index(name)
         self.codes = list(self.spec.codes.values()) if isinstance(self.spec, Choice) else []
-        self.discrete = isinstance(self.spec, Choice | Integer)
+        self.discrete = isinstance(space_of(design).reader.fields[name], Choice | Count)
         ends = design.bounds[:, self.column].tolist()
         self.low: float = 0 if self.codes else ends[0]
         self.high: float = len(self.codes) - 1 if self.codes else ends[1]
@@ -69,9 +69,11 @@ class Axis:
         return (warp(places) - warp(self.low)) / (warp(self.high) - warp(self.low))
 
     def value_at(self, fraction: float = 0.5) -> Any:
-        """So far along it. A choice has its first level."""
+        """So far along it, or through its distribution. A choice has its first level."""
         if isinstance(self.spec, Choice):
             return self.spec.levels[0]
+        if hasattr(self.spec, "ppf"):
+            return (round if self.discrete else float)(self.spec.ppf(fraction))
         low, high = self.low, self.high
         value = low * (high / low) ** fraction if self.log else low + (high - low) * fraction
         return round(value) if self.discrete else value

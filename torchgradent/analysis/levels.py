@@ -6,25 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.stats import beta, qmc
-from torch import Tensor
+from scipy.stats import beta
+from torch import Generator, Tensor
 from torch.special import ndtr
 
 from torchgradent._warn import warn
-from torchgradent.analysis.estimates import Estimate, Exceedance
-from torchgradent.analysis.output import AnalysedOutput
-from torchgradent.emulators.base import Effort
-from torchgradent.maths.random import normal
-from torchgradent.maths.resampling import systematic
-
-# The box is sampled by so many independent Sobol sequences, of this length.
-SEQUENCES, LENGTH = 8, 4096
-# A point this many rough standard deviations from the level is on its side for certain.
-CERTAIN = 12.0
-# The share is drawn so many times, at so many points that stand for all the doubtful ones.
-DRAWS, DOUBTFUL = 4000, 640
-# With `n` runs of `d` inputs, `d / n` of each error's variance is common to them all, up to this.
-MOST_COMMON = 0.25
+from torchgradent.analysis.output import AnalysedOutput, warn_of_failures
+from torchgradent.posteriors.estimates import Estimate, Exceedance
+from torchgradent.surrogate.probability import Event
 
 
 @torch.no_grad()
@@ -56,7 +45,7 @@ def prob_above(
     mean, sd = target.moments(X)
     if not (feasible := target.feasible(X, is_needed=False)).all():
         warn(f"{int((~feasible).sum()):,} of the points are not feasible, so no run is near them.")
-    target.failing(X, "these points", "`design.prob_failure` says which.")
+    target.failing_share(X, "these points", "`design.prob_failure` says which.")
     return ndtr((mean - target.level(level)) / sd).squeeze(-1).cpu().numpy()
 
 
@@ -70,11 +59,15 @@ def exceedance(
     bounds: Any = None,
     seed: int = 0,
     population: bool = False,
+    below: bool = False,
+    distributions: Any = None,
 ) -> Exceedance:
-    """The share of the feasible box, or of your own samples of the inputs, that is above a level.
+    """The probability that the output is above a level, under the inputs' distributions, or the
+    share of your own samples of the inputs at which it is. A range is uniform.
 
     Its interval comes from joint draws of the emulator, since errors at nearby points move
-    together. For the box, it allows for the sampling too.
+    together. Without `samples`, it allows for the sampling too, and a small probability is
+    resolved by importance sampling.
 
     Args:
         design: A `SequentialDesign`, or a model.
@@ -85,6 +78,8 @@ def exceedance(
         seed: Of the points and the draws.
         population: Whether `samples` are independent draws from a population, whose share is
             wanted. By default the interval is for the share of these very points, and is narrower.
+        below: Whether it is the probability of being below the level that is wanted.
+        distributions: Frozen SciPy distributions by name, in place of some inputs' own.
 
     Returns:
         Its `mean`, its 95% interval from `lower` to `upper`, and the share that is `unknown`
@@ -99,48 +94,34 @@ def exceedance(
         >>> round(tg.analysis.exceedance(design, 1.0).mean, 1)
         0.5
     """
-    target = AnalysedOutput(design, output, bounds, seed).one_value()
+    target = AnalysedOutput(design, output, bounds, seed, distributions).one_value()
+    if below not in (True, False):
+        raise ValueError(f"Expected `below` to be True or False, but got {below!r:.80}.")
+    side, generator = -1.0 if below else 1.0, Generator("cpu").manual_seed(target.seed)
+    event = Event(target.emulator, target.level(level), side, target.feasible, target.failing)
     if samples is None:
-        X, sequence = _feasible_sample(target, seed)
-    elif bounds is not None and target.design is not None:
-        raise ValueError("Expected `samples` or `bounds`, but got both. Leave one out.")
+        found = event.probability(target.space, generator)
+    elif distributions is not None or (bounds is not None and target.design is not None):
+        other = "bounds" if distributions is None else "distributions"
+        raise ValueError(f"Expected `samples` or `{other}`, but got both. Leave one out.")
     else:
-        X = _feasible_samples(target, samples)
-    what = "the box" if samples is None else "the samples"
-    failing = target.failing(X, what, "That share is `unknown`, and is not counted as above.")
+        found = _share(event, _feasible_samples(target, samples).cpu(), population, generator)
+    warn_of_failures(
+        found.unknown,
+        "the box" if samples is None else "the samples",
+        f"That share is `unknown`, and is not counted as {'below' if below else 'above'}.",
+    )
+    return found
 
-    z = _standardised(target, X, target.level(level)).masked_fill(failing, -torch.inf)
-    chances, n = ndtr(z), len(X)
-    draws = chances.mean() + _fluctuations(target, X, z) / n
-    if samples is None:
-        # Student's t for so few sequences; and three points may always have been missed.
-        excess = z.new_zeros(SEQUENCES).index_add_(0, sequence, chances - chances.mean())
-        error = 1.2 * excess.std() * SEQUENCES**0.5 / n
-        draws += (error**2 + (1.5 / n) ** 2).sqrt() * normal(X, target.generator, DRAWS)
-    fractions = draws.cpu().numpy()
-    if population and samples is not None:  # Jeffreys' posterior, given each draw of the count.
-        counts = n * fractions.clip(0, 1)
+
+def _share(event: Event, X: Tensor, population: bool, generator: Generator) -> Exceedance:
+    chances, draws = event.share_of(X, X.new_full((n := len(X),), 1 / n), generator)
+    fractions = draws.numpy()
+    if population:  # Jeffreys' posterior, given each draw of the count.
+        counts, seed = n * fractions.clip(0, 1), generator.initial_seed()
         fractions = beta.rvs(counts + 0.5, n - counts + 0.5, random_state=seed)
-    estimate = Estimate.of(chances.mean().item(), fractions)
-    unknown = failing.double().mean().item()
-    return Exceedance(*estimate, unknown=unknown, population=bool(population) or samples is None)
-
-
-def _feasible_sample(target: AnalysedOutput, seed: int) -> tuple[Tensor, Tensor]:
-    """Points that cover the feasible part of the box, and the sequence that each is from."""
-    sequences = [qmc.Sobol(target.space.dim, rng=[seed, i]) for i in range(SEQUENCES)]
-    parts: list[tuple[Tensor, Tensor]] = []
-    for length in (LENGTH, LENGTH, 2 * LENGTH, 4 * LENGTH, 8 * LENGTH):
-        U = np.concatenate([sequence.random(length) for sequence in sequences])
-        X = target.space.spread(torch.from_numpy(U)).to(target.device)
-        kept = target.feasible(X).nonzero()[:, 0]
-        parts.append((X[kept], kept // length))
-        if (count := sum(len(points) for points, _ in parts)) >= 2 * LENGTH:
-            break
-    if count == 0:
-        raise ValueError("`feasible` accepts none of the box. Pass feasible points as `samples`.")
-    X, sequence = map(torch.cat, zip(*parts, strict=True))
-    return X, sequence
+    unknown = event.failing(X).double().mean().item()
+    return Exceedance(*Estimate.of(chances.mean().item(), fractions), unknown, bool(population))
 
 
 def _feasible_samples(target: AnalysedOutput, samples: Any) -> Tensor:
@@ -153,31 +134,3 @@ def _feasible_samples(target: AnalysedOutput, samples: Any) -> Tensor:
             "out. The share is that of the others."
         )
     return X[feasible]
-
-
-def _standardised(target: AnalysedOutput, X: Tensor, level: float) -> Tensor:
-    """By how many standard deviations the output is above the level."""
-    mean, sd = (moment[:, 0] for moment in target.moments(X, Effort.ROUGH))
-    near = (mean - level).abs() < CERTAIN * sd
-    sd[near] = target.moments(X[near])[1][:, 0]
-    return (mean - level) / sd
-
-
-def _fluctuations(target: AnalysedOutput, X: Tensor, z: Tensor) -> Tensor:
-    """Draws of the number of points above the level, less its mean."""
-    doubt = (ndtr(z) * ndtr(-z)).sqrt()
-    if doubt.sum() < 1e-6:
-        return z.new_zeros(DRAWS)
-    rows = (doubt > 1e-9).nonzero()[:, 0]
-    weights = torch.ones_like(z[rows])
-    if len(rows) > DOUBTFUL:
-        rows, times = systematic(doubt, DOUBTFUL)
-        weights = times * doubt.sum() / (DOUBTFUL * doubt[rows])
-    points = X[rows]
-    values, vectors = torch.linalg.eigh(target.emulator.correlation(points, points, order=3))
-    root = vectors * values.clamp(min=0.0).sqrt()
-    errors = normal(z, target.generator, DRAWS, len(rows)) @ root.T / root.norm(dim=1)
-    # The emulator knows nothing of the bias of its own settings, which shifts all its errors alike.
-    common = min(X.shape[1] / len(target.emulator.train_X), MOST_COMMON)
-    errors = (1 - common) ** 0.5 * errors + common**0.5 * normal(z, target.generator, DRAWS, 1)
-    return ((z[rows] + errors > 0).double() - ndtr(z[rows])) @ weights

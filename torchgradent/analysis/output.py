@@ -9,24 +9,34 @@ from typing import Any
 
 import torch
 from botorch.models.model import Model
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchgradent._checks import check_count, check_level
 from torchgradent._warn import warn
+from torchgradent.analysis.priors import with_distributions
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import column_names, columns_of, feasible_marks, space_of
+from torchgradent.design.views import (
+    column_names,
+    columns_of,
+    failure_map_of,
+    feasible_marks,
+    space_of,
+)
 from torchgradent.emulators.base import Effort, Pair
 from torchgradent.models.base import one_output, point_reader_of, points_for, whole_emulator
 from torchgradent.space.fields import Choice, as_given
 from torchgradent.space.space import Space
 from torchgradent.space.units import gaussian_level
 from torchgradent.surrogate.emulation import NO_FEASIBLE
+from torchgradent.surrogate.probability import Marker
 
 
 class AnalysedOutput:
     """Its `moments` are those of what is Gaussian: the output, or on a log scale its logarithm."""
 
-    def __init__(self, source: Any, output: Any, bounds: Any = None, seed: int = 0) -> None:
+    def __init__(
+        self, source: Any, output: Any, bounds: Any = None, seed: int = 0, distributions: Any = None
+    ) -> None:
         self.design = source if isinstance(source, SequentialDesign) else None
         if self.design is not None:
             self.model, self.columns = source.model, _columns(source, output)
@@ -37,7 +47,7 @@ class AnalysedOutput:
         emulator = whole_emulator(self.model).select(self.columns)
         self.emulator, self.log = emulator.gaussian(), emulator.log
         self.bounds, self.device = bounds, self.emulator.width.device
-        self.generator = Generator(self.device).manual_seed(check_count(seed, "seed", 0))
+        self.seed, self.distributions = check_count(seed, "seed", 0), distributions
 
     def one_value(self) -> AnalysedOutput:
         if self.design is not None and len(self.columns) > 1:
@@ -50,6 +60,11 @@ class AnalysedOutput:
 
     @cached_property
     def space(self) -> Space:
+        """The inputs, with the distributions that the question is under."""
+        emulated = None if self.design is None else space_of(self.design)
+        return with_distributions(self._box(), self.distributions, emulated)
+
+    def _box(self) -> Space:
         if self.bounds is None and self.design is None:
             raise ValueError("A model does not know its box. Pass `bounds=`, or the design.")
         if self.bounds is None and self.design is not None:
@@ -70,7 +85,8 @@ class AnalysedOutput:
                     raise ValueError(f"Expected {name!r} as {as_given(own)} in `bounds`.")
                 inputs.append((name, own))
             else:
-                inputs.append((name, replace(own, lower=field.lower, upper=field.upper)))
+                ends = {"lower": field.lower, "upper": field.upper}
+                inputs.append((name, replace(own, **ends, distribution=field.distribution)))
         return Space(tuple(inputs)).with_log([name for name, own in inputs if own.log])
 
     def moments(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
@@ -88,17 +104,26 @@ class AnalysedOutput:
             raise ValueError(f"The feasible part of the box is not known, because {NO_FEASIBLE}")
         return torch.ones_like(X[..., 0], dtype=torch.bool) if marks is None else marks
 
-    def failing(self, X: Tensor, what: str, consequence: str) -> Tensor:
-        """Marks the points at which the simulator probably fails, and warns of them."""
+    @cached_property
+    def failing(self) -> Marker:
+        """Marks the points at which the simulator probably fails."""
         if self.design is None:
-            return torch.zeros_like(X[..., 0], dtype=torch.bool)
-        marks = torch.from_numpy(self.design.prob_failure(X.cpu()) > 0.5).to(self.device)
-        if marks.any():
-            warn(
-                f"The simulator probably fails at {marks.double().mean().item():.1%} of {what}, "
-                f"for which the emulator cannot speak. {consequence}"
-            )
-        return marks
+            return lambda X: torch.zeros_like(X[..., 0], dtype=torch.bool)
+        chances = failure_map_of(self.design)
+        return lambda X: (chances(X.cpu()) > 0.5).to(X.device)
+
+    def failing_share(self, X: Tensor, what: str, consequence: str) -> float:
+        """Of these points, with a warning if there is any."""
+        warn_of_failures(share := self.failing(X).double().mean().item(), what, consequence)
+        return share
+
+
+def warn_of_failures(share: float, what: str, consequence: str) -> None:
+    if share > 0:
+        warn(
+            f"The simulator probably fails at {share:.1%} of {what}, for which the emulator cannot "
+            f"speak. {consequence}"
+        )
 
 
 def _columns(design: SequentialDesign, output: Any) -> list[int]:

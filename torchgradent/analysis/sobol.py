@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.stats import qmc, sobol_indices
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchgradent.analysis.estimates import Estimate, Sensitivity
 from torchgradent.analysis.output import AnalysedOutput
 from torchgradent.emulators.base import Effort
 from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
+from torchgradent.posteriors.estimates import Estimate, Sensitivity
 from torchgradent.space.units import from_gaussian
 
 # Saltelli's scheme has this many rows, in blocks that are each a balanced sample.
@@ -24,9 +24,9 @@ DRAWS, DRAWN_BLOCKS, ANCHORS = 200, 4, 192
 
 @torch.no_grad()
 def sensitivity(
-    design: Any, *, output: Any = None, bounds: Any = None, seed: int = 0
+    design: Any, *, output: Any = None, bounds: Any = None, seed: int = 0, distributions: Any = None
 ) -> Sensitivity:
-    """The Sobol indices of an output, in its own units, over the box.
+    """The Sobol indices of an output, in its own units, under the inputs' distributions.
 
     Each `mean` is that of the emulator's prediction. The intervals allow for its uncertainty, by
     joint draws, and for the sampling. `tg.plots.sensitivity` draws the result.
@@ -36,6 +36,7 @@ def sensitivity(
         output: One of several: a name on a design, and an index on a model.
         bounds: The box, as a design takes it. A model needs it, and a design has its own.
         seed: Of the points and the draws.
+        distributions: Frozen SciPy distributions by name, in place of some inputs' own.
 
     Returns:
         Each input's `first` and `total` index, by name, each with `mean`, `lower` and `upper`.
@@ -49,11 +50,11 @@ def sensitivity(
         >>> round(tg.analysis.sensitivity(design).first["a"].mean, 1)
         0.5
     """
-    target = AnalysedOutput(design, output, bounds, seed).one_value()
+    target = AnalysedOutput(design, output, bounds, seed, distributions).one_value()
     space, d = target.space, target.space.dim
     A, B = np.split(qmc.Sobol(2 * d, rng=seed).random(BLOCKS * BLOCK), 2, axis=1)
     U = np.stack([A, B, *(np.where(np.arange(d) == j, B, A) for j in range(d))])
-    X = space.spread(torch.from_numpy(U)).to(target.device)
+    X = space.quantiles(torch.from_numpy(U)).to(target.device)
     if not target.feasible(X[:2]).all():
         raise ValueError(
             "Sobol indices do not apply here. They need independent inputs, and `feasible` rules "
@@ -62,7 +63,7 @@ def sensitivity(
     mean = target.moments(X, Effort.NONE)[0][..., 0]
     if (mean.max() - mean.min()) <= 1e-12 * mean.abs().max():
         raise ValueError("The emulator is constant over the box, so no input matters.")
-    failing = target.failing(X[0], "the box", "The indices rest on its guess there.")
+    failing = target.failing_share(X[0], "the box", "The indices rest on its guess there.")
 
     def indices(values: Tensor) -> np.ndarray:
         """Of `s x (d + 2) x n` values: `s x 2 x d`."""
@@ -84,7 +85,7 @@ def sensitivity(
         {k: Estimate(*Estimate.of(best[i, j], draws[:, i, j])) for j, k in enumerate(space.names)}
         for i in range(2)
     )
-    return Sensitivity(first, total, failing.double().mean().item())
+    return Sensitivity(first, total, failing)
 
 
 def _errors(target: AnalysedOutput, X: Tensor) -> Tensor:
@@ -99,4 +100,4 @@ def _errors(target: AnalysedOutput, X: Tensor) -> Tensor:
     basis = vectors / (values.clamp(min=0.0) + 0.01).sqrt()
     loadings = emulator.correlation(X, anchors, order=1) @ basis
     loadings = torch.nn.functional.normalize(loadings, dim=1) * sd[:, None]
-    return normal(X, target.generator, DRAWS, len(anchors)) @ loadings.T
+    return normal(X, Generator(X.device).manual_seed(target.seed), DRAWS, len(anchors)) @ loadings.T

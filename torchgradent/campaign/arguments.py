@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from torchgradent._limits import MAX_OUTPUTS
+from torchgradent._warn import warn
 from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.cautions import about_tails
 from torchgradent.campaign.file import loads
 from torchgradent.campaign.record import Record
 from torchgradent.campaign.settings import Settings
@@ -49,6 +51,8 @@ def open_campaign(
     given = {name: value for name, value in settings.items() if value is not None}
     given |= {} if candidates is None else {"pool": record.space.pool(candidates)}
     if file is None or stored is None:
+        for message in about_tails(record.space):
+            warn(message)
         return Campaign(record, Settings(**given)), file
     return stored.resumed(record, given, file.path), file
 

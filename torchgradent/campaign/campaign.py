@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from torchgradent.campaign.goal import Goal
 from torchgradent.campaign.record import Record
 from torchgradent.campaign.settings import Settings
 
@@ -26,6 +27,7 @@ class Campaign:
             proposals.
         latest_state: The deep GP of every successful run, if it is ahead of `model_state` and was
             saved. It is what that one would become, and is kept so that predictions stay the same.
+        measurements: The `observations` and `sd` that the command line last calibrated to.
     """
 
     record: Record
@@ -34,9 +36,19 @@ class Campaign:
     last_threshold: float | None = None
     errors: tuple[tuple[Any, ...], ...] = ()
     latest_state: dict[str, Any] | None = None
+    measurements: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         self.settings.check_against(self.record.outputs)
+        _ = self.goal
+
+    @property
+    def goal(self) -> Goal | None:
+        """If it has an objective."""
+        own = self.settings
+        if not own.objective:
+            return None
+        return Goal.parse(own.objective, own.outcome_constraints, own.tolerances or {}, self.record)
 
     @property
     def error_is_due(self) -> bool:
@@ -79,7 +91,7 @@ class Campaign:
                     "carry the runs over: "
                     f"design.tell(tg.SequentialDesign.load({str(path)!r}))"
                 )
-        settings = replace(self.settings, **given)
+        settings = self.settings.with_given(given)
         same = all(
             getattr(settings, k) == getattr(self.settings, k) for k in ("model", "preset", "noisy")
         )

@@ -13,6 +13,7 @@ from torchgradent._values import spelt
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.record import Record, Run
 from torchgradent.campaign.settings import Settings
+from torchgradent.space.distributions import Distribution
 from torchgradent.space.fields import Choice, Constant, Count, Field, Integer
 from torchgradent.space.space import Space
 from torchgradent.tables.results import Outputs, ResultReader
@@ -40,6 +41,7 @@ def dumps(campaign: Campaign) -> bytes:
         "errors": campaign.errors,
         "model_state": campaign.model_state,
         "latest_state": campaign.latest_state,
+        "measurements": campaign.measurements,
     }
 
     def text(value: Any) -> str:
@@ -74,7 +76,10 @@ def _describe(field: Field | Constant) -> dict[str, Any]:
         return {"constant": field.value}
     if isinstance(field, Choice):
         return {"levels": field.levels}
-    return vars(field) | ({"integer": True} if isinstance(field, Count) else {})
+    box = {"lower": field.lower, "upper": field.upper, "log": field.log}
+    if own := field.distribution:
+        return {"distribution": own.name, "parameters": _tagged(list(own.parameters))} | box
+    return box | ({"integer": True} if isinstance(field, Count) else {})
 
 
 def _read_input(fields: dict[str, Any]) -> Any:
@@ -83,6 +88,8 @@ def _read_input(fields: dict[str, Any]) -> Any:
         if "spellings" in fields:
             values = [spelt(*pair) for pair in zip(values, fields["spellings"], strict=True)]
         return Choice(values) if "levels" in fields else values[0]
+    if "distribution" in fields:
+        return Distribution.named(fields["distribution"], fields["parameters"]).frozen
     limits = fields["lower"], fields["upper"]
     return Integer(*limits) if fields.get("integer") else limits
 
@@ -104,6 +111,7 @@ def _read(fields: dict[str, Any]) -> Campaign:
         fields["last_threshold"],
         tuple((int(n), *(e and float(e) for e in errors)) for n, *errors in fields["errors"]),
         fields["latest_state"],
+        fields.get("measurements"),
     )
 
 

@@ -71,6 +71,10 @@ class Ledger:
         with self.lock:
             self._commit(self.campaign.with_record(change(self.record)))
 
+    def keep_measurements(self, measurements: dict[str, Any]) -> None:
+        with self.lock:
+            self._commit(replace(self.campaign, measurements=measurements))
+
     def propose(self, X: Tensor, learned: dict[str, Any], basis: Record) -> None:
         """Add pending points, with what was `learned` from the record `basis` on the way."""
         with self.lock:

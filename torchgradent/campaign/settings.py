@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torchgradent._checks import check_choice, check_count, check_level, check_probability
-from torchgradent._limits import MAX_CANDIDATES, MAX_RUNS
+from torchgradent._limits import MAX_CANDIDATES, MAX_RUNS, starting_runs
 from torchgradent._values import as_number
+from torchgradent.campaign.goal import read_constraints, read_objective, read_tolerances
 from torchgradent.space.fields import Choice
 from torchgradent.space.space import Point, Space
 from torchgradent.tables.results import Outputs
@@ -33,6 +35,9 @@ class Settings:
     pool: tuple[Point, ...] | None = None
     noisy: bool = False
     level: float | dict[str, float] | None = None
+    objective: str | None = None
+    outcome_constraints: tuple[str, ...] = ()
+    tolerances: dict[str, float] | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.strategy, "strategy", STRATEGIES)
@@ -50,15 +55,53 @@ class Settings:
                 object.__setattr__(self, name, {k: read(v) for k, v in value.items()})
             elif value is not None:
                 object.__setattr__(self, name, read(value))
-        if self.level not in (None, {}) and self.strategy != "default":
-            raise ValueError(
-                f"A `level` needs the default strategy, but this one is {self.strategy!r}. Leave "
-                "one of them out, or pass `level={}` to drop a stored level."
-            )
+        if self.objective is not None:
+            object.__setattr__(self, "objective", read_objective(self.objective) or None)
+        object.__setattr__(self, "outcome_constraints", read_constraints(self.outcome_constraints))
+        if self.tolerances is not None:
+            object.__setattr__(self, "tolerances", read_tolerances(self.tolerances) or None)
+        self._check_one_goal()
         if self.noisy not in (True, False):
             raise ValueError(f"Expected `noisy` to be True or False, but got {self.noisy!r}.")
         object.__setattr__(self, "noisy", bool(self.noisy))
         object.__setattr__(self, "delta", check_probability(self.delta, "delta"))
+
+    def _check_one_goal(self) -> None:
+        if self.has_level and self.objective:
+            raise ValueError(
+                "A campaign has one goal, but this one has both a `level` and an `objective`. To "
+                "keep an output within a limit, use `outcome_constraints`."
+            )
+        goals = {"A `level`": self.has_level, "An `objective`": self.objective}
+        for (goal, is_set), none in zip(goals.items(), ("level={}", "objective=''"), strict=True):
+            if is_set and self.strategy != "default":
+                raise ValueError(
+                    f"{goal} needs the default strategy, but this one is {self.strategy!r}. Leave "
+                    f"one of them out, or pass `{none}` to drop a stored one."
+                )
+        for name in ("outcome_constraints", "tolerances"):
+            if getattr(self, name) and not self.objective:
+                raise ValueError(
+                    f"`{name}` need an `objective`. Give one, or to find where an output crosses "
+                    "a limit, use `level`."
+                )
+
+    def with_given(self, given: dict[str, Any]) -> Settings:
+        """A level that is given takes the place of a stored objective, and the other way round."""
+        dropped: dict[str, Any] = {"level": None} if given.get("objective") else {}
+        if given.get("level") not in (None, {}) or given.get("objective") == "":
+            dropped = {"objective": None, "outcome_constraints": (), "tolerances": None}
+        return replace(self, **dropped | given)
+
+    @property
+    def has_level(self) -> bool:
+        return self.level not in (None, {})
+
+    @property
+    def widening(self) -> float:
+        """How much wider than the inputs' distributions the runs are spread. A level may lie far
+        out in their tails."""
+        return 2.5 if self.has_level else 1.4
 
     @property
     def preset(self) -> str:
@@ -67,7 +110,8 @@ class Settings:
     def initial(self, space: Space) -> int:
         """The size of the starting design, which has each level of a choice at least twice."""
         levels = [len(field.levels) for field in space.fields if isinstance(field, Choice)]
-        return self.num_initial or max(5 * space.dim, 2 * max(levels, default=0))
+        usual = starting_runs(space.dim, self.objective)
+        return self.num_initial or max(usual, 2 * max(levels, default=0))
 
     def threshold_of(self, output: str) -> float | None:
         return self.threshold.get(output) if isinstance(self.threshold, dict) else self.threshold

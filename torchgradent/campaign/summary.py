@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from torchgradent.campaign.cautions import about_levels, about_signal
 from torchgradent.campaign.record import Record, Run
@@ -33,12 +34,13 @@ def summarise(record: Record, errors: Mapping[str, float], levels: Mapping[str, 
     return "\n".join([*lines, *about_levels(record, levels), *about_signal(record)])
 
 
-def describe_run(record: Record, run: Run) -> str:
-    def listed(values: dict) -> str:
-        return ", ".join(
-            f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in values.items()
-        )
+def listed(values: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in values.items()
+    )
 
+
+def describe_run(record: Record, run: Run) -> str:
     inputs = {
         name: value
         for name, value in record.space.named(run.x).items()

@@ -15,9 +15,10 @@ from typing import TYPE_CHECKING, Any
 import torchgradent as tg
 from torchgradent._limits import check_runs
 from torchgradent._values import as_number, spelt
+from torchgradent.cli.calibrate import stored_calibration
 from torchgradent.cli.console import say, show, show_table, warn_of_ranges
-from torchgradent.cli.flags import Output, design_arguments
-from torchgradent.cli.problem import load_campaign, problem_of
+from torchgradent.cli.flags import Output, by_name, design_arguments
+from torchgradent.cli.problem import check_target, load_campaign, problem_of
 from torchgradent.cli.runs_table import read_runs
 from torchgradent.storage.files import write_atomically
 from torchgradent.tables.frames import free_name
@@ -54,6 +55,8 @@ def run(args: argparse.Namespace) -> None:
             warnings.simplefilter("ignore")
         preflight(command, inputs, list(outputs), here=True)
     if args.dry_run:
+        if args.maximize or args.minimize or args.constraint or args.tolerance:
+            _check_goal(args, arguments)
         return dry_run(program_of(command), inputs, outputs, lengths, args.timeout)
     design = tg.SequentialDesign(**arguments, checkpoint=args.file)
     with ThreadPoolExecutor(args.workers) if args.workers > 1 else nullcontext() as pool:
@@ -62,16 +65,23 @@ def run(args: argparse.Namespace) -> None:
     _finish(design, args.file)
 
 
+def _check_goal(args: argparse.Namespace, arguments: dict[str, Any]) -> None:
+    """Refuses one that is wrong. Flags with no objective may add to the file's."""
+    from torchgradent.design.views import objective_of
+
+    if arguments["objective"] is None and args.file.exists():
+        arguments = arguments | {"objective": objective_of(load_campaign(args.file))}
+    tg.SequentialDesign(**arguments)
+
+
 def _command(args: argparse.Namespace, outputs: Mapping[str, Output]) -> Command:
-    if len(extract := dict(args.extract or ())) < len(args.extract or ()):
-        raise ValueError("Expected at most one --extract for each output.")
     return tg.Command(
         args.program,
         args.directory or args.file.with_name(f"{args.file.stem}-runs"),
         templates=args.template or (),
         results=args.results,
         stdin=args.stdin,
-        extract=extract,
+        extract=by_name(args.extract or (), "--extract"),
         curves=[name for name, output in outputs.items() if output.curve],
         fail_on=args.fail_on,
     )
@@ -103,7 +113,8 @@ def status(args: argparse.Namespace) -> None:
     design = load_campaign(args.file)
     reasons = [" ".join(str(run.reason).split()) for run in design.runs if run.status == "failed"]
     lines = [f"  {count} x {why[:300]}" for why, count in [*Counter(reasons).items()][-5:]]
-    show("\n".join([design.summary(), *["Latest failures:"][: len(lines)], *lines, ""]))
+    failures = ["Latest failures:", *lines] if lines else []
+    show("\n".join([design.summary(), *stored_calibration(design), *failures, ""]))
 
 
 def predict(args: argparse.Namespace) -> None:
@@ -142,15 +153,8 @@ def _carried(cell: str) -> Any:
     return spelt(number, cell) if math.isfinite(number) and cell.startswith(("-", "+")) else cell
 
 
-def _check_target(args: argparse.Namespace) -> None:
-    if not args.to.parent.is_dir():
-        raise ValueError(f"The folder {args.to.parent} for --to does not exist.")
-    if args.to.exists() and args.file.exists() and args.to.samefile(args.file):
-        raise ValueError("--to would overwrite the campaign file. Give it another name.")
-
-
 def report(args: argparse.Namespace) -> None:
-    _check_target(args)
+    check_target(args)
     design = load_campaign(args.file)
     from torchgradent.report.page import page
 
@@ -159,6 +163,6 @@ def report(args: argparse.Namespace) -> None:
 
 
 def export(args: argparse.Namespace) -> None:
-    _check_target(args)
+    check_target(args)
     tg.export(load_campaign(args.file, fitted=True), args.to)
     say(f"Wrote {args.to}")

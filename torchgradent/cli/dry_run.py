@@ -57,9 +57,11 @@ def dry_run(
 
 
 def _middle(field: Field | Constant) -> Any:
-    """A choice has its first level."""
+    """A choice has its first level, and a distribution its median."""
     if isinstance(field, Constant | Choice):
         return field.value if isinstance(field, Constant) else field.levels[0]
+    if field.distribution:
+        return field.value(float(field.distribution.frozen.median()))
     low, high = field.lower, field.upper
     return field.value(math.sqrt(low) * math.sqrt(high) if field.log else low / 2 + high / 2)
 

@@ -11,12 +11,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchgradent._limits import MAX_INPUTS
-from torchgradent._values import Level, spelt
-from torchgradent.space.fields import Choice, Constant, Count, Field, Real, as_given
+from torchgradent._values import Level, as_number, lookalike, spelt
+from torchgradent._warn import warn
+from torchgradent.space.distributions import Distribution, family_names
+from torchgradent.space.fields import Choice, Constant, Count, Field, Real, as_given, uncertain
 from torchgradent.tables.names import name_key
 
 Inputs = Mapping[str, Field | Constant]
-FORMS = "NAME=LOWER:UPPER[:int][:log], NAME=LEVEL,LEVEL,... or NAME=CONSTANT"
+FORMS = (
+    "NAME=LOWER:UPPER[:int][:log], NAME=DISTRIBUTION:PARAMETER:...[:log], NAME=LEVEL,LEVEL,... or "
+    "NAME=CONSTANT"
+)
 
 
 class Output(NamedTuple):
@@ -36,7 +41,25 @@ def _input(text: str) -> tuple[str, Field | Constant]:
         raise argparse.ArgumentTypeError(f"{str(error).rstrip('.')}, in {text!r}") from None
 
 
+def _distribution(spec: str) -> Field | None:
+    """As `gumbel_r:10:2`, if that is one of SciPy's. Anything else, as `host:80`, is a constant."""
+    name, *words = (word.strip() for word in spec.removesuffix(":log").split(":"))
+    if not (name.isidentifier() and words) or "," in spec:
+        return None
+    if name in family_names():
+        field = uncertain(Distribution.named(name, words), spec.endswith(":log"))
+        if field.log and field.lower <= 0:
+            raise ValueError("expected a distribution of positive numbers, on a log scale")
+        return field
+    close = lookalike(name, family_names())
+    if close and not any(math.isnan(as_number(word)) for word in words):
+        warn(f"{spec!r} is taken as a constant. For SciPy's distribution, write {close!r}.")
+    return None
+
+
 def _field(spec: str) -> Field | Constant:
+    if field := _distribution(spec):
+        return field
     if ":" not in spec or not _starts_as_a_number(spec):
         words = [word.strip() for word in spec.split(",")]
         levels = _as_typed(words)
@@ -96,6 +119,13 @@ def _limit(text: str) -> tuple[str, float]:
     return name.strip(), value
 
 
+def _spread(text: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
+    if isinstance(value := _level(number), str) or value <= 0:
+        raise argparse.ArgumentTypeError(f"expected NAME=SD, which is positive, but got {text!r}")
+    return name.strip(), value
+
+
 def _extractor(text: str) -> tuple[str, str]:
     name, _, pattern = text.partition("=")
     if not name.strip() or not pattern:
@@ -126,7 +156,23 @@ def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
         type=_limit,
         action="append",
         metavar="[OUTPUT=]NUMBER",
-        help="spend the runs on finding where an output crosses this limit",
+        help="spend the runs on finding where an output crosses this limit, or if inputs have "
+        "distributions, on the probability of that",
+    )
+    add("--maximize", action="append", metavar="OUTPUT", help="spend the runs on its greatest")
+    add("--minimize", action="append", metavar="OUTPUT", help="spend the runs on its least")
+    add(
+        "--constraint",
+        action="append",
+        metavar="'OUTPUT<=NUMBER'",
+        help="what the best setting must meet, with <= or >=; quote it",
+    )
+    add(
+        "--tolerance",
+        type=_spread,
+        action="append",
+        metavar="INPUT=SD",
+        help="the error with which an input can be set; the best setting is safe under it",
     )
     add("--seed", type=int, help="keep it the same through a campaign (default: 0)")
 
@@ -191,6 +237,23 @@ def parser() -> argparse.ArgumentParser:
     command("status", "say how a campaign stands, even while it runs")
     add = command("predict", "print the emulator's predictions as CSV").add_argument
     add("--at", type=Path, required=True, metavar="TABLE", help="the points: text or .xlsx")
+    add = command(
+        "calibrate",
+        "find the inputs behind some measurements",
+        epilog="The inputs that the table lacks are the unknown ones. The measurements are kept in "
+        "the campaign file, for `status` and `report`.",
+    ).add_argument
+    add("table", type=Path, help="the known inputs and the measured outputs: text or .xlsx")
+    add(
+        "--sd",
+        type=_spread,
+        action="append",
+        required=True,
+        metavar="[OUTPUT=]SD",
+        help="the error of the measurements; give one for each output that was measured",
+    )
+    add("--to", type=Path, metavar="FILE.csv", help="write draws from the posterior")
+    add("--seed", type=int, default=0, help="of the sampler (default: 0)")
     add = command("report", "write a report, as one HTML file").add_argument
     add("--to", type=Path, required=True, metavar="FILE.html")
     add = command("export", "write the emulator, as one ONNX file").add_argument
@@ -242,7 +305,26 @@ def design_arguments(
         "log_scale": [*logs, *(name for name, output in outputs.items() if output.log)],
         "noisy": args.noisy,
         "level": args.level and _levels(args.level, list(outputs)),
+        "objective": _objective(args),
+        "outcome_constraints": args.constraint,
+        "tolerances": args.tolerance and by_name(args.tolerance, "--tolerance"),
     }
+
+
+def by_name(pairs: Sequence[tuple[str, Any]], flag: str) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError(f"Expected at most one {flag} for each input or output.")
+    return found
+
+
+def _objective(args: argparse.Namespace) -> str | None:
+    given = [*(args.maximize or ()), *(f"-{name}" for name in args.minimize or ())]
+    if len(given) > 1:
+        raise ValueError(
+            "Expected one --maximize or --minimize. Make the others a --constraint, or follow the "
+            'recipe under "Several objectives" in docs/botorch.md.'
+        )
+    return given[0] if given else None
 
 
 def _levels(given: Sequence[tuple[str, float]], outputs: Sequence[str]) -> dict[str, float]:

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
+import argparse
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
 from torchgradent._values import Level, as_number, spelt
-from torchgradent.cli.flags import Output, outputs_of
+from torchgradent.cli.flags import Inputs, Output, outputs_of
 from torchgradent.space.fields import Choice, Constant, Field
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
-import argparse
-
-from torchgradent.cli.flags import Inputs
 
 
 def load_campaign(path: Path, fitted: bool = False) -> SequentialDesign:
@@ -27,6 +25,13 @@ def load_campaign(path: Path, fitted: bool = False) -> SequentialDesign:
     if fitted and not any(run.status == "ok" for run in design.runs):
         raise ValueError(f"No run in {path} has succeeded yet, so there is no emulator.")
     return design
+
+
+def check_target(args: argparse.Namespace) -> None:
+    if not args.to.parent.is_dir():
+        raise ValueError(f"The folder {args.to.parent} for --to does not exist.")
+    if args.to.exists() and args.file.exists() and args.to.samefile(args.file):
+        raise ValueError("--to would overwrite the campaign file. Give it another name.")
 
 
 def problem_of(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dict[str, int]]:

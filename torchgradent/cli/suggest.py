@@ -7,7 +7,7 @@ import warnings
 from importlib.util import find_spec
 
 import torchgradent as tg
-from torchgradent._limits import check_runs
+from torchgradent._limits import check_runs, starting_runs
 from torchgradent.cli.console import say, show_table
 from torchgradent.cli.flags import Inputs, design_arguments, outputs_of
 from torchgradent.cli.runs_table import read_runs
@@ -20,7 +20,7 @@ def suggest(args: argparse.Namespace) -> None:
     _check_flags(args)
     runs = read_runs(args.file, inputs, outputs)
     d = sum(not isinstance(field, Constant) for field in inputs.values())
-    count = args.count or max(1, 5 * d - len(runs))
+    count = args.count or max(1, starting_runs(d, args.maximize or args.minimize) - len(runs))
     check_runs(len(runs) + count)
     design = tg.SequentialDesign(**design_arguments(args, inputs, outputs))
     with warnings.catch_warnings():

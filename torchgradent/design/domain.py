@@ -11,7 +11,7 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.matching import match
 from torchgradent.design.candidates import latin_hypercube
 from torchgradent.space.space import Point
-from torchgradent.surrogate.emulation import Allowed
+from torchgradent.surrogate.emulation import Allowed, marker
 
 # A finite space up to this size is listed. A larger one is sampled, and cannot be used up.
 MAX_LISTED = 50_000
@@ -30,12 +30,13 @@ class Domain:
     def __init__(
         self,
         campaign: Campaign,
-        feasible: Allowed,
+        feasible: Allowed | None,
         received: Callable[[Point], Point] | None = None,
     ) -> None:
         self.received = received
         self.record, self.settings = campaign.record, campaign.settings
-        self.space, self.feasible = campaign.record.space, feasible
+        self.space, self.feasible = campaign.record.space, feasible or (lambda _: True)
+        self.feasible_marks = marker(feasible)
         runs = () if self.settings.noisy else self.record.runs
         self.taken = {x for run in runs for x in (run.x, run.asked)}
 
@@ -70,7 +71,7 @@ class Domain:
         X = self.space.rows([])
         for _ in range(100):
             U = self.space.evened(latin_hypercube(count, d, generator, tries))
-            X = torch.cat([X, self.allowed(self.space.spread(U))])
+            X = torch.cat([X, self.allowed(self.space.spread(U, settings.widening))])
             if len(X) >= count:
                 break
         if len(X) < q and self.received is not None and self.taken:

@@ -17,19 +17,25 @@ from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import AsPublished, SeekCliffs
 from torchgradent.design.strategies.criteria import RIVALS, MakeCriterion, Rival, UsersOwn
 from torchgradent.design.strategies.levels import FindLevels, levels_sought
+from torchgradent.design.strategies.optimum import Improve, StandBack, can_pursue
+from torchgradent.design.strategies.probability import NarrowProbability
 from torchgradent.space.space import Point
 from torchgradent.surrogate.emulation import Emulation
 
 
 def strategy_for(campaign: Campaign, own: MakeCriterion | None) -> Strategy:
     """That of the next step. `own` is the user's function, if they have one."""
-    name = campaign.settings.strategy
+    name, record = campaign.settings.strategy, campaign.record
     if own is not None:
         return UsersOwn(own)
     if name in RIVALS:
         return Rival(RIVALS[name])
+    if (goal := campaign.goal) and can_pursue(goal, record):
+        return StandBack(goal) if goal.tolerances else Improve(goal)
     if levels := levels_sought(campaign):
-        return FindLevels(levels, campaign.record)
+        is_found = all(record.crosses(*pair) for pair in levels.items())
+        kind = NarrowProbability if record.space.distributions and is_found else FindLevels
+        return kind(levels, record)
     return AsPublished() if name == "paper" else SeekCliffs()
 
 

@@ -26,10 +26,12 @@ from torchgradent.campaign.file import loads
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.campaign.record import Record, Run
 from torchgradent.campaign.summary import describe_run, summarise
+from torchgradent.design.answers import answers, standing
 from torchgradent.design.driver import driver_for
 from torchgradent.design.loop import Loop
 from torchgradent.design.proposal import has_reached, propose
 from torchgradent.design.strategies.criteria import MakeCriterion
+from torchgradent.posteriors.estimates import Best
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.running.progress import Progress
@@ -38,6 +40,7 @@ from torchgradent.space.space import CPU, Point
 from torchgradent.storage.files import Checkpoint, PathLike
 from torchgradent.surrogate import failures, sharp_region
 from torchgradent.surrogate.emulation import Emulation
+from torchgradent.surrogate.optimum import best_setting
 from torchgradent.surrogate.surrogate import Surrogate
 from torchgradent.tables.frames import to_pandas
 
@@ -56,13 +59,20 @@ class SequentialDesign:
     When a checkpoint is resumed, an argument that is not given keeps its stored value.
 
     Args:
-        bounds: The inputs by name: each `(lower, upper)`, an `Integer`, a `Choice`, or a bare
-            value, which is a constant. Or `2 x d` bounds. Constants are not among the `d`.
+        bounds: The inputs by name: each `(lower, upper)`, an `Integer`, a `Choice`, a frozen SciPy
+            distribution, or a bare value, which is a constant. Or `2 x d` bounds. Constants are
+            not among the `d`.
         seed: The same seed gives the same campaign. By default, 0.
         outputs: The names of the outputs, each a number or a curve. By default, one, `"y"`.
         log_scale: The inputs, by name or index, and the outputs to treat on a log scale.
         noisy: Whether runs at one point differ. If so the noise is learned, and points may repeat.
         level: A limit, or `{output: limit}`. The runs then go to where the output crosses it.
+            If inputs have distributions, they go where they narrow the probability of that.
+        objective: The output to maximise, as `"lift"`, or to minimise, as `"-drag"`.
+        outcome_constraints: What the best setting must meet, as `["drag <= 0.02"]`.
+        tolerances: By name, the standard deviation of the normal error with which an input can be
+            set. The best setting then has the best mean objective of those that are safe 95% of
+            the time.
         strategy: `"default"`; `"paper"`, the published algorithm and model; `"alm"`, `"mice"`,
             `"vigf"` or `"alc"`; or a function of a model and of `r x d` points that cover the
             domain, which returns an acquisition function to maximise.
@@ -70,7 +80,8 @@ class SequentialDesign:
         threshold: The slope, in Y per side of the unit cube, from which the response counts as
             sharp, or `{output: slope}`. By default it is chosen anew at each step.
         delta: The paper's decision threshold, which only `"paper"` uses. By default, 0.75.
-        num_initial: The size of the starting Latin hypercube. By default, `5 d`.
+        num_initial: The size of the starting Latin hypercube. By default, `5 d`, or with an
+            objective `2 d + 4`.
         num_candidates: The size of each step's Latin hypercube of candidates.
         candidates: A pool of points to choose from, in place of the box.
         feasible: Is called with one point, as a simulator is, and says whether it may be run.
@@ -97,6 +108,9 @@ class SequentialDesign:
         log_scale: Sequence[str | int] | None = None,
         noisy: bool | None = None,
         level: float | Mapping[str, float] | None = None,
+        objective: str | None = None,
+        outcome_constraints: Sequence[str] | None = None,
+        tolerances: Mapping[str, float] | None = None,
         strategy: str | MakeCriterion | None = None,
         model: str | None = None,
         threshold: float | Mapping[str, float] | None = None,
@@ -112,6 +126,9 @@ class SequentialDesign:
             "seed": seed,
             "noisy": noisy,
             "level": level,
+            "objective": objective,
+            "outcome_constraints": outcome_constraints,
+            "tolerances": tolerances,
             "strategy": "custom" if callable(strategy) else strategy,
             "model": model,
             "threshold": threshold,
@@ -378,7 +395,7 @@ class SequentialDesign:
                 raise ValueError(f"Expected a positive `{name}`, but got {value}.")
 
         def after_each(run: Run) -> bool:
-            bar.advance(describe_run(self._record, run), self._ledger.campaign.latest_error)
+            bar.advance(describe_run(self._record, run))
             if callback is not None:
                 callback(self, run)
             return not is_done()
@@ -388,6 +405,9 @@ class SequentialDesign:
             X = propose(*parts, 1, driver.received) if driver.rounds else self.ask()
             return tuple(X[0].tolist())
 
+        def how_it_stands() -> str:
+            return standing(self._ledger.campaign, self._emulation)
+
         def is_done() -> bool:
             return has_reached(self._ledger.campaign, self._emulation, target_error)
 
@@ -395,7 +415,7 @@ class SequentialDesign:
             self._ledger.change(lambda record: record.with_results(recovered, exact=True))
         goal, done = 0 if is_done() else budget, len(self._record.finished)
         loop = Loop(self._ledger, ask, driver, goal, executor, workers, timeout)
-        with Progress(max(budget, done), done, progress) as bar:
+        with Progress(max(budget, done), done, progress, how_it_stands) as bar:
             loop.run(after_each)
         for message in cautions.about_levels(self._record, self.level):
             warn(message)
@@ -427,10 +447,27 @@ class SequentialDesign:
         X = self._points(points, "points")
         return self._fit().predict(X)
 
+    def best(self) -> Best:
+        """Give the best setting that has been found for the `objective`.
+
+        With no tolerances and no noise, it is the best run that met the constraints. With noise, it
+        is the run that the emulator thinks best. With tolerances, it need not have been run.
+
+        Returns:
+            Its `inputs`, as `suggest` gives them; its `outputs` by name, each with `mean`, `sd`,
+            `lower` and `upper`; and `prob_feasible`, the chance that it is safe.
+
+        Raises:
+            ValueError: If the campaign has no objective.
+            RuntimeError: If no setting is known to meet the constraints.
+        """
+        return best_setting(self._ledger.campaign, self._emulation)
+
     def estimate_error(self, output: str | None = None) -> float:
         """Estimate the emulator's error, from its own variance, where runs are feasible and work.
 
-        It knows nothing of a cliff that no run has crossed.
+        It is a mean under the inputs' distributions, and knows nothing of a cliff that no run has
+        crossed.
 
         Args:
             output: A name. By default, the worst of the outputs that have a signal.
@@ -459,7 +496,8 @@ class SequentialDesign:
         Returns:
             The `n` probabilities that a run fails.
         """
-        return failures.prob_failure(self._record, self._points(points, "points")).numpy()
+        chances = failures.failure_map(self._record, sharp=self._ledger.campaign.goal is not None)
+        return chances(self._points(points, "points")).numpy()
 
     def _points(self, points: Points, argument: str) -> Tensor:
         return torch.atleast_2d(self._record.space.reader.read(points, argument, CPU).detach())
@@ -509,13 +547,14 @@ class SequentialDesign:
         """Describe the state of the campaign.
 
         Returns:
-            A few lines to print: the inputs, the runs, and each output's range and estimated error.
+            A few lines to print: the inputs, the runs, each output's range and estimated error,
+            and the answer so far to the campaign's question.
         """
         campaign = self._ledger.campaign
         fitted = self._emulation.try_fit(campaign) if campaign.record.informative else None
-        return summarise(
-            campaign.record, self._emulation.errors(campaign) if fitted else {}, self.level
-        )
+        errors = self._emulation.errors(campaign) if fitted else {}
+        lines = answers(campaign, self._emulation, fitted)
+        return "\n".join([summarise(campaign.record, errors, self.level), *lines])
 
     def _one(self, output: str | None) -> str:
         if output is None and len(self.outputs) == 1:

@@ -59,7 +59,8 @@ class Step:
         space, X = self.space, self.space.rows([])
         if self.settings.pool is None and len(self.taken) < self.initial:
             U = latin_hypercube(self.initial, space.dim, self._generator(0))
-            cube = list(dict.fromkeys(map(tuple, space.spread(space.evened(U)).tolist())))
+            points = space.spread(space.evened(U), self.settings.widening)
+            cube = list(dict.fromkeys(map(tuple, points.tolist())))
             used = match(space, [run.asked or run.x for run in self.record.runs], cube).values()
             start = self.domain.allowed([x for i, x in enumerate(cube) if i not in used])
             count = min(self.q, self.initial - len(self.taken), len(start))
@@ -74,15 +75,22 @@ class Step:
             X = torch.cat([X, rest[farthest_first(space.to_unit(rest), taken, count)]])
         return X
 
-    def candidates(self, surrogate: Surrogate, column: int, picks: Tensor) -> Tensor:
-        """For one column of the outputs, less the points that are pending or among the `picks`."""
+    def candidates(
+        self, surrogate: Surrogate, column: int, picks: Tensor, own: Tensor | None = None
+    ) -> Tensor:
+        """For one column of the outputs, less the points that are pending or among the `picks`.
+        A strategy may add some of its `own`."""
         space, X = self.space, self.covering
+        if self.settings.pool is None and own is not None:
+            X = torch.cat([X, self.domain.allowed(own)])
         if self.settings.pool is None and self.rule.between_runs:
             runs = space.to_unit(self.record.inputs("ok"))
             y = surrogate.modelled[:, column]
             runs, y = runs[~y.isnan()], y[~y.isnan()]
             if y[-500:].max() > y[-500:].min():
-                extra = space.from_unit(between_runs(runs, y, len(X) // 2, self.generator))
+                extra = space.from_unit(
+                    between_runs(runs, y, len(self.covering) // 2, self.generator)
+                )
                 X = torch.cat([X, self.domain.allowed(extra)])
         pending = {run.x for run in self.record.pending}
         rows = [x for x in dict.fromkeys(map(tuple, X.tolist())) if x not in pending]

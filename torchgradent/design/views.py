@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchgradent.campaign.goal import Goal
 from torchgradent.campaign.rows import runs_from_rows
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.space.space import Space
+from torchgradent.surrogate.failures import failure_map
 
 
 def space_of(design: SequentialDesign) -> Space:
@@ -38,12 +40,33 @@ def column_names(design: SequentialDesign) -> list[str]:
 
 def feasible_marks(design: SequentialDesign, X: Tensor) -> Tensor | None:
     """Marks those of `... x d` points that may be run. It is `None` if that cannot be known."""
-    if design._emulation.feasible is None:
-        is_lost = design._ledger.campaign.settings.constrained
-        return None if is_lost else torch.ones_like(X[..., 0], dtype=torch.bool)
-    points = map(tuple, X.reshape(-1, X.shape[-1]).tolist())
-    marks = list(map(design._emulation.allowed(space_of(design)), points))
-    return torch.tensor(marks, dtype=torch.bool, device=X.device).view(X.shape[:-1])
+    if design._emulation.feasible is None and design._ledger.campaign.settings.constrained:
+        return None
+    marks = design._emulation.feasible_marks(space_of(design))
+    return marks(X.reshape(-1, X.shape[-1])).view(X.shape[:-1])
+
+
+def failure_map_of(design: SequentialDesign) -> Callable[[Tensor], Tensor]:
+    """`prob_failure`, fitted once, for points that are checked already."""
+    return failure_map(design._record, sharp=goal_of(design) is not None)
+
+
+def goal_of(design: SequentialDesign) -> Goal | None:
+    return design._ledger.campaign.goal
+
+
+def objective_of(design: SequentialDesign) -> str | None:
+    """As it was given."""
+    return design._ledger.campaign.settings.objective
+
+
+def measurements_of(design: SequentialDesign) -> dict[str, Any] | None:
+    """The arguments of the calibration that is stored with it."""
+    return design._ledger.campaign.measurements
+
+
+def keep_measurements(design: SequentialDesign, measurements: dict[str, Any]) -> None:
+    design._ledger.keep_measurements(measurements)
 
 
 def tell_new(design: SequentialDesign, table: Any) -> int:

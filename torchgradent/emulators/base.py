@@ -97,6 +97,11 @@ class Emulator(ABC):
     @abstractmethod
     def _moments(self, X: Tensor, effort: Effort) -> Pair: ...
 
+    def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
+        """With one layer, they are all the same."""
+        mean, variance = (t[:, None] for t in self._moments(X, Effort.FULL))
+        return mean.expand(-1, len(deviates), -1), variance.expand(-1, len(deviates), -1)
+
     @abstractmethod
     def _gradient(self, X: Tensor, exact: bool) -> Pair: ...
 
@@ -120,6 +125,14 @@ class Emulator(ABC):
         """The means and variances of the noise-free outputs at `... x d` points: `... x o` each."""
         rows = self.tile_rows * self.size // max(self.size, len(self.noise))
         return in_tiles(lambda tile: self._moments(tile, effort), X, max(rows, 16))
+
+    def scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
+        """The prediction at `m x d` points as a mixture of `k` Gaussians: `k x m x o` means and
+        variances. Each is that of one imputation, with its hidden nodes so many standard deviations
+        from their means. Those `deviates` have a row for each, a multiple of `mixture_size`."""
+        rows = max(self.tile_rows * self.mixture_size // len(deviates), 16)
+        mean, variance = in_tiles(lambda tile: self._scenarios(tile, deviates), X, rows)
+        return mean.transpose(0, 1), variance.transpose(0, 1)
 
     def predict(self, X: Tensor, effort: Effort = Effort.FULL) -> list[Tensor]:
         """The means, their standard deviations, and the 95% intervals' ends: `... x o` each."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -49,10 +49,20 @@ class SideBySide(Emulator):
         means, variances = zip(*(part._moments(X, effort) for part in self.parts), strict=True)
         return torch.cat(means, -1)[:, self.order], torch.cat(variances, -1)[:, self.order]
 
+    def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
+        means, variances = _scenarios_of(self.parts, X, deviates)
+        return torch.cat(means, -1)[..., self.order], torch.cat(variances, -1)[..., self.order]
+
     def _of_one_output(self, *_: object, **__: object) -> NoReturn:
         raise NotImplementedError("This prediction is of one output: `select` it first.")
 
     _gradient = _correlation = prior_correlation = _of_one_output
+
+
+def _scenarios_of(parts: Sequence[Emulator], X: Tensor, deviates: Tensor) -> Iterator[Any]:
+    """The means, then the variances. The parts are independent, so each has other deviates."""
+    found = (part._scenarios(X, deviates.roll(-2 * i, 1)) for i, part in enumerate(parts))
+    return zip(*found, strict=True)
 
 
 def summed(parts: Sequence[Emulator]) -> Emulator:
@@ -83,6 +93,10 @@ class Sum(Emulator):
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         means, variances = zip(*(part._moments(X, effort) for part in self.parts), strict=True)
+        return _total(means), _total(variances)
+
+    def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
+        means, variances = _scenarios_of(self.parts, X, deviates)
         return _total(means), _total(variances)
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:

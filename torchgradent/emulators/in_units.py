@@ -69,6 +69,11 @@ class InUnits(Emulator):
         gaussian = self.units.to_gaussian(features, *self.inner._moments(features, effort))
         return moments_from_gaussian(*gaussian, self.log)
 
+    def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
+        features = self._features(X)
+        moments = self.inner._scenarios(features, deviates)
+        return moments_from_gaussian(*self.units.to_gaussian(features[:, None], *moments), self.log)
+
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
         fields, features = self.units.fields, self._features(X)
         mean, covariance = self.inner._gradient(features, exact)

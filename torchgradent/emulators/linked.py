@@ -16,7 +16,7 @@ from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.expectations import hermite_remainder
 from torchgradent.maths.kernels import exponents
 from torchgradent.maths.moments import Moments, Slopes, combine, mix, outer
-from torchgradent.maths.saturation import activated_moments
+from torchgradent.maths.saturation import activate, activated_moments
 
 # A series for the variance is accepted once its remainder is this small a part of it.
 TOLERANCE = 1e-3
@@ -162,6 +162,20 @@ class LinkedEmulator(Emulator):
         gain = self.gain.T[:, None]
         mean, variance = mix((gain * means)[..., None], (gain**2 * variances)[..., None, None])
         return self.centre + mean[..., 0], variance[..., 0, 0] + self.unresolved
+
+    def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
+        (mean, variance, _), s = self.hidden(X), self.mixture_size
+        W = mean + deviates[:, : self._p].unflatten(0, (-1, s))[..., None] * variance.sqrt()
+        inputs = (W if self.switch is None else activate(W, self.switch)).permute(1, 3, 0, 2)
+        if self.last.Z.shape[-1] > self._p:
+            inputs = torch.cat([inputs, X[:, None].expand(*inputs.shape[:-1], -1)], -1)
+        means, variances, _ = self.last.moments(inputs.flatten(1, 2))
+        gain = self.gain[..., None]
+        mean, variance = (
+            t.unflatten(2, (len(X), -1)).permute(2, 3, 1, 0).flatten(1, 2)
+            for t in (gain * means, gain**2 * variances)
+        )
+        return self.centre + mean, variance + self.unresolved
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
         mean, v, slopes = self._inputs(X, self.hidden(X, gradient=True))

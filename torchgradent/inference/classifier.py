@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,35 +14,41 @@ from torchgradent.maths.kernels import correlation, exponents
 # The kernels that are averaged over: their lengthscales in the unit square, and their amplitudes.
 # A small amplitude explains failures that come at random; a large one, a sharp edge.
 LENGTHSCALES, AMPLITUDES = (0.15, 0.3, 0.6, 1.2, 2.4), (0.3, 3.0, 30.0)
+SHARP_AMPLITUDES = (300.0, 3000.0, 30000.0)
 SWEEPS = 40
 MAX_POINTS = 400
 
 
-def class_probability(inside: Tensor, outside: Tensor, U: Tensor) -> Tensor:
-    """That each of `m x d` unit-cube points is of the class of `inside`, not of `outside`."""
+def classifier(inside: Tensor, outside: Tensor, sharp: bool = False) -> Callable[[Tensor], Tensor]:
+    """The probability that each of `m x d` unit-cube points is of the class of `inside`, and not of
+    `outside`. If it is `sharp`, it can resolve an edge that runs have closed in on."""
     if len(inside) == 0 or len(outside) == 0:
-        return U.new_full((len(U),), float(len(inside) > 0))
+        return lambda U: U.new_full((len(U),), float(len(inside) > 0))
     X, sign = _thinned(inside, outside)
-    grid = torch.cartesian_prod(*(U.new_tensor(v) for v in (LENGTHSCALES, AMPLITUDES)))
-    length, amplitude = grid.T[..., None, None]
-    length = length * math.sqrt(U.shape[1] / 2)
+    amplitudes = AMPLITUDES + SHARP_AMPLITUDES * sharp
+    grid = torch.cartesian_prod(*(X.new_tensor(v) for v in (LENGTHSCALES, amplitudes)))
 
     def kernel(A: Tensor) -> Tensor:
+        length, amplitude = grid.T[..., None, None]
+        length = length * math.sqrt(X.shape[1] / 2)
         k = correlation(exponents(A / length, X / length), torch.ones_like(grid[:, 0]))
         return amplitude.square() * k + 1
 
     precision, shift, fit = propagate(kernel(X), sign)
+    if sharp:  # It is asked at many points, so only the best kernels are kept.
+        grid, precision, shift, fit = (
+            t[fit.topk(4).indices] for t in (grid, precision, shift, fit)
+        )
     cholesky, scale = _factor(kernel(X), precision), precision.sqrt()[..., None]
     weights = scale * torch.cholesky_solve(shift[..., None] / scale, cholesky)
-    chances = []
-    for tile in U.split(1024):
-        k = kernel(tile)
-        explained = (
-            torch.linalg.solve_triangular(cholesky, scale * k.mT, upper=False).square().sum(1)
-        )
-        variance = amplitude[..., 0].square() + 1 - explained
-        chances.append(fit.softmax(0) @ ndtr((k @ weights)[..., 0] / (1 + variance).sqrt()))
-    return torch.cat(chances).clamp(0.0, 1.0)
+
+    def chances(U: Tensor) -> Tensor:
+        k = kernel(U)
+        white = torch.linalg.solve_triangular(cholesky, scale * k.mT, upper=False)
+        variance = (grid[:, 1:].square() + 1 - white.square().sum(1)).clamp(min=0.0)
+        return fit.softmax(0) @ ndtr((k @ weights)[..., 0] / (1 + variance).sqrt())
+
+    return lambda U: torch.cat([*map(chances, U.split(1024))]).clamp(0.0, 1.0)
 
 
 def propagate(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import qmc
 from torch import Generator, Tensor
 
 
@@ -15,6 +16,12 @@ def uniform(like: Tensor, generator: Generator, *shape: int) -> Tensor:
 
 def normal(like: Tensor, generator: Generator, *shape: int) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def sobol(count: int, d: int, generator: Generator) -> Tensor:
+    """A scrambled Sobol sequence on the CPU, clear of 0 and 1. `count` is a power of two."""
+    points = qmc.Sobol(d, rng=stream(new_seed(generator))).random(count)
+    return torch.from_numpy(points) + 2.0**-31
 
 
 def gumbel(like: Tensor, generator: Generator, *shape: int) -> Tensor:

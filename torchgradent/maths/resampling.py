@@ -11,3 +11,20 @@ def systematic(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
     total = weights.cumsum(0)
     marks = (torch.arange(count, dtype=total.dtype, device=total.device) + 0.5) / count
     return torch.searchsorted(total[:-1], marks * total[-1]).unique(return_counts=True)
+
+
+def effective_size(weights: Tensor) -> float:
+    """How many equally weighted points these are worth."""
+    return float(weights.sum().square() / weights.square().sum())
+
+
+def tempering_power(log_weights: Tensor, size: float) -> float:
+    """The highest power, up to 1, at which the weights keep this effective size."""
+    if effective_size(log_weights.softmax(0)) >= size:
+        return 1.0
+    low, high = -100.0, 0.0  # Its logarithm, to base 2.
+    for _ in range(16):
+        middle = (low + high) / 2
+        is_enough = effective_size((2**middle * log_weights).softmax(0)) >= size
+        low, high = (middle, high) if is_enough else (low, middle)
+    return 2**low

@@ -21,9 +21,9 @@ except ImportError as error:
     ) from error
 
 from torchgradent import analysis
-from torchgradent.analysis.estimates import Sensitivity
 from torchgradent.analysis.grid import At, Inputs, Shown, shown_outputs
 from torchgradent.plots.slices import Slice, literal, panels
+from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.posteriors.leave_one_out import Z_95
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torchgradent.analysis.estimates import Sensitivity
 from torchgradent.analysis.grid import Shown
 from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.report.charts import Chart, Scale
 from torchgradent.report.markup import Markup, tag

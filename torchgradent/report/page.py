@@ -9,11 +9,11 @@ from importlib.resources import files
 from typing import Any
 
 from torchgradent import analysis
-from torchgradent.analysis.estimates import Sensitivity
 from torchgradent.analysis.grid import Shown, shown_outputs
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.design.views import space_of
-from torchgradent.report import maps, outputs, record
+from torchgradent.posteriors.estimates import Sensitivity
+from torchgradent.report import goals, maps, outputs, record
 from torchgradent.report.markup import Markup, table, tag
 from torchgradent.report.verdict import verdict
 from torchgradent.running.progress import percent
@@ -59,6 +59,8 @@ class _Report:
         design, (ok, failed, pending) = self.design, map(self.counts.__getitem__, STATUSES)
         tally = f"{ok:,} successful runs, {failed:,} failed, {pending:,} pending"
         yield tag("header", tag("h1", title), tag("p", tally, class_="quiet"))
+        if self.errors and len(self.present) == len(design.outputs):
+            yield from goals.sections(design)
         yield tag("section", self._answer(), class_="answer")
         yield from self._outputs()
         yield tag("section", tag("h2", "Where the simulator failed"), record.failures(design))
@@ -79,10 +81,11 @@ class _Report:
             "h2", f"The emulator's error is about {percent(self.errors[worst][n])} of the range"
         )
         which = f" for {worst}, the hardest output" if len(design.outputs) > 1 else f" of {worst}"
+        where = "the inputs' distributions" if space_of(design).distributions else "the box"
         yield tag("p", tag("b", "Are more runs worth it? "), verdict(self.errors[worst], d))
         yield tag(
             "p",
-            f"That is the root mean square error over the box{which}, as the emulator itself "
+            f"That is the root mean square error over {where}{which}, as the emulator itself "
             "estimates it. It is usually right to a factor of two, is far larger at a cliff than "
             "away from one, and cannot allow for a cliff that no run has crossed.",
             class_="quiet",
@@ -147,6 +150,8 @@ class _Report:
     def _level(self, shown: Shown) -> Markup | None:
         level = self.design.level.get(shown.name)
         if level is None or len(self.present) < len(self.design.outputs):
+            return None
+        if space_of(self.design).distributions:  # It has a section of its own.
             return None
         try:
             above = analysis.exceedance(self.design, level, output=shown.label)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable
 from typing import Self
 
 from tqdm.auto import tqdm
@@ -12,7 +13,8 @@ from torchgradent._warn import is_watched
 
 
 class Progress:
-    def __init__(self, total: int, done: int, shown: bool) -> None:
+    def __init__(self, total: int, done: int, shown: bool, standing: Callable[[], str]) -> None:
+        self._how_it_stands, self._latest, self._due = standing, "", 0.0
         live = is_watched()
         self._total, self._done, self._lines = total, done, shown and not live
         self._bar = tqdm(total=total, initial=done, unit="run") if shown and live else None
@@ -24,14 +26,23 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def advance(self, news: str, error: float | None) -> None:
+    def _standing(self) -> str:
+        """It may be dear to work out, so it takes no more than a fifth of the time."""
+        if (start := time.monotonic()) >= self._due:
+            self._latest = self._how_it_stands()
+            cost = time.monotonic() - start
+            self._due = start + 5 * cost if cost > 0.1 else 0.0
+        return self._latest
+
+    def advance(self, news: str) -> None:
+        """With the `news` of one run."""
         self._done += 1
-        accuracy = "" if error is None else f"error about {percent(error)}"
         if self._bar is not None:
-            self._bar.set_postfix_str(accuracy, refresh=False)
+            self._bar.set_postfix_str(self._standing(), refresh=False)
             self._bar.update()
         elif self._lines:
-            count = f"{self._done}/{self._total}{accuracy and f' ({accuracy})'}"
+            standing = self._standing()
+            count = f"{self._done}/{self._total}{standing and f' ({standing})'}"
             line = f"{time.strftime('%H:%M:%S')} run {count}: {news}"
             print(" ".join(line.split())[:240], file=sys.stderr, flush=True)
 

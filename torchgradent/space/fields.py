@@ -17,18 +17,25 @@ from typing import Any
 
 from torchgradent._limits import MAX_LEVELS, MAX_RUNS
 from torchgradent._values import Level, Spelt, as_number, in_single_precision, plain
+from torchgradent.space.distributions import Distribution
 
 
 @dataclass(frozen=True)
 class Real:
-    """Any number from `lower` to `upper`. Users write it as a pair."""
+    """Any number from `lower` to `upper`. Users write it as a pair, or as a distribution."""
 
     lower: float
     upper: float
     log: bool = False
+    distribution: Distribution | None = None
 
     def __str__(self) -> str:
-        return f"in [{self.lower:.12g}, {self.upper:.12g}]{' (log)' if self.log else ''}"
+        values = f"~ {self.distribution}" if self.distribution else f"in {self._range}"
+        return f"{values} (log)" if self.log else values
+
+    @property
+    def _range(self) -> str:
+        return f"[{self.lower:.12g}, {self.upper:.12g}]"
 
     def code(self, value: Any) -> float:
         return as_number(value)
@@ -48,8 +55,9 @@ class Real:
 class Count(Real):
     """An `Integer` as a campaign holds it, with its scale."""
 
-    def __str__(self) -> str:
-        return f"in {self.lower:.0f}..{self.upper:.0f}{' (log)' if self.log else ''}"
+    @property
+    def _range(self) -> str:
+        return f"{self.lower:.0f}..{self.upper:.0f}"
 
     def value(self, code: float) -> Level:
         return round(code)
@@ -113,6 +121,7 @@ class Choice:
 
     levels: tuple[Level, ...]
     log = False
+    distribution = None
 
     def __init__(self, levels: Iterable[Level]) -> None:
         if isinstance(levels, str | bytes | Set) or not isinstance(levels, Iterable):
@@ -211,8 +220,15 @@ class Constant:
 Field = Real | Choice
 
 
+def uncertain(distribution: Distribution, log: bool = False) -> Real:
+    """The input that has this distribution."""
+    return (Count if distribution.is_discrete else Real)(*distribution.box, log, distribution)
+
+
 def as_given(field: Field | Constant) -> Any:
     """An input as a user writes it, but for its scale."""
+    if isinstance(field, Real) and field.distribution:
+        return field.distribution.frozen
     if isinstance(field, Count):
         return Integer(int(field.lower), int(field.upper))
     if isinstance(field, Real):

@@ -78,8 +78,8 @@ class PointReader:
                 if value is not ABSENT and not constant.agrees(value):
                     _refuse(name, constant.expected(), value, row, argument)
         codes = [list(map(field.code, columns[name])) for name, field in self.fields.items()]
-        X = torch.tensor(codes, dtype=torch.float64, device="cpu").T.contiguous()
-        for (name, field), column in zip(self.fields.items(), X.T, strict=True):
+        X = torch.tensor(codes, dtype=torch.float64, device="cpu").t().contiguous()
+        for (name, field), column in zip(self.fields.items(), X.t(), strict=True):
             if (bad := _first_refused(field, column)) is not None:
                 _refuse(name, field.expected(), columns[name][bad], bad, argument)
         return X

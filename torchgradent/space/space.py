@@ -18,7 +18,17 @@ from torchgradent._limits import MAX_LEVELS
 from torchgradent._values import Level, Spelt, plain
 from torchgradent._warn import warn
 from torchgradent.maths.random import stream
-from torchgradent.space.fields import Choice, Constant, Count, Field, Integer, Real, is_level
+from torchgradent.space.distributions import Distribution, is_distribution
+from torchgradent.space.fields import (
+    Choice,
+    Constant,
+    Count,
+    Field,
+    Integer,
+    Real,
+    is_level,
+    uncertain,
+)
 from torchgradent.space.points import PointReader
 from torchgradent.space.units import feature_counts, from_features, to_features
 
@@ -96,6 +106,11 @@ class Space:
     @property
     def fields(self) -> tuple[Field, ...]:
         return tuple(self.reader.fields.values())
+
+    @property
+    def distributions(self) -> dict[str, Distribution]:
+        """Of the inputs that have one."""
+        return {name: f.distribution for name, f in self.reader.fields.items() if f.distribution}
 
     @property
     def spellings(self) -> dict[str, list[str]]:
@@ -181,9 +196,33 @@ class Space:
         counts = X.new_tensor([isinstance(field, Count) for field in self.fields]).bool()
         return X.round().where(counts, X).clamp(*self.bounds.to(U))
 
-    def spread(self, U: Tensor) -> Tensor:
-        """Points from `... x d` uniform numbers. Each level or count gets an equal share."""
-        return torch.stack(list(map(_spread, self.fields, U.unbind(-1))), -1)
+    def spread(self, U: Tensor, widening: float = 1.0) -> Tensor:
+        """Points in the box, from `... x d` uniform numbers. Each level or count gets an equal
+        share. A continuous distribution is followed, but wider by a factor."""
+
+        def column(field: Field, u: Tensor) -> Tensor:
+            if not field.distribution or isinstance(field, Count):
+                return _spread(field, u)
+            values = field.distribution.widened(u.numpy(), widening, field.log)
+            return torch.from_numpy(values).clamp(field.lower, field.upper)
+
+        return torch.stack(list(map(column, self.fields, U.unbind(-1))), -1)
+
+    def quantiles(self, U: Tensor) -> Tensor:
+        """Points that have the inputs' own distributions, from `... x d` uniform numbers. An input
+        that has none is uniform."""
+
+        def column(field: Field, u: Tensor) -> Tensor:
+            if not field.distribution:
+                return _spread(field, u)
+            x = torch.from_numpy(field.distribution.frozen.ppf(u.clamp(1e-15, 1 - 1e-15).numpy()))
+            return x.clamp(min=field.lower / 1e3) if field.log else x
+
+        return torch.stack(list(map(column, self.fields, U.unbind(-1))), -1)
+
+    def fractions(self, X: Tensor) -> Tensor:
+        """The uniform numbers whose `quantiles` are these `... x d` points."""
+        return torch.stack(list(map(_fraction, self.fields, X.unbind(-1))), -1)
 
     def evened(self, U: Tensor) -> Tensor:
         """An `n x d` Latin hypercube, centred in its cells along inputs with few values."""
@@ -223,6 +262,18 @@ def _spread(field: Field, u: Tensor) -> Tensor:
     return ((x + margin).floor() if margin else x).clamp(field.lower, field.upper)
 
 
+def _fraction(field: Field, x: Tensor) -> Tensor:
+    if isinstance(field, Choice):
+        codes = x.new_tensor(field.ordered_codes)
+        return ((x[..., None] == codes).double().argmax(-1) + 0.5).double() / len(codes)
+    margin = 0.5 if isinstance(field, Count) else 0.0
+    if field.distribution:
+        ends = (field.distribution.frozen.cdf(x.numpy() + side) for side in (-margin, margin))
+        return torch.from_numpy(sum(ends) / 2)
+    low, high = x.new_tensor([field.lower - margin, field.upper + margin])
+    return (x / low).log() / (high / low).log() if field.log else (x - low) / (high - low)
+
+
 def _parse_input(name: Any, spec: Any) -> Field | Constant:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"Expected each input's name to be some text, but got {name!r}.")
@@ -230,6 +281,8 @@ def _parse_input(name: Any, spec: Any) -> Field | Constant:
         return spec
     if isinstance(spec, Integer):
         return Count(float(spec.lower), float(spec.upper))
+    if is_distribution(spec):
+        return uncertain(Distribution.of(spec, name))
     if is_level(value := plain(spec)):
         return Constant(value)
     try:
@@ -238,7 +291,7 @@ def _parse_input(name: Any, spec: Any) -> Field | Constant:
     except (TypeError, ValueError):
         raise ValueError(
             f"Expected the input {name!r} to be (lower, upper), tg.Integer(lower, upper), "
-            f"tg.Choice([...]) or a constant, but got {spec!r:.80}."
+            f"tg.Choice([...]), a frozen SciPy distribution or a constant, but got {spec!r:.80}."
         ) from None
     check_finite(as_float64(limits, name), f"bounds[{name!r}]")
     if not lower < upper:
@@ -257,5 +310,5 @@ def _may_be_pairs(bounds: Any, box: Tensor) -> bool:
 
 
 def box_sample(space: Space, count: int) -> Tensor:
-    """Points that cover the box, in the user's units, the same each time."""
-    return space.spread(torch.from_numpy(qmc.Sobol(space.dim, rng=stream(0)).random(count)))
+    """Points that have the inputs' distributions, in the user's units, the same each time."""
+    return space.quantiles(torch.from_numpy(qmc.Sobol(space.dim, rng=stream(0)).random(count)))

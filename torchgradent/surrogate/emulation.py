@@ -19,7 +19,8 @@ from torchgradent.emulators.base import Effort
 from torchgradent.maths.distances import spread_indices
 from torchgradent.running.calls import Call, takes_names
 from torchgradent.space.space import Point, Space, box_sample
-from torchgradent.surrogate.failures import prob_failure
+from torchgradent.surrogate.failures import failure_map
+from torchgradent.surrogate.probability import Event, Marker
 from torchgradent.surrogate.surrogate import Surrogate, TooLarge, fit_surrogate
 
 Allowed = Callable[[Point], bool]
@@ -28,6 +29,23 @@ NO_FEASIBLE = (
 )
 # So many points stand for the box.
 SAMPLE = 2048
+
+
+def marker(allowed: Allowed | None) -> Marker:
+    def marks(X: Tensor) -> Tensor:
+        found = [True] * len(X) if allowed is None else [allowed(tuple(x)) for x in X.tolist()]
+        return torch.tensor(found, dtype=torch.bool, device=X.device)
+
+    return marks
+
+
+def event_of(surrogate: Surrogate, column: int, level: float, feasible: Marker) -> Event:
+    """That a column of the outputs is above a level, which is on its Gaussian scale."""
+    emulator, chances = (
+        surrogate.emulator.select([column]).gaussian(),
+        failure_map(surrogate.record),
+    )
+    return Event(emulator, level, 1.0, feasible, lambda X: chances(X) > 0.5)
 
 
 @dataclass
@@ -46,12 +64,16 @@ class Emulation:
     _errors: tuple[tuple[Run, ...], dict[str, float]] | None = None
     _said: frozenset[str] = frozenset()
 
-    def allowed(self, space: Space) -> Allowed:
-        """Whether a point is feasible."""
+    def allowed(self, space: Space) -> Allowed | None:
+        """Whether a point is feasible, unless they all are."""
         if (feasible := self.feasible) is None:
-            return lambda _: True
+            return None
         by_name = takes_names(feasible, list(dict(space.inputs)), "feasible")
         return lambda x: bool(Call(feasible, space.named(x) if by_name else x)())
+
+    def feasible_marks(self, space: Space) -> Marker:
+        """The same, of `m x d` points."""
+        return marker(self.allowed(space))
 
     def fit(self, campaign: Campaign) -> Surrogate:
         if not campaign.record.successes:
@@ -65,6 +87,8 @@ class Emulation:
                 if message not in self._said:
                     self._said |= {message}
                     warn(message)
+        elif self.fitted.record is not campaign.record:  # It may have more failures.
+            self.fitted = self.fitted.of(campaign.record)
         return self.fitted
 
     def try_fit(self, campaign: Campaign) -> Surrogate | None:
@@ -84,7 +108,7 @@ class Emulation:
             if campaign.settings.constrained and self.feasible is None:
                 warn(f"The error is estimated over the whole box, because {NO_FEASIBLE}")
             X, errors = self.domain_sample(campaign, SAMPLE), {}
-            works = prob_failure(record, X) <= 0.5
+            works = failure_map(record)(X) <= 0.5
             predictions = self.fit(campaign).predict(X[works] if works.any() else X, Effort.ROUGH)
             for name, prediction in predictions.items():
                 values = np.append(record.table([name]).numpy(), prediction.mean)
@@ -99,7 +123,7 @@ class Emulation:
         for size in (count, 8 * count, 64 * count):  # More, if little of it is feasible.
             X = box_sample(space, size) if pool is None else space.rows(pool)
             X = X[spread_indices(len(X), size, X.device)]
-            kept = X[list(map(self.allowed(space), map(tuple, X.tolist())))]
+            kept = X[self.feasible_marks(space)(X)]
             if len(kept) >= count / 8 or len(X) < size:
                 break
         return kept if len(kept) else campaign.record.inputs("ok")

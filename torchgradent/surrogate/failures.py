@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import takewhile
 
 from torch import Tensor
 
 from torchgradent.campaign.record import Record
-from torchgradent.inference.classifier import class_probability
+from torchgradent.inference.classifier import classifier
 from torchgradent.maths.distances import distance_to
 
 # This many failures before the first success are the fault of the simulator, not of the inputs.
@@ -24,11 +25,12 @@ def _telling_failures(record: Record) -> Tensor:
     return record.space.to_unit(record.space.rows(points))
 
 
-def prob_failure(record: Record, X: Tensor) -> Tensor:
-    """At `... x d` points in the user's units. It is 0 while no run has failed."""
-    space, failures = record.space, _telling_failures(record)
-    U = space.to_unit(X).flatten(0, -2)
-    return class_probability(failures, space.to_unit(record.inputs("ok")), U).view(X.shape[:-1])
+def failure_map(record: Record, sharp: bool = False) -> Callable[[Tensor], Tensor]:
+    """The probability at `... x d` points in the user's units. It is 0 while no run has failed.
+    An optimum may lie at the very edge, so the search for one needs a `sharp` map."""
+    space = record.space
+    chances = classifier(_telling_failures(record), space.to_unit(record.inputs("ok")), sharp)
+    return lambda X: chances(space.to_unit(X).flatten(0, -2)).view(X.shape[:-1])
 
 
 def safety(record: Record, U: Tensor) -> Tensor:

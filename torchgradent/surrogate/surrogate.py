@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +15,7 @@ from torchgradent._internals import shallow_copy
 from torchgradent._limits import MAX_SIZE
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.record import Record
-from torchgradent.emulators.base import Effort
+from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.maths.random import derived_seed
 from torchgradent.models import stationary
 from torchgradent.models.base import whole_emulator
@@ -51,6 +52,12 @@ class Surrogate:
     def device(self) -> torch.device:
         return self.units.log.device
 
+    def of(self, record: Record) -> Surrogate:
+        """For a record with the same successful runs. What has been worked out is kept."""
+        same = copy.copy(self)
+        object.__setattr__(same, "record", record)
+        return same
+
     @cached_property
     def columns(self) -> dict[str, range]:
         """Where each output is among the model's."""
@@ -77,6 +84,11 @@ class Surrogate:
             return self.model
         return ModelInUnits(self.model, self.record.space.reader, self.units)
 
+    @property
+    def emulator(self) -> Emulator:
+        """Of every output, in the user's units."""
+        return whole_emulator(self.in_user_units)
+
     def on_features(self, log: bool) -> Model:
         """The model of the features, and of the outputs: in the user's units if they are to keep
         their `log` scales, and otherwise on the scales on which they are Gaussian."""
@@ -85,8 +97,7 @@ class Surrogate:
 
     @torch.no_grad()
     def predict(self, X: Tensor, effort: Effort = Effort.FULL) -> dict[str, Prediction]:
-        emulator = whole_emulator(self.in_user_units)
-        emulator = emulator.thinned() if effort is Effort.ROUGH else emulator
+        emulator = self.emulator.thinned() if effort is Effort.ROUGH else self.emulator
         fields = [field.cpu() for field in emulator.predict(X.to(self.device), effort)]
         return {
             name: Prediction(

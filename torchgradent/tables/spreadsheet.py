@@ -107,6 +107,12 @@ def read_table(
     return table
 
 
+def names_in(path: Path, names: Sequence[str], required: Sequence[str]) -> list[str]:
+    """Those of the `names` that the table has, whose header is known by the `required` ones."""
+    header = _find_header(layouts(path), [], required)
+    return [name for name in names if _columns(header, name)]
+
+
 def _runs(
     header: Header, columns: Mapping[str, list[int]], inputs: Mapping[str, Field | Constant]
 ) -> Iterator[tuple[int, list[str]]]:
@@ -142,7 +148,7 @@ def _runs(
                 f"Row {number}, column {width + 1}: the row has more cells than the header's "
                 f"{width}. Quote any cell that holds {delimiter!r}, or name the column."
             )
-        last_input = max(own[0] for name, own in columns.items() if name in inputs)
+        last_input = max((own[0] for name, own in columns.items() if name in inputs), default=-1)
         if aligned and len(row) < width and len(row) != last_input + 1:
             raise ValueError(
                 f"Row {number}: it has {len(row)} cells under a header of {width}, and with "

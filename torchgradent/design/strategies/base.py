@@ -29,17 +29,28 @@ class Strategy(ABC):
     candidates = CandidateRule()
     threshold: float | None = None
 
+    @abstractmethod
     def choose(self, step: Step, surrogate: Surrogate) -> Tensor:
-        """`q x d` points, in the user's units. Each serves one column of the outputs."""
+        """`q x d` points, in the user's units."""
+
+
+class ByOutput(Strategy):
+    """Each pick serves one column of the outputs."""
+
+    def choose(self, step: Step, surrogate: Surrogate) -> Tensor:
         columns, picks = [0] * step.q, step.space.rows([])
         if surrogate.model.num_outputs > 1:
             odds = self.odds(step, surrogate)
             columns = odds.multinomial(step.q, replacement=True, generator=step.generator).tolist()
         for column, count in Counter(columns).items():
-            X = step.candidates(surrogate, column, picks)
+            X = self.choices(step, surrogate, column, picks)
             rows = self.pick(step, surrogate, column, X, step.pending(picks), count)
             picks = torch.cat([picks, X[rows]])
         return picks
+
+    def choices(self, step: Step, surrogate: Surrogate, column: int, picks: Tensor) -> Tensor:
+        """The candidates for one column, after these `picks`."""
+        return step.candidates(surrogate, column, picks)
 
     def odds(self, step: Step, surrogate: Surrogate) -> Tensor:
         """Of each column's being served: its output's uncertainty, over its range."""

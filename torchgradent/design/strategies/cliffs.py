@@ -11,11 +11,11 @@ from torchgradent.acquisition.gradent import GradEnt
 from torchgradent.acquisition.threshold import estimate_threshold
 from torchgradent.design.candidates import CandidateRule
 from torchgradent.design.step import Step
-from torchgradent.design.strategies.base import Strategy, from_front
+from torchgradent.design.strategies.base import ByOutput, from_front
 from torchgradent.surrogate.surrogate import Surrogate
 
 
-class SeekCliffs(Strategy):
+class SeekCliffs(ByOutput):
     """GradEnt, under a threshold that is drawn anew at each step."""
 
     candidates = CandidateRule(least=400, tries=1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgradent.acquisition.rivals import ALC, MICE, VIGF
 from torchgradent.design.step import Step
-from torchgradent.design.strategies.base import Strategy
+from torchgradent.design.strategies.base import ByOutput
 from torchgradent.maths.distances import distance_to
 from torchgradent.surrogate.surrogate import Surrogate
 
@@ -27,7 +27,7 @@ RIVALS: dict[str, MakeCriterion] = {
 MAX_REFERENCE = 1000
 
 
-class Rival(Strategy):
+class Rival(ByOutput):
     """A criterion of one column of the outputs, on the model's features."""
 
     def __init__(self, make: MakeCriterion) -> None:

@@ -11,13 +11,13 @@ from torchgradent.acquisition.level import LevelEnt
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.record import Record
 from torchgradent.design.step import Step
-from torchgradent.design.strategies.base import Strategy, from_front, moments_over_domain
+from torchgradent.design.strategies.base import ByOutput, from_front, moments_over_domain
 from torchgradent.design.strategies.cliffs import SeekCliffs
 from torchgradent.space.units import gaussian_level
 from torchgradent.surrogate.surrogate import Surrogate
 
 
-class FindLevels(Strategy):
+class FindLevels(ByOutput):
     """The entropy of which side of its level an output is on."""
 
     candidates = SeekCliffs.candidates

@@ -1,0 +1,139 @@
+"""`analysis.calibrate`, against posteriors that are known in closed form or on a grid."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+import torchgradent as tg
+from torchgradent.emulators.base import Effort
+from torchgradent.analysis.likelihood import Likelihood
+from torchgradent.analysis.observations import Observations
+
+calibrate = tg.analysis.calibrate
+ROWS = [{"x": 0.2, "y": 0.75}, {"x": 0.9, "y": 1.3}, {"x": 0.9, "y": 1.2}]
+
+
+def emulated(function, inputs, n=25, **options):
+    return tg.SequentialDesign(inputs, num_initial=n, **options).run(function, n, progress=False)
+
+
+@pytest.fixture(scope="module")
+def line():
+    inputs = {"offset": stats.norm(0.3, 0.1), "x": (0, 1), "slope": (0, 2), "g": 9.81}
+    return emulated(lambda offset, x, slope, g: offset + slope * x, inputs)
+
+
+def test_a_linear_model_has_its_conjugate_posterior(line):
+    fit = calibrate(line, pd.DataFrame(ROWS), sd={"y": [0.1, 0.1, 0.05]})
+    A, y = np.array([[1, 0.2], [1, 0.9], [1, 0.9]]), np.array([0.75, 1.3, 1.2])
+    weights = np.array([100, 100, 400])
+    covariance = np.linalg.inv(A.T * weights @ A + np.diag([100, 0]))
+    mean, sd = covariance @ (A.T * weights @ y + [30, 0]), np.diag(covariance) ** 0.5
+    draws = np.stack([fit.samples["offset"], fit.samples["slope"]])
+    assert (abs(draws.mean(1) - mean) < 0.15 * sd).all()
+    assert np.cov(draws) == pytest.approx(covariance, rel=0.2)
+    slope = fit.inputs["slope"]
+    assert [slope.lower, slope.upper] == pytest.approx(
+        mean[1] + sd[1] * np.r_[-1.96, 1.96], abs=0.03
+    )
+    assert line.predict(fit.samples | {"x": 0.9})["y"].mean.shape == (1024,)
+
+
+def test_a_seed_repeats_it_and_a_prior_can_be_given(line):
+    first, second, other = (calibrate(line, ROWS, 0.1, seed=s).samples["slope"] for s in (1, 1, 2))
+    assert (first == second).all() and (first != other).any()
+    narrow = calibrate(line, ROWS, 0.1, distributions={"slope": stats.norm(0.9, 0.002)})
+    assert narrow.inputs["slope"].mean == pytest.approx(0.9, abs=0.002)
+
+
+def test_separate_peaks_get_their_shares():
+    design = emulated(lambda t: (t[0] - 0.2).item() ** 2, {"t": stats.norm()}, 20)
+    draws = calibrate(design, [{"y": 1.0}], 0.02).samples["t"]
+    odds = stats.norm.pdf([1.2, -0.8])
+    assert np.mean(draws > 0) == pytest.approx(odds[0] / odds.sum(), abs=0.06)
+    assert abs(abs(draws - 0.2) - 1).max() < 0.06
+
+
+def test_a_curve_with_a_gap_a_count_and_a_choice():
+    places = np.linspace(0, 1, 12)
+
+    def simulator(front, n, kind):
+        return np.tanh(4 * (places - front)) + 0.2 * n + places * (kind == "b")
+
+    inputs = {"front": (0.2, 0.8), "n": tg.Integer(1, 4), "kind": tg.Choice(["a", "b"])}
+    design, curve = emulated(simulator, inputs, 40), simulator(0.45, 3, "b")
+    curve[2] = np.nan
+    fit = calibrate(design, {"y": curve}, 0.02)
+    assert fit.inputs["front"].lower < 0.45 < fit.inputs["front"].upper < 0.5
+    assert np.median(fit.samples["n"]) == 3 and fit.inputs["kind"]["b"] > 0.95
+    assert design.predict(fit.samples)["y"].mean.shape == (1024, 12)
+    one = calibrate(design, [{"n": 3, "kind": "b", "y[5]": curve[5]}], {"y": 0.02})
+    assert one.inputs["front"].mean == pytest.approx(0.45, abs=0.02)
+
+
+def test_repeats_do_not_average_away_the_emulators_error():
+    design = emulated(lambda t: np.sin(5 * t[0].item()) + 6 * t[0].item(), {"t": (0, 1)}, 4)
+    few, many = (calibrate(design, [{"y": 2.4}] * n, 1e-3).inputs["t"] for n in (1, 50))
+    assert many.upper - many.lower == pytest.approx(few.upper - few.lower, rel=0.3)
+    assert few.upper - few.lower > 0.02
+
+
+def test_the_likelihood_is_the_dense_gaussian(model):
+    emulator = model._emulator().thinned()
+    X = torch.tensor([[[0.1, 0.33], [0.15, 0.33], [0.6, 0.4]]], dtype=torch.float64)
+    Y, sd = X.new_tensor([[0.2], [0.4], [-0.3]]), X.new_full((3, 1), 0.01)
+    seen = Observations((), X[0, :, :0], [0], Y, sd)
+    found, _ = Likelihood(emulator, seen, X.new_ones(1, 1), X, torch.arange(3))(X)
+    mean, variance = (t.detach().numpy() for t in emulator.value(X[0], Effort.ROUGH))
+    covariance = (
+        emulator.correlation(X[0], X[0], 1).detach().numpy() * np.outer(variance, variance) ** 0.5
+    )
+    expected = stats.multivariate_normal(mean, covariance + 1e-4 * np.eye(3)).logpdf(Y[:, 0])
+    assert found.item() == pytest.approx(expected + 1.5 * np.log(2 * np.pi), rel=1e-6)
+
+
+def test_feasible_cuts_the_prior():
+    design = emulated(
+        lambda a, b: a + b, {"a": (0, 1), "b": (0, 1)}, 12, feasible=lambda a, b: a < b
+    )
+    fit = calibrate(design, [{"y": 1.0}], 0.01)
+    assert (fit.samples["a"] < fit.samples["b"]).all()
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([{"x": 0.5, "y": 9.0}], "No setting explains"),
+        ([{"x": 0.5, "y": 0.5}, {"x": 0.5, "y": 1.5}], "No setting explains"),
+        ([{"x": 1.1, "y": 1.0}], "outside the box"),
+        ([{"x": 0.5, "y": 1.0, "note": "calm"}], "are not used"),
+    ],
+)
+def test_warnings(line, rows, message):
+    with pytest.warns(UserWarning, match=message):
+        calibrate(line, rows, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("rows", "sd", "message"),
+    [
+        ([], 0.1, "rows with names"),
+        (np.ones((2, 2)), 0.1, "rows with names"),
+        ([{"x": 0.5}], 0.1, "some of the outputs"),
+        ([{"X": 0.5, "y": 1}], 0.1, "Rename it 'x'"),
+        ([{"x": 0.5, "y": 1}, {"y": 1}], 0.1, "input 'x' .* row 1"),
+        ([{"x": 0.5, "y": 1}, {"x": 0.1}], 0.1, "Row 1 .* no measured output"),
+        ([{"x": 0.5, "offset": 0, "slope": 1, "y": 1}], 0.1, "none is unknown"),
+        ([{"x": 0.5, "g": 1.6, "y": 1}], 0.1, "being a constant"),
+        ([{"x": 0.5, "y": [1, 2]}], 0.1, "a finite number"),
+        ([{"x": 0.5, "y": np.inf}], 0.1, "a finite number"),
+        (ROWS, 0, "positive"),
+        (ROWS, [0.1, 0.1], "one for each row"),
+        (ROWS, {"z": 0.1}, "just the measured outputs"),
+    ],
+)
+def test_bad_input(line, rows, sd, message):
+    with pytest.raises(ValueError, match=message):
+        calibrate(line, rows, sd)

@@ -1,0 +1,101 @@
+"""The three questions, put to a program from the command line alone."""
+
+import json
+import re
+
+import pytest
+from scipy import stats
+
+from torchgradent.cli import main
+
+AWK = [
+    "--",
+    "awk",
+    "-v",
+    "a={a}",
+    "-v",
+    "b={b}",
+    'BEGIN { print "sum =", a + b; print "gap =", a - b }',
+]
+OUTPUTS = ["--output", "sum", "--output", "gap"]
+BOX = ["--input", "a=0:1", "--input", "b=0:1", *OUTPUTS]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys, brief_training):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        assert main(words) == status, capsys.readouterr().err
+        return "".join(capsys.readouterr())
+
+    return run
+
+
+def top_of_report(command, tmp_path):
+    command("report", "c.json", "--to", "r.html")
+    return re.search("<section.*?</section>", (tmp_path / "r.html").read_text(), re.DOTALL)[0]
+
+
+def test_the_best_safe_setting(command, tmp_path):
+    goal = ["--minimize", "gap", "--constraint", "sum<=0.6", "--tolerance", "b=0.05"]
+    command("run", "c.json", *BOX, *goal, "--budget", "12", *AWK)
+    a, b = map(float, re.search(r"Best: a=(\S+), b=(\S+) ->", command("status", "c.json")).groups())
+    assert [a, b] == pytest.approx([0, 0.6 - 1.645 * 0.05], abs=0.03)
+    top = top_of_report(command, tmp_path)
+    assert "The best setting gives gap" in top and "<svg" in top
+
+
+def test_the_chance_of_failure(command, tmp_path):
+    inputs = ["--input", "a=norm:1:0.3", "--input", "b=norm:2:0.4", *OUTPUTS]
+    assert "a = 1.0" in command("run", "c.json", *inputs, "--dry-run", *AWK)
+    command("run", "c.json", *inputs, "--level", "sum=4.5", "--budget", "13", *AWK)
+    command("run", "c.json", *inputs, "--budget", "14", *AWK)
+    found = float(re.search(r"P\(sum > 4.5\) = (\S+)", command("status", "c.json"))[1])
+    assert found == pytest.approx(stats.norm.sf(3), rel=0.1)
+    top = top_of_report(command, tmp_path)
+    assert "The chance that sum is above 4.5" in top and "<svg" in top
+
+
+def test_calibration(command, tmp_path):
+    command("run", "c.json", *BOX, "--budget", "12", *AWK)
+    (tmp_path / "seen.csv").write_text("# Tuesday\nA (m);sum;gap\n0,2;0,5;\n0,6;0,9;0,3\n")
+    words = "calibrate", "c.json", "seen.csv", "--sd", "sum=0.01"
+    assert "Give it an --sd" in command(*words, status=2)
+    printed = command(*words, "--sd", "gap=0.01", "--to", "draws.csv")
+    line = re.search(r"  b = (\S+) \(.*", printed)
+    assert float(line[1]) == pytest.approx(0.3, abs=0.005)
+    assert len((tmp_path / "draws.csv").read_text().splitlines()) == 1025
+    assert line[0] in command("status", "c.json")
+    command("run", "c.json", "--budget", "13", *AWK)
+    assert len(json.loads((tmp_path / "c.json").read_text())["measurements"]["observations"]) == 2
+    top = top_of_report(command, tmp_path)
+    assert "The inputs behind 2 observations" in top and "<svg" in top
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--maximize", "sum", "--minimize", "gap"], "Several objectives"),
+        (["--maximize", "total"], "name one of the outputs"),
+        (["--maximize", "total", "--dry-run"], "name one of the outputs"),
+        (["--maximize", "sum", "--level", "gap=0"], "one goal"),
+        (["--constraint", "sum<=1"], "need an `objective`"),
+        (["--maximize", "sum", "--tolerance", "a=0.1", "--tolerance", "a=0.2"], "at most one"),
+    ],
+)
+def test_a_wrong_goal_spends_no_run(command, tmp_path, flags, message):
+    assert message in command("run", "c.json", *BOX, *flags, "--budget", "3", *AWK, status=2)
+    assert not [*tmp_path.glob("c*")]
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_distributions_that_are_mistyped(command, capsys, tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,y\n")
+    words = "suggest", "t.csv", "--output", "y", "--input", "a=0:1", "--input"
+    assert "write 'gumbel_r'" in command(*words, "b=gumble_r:10:2")
+    assert "Warning" not in command(*words, "b=host:80")
+    for spec in ("norm:0:-1", "norm:0:1:2", "norm:0:x", "norm:0:1:log"):
+        with pytest.raises(SystemExit):
+            main([*words, f"b={spec}"])
+        assert spec in capsys.readouterr().err

@@ -1,0 +1,150 @@
+"""The inputs behind some measurements."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import chi2
+from torch import Generator, Tensor
+from torch.special import ndtr
+
+from torchgradent._checks import check_count
+from torchgradent._warn import warn
+from torchgradent.analysis.likelihood import Likelihood
+from torchgradent.analysis.observations import Observations
+from torchgradent.analysis.output import warn_of_failures
+from torchgradent.analysis.priors import with_distributions
+from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.design.views import columns_of, failure_map_of, feasible_marks, space_of
+from torchgradent.inference.tempering import tempered
+from torchgradent.maths.random import sobol
+from torchgradent.models.base import whole_emulator
+from torchgradent.posteriors.estimates import Calibration, Estimate
+from torchgradent.space.fields import Choice, Count, Field
+from torchgradent.space.space import Space
+from torchgradent.surrogate.emulation import NO_FEASIBLE
+
+PARTICLES = 1024
+# A best fit that is as poor as chance gives this seldom explains nothing.
+IMPLAUSIBLE = 1e-3
+
+
+@torch.no_grad()
+def calibrate(
+    design: SequentialDesign,
+    observations: Any,
+    sd: Any,
+    *,
+    distributions: Any = None,
+    seed: int = 0,
+) -> Calibration:
+    """The posterior of the inputs that the observations lack, which are the same in every row.
+
+    The prior is the design's distributions, and a range is uniform. The measurements' errors are
+    independent and normal, and the emulator's own variance is added to theirs. The simulator is
+    taken to be right.
+
+    Args:
+        design: A campaign.
+        observations: Rows with names, each with the known inputs and the measured outputs. A curve
+            is a list, and one of its values is `"wake[3]"`. NaN is a value that was not measured.
+        sd: By output, the standard deviation of its measurements: one number, or one for each row,
+            or for a curve one for each value. With one output it needs no name.
+        distributions: Frozen SciPy distributions by name, in place of some unknown inputs' priors.
+        seed: Of the sampler.
+
+    Returns:
+        1,024 equally weighted `samples` of each unknown input, and in `inputs` each one's `mean`,
+        with its 95% interval from `lower` to `upper`. A choice has each level's probability.
+
+    Raises:
+        ValueError: If a name or a value is wrong, or no input is unknown.
+
+    Example:
+        >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
+        >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
+        >>> fit = tg.analysis.calibrate(design, [{"a": 0.5, "y": 0.8}], sd=0.01)
+        >>> round(fit.inputs["b"].mean, 1)
+        0.3
+    """
+    if not isinstance(design, SequentialDesign):
+        raise TypeError(
+            f"Expected a SequentialDesign, for its names and priors, but got {design!r:.80}."
+        )
+    generator = Generator("cpu").manual_seed(check_count(seed, "seed", 0))
+    emulator, space = whole_emulator(design.model).thinned(), space_of(design)
+    seen = Observations.parse(observations, sd, space, columns_of(design))
+    settings = _Settings(design, seen, distributions)
+    typical = settings.points(sobol(16, settings.prior.dim, generator))
+    residuals = _residuals(design, seen.columns)
+    likelihood = Likelihood(emulator.select(seen.columns), seen, residuals, typical, settings.rows)
+
+    def log_likelihood(Z: Tensor) -> Tensor:
+        points = settings.points(ndtr(Z))
+        if (feasible := feasible_marks(design, points)) is None:
+            raise ValueError(f"The feasible settings are not known, because {NO_FEASIBLE}")
+        return likelihood(points)[0].where(feasible.all(-1), -torch.inf)
+
+    U = ndtr(tempered(log_likelihood, settings.prior.dim, PARTICLES, generator)[0])
+    points = settings.points(U)
+    _warn_of_misfit(likelihood(points)[1].min().item(), len(likelihood.y))
+    failing = (failure_map_of(design)(points) > 0.5).any(-1).double().mean().item()
+    warn_of_failures(failing, "the posterior", "The posterior rests on its guess there.")
+    columns = zip(settings.prior.inputs, settings.prior.quantiles(U).T.numpy(), strict=True)
+    found = {name: _marginal(field, codes) for (name, field), codes in columns}
+    return Calibration({k: v[0] for k, v in found.items()}, {k: v[1] for k, v in found.items()})
+
+
+class _Settings:
+    """Completes the observations' different rows of known inputs with the unknown ones."""
+
+    def __init__(self, design: SequentialDesign, seen: Observations, distributions: Any) -> None:
+        space = space_of(design)
+        unknown = Space(
+            tuple(pair for pair in space.reader.fields.items() if pair[0] not in seen.known)
+        )
+        self.prior = with_distributions(unknown, distributions, space)
+        self.order = [(*seen.known, *unknown.names).index(name) for name in space.names]
+        padded = torch.nn.functional.pad(seen.X, (1, 0))  # It may have no columns.
+        distinct, self.rows = padded.unique(dim=0, return_inverse=True)
+        self.known = distinct[:, 1:]
+        for name, values in zip(seen.known, seen.X.T, strict=True):
+            field = space.reader.fields[name]
+            if (outside := (values < field.lower) | (values > field.upper)).any():
+                warn(
+                    f"{int(outside.sum())} of the observations are outside the box, {name} "
+                    f"{field}. The emulator extrapolates there."
+                )
+
+    def points(self, U: Tensor) -> Tensor:
+        """From `b` rows of uniform numbers: `b x u x d`."""
+        unknown = self.prior.quantiles(U)[:, None].expand(-1, len(self.known), -1)
+        return torch.cat([self.known.expand(len(U), -1, -1), unknown], -1)[..., self.order]
+
+
+def _residuals(design: SequentialDesign, columns: list[int]) -> Tensor:
+    if len(columns) == 1:
+        return design.train_X.new_ones(1, 1)
+    check = design.leave_one_out()
+    return ((check.observed - check.mean) / check.variance.sqrt())[:, columns].cpu()
+
+
+def _warn_of_misfit(distance: float, count: int) -> None:
+    if distance > chi2.isf(IMPLAUSIBLE, count):
+        warn(
+            "No setting explains the observations: the best misses them by "
+            f"{(distance / count) ** 0.5:.3g} standard deviations, as a root mean square. So the "
+            "posterior means little. Check their units, `sd` and the bounds, or the simulator."
+        )
+
+
+def _marginal(field: Field | Any, codes: np.ndarray) -> tuple[np.ndarray, Any]:
+    """An input's samples, and their summary."""
+    if isinstance(field, Choice):
+        shares = {level: float(np.mean(codes == code)) for level, code in field.codes.items()}
+        return np.array([*map(field.value, codes)], object), shares
+    ends = np.quantile(codes, [0.025, 0.975], method="nearest").tolist()
+    values = codes.astype(int) if isinstance(field, Count) else codes.copy()
+    return values, Estimate(float(codes.mean()), *ends)

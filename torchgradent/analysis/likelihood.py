@@ -1,0 +1,86 @@
+"""The likelihood of some measurements, with the emulator's own variance beside their errors."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchgradent.analysis.observations import Observations
+from torchgradent.emulators.base import Effort, Emulator
+
+# The emulator's errors are correlated through at most so many factors.
+RANK = 24
+
+
+class Likelihood:
+    """It is Gaussian. The emulator errs alike at nearby rows and along a curve, so more of them do
+    not average its error away. That correlation is taken to be the same at every setting: the
+    product of one between the rows and one between the columns. Its tensors are on the CPU.
+
+    Args:
+        emulator: Of the measured columns.
+        residuals: `n x m` standardised leave-one-out errors, or NaN.
+        points: `b x u x d` typical points, at each of `u` different rows.
+        rows: Which of those each observation is.
+    """
+
+    def __init__(
+        self,
+        emulator: Emulator,
+        seen: Observations,
+        residuals: Tensor,
+        points: Tensor,
+        rows: Tensor,
+    ) -> None:
+        self.emulator, self.rows, self.present = emulator, rows, ~seen.Y.isnan()
+        self.y, self.noise = seen.Y[self.present], seen.sd[self.present].square()
+        self.loadings = _factors(self._between_rows(points), _between_columns(residuals))
+        self.loadings = self.loadings[self.present]
+        self.unshared = (1 - self.loadings.square().sum(-1)).clamp(min=0.0)
+
+    def _between_rows(self, points: Tensor) -> Tensor:
+        if points.shape[1] == 1:
+            return points.new_ones(len(self.rows), len(self.rows))
+        points, count = points.to(self.emulator.width.device), self.present.shape[1]
+        some = (self.emulator.select([j]) for j in range(count // 6, count, count // 3 + 1))
+        mean = torch.cat([each.correlation(points, points, 1) for each in some]).mean(0).cpu()
+        return mean[self.rows][:, self.rows]
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """At `b x u x d` points: the log likelihood, and the squared Mahalanobis distance."""
+        tiles = points.split(max(2**21 // self.loadings.numel(), 1))
+        fit, distance = map(torch.cat, zip(*map(self._at, tiles), strict=True))
+        return fit, distance
+
+    def _at(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        moments = self.emulator.moments(points.to(self.emulator.width.device), Effort.ROUGH)
+        mean, variance = (t.cpu()[:, self.rows][:, self.present] for t in moments)
+        own = self.noise + variance * self.unshared
+        white = (self.y - mean) / own.sqrt()
+        shared = (variance / own).sqrt()[..., None] * self.loadings
+        # Woodbury's identity.
+        inner = shared.mT @ shared
+        inner.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1.0)
+        cholesky = torch.linalg.cholesky_ex(inner).L
+        factors = torch.cholesky_solve(shared.mT @ white[..., None], cholesky)
+        left = white - (shared @ factors)[..., 0]
+        distance = left.square().sum(-1) + factors.square().sum((1, 2))
+        size = own.log().sum(-1) / 2 + cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)
+        return (-distance / 2 - size).nan_to_num(-torch.inf, neginf=-torch.inf), distance
+
+
+def _between_columns(residuals: Tensor) -> Tensor:
+    """As `m x k` loadings. A run's weight is limited, since a few at a cliff would decide all."""
+    bounded = residuals.nan_to_num(0.0).clamp(-3.0, 3.0)
+    return torch.nn.functional.normalize(bounded, dim=0).T
+
+
+def _factors(between_rows: Tensor, column_loadings: Tensor) -> Tensor:
+    """The leading loadings of the Kronecker product: `r x m x k`."""
+    values, rows = torch.linalg.eigh(between_rows)
+    columns, sizes, _ = torch.linalg.svd(column_loadings, full_matrices=False)
+    products = values.clamp(min=0.0).sqrt()[:, None] * sizes
+    top = products.flatten().topk(min(RANK, products.numel()))
+    return (
+        rows[:, None, top.indices // len(sizes)] * columns[:, top.indices % len(sizes)] * top.values
+    )

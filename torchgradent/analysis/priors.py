@@ -1,0 +1,58 @@
+"""The distributions that a question is put under, and how far they reach beyond the runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torchgradent._warn import warn
+from torchgradent.space.distributions import TAIL, Distribution
+from torchgradent.space.fields import Choice, Count, Field, Real
+from torchgradent.space.space import Space
+
+
+def with_distributions(box: Space, given: Any, emulated: Space | None) -> Space:
+    """The inputs, with those `given` in place of their own. It warns if they leave the box that
+    was `emulated`, which is by default this one."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ValueError(
+            f"Expected `distributions` as {{input: distribution}}, but got {given!r:.80}."
+        )
+    inputs = dict(box.inputs)
+    for key, frozen in (given or {}).items():
+        name = box.names[box.index(key)]
+        inputs[name] = _under(box.reader.fields[name], Distribution.of(frozen, name), name)
+    space = Space(tuple(inputs.items()))
+    _warn_of_tails(space, emulated or box)
+    return space
+
+
+def _under(field: Field, distribution: Distribution, name: str) -> Real:
+    if isinstance(field, Choice):
+        raise ValueError(f"{name!r} is a choice, so it takes no distribution. Pass `samples`.")
+    if isinstance(field, Count) and not distribution.is_discrete:
+        raise ValueError(f"{name!r} is a count, so it needs a discrete distribution.")
+    if field.log and distribution.box[0] < 0:
+        raise ValueError(f"{name!r} is on a log scale, so {distribution} must not be negative.")
+    return replace(field, distribution=distribution)
+
+
+def _warn_of_tails(space: Space, emulated: Space) -> None:
+    shares = {}
+    for name, distribution in space.distributions.items():
+        field = emulated.reader.fields[name]
+        if (share := distribution.share_outside(field.lower, field.upper)) > 3 * TAIL:
+            shares[name] = share
+    if shares:
+        total, worst = (
+            1 - math.prod(1 - s for s in shares.values()),
+            max(shares, key=shares.__getitem__),
+        )
+        field = emulated.reader.fields[worst]
+        warn(
+            f"A share of {total:.2g} ({100 * total:.2g}%) of the inputs' distribution lies outside "
+            f"the box that was emulated, most of it with {worst} outside [{field.lower:g}, "
+            f"{field.upper:g}]. The emulator extrapolates there, and may miss a cliff."
+        )

@@ -1,0 +1,131 @@
+"""The distribution of an uncertain input: one of SciPy's, held by its name and parameters.
+
+The command line reads this module before anything heavy is imported.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from torchgradent._values import as_number
+
+# The box of such an input leaves out this much of each tail: 5.6 standard deviations of a normal.
+TAIL = 1e-8
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The `parameters` are SciPy's, in its order: any shapes, `loc`, and if continuous `scale`."""
+
+    name: str
+    parameters: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(f'{value:.12g}' for value in self.parameters)})"
+
+    @classmethod
+    def named(cls, name: str, given: Sequence[Any], /, **by_name: Any) -> Distribution:
+        """As `scipy.stats.name(*given, **by_name)`."""
+        if name not in family_names():
+            raise ValueError(f"SciPy has no distribution of one variable called {name!r}")
+        family = _family(name)
+        shapes = family.shapes.replace(",", " ").split() if family.shapes else []
+        defaults = {"loc": 0.0} if hasattr(family, "pmf") else {"loc": 0.0, "scale": 1.0}
+        names = [*shapes, *defaults]
+        values = defaults | dict(zip(names, given, strict=False)) | by_name
+        if len(given) > len(names) or {*values} != {*names}:
+            raise ValueError(f"{name} takes the parameters {', '.join(names)}")
+        found = cls(name, tuple(as_number(values[key]) for key in names))
+        lower, upper = found.box
+        if not -math.inf < lower < upper < math.inf:
+            raise ValueError(f"{found} is no distribution of one number that varies")
+        return found
+
+    @classmethod
+    def of(cls, frozen: Any, name: str) -> Distribution:
+        """From a frozen distribution, which is for the input of this `name`."""
+        family = getattr(frozen, "dist", None)
+        own = getattr(family, "name", None)
+        if own not in family_names() or type(family) is not type(_family(own)):
+            raise ValueError(
+                f"Expected the distribution of {name!r} to be one of SciPy's own, frozen, such as "
+                f"scipy.stats.norm(10, 2), but got {frozen!r:.80}. It is stored by its name and "
+                "parameters. For any other, give a range, and pass draws as `samples`."
+            )
+        try:
+            return cls.named(own, frozen.args, **frozen.kwds)
+        except ValueError as error:
+            raise ValueError(f"The distribution of {name!r} can't be used: {error}.") from None
+
+    @property
+    def frozen(self) -> Any:
+        return _frozen(self)
+
+    @property
+    def is_discrete(self) -> bool:
+        return hasattr(self.frozen, "pmf")
+
+    @property
+    def box(self) -> tuple[float, float]:
+        """All but its tails. If it has two ends, and next to nothing lies between those and the
+        tails, it is all of it."""
+        import numpy as np
+
+        with np.errstate(all="ignore"):
+            lower, first, third, upper = self.frozen.ppf([TAIL, 0.25, 0.75, 1 - TAIL]).tolist()
+            start, end = map(float, self.frozen.support())
+        is_whole = max(lower - start, end - upper) < 1e-2 * (third - first)
+        return (start, end) if is_whole else (lower, upper)
+
+    def share_outside(self, lower: float, upper: float) -> float:
+        return float(self.frozen.cdf(lower - self.is_discrete) + self.frozen.sf(upper))
+
+    def widened(self, fractions: Any, factor: float, log: bool) -> Any:
+        """Quantiles, within the box, of the density to the power `1 / factor^2`. That widens a
+        normal distribution by the factor, and leaves a uniform one as it is."""
+        import numpy as np
+
+        places, cumulative = _widened(self, factor, log)
+        values = np.interp(fractions, cumulative, places)
+        return np.exp(values) if log else values
+
+
+def is_distribution(value: Any) -> bool:
+    """Whether it is meant as one, of whatever kind."""
+    return any(hasattr(value, method) for method in ("rvs", "icdf"))
+
+
+@lru_cache(1)
+def family_names() -> frozenset[str]:
+    from scipy import stats
+
+    kinds = stats.rv_continuous, stats.rv_discrete
+    return frozenset(name for name, value in vars(stats).items() if isinstance(value, kinds))
+
+
+def _family(name: str) -> Any:
+    from scipy import stats
+
+    return getattr(stats, name)
+
+
+@lru_cache(256)
+def _frozen(distribution: Distribution) -> Any:
+    return _family(distribution.name)(*distribution.parameters)
+
+
+@lru_cache(256)
+def _widened(distribution: Distribution, factor: float, log: bool) -> tuple[Any, Any]:
+    """Places, and the share up to each."""
+    import numpy as np
+    from scipy.special import ndtr, ndtri
+
+    fractions = ndtr(np.linspace(ndtri(TAIL), -ndtri(TAIL), 257))
+    places = distribution.frozen.ppf(fractions)
+    places, power = np.log(places) if log else places, factor**-2
+    masses = np.diff(fractions) ** power * np.diff(places).clip(min=0.0) ** (1 - power)
+    return places, np.r_[0.0, masses.cumsum()] / masses.sum()

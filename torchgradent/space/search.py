@@ -1,0 +1,52 @@
+"""Maximising a function of a space's points without gradients, by differential evolution.
+
+A cliff gives no gradient to follow, and counts, choices and `feasible` give none either.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from torchgradent.maths.random import normal, uniform
+from torchgradent.space.space import Space
+
+# So many of the best points breed.
+PARENTS = 12
+# A child is scattered by between these powers of ten, in the unit cube.
+FINEST, COARSEST = -4.0, -0.7
+
+
+def children(space: Space, parents: Tensor, count: int, generator: Generator) -> Tensor:
+    """Points near the `parents`, of which the first are favoured, on every scale."""
+    U = space.to_unit(parents)
+    own, first, second = (uniform(U, generator, 3, count) ** U.new_tensor([[2], [1], [1]])).unbind()
+    own, first, second = (U[(len(U) * u).long()] for u in (own, first, second))
+    # The differences between good points run along the edge that they are pressed against.
+    along = uniform(U, generator, count, 1).sub(0.3).clamp(min=0.0) * 1.5 * (first - second)
+    size = 10 ** (FINEST + (COARSEST - FINEST) * uniform(U, generator, count, 1).sqrt())
+    moved = own + along + size * normal(U, generator, *own.shape)
+    # Now and then an input is drawn anew, which is how a choice or a count changes.
+    is_redrawn = uniform(U, generator, *own.shape) < 0.2 / U.shape[1]
+    anew = 1.2 * uniform(U, generator, *own.shape) - 0.1
+    return space.from_unit(anew.where(is_redrawn, moved))
+
+
+def evolve(
+    score: Callable[[Tensor], Tensor],
+    X: Tensor,
+    breed: Callable[[Tensor], Tensor],
+    rounds: int,
+) -> tuple[Tensor, Tensor]:
+    """The points `X` and their descendants, the best first, and their scores.
+
+    `breed` gives the children of some parents, less any that are not allowed.
+    """
+    values = score(X)
+    for _ in range(rounds):
+        if len(born := breed(X[values.topk(min(PARENTS, len(X))).indices])):
+            X, values = torch.cat([X, born]), torch.cat([values, score(born)])
+    values, order = values.sort(descending=True, stable=True)
+    return X[order], values

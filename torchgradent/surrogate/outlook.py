@@ -1,0 +1,149 @@
+"""What the emulator expects of a goal at any setting: its objective, and whether it is safe."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.special import log_ndtr, ndtr, ndtri
+
+from torchgradent._limits import MAX_HIDDEN_WIDTH
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.emulators.base import Emulator
+from torchgradent.maths.distances import distance_to
+from torchgradent.maths.random import sobol
+from torchgradent.space.units import from_gaussian, gaussian_level
+from torchgradent.surrogate.detail import MOST_RUNS, Detail
+from torchgradent.surrogate.failures import failure_map
+from torchgradent.surrogate.probability import Marker
+from torchgradent.surrogate.surrogate import Surrogate
+
+# A setting is safe if the constraints are met, and the solver works, this often.
+SAFE = 0.95
+# The emulator can be too sure of where a cliff is, away from the runs. So an answer allows for its
+# being out by this share of the distance to the nearest run, as a standard deviation.
+DRIFT = 0.15
+
+
+class Prospects(NamedTuple):
+    """At `m` points, in each of `k` scenarios. The objective is on the scale on which it is
+    Gaussian, and is signed so that more is better."""
+
+    gain: Tensor  # k x m
+    sd: Tensor  # k x m
+    margins: Tensor  # k x m x c: the standard deviations by which each constraint is met
+
+    def log_met(self, optimism: float = 0.0) -> Tensor:
+        return log_ndtr(self.margins + optimism).sum(-1)
+
+
+class Errors(NamedTuple):
+    """A weighted sample of the errors in setting the inputs. If it `is_wary`, they are widened by
+    the `DRIFT`."""
+
+    offsets: Tensor  # j x d
+    weights: Tensor  # j
+    is_wary: bool = False
+
+
+class Outlook:
+    """Its tensors are on the CPU, and its points in the user's units.
+
+    At a jump the prediction has two peaks, and the Gaussian with its moments promises more than
+    either side gives. So it works with the emulator's `scenarios`, in each of which the cliff has a
+    place. Outputs that share the cliff then cross it together.
+    """
+
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        campaign: Campaign,
+        feasible: Marker,
+        count: int,
+        generator: Generator,
+    ) -> None:
+        record, goal = surrogate.record, campaign.goal
+        assert goal is not None
+        self.goal, self.space, self.feasible = goal, record.space, feasible
+        limits = [
+            (column, quantity.sign, gaussian_level(bound, quantity.name in record.outputs.log))
+            for quantity, bound in goal.limits
+            for column in quantity.among(surrogate.columns)
+        ]
+        own = [goal.objective_column(surrogate.columns), *(limit[0] for limit in limits)]
+        columns = sorted({*own})
+        whole = surrogate.emulator.select(columns)
+        self.emulator, self._order = whole.gaussian().thinned(), [*map(columns.index, own)]
+        self.log = whole.log[self._order[0]].cpu()
+        self._signs, self._bounds = self.space.bounds.new_tensor([*limits, (0, 0, 0)])[:-1, 1:].T
+        half = ndtri(sobol(count // 2, MAX_HIDDEN_WIDTH, generator))
+        self.deviates = torch.cat([half, -half]).to(surrogate.device)
+        self.prob_failure = failure_map(record, sharp=True)
+        self._runs, self.detail = self.space.to_unit(record.inputs("ok", "failed")), None
+        if not campaign.settings.noisy:
+            log = whole.log[self._order].cpu()
+            X, Y = record.inputs("ok"), record.table([*record.lengths])[:, own]
+            X, Y = X[-MOST_RUNS:], Y[-MOST_RUNS:]
+            mean, variance = self._scenarios(X)
+            self.detail = Detail(self.space.to_unit(X), Y.log().where(log, Y) - mean, variance)
+
+    @property
+    def objective(self) -> Emulator:
+        """The emulator of the objective alone."""
+        return self.emulator.select(self._order[:1])
+
+    def _scenarios(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self.emulator.scenarios(X.to(self.deviates.device), self.deviates)
+        return mean[..., self._order].cpu(), variance[..., self._order].cpu()
+
+    def at(self, X: Tensor) -> Prospects:
+        mean, variance = self._scenarios(X)
+        if self.detail is not None:
+            mean, variance = self.detail.added(self.space.to_unit(X), mean, variance)
+        sd = variance.clamp(min=1e-300).sqrt()
+        margins = (self._signs * (mean[..., 1:] - self._bounds) / sd[..., 1:]).clamp(-1e6, 1e6)
+        return Prospects(self.goal.objective.sign * mean[..., 0], sd[..., 0], margins)
+
+    def in_user_units(self, gain: Tensor) -> Tensor:
+        """Still signed."""
+        sign = self.goal.objective.sign
+        return sign * from_gaussian(sign * gain, self.log)
+
+    def errors(self, count: int, generator: Generator) -> Errors:
+        """They are drawn wide, since safety is decided in their tails."""
+        tolerances = self.goal.tolerances
+        white = ndtri(sobol(count, len(tolerances), generator))
+        Z = (1 + 0.6 / len(tolerances) ** 0.5) * white
+        offsets = Z.new_zeros(count, self.space.dim)
+        offsets[:, [*map(self.space.index, tolerances)]] = Z * Z.new_tensor([*tolerances.values()])
+        return Errors(offsets, ((white.square() - Z.square()).sum(-1) / 2).softmax(0))
+
+    def landings(self, X: Tensor, errors: Errors) -> Tensor:
+        """Where `m x d` settings may land, even outside the box: `m x j x d`."""
+        floors = [field.lower / 10 if field.log else -torch.inf for field in self.space.fields]
+        offsets = errors.offsets
+        if errors.is_wary:
+            toleranced = [*map(self.space.index, self.goal.tolerances)]
+            sd = X.new_tensor([*self.goal.tolerances.values()])
+            sd = (sd / self.space.unit_lengths(X)[..., toleranced]).square().mean(-1).sqrt()
+            drift = DRIFT * distance_to(self.space.to_unit(X), self._runs)
+            offsets = offsets * (1 + (drift / sd).square()).sqrt()[:, None, None]
+        return (X[:, None] + offsets).clamp(min=X.new_tensor(floors))
+
+    def under(self, errors: Errors, X: Tensor, optimism: float = 0.0) -> tuple[Tensor, Tensor]:
+        """The mean objective where the solver works, in the user's units, and the chance of being
+        safe: `k x m` each. With `optimism`, all is better by so many standard deviations."""
+        shape, points = (len(X), len(errors.weights)), self.landings(X, errors).flatten(0, 1)
+        works = ndtr(ndtri(1 - self.prob_failure(points)) + optimism) * self.feasible(points)
+        prospects, weights = self.at(points), errors.weights * works.view(shape)
+        gains = self.in_user_units(prospects.gain + optimism * prospects.sd).unflatten(1, shape)
+        met = prospects.log_met(optimism).exp().unflatten(1, shape)
+        return (gains * weights).sum(-1) / weights.sum(-1).clamp(min=1e-300), (met * weights).sum(
+            -1
+        )
+
+
+def merit(gain: Tensor, safety: Tensor) -> Tensor:
+    """Ranks safe settings by their gain, and after them the others by their safety."""
+    return gain.asinh().where(safety >= SAFE, 1e3 * (safety.clamp(min=1e-300).log() - 1))

@@ -1,0 +1,179 @@
+"""The probability that an output is above a level, under the inputs' distributions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.special import log_ndtr, ndtr, ndtri
+
+from torchgradent.emulators.base import Effort, Emulator
+from torchgradent.inference.importance import Mixture, adapted
+from torchgradent.maths.distances import spread_indices
+from torchgradent.maths.random import normal, sobol
+from torchgradent.maths.resampling import systematic
+from torchgradent.posteriors.estimates import Estimate, Exceedance
+from torchgradent.space.distributions import TAIL
+from torchgradent.space.space import Space, box_sample
+
+# The inputs are sampled by so many independent Sobol sequences, each of this length.
+SEQUENCES, LENGTH = 8, 4096
+# A side with less than this share is sampled again, by importance.
+RARE = 0.03
+# A point this many rough standard deviations from the level is on its side for certain.
+CERTAIN = 12.0
+# The share is drawn so many times, at up to so many points that stand for the doubtful ones.
+DRAWS, DOUBTFUL = 4000, 640
+# With `n` runs of `d` inputs, `d / n` of each error's variance is common to them all, up to this.
+MOST_COMMON = 0.25
+
+# Marks some of `m x d` points on the CPU, in the user's units.
+Marker = Callable[[Tensor], Tensor]
+# A probability, draws of it under the emulator's doubt, and the standard error of the sampling.
+Found = tuple[float, Tensor, float]
+
+
+class Sample(NamedTuple):
+    """Points, whose weighted sum stands for a mean, and the sequence that each is from."""
+
+    X: Tensor
+    weights: Tensor
+    sequence: Tensor
+
+
+@dataclass(frozen=True)
+class Event:
+    """That the simulator works, and an output is beyond a level. Its tensors are on the CPU.
+
+    Attributes:
+        emulator, level: Of the one output, on the scale on which it is Gaussian.
+        side: 1 for above the level, and -1 for below.
+        feasible: The probability is conditional on this.
+        failing: Where the simulator probably fails.
+    """
+
+    emulator: Emulator
+    level: float
+    side: float
+    feasible: Marker
+    failing: Marker
+
+    def scores(self, X: Tensor, effort: Effort = Effort.FULL) -> Tensor:
+        """By how many standard deviations the output is beyond the level."""
+
+        def standardised(emulator: Emulator, points: Tensor, effort: Effort) -> Tensor:
+            mean, variance = emulator.value(points.to(emulator.width.device), effort)
+            return (self.side * (mean - self.level) / variance.clamp(min=1e-300).sqrt()).cpu()
+
+        z = standardised(self.emulator.thinned(), X, Effort.ROUGH)
+        if effort is Effort.FULL:
+            near = z.abs() < CERTAIN
+            z[near] = standardised(self.emulator, X[near], effort)
+        return z.clamp(-1e6, 1e6)
+
+    def rarer_side(self, space: Space) -> Event:
+        """This, or the other side of the level, if that is less likely."""
+        is_likely = self.scores(box_sample(space, 128), Effort.ROUGH).median() > 0
+        return replace(self, side=-self.side) if is_likely else self
+
+    def proposal(
+        self, space: Space, log_chance: Callable[[Tensor], Tensor], size: int, generator: Generator
+    ) -> Mixture:
+        """Over the inputs' normal scores, for where a function of the `scores` is high."""
+
+        def at(Z: Tensor) -> Tensor:
+            X = space.quantiles(ndtr(Z))
+            is_counted = self.feasible(X) & ~self.failing(X)
+            return log_chance(self.scores(X, Effort.ROUGH)).where(is_counted, -torch.inf)
+
+        runs = self.emulator.train_X.cpu()
+        known = space.fractions(runs[log_chance(self.scores(runs, Effort.ROUGH)) > -3])
+        return adapted(at, ndtri(known.clamp(1e-9, 1 - 1e-9)), size, generator)
+
+    def probability(self, space: Space, generator: Generator, length: int = LENGTH) -> Exceedance:
+        """Shorter sequences give a quicker answer, with a wider interval."""
+        sample, feasible_share = self._plain_sample(space, generator, length)
+        failing = self.failing(sample.X)
+        n, some = len(failing), spread_indices(len(failing), 2048, failing.device)
+        chances = ndtr(self.scores(sample.X[some], Effort.ROUGH)) * ~failing[some]
+        unknown, share = failing.double().mean().item(), chances.mean().item()
+        if min(share, 1 - unknown - share) > RARE:
+            mean, draws, error = self._sampled(sample, generator, is_normalised=True)
+            error = math.hypot(error, 1.5 / n)  # Three points may always have been missed.
+        elif share <= RARE:
+            mean, draws, error = self._rare(space, feasible_share, generator, length)
+        else:
+            other = replace(self, side=-self.side)
+            mean, draws, error = other._rare(space, feasible_share, generator, length)
+            mean, draws = 1 - unknown - mean, 1 - unknown - draws
+            error = math.hypot(error, (unknown * (1 - unknown) / n) ** 0.5)
+        draws = draws + error * normal(draws, generator, DRAWS)
+        return Exceedance(*Estimate.of(mean, draws.numpy()), unknown=unknown)
+
+    def share_of(self, X: Tensor, weights: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Each point's chance, and joint draws of the weight of those that are in the event."""
+        z = self.scores(X).masked_fill(self.failing(X), -torch.inf)
+        return ndtr(z), ndtr(z) @ weights + self._fluctuations(X, weights, z, generator)
+
+    def _plain_sample(
+        self, space: Space, generator: Generator, length: int
+    ) -> tuple[Sample, float]:
+        """Of the feasible part, and the share that that is."""
+        for size in (length, 4 * length, 16 * length):
+            U = torch.cat([sobol(size, space.dim, generator) for _ in range(SEQUENCES)])
+            kept = self.feasible(X := space.quantiles(U)).nonzero()[:, 0]
+            if len(kept) >= 2 * length:
+                break
+        if len(kept) == 0:
+            raise ValueError(
+                "`feasible` accepts none of the box. Pass feasible points as `samples`."
+            )
+        weights = X.new_full((len(kept),), 1 / len(kept))
+        return Sample(X[kept], weights, kept // size), len(kept) / len(X)
+
+    def _rare(
+        self, space: Space, feasible_share: float, generator: Generator, length: int
+    ) -> Found:
+        # Wider error bars bring in the points that are in doubt, too.
+        proposal = self.proposal(space, lambda z: log_ndtr(z / 1.5), max(length, 1024), generator)
+        for size in (length, 4 * length)[: 1 + (length >= LENGTH)]:
+            parts = [proposal.draw(size, generator) for _ in range(SEQUENCES)]
+            Z, log_ratios = map(torch.cat, zip(*parts, strict=True))
+            kept = self.feasible(X := space.quantiles(ndtr(Z))).nonzero()[:, 0]
+            weights = log_ratios[kept].exp() / (len(Z) * feasible_share)
+            sample = Sample(X[kept], weights, kept // size)
+            mean, draws, error = self._sampled(sample, generator, is_normalised=False)
+            if error <= max(draws.std().item() / 2, mean / 1000, TAIL / 10):
+                break  # More points would not narrow the interval.
+        return mean, draws, math.hypot(error, TAIL / 10)
+
+    def _sampled(self, sample: Sample, generator: Generator, is_normalised: bool) -> Found:
+        X, weights, sequence = sample
+        chances, draws = self.share_of(X, weights, generator)
+        mean = (chances @ weights).item()
+        terms = weights * (chances - mean * is_normalised)
+        sums = terms.new_zeros(SEQUENCES).index_add_(0, sequence, terms)
+        return mean, draws, 1.2 * sums.std().item() * SEQUENCES**0.5  # Student's t, for so few.
+
+    def _fluctuations(self, X: Tensor, weights: Tensor, z: Tensor, generator: Generator) -> Tensor:
+        """Draws of the weight of the points that are beyond the level, less its mean."""
+        doubt = (ndtr(z) * ndtr(-z)).sqrt()
+        if len(rows := (doubt * (weights > 0) > 1e-9).nonzero()[:, 0]) == 0:
+            return z.new_zeros(DRAWS)
+        if len(rows) > (count := min(DOUBTFUL, max(len(z) // 16, 160))):
+            rows, times = systematic(doubt * weights, count)
+            weights = times * (doubt @ weights) / (count * doubt[rows])
+        else:
+            weights = weights[rows]
+        points = X[rows].to(self.emulator.width.device)
+        values, vectors = torch.linalg.eigh(self.emulator.correlation(points, points, 3).cpu())
+        root = vectors * values.clamp(min=0.0).sqrt()
+        errors = normal(z, generator, DRAWS, len(rows)) @ root.T / root.norm(dim=1)
+        # The emulator knows nothing of the bias of its own settings, which shifts all errors alike.
+        common = min(X.shape[1] / len(self.emulator.train_X), MOST_COMMON)
+        errors = (1 - common) ** 0.5 * errors + common**0.5 * normal(z, generator, DRAWS, 1)
+        return ((z[rows] + errors > 0).double() - ndtr(z[rows])) @ weights
