@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from functools import partial
-from statistics import mean
+from statistics import mean, median
 
 import torch
 from botorch.models.model import Model
@@ -65,11 +65,11 @@ def fit_and_score(name: str, d: int, seed: int, device: torch.device) -> dict:
         }
 
     found = scores("", len(test), "linearised")
-    if name != "gp":
+    if name == "paper":
         steps = STEP * torch.eye(d).to(test)
         above, below = (model.posterior(test[:, None] + s).mean[..., 0] for s in (steps, -steps))
         found["difference_error"] = relative_error((above - below) / (2 * STEP), truth)
-    if name == "default" and seed % 10 == 0:
+    if name == "default" and seed % 40 == 20:
         for covariance in ("linearised", "exact"):
             found |= scores(f"{covariance}_", COMPARED, covariance)
     return found
@@ -81,7 +81,10 @@ def report(results: Results, seeds: range) -> None:
 
     def cell(name: str, score: str, d: int) -> str:
         published = f" ({PUBLISHED[name, score][d - 1]:.2f})" if (name, score) in PUBLISHED else ""
-        return f"{average(score, d, name):.3f}{published}"
+        figure = f"{average(score, d, name):.3f}"
+        if "error" in score:
+            figure = f"{median(results.column(score, seeds, model=name, d=d)):.3f}; mean {figure}"
+        return figure + published
 
     print_table(
         ["model", "ours (the paper's)", *(f"d = {d}" for d in RUNS)],
@@ -89,7 +92,7 @@ def report(results: Results, seeds: range) -> None:
             [label, title, *(cell(name, score, d) for d in RUNS)]
             for name, label in MODELS.items()
             for score, title in SCORES.items()
-            if (name, score) != ("gp", "difference_error")
+            if name == "paper" or score != "difference_error"
         ],
     )
     print_table(
@@ -106,7 +109,7 @@ def report(results: Results, seeds: range) -> None:
 
 
 def main() -> None:
-    args = parser("gradients", __doc__, seeds=10).parse_args()
+    args = parser("gradients", __doc__, seeds=40).parse_args()
     results, seeds = Results(args.results), seed_range(args)
     for seed in seeds:
         for d in RUNS:

@@ -26,8 +26,9 @@ TIMED = {
 LARGE = {
     "400": ("fit", "flash_vapour", {"n": 400}),
     "4,000": ("fit", "flash_vapour", {"n": 4000, "add": True}),
-    "10,000, 5-D": ("fit", "two_phase_pipe", {"n": 10_000, "add": True}),
     "400, 5-D": ("fit", "two_phase_pipe", {"n": 400}),
+    "4,000, 5-D": ("fit", "two_phase_pipe", {"n": 4000}),
+    "10,000, 5-D": ("fit", "two_phase_pipe", {"n": 10_000, "add": True}),
 }
 
 
