@@ -7,9 +7,9 @@ import torch
 from scipy import stats
 
 import torchgradent as tg
-from torchgradent.emulators.base import Effort
 from torchgradent.analysis.likelihood import Likelihood
 from torchgradent.analysis.observations import Observations
+from torchgradent.emulators.base import Effort
 
 calibrate = tg.analysis.calibrate
 ROWS = [{"x": 0.2, "y": 0.75}, {"x": 0.9, "y": 1.3}, {"x": 0.9, "y": 1.2}]

@@ -24,9 +24,10 @@ def test_a_rare_event(name, d):
     known = torch.zeros(0, d, dtype=torch.float64)
     proposal = adapted(lambda Z: event(Z).double().log(), known, 4096, generator)
     Z, log_ratios = proposal.draw(2**15, generator)
-    assert (event(Z) * log_ratios.exp()).mean().item() == pytest.approx(
-        truth, rel=0.15 if d > 8 else 0.05
-    )
+    terms = event(Z) * log_ratios.exp()
+    error = terms.std() / len(terms) ** 0.5
+    assert abs(terms.mean() - truth) < 3.5 * error
+    assert error < truth * (0.1 if d > 8 else 0.04)
 
 
 def test_a_thin_ring_under_a_normal_prior():

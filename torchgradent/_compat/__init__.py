@@ -15,6 +15,7 @@ from typing import Any
 # that its old module can stand for its old state.
 OLD_MODULES = {
     "torchgradent": "_fields _points",
+    "torchgradent.analysis": "estimates",
     "torchgradent.design": "campaign ledger record sequential settings space surrogate",
     "torchgradent.inference": "guesses imputation prior starts",
     "torchgradent.models": "combined deep_gp emulator folds frozen kept large_stack level_scales "

@@ -33,6 +33,7 @@ from torchgradent.models.in_units import ModelInUnits
 from torchgradent.models.large_group import LargeOutputGroup
 from torchgradent.models.nodes.modules import PairedKernel
 from torchgradent.models.nodes.node import GPNode, RoughRBFKernel
+from torchgradent.posteriors.estimates import Estimate, Exceedance, Sensitivity
 from torchgradent.running.case import Case
 from torchgradent.running.commands import Command
 from torchgradent.running.program import Program
@@ -229,6 +230,7 @@ _RENAMED = {
 }
 _MOVED: tuple[Any, ...] = (Real, Count, Integer, Choice, Constant, LevelScales, LogNormal, Record)
 _MOVED += (Ledger, Settings, LinkedEmulator, StationaryEmulator, PairedKernel, RoughRBFKernel)
+_MOVED += (Estimate, Exceedance, Sensitivity)
 _GONE = ["Preset", "NodePriors", "Schedule", "Stride", "Surrogate", "_Recoded", "_Rescaled"]
 _GONE += ["sketched_starts", "linear_starts", "varied_starts"]
 _OLD_NAMES = _UPGRADED | _RENAMED | {c.__name__: c for c in _MOVED} | dict.fromkeys(_GONE, Stored)

@@ -85,7 +85,7 @@ class AnalysedOutput:
                     raise ValueError(f"Expected {name!r} as {as_given(own)} in `bounds`.")
                 inputs.append((name, own))
             else:
-                ends = {"lower": field.lower, "upper": field.upper}
+                ends: dict[str, Any] = {"lower": field.lower, "upper": field.upper}
                 inputs.append((name, replace(own, **ends, distribution=field.distribution)))
         return Space(tuple(inputs)).with_log([name for name, own in inputs if own.log])
 
