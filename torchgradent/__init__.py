@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchgradent.posteriors.gradient import GradientPosterior as GradientPosterior
     from torchgradent.running.commands import Command as Command
     from torchgradent.space.fields import Choice as Choice
+    from torchgradent.space.fields import Fidelity as Fidelity
     from torchgradent.space.fields import Integer as Integer
 
 # Names load on first use, so that the command line can answer without importing torch.
@@ -29,6 +30,7 @@ _HOMES = {
     "VIGF": "acquisition.rivals",
     "Choice": "space.fields",
     "Command": "running.commands",
+    "Fidelity": "space.fields",
     "GradEnt": "acquisition.gradent",
     "GradientPosterior": "posteriors.gradient",
     "Integer": "space.fields",

@@ -3,6 +3,7 @@
 MAX_RUNS = 20_000
 MAX_INPUTS = 100
 MAX_LEVELS = 50  # Of all the choices together.
+MAX_FIDELITIES = 4
 MAX_CURVE = 2000
 MAX_SIZE = 1e100  # Of an output. Its variance, and products of that, must fit in float64.
 MAX_OUTPUTS = 10_000  # With each value of a curve counted.

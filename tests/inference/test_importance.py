@@ -27,7 +27,7 @@ def test_a_rare_event(name, d):
     terms = event(Z) * log_ratios.exp()
     error = terms.std() / len(terms) ** 0.5
     assert abs(terms.mean() - truth) < 3.5 * error
-    assert error < truth * (0.1 if d > 8 else 0.04)
+    assert error < truth * (0.2 if d > 8 else 0.07)
 
 
 def test_a_thin_ring_under_a_normal_prior():

@@ -14,7 +14,7 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.record import Record, Run
 from torchgradent.campaign.settings import Settings
 from torchgradent.space.distributions import Distribution
-from torchgradent.space.fields import Choice, Constant, Count, Field, Integer
+from torchgradent.space.fields import Choice, Constant, Count, Fidelity, Field, Integer
 from torchgradent.space.space import Space
 from torchgradent.tables.results import Outputs, ResultReader
 
@@ -75,7 +75,8 @@ def _describe(field: Field | Constant) -> dict[str, Any]:
     if isinstance(field, Constant):
         return {"constant": field.value}
     if isinstance(field, Choice):
-        return {"levels": field.levels}
+        costs = {"costs": field.costs} if isinstance(field, Fidelity) else {}
+        return {"levels": field.levels} | costs
     box = {"lower": field.lower, "upper": field.upper, "log": field.log}
     if own := field.distribution:
         return {"distribution": own.name, "parameters": _tagged(list(own.parameters))} | box
@@ -87,6 +88,8 @@ def _read_input(fields: dict[str, Any]) -> Any:
         values = fields["levels"] if "levels" in fields else [fields["constant"]]
         if "spellings" in fields:
             values = [spelt(*pair) for pair in zip(values, fields["spellings"], strict=True)]
+        if "costs" in fields:
+            return Fidelity(dict(zip(values, fields["costs"], strict=True)))
         return Choice(values) if "levels" in fields else values[0]
     if "distribution" in fields:
         return Distribution.named(fields["distribution"], fields["parameters"]).frozen

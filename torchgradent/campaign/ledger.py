@@ -16,6 +16,7 @@ from torchgradent._limits import check_runs
 from torchgradent._warn import warn
 from torchgradent.campaign import cautions
 from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.file import dumps
 from torchgradent.campaign.merging import new_runs
 from torchgradent.campaign.record import GIVEN_UP, Record, Run
@@ -94,7 +95,10 @@ class Ledger:
             self.change(lambda record: record.with_results(results))
             messages = [*cautions.about_told(before, results)]
             messages += cautions.about_outputs(before, self.record)
-            settings, after = self.campaign.settings, self.record
+            settings, (before, after) = (
+                self.campaign.settings,
+                map(record_at, (before, self.record)),
+            )
             if len(before.successes) < 2 * settings.initial(after.space) <= len(after.successes):
                 messages += cautions.about_levels(after, settings.levels(after.outputs.names))
         for message in messages:

@@ -88,6 +88,11 @@ class Record:
         return tuple(run for run in self.finished if run.status == "ok")
 
     @property
+    def spent(self) -> float:
+        """Of a budget, by the finished runs."""
+        return self.space.cost([run.x for run in self.finished])
+
+    @property
     def tally(self) -> str:
         ok, pending = len(self.successes), len(self.pending)
         return f"{ok} successful, {len(self.finished) - ok} failed, {pending} pending"

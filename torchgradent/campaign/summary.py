@@ -13,8 +13,10 @@ from torchgradent.running.progress import percent
 MAX_SHOWN = 12
 
 
-def summarise(record: Record, errors: Mapping[str, float], levels: Mapping[str, float]) -> str:
-    lines, names = [f"Inputs: {record.space}", f"Runs: {record.tally}"], record.outputs.names
+def describe_outputs(
+    record: Record, errors: Mapping[str, float], levels: Mapping[str, float]
+) -> list[str]:
+    lines, names = [], record.outputs.names
     for name in list(record.lengths)[:MAX_SHOWN]:
         values = record.table([name])
         values = values[~values[:, 0].isnan()]
@@ -31,7 +33,7 @@ def summarise(record: Record, errors: Mapping[str, float], levels: Mapping[str, 
     if record.successes and (absent := [name for name in names if name not in record.lengths]):
         lines.append(f"No run has: {', '.join(absent)}")
     lines += [f"Level: {name} = {level:g}" for name, level in levels.items()]
-    return "\n".join([*lines, *about_levels(record, levels), *about_signal(record)])
+    return [*lines, *about_levels(record, levels), *about_signal(record)]
 
 
 def listed(values: Mapping[str, Any]) -> str:

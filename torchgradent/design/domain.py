@@ -15,6 +15,7 @@ from torchgradent.surrogate.emulation import Allowed, marker
 
 # A finite space up to this size is listed. A larger one is sampled, and cannot be used up.
 MAX_LISTED = 50_000
+Received = Callable[[Point], Point] | None
 
 
 class UsedUp(ValueError):
@@ -31,7 +32,7 @@ class Domain:
         self,
         campaign: Campaign,
         feasible: Allowed | None,
-        received: Callable[[Point], Point] | None = None,
+        received: Received = None,
     ) -> None:
         self.received = received
         self.record, self.settings = campaign.record, campaign.settings

@@ -10,10 +10,12 @@ from typing import Any, NoReturn
 
 from torchgradent._warn import warn
 from torchgradent.campaign import cautions
+from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.campaign.record import Record, Run
 from torchgradent.design.domain import UsedUp
 from torchgradent.design.driver import Driver
+from torchgradent.design.proposal import TooDear
 from torchgradent.running.calls import SimulatorError
 from torchgradent.running.evaluation import Outcome
 from torchgradent.running.signals import Interrupts
@@ -25,10 +27,12 @@ INTERRUPTED = "Its executor broke while it ran."
 # A signal may reach a simulator's program just before it reaches this process. So a failure
 # waits for as long as its run took, up to this many seconds, before it is believed.
 GRACE = 0.3
+# Of a sum of costs.
+ROUNDING = 1e-10
 
 
 class Loop:
-    """Finishes the pending runs, then asks for new ones, until `budget` runs have finished.
+    """Finishes the pending runs, then asks for new ones, until `budget` is spent.
 
     A result is recorded as it arrives. A failure is recorded only here, on the caller's thread,
     once it is clear that the fault is the simulator's. Any other run stays pending.
@@ -37,9 +41,9 @@ class Loop:
     def __init__(
         self,
         ledger: Ledger,
-        ask: Callable[[], Point],
+        ask: Callable[[float], Point],
         driver: Driver,
-        budget: int,
+        budget: float,
         executor: Executor | None,
         workers: int | None,
         timeout: float | None,
@@ -49,7 +53,8 @@ class Loop:
             Workers(executor, workers, timeout, self._arrive),
             Interrupts(),
         )
-        self.left = budget - len(ledger.record.finished)
+        self.cost = ledger.record.space.cost
+        self.left = budget - ledger.record.spent
         # Runs that were under way when an executor broke go one at a time, to find the culprit.
         pending = sorted(ledger.record.pending, key=lambda run: run.reason != INTERRUPTED)
         self.backlog = [run.x for run in pending]
@@ -81,7 +86,7 @@ class Loop:
 
     @property
     def _may_start(self) -> bool:
-        return self.left > 0 and not self.hopeless and self.trouble is None
+        return self.left > ROUNDING and not self.hopeless and self.trouble is None
 
     @property
     def _has_room(self) -> bool:
@@ -93,14 +98,19 @@ class Loop:
         pending = {run.x for run in self.ledger.record.pending}
         self.backlog = [x for x in self.backlog if x in pending]
         try:
-            x = self.backlog.pop(0) if self.backlog else self.ask()
+            x = self.backlog.pop(0) if self.backlog else self.ask(self.left + ROUNDING)
+            if self.cost([x]) > self.left + ROUNDING:
+                raise TooDear
+        except TooDear:
+            self.left = 0
+            return
         except UsedUp:
             self.left = 0
             warn("The space is used up: every point has been run, so the campaign ends early.")
             return
         if (received := self.driver.received(x)) != x:
             self.ledger.change(lambda record: record.with_point_moved(x, received))
-        self.left, signals = self.left - 1, self.interrupts.count
+        self.left, signals = self.left - self.cost([x]), self.interrupts.count
         job = self.workers.start(received, self.driver.call(received, self.ledger.record))
         self.signals_before[job] = signals
 
@@ -188,8 +198,11 @@ class Loop:
         """Holds back after `PATIENCE` failures with no success at all, or twice as many in a row.
 
         Crashes come back sooner than results, so a success that was under way lifts the hold.
+        Only the truth counts, since a cheap level that keeps failing is given up.
         """
-        record, settings = self.ledger.record, self.ledger.campaign.settings
+        if (levels := self.ledger.record.space.fidelities) and run.x[levels.column] != levels.truth:
+            return
+        record, settings = record_at(self.ledger.record), self.ledger.campaign.settings
         self.streak = [*self.streak, (run, trace)] if run.status == "failed" else []
         if not record.successes:
             self.hopeless = len(self.streak) >= PATIENCE
@@ -214,7 +227,7 @@ class Loop:
             ) from self.trouble
         if self.trouble is not None:
             raise self.trouble
-        if self.hopeless or (self.streak and not self.ledger.record.successes):
+        if self.hopeless or (self.streak and not record_at(self.ledger.record).successes):
             run, trace = self.streak[0]
             raise RuntimeError(
                 f"The simulator failed {len(self.streak)} times in a row, so the campaign stopped. "

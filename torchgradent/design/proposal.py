@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +12,8 @@ from torchgradent._limits import check_runs
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.design.coverage import runs_cover_the_domain
-from torchgradent.design.domain import Domain
+from torchgradent.design.domain import Domain, Received
+from torchgradent.design.fidelities import Levels, starting_runs_of_truth
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import AsPublished, SeekCliffs
@@ -19,8 +21,8 @@ from torchgradent.design.strategies.criteria import RIVALS, MakeCriterion, Rival
 from torchgradent.design.strategies.levels import FindLevels, levels_sought
 from torchgradent.design.strategies.optimum import Improve, StandBack, can_pursue
 from torchgradent.design.strategies.probability import NarrowProbability
-from torchgradent.space.space import Point
 from torchgradent.surrogate.emulation import Emulation
+from torchgradent.surrogate.fidelities import Joint
 
 
 def strategy_for(campaign: Campaign, own: MakeCriterion | None) -> Strategy:
@@ -39,14 +41,20 @@ def strategy_for(campaign: Campaign, own: MakeCriterion | None) -> Strategy:
     return AsPublished() if name == "paper" else SeekCliffs()
 
 
+class TooDear(Exception):
+    """The next run costs more than is left."""
+
+
 def propose(
     ledger: Ledger,
     emulation: Emulation,
     own: MakeCriterion | None,
     q: int,
-    received: Callable[[Point], Point] | None = None,
+    received: Received = None,
+    most: float = math.inf,
 ) -> Tensor:
-    """Add `q` pending points, with what was learned on the way. `received` is as for a `Domain`."""
+    """Add `q` pending points that cost at `most` so much, with what was learned on the way.
+    `received` is as for a `Domain`."""
     with ledger.proposing:
         campaign, settings = ledger.campaign, ledger.campaign.settings
         check_runs(len(campaign.record.runs) + q)
@@ -54,25 +62,56 @@ def propose(
             raise ValueError("This campaign has its own `strategy` function. Pass it again.")
         if settings.constrained and emulation.feasible is None:
             raise ValueError("This campaign has its own `feasible` function. Pass it again.")
-        strategy, allowed = strategy_for(campaign, own), emulation.allowed(campaign.record.space)
-        step = Step(campaign, q, Domain(campaign, allowed, received), strategy.candidates)
+        choose = _with_levels if campaign.record.space.fidelities else _points
+        X, strategy = choose(campaign, emulation, own, q, received)
+        if campaign.record.space.cost(X.tolist()) > most:
+            raise TooDear
         learned: dict[str, Any] = {}
-        if step.needs_model and (surrogate := emulation.try_fit(campaign)):
-            learned = {"model_state": surrogate.state, "latest_state": None}
+        if strategy is not None:
+            learned = {"model_state": emulation.fit(campaign).state, "latest_state": None}
+            learned["last_threshold"] = strategy.threshold
             if campaign.error_is_due:
                 learned["errors"] = campaign.errors_with(emulation.errors(campaign))
-            X = strategy.choose(step, surrogate)
-            learned["last_threshold"] = strategy.threshold
-        else:
-            X = step.fill_space()
         ledger.propose(X, learned, campaign.record)
         return X
+
+
+def _points(
+    campaign: Campaign, emulation: Emulation, own: MakeCriterion | None, q: int, received: Received
+) -> tuple[Tensor, Strategy | None]:
+    """With the strategy, if the model had a say."""
+    strategy, allowed = strategy_for(campaign, own), emulation.allowed(campaign.record.space)
+    step = Step(campaign, q, Domain(campaign, allowed, received), strategy.candidates)
+    if step.needs_model and (surrogate := emulation.try_fit(campaign)):
+        return strategy.choose(step, surrogate), strategy
+    return step.fill_space(), None
+
+
+def _with_levels(
+    campaign: Campaign, emulation: Emulation, own: MakeCriterion | None, q: int, received: Received
+) -> tuple[Tensor, Strategy | None]:
+    levels, rows = Levels(campaign, emulation, received), campaign.record.space.rows
+    if len(started := levels.fill_space(q, is_blind=False)) == q:
+        return rows(started), None
+    view = levels.for_strategy(started)
+    strategy, domain = strategy_for(view, own), levels.domain(view, levels.levels.truth)
+    step = Step(view, q - len(started), domain, strategy.candidates)
+    if step.has_a_choice and isinstance(joint := emulation.try_fit(campaign), Joint):
+        X = strategy.choose(step, joint.truth().of(view.record))
+        return rows([*started, *levels.assign(joint, X, started)]), strategy
+    return rows(levels.fill_space(q, is_blind=True)), None
 
 
 def has_reached(campaign: Campaign, emulation: Emulation, target_error: float | None) -> bool:
     """Whether the estimated error is that low, and there are runs enough to believe it."""
     record, least = campaign.record, 2 * campaign.settings.initial(campaign.record.space)
-    if target_error is None or len(record.successes) < least or not record.informative:
+    if target_error is None or len(record.successes) < least:
+        return False
+    if record.space.fidelities:
+        view, truth = emulation.of_truth(campaign)
+        settings = replace(view.settings, num_initial=starting_runs_of_truth(campaign))
+        return has_reached(replace(view, settings=settings), truth, target_error)
+    if not record.informative:
         return False
     if len(record.lengths) < len(record.outputs.names) or emulation.try_fit(campaign) is None:
         return False

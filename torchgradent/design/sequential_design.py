@@ -22,11 +22,12 @@ from torchgradent._warn import warn
 from torchgradent.campaign import cautions, rows
 from torchgradent.campaign.arguments import open_campaign
 from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.file import loads
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.campaign.record import Record, Run
-from torchgradent.campaign.summary import describe_run, summarise
-from torchgradent.design.answers import answers, standing
+from torchgradent.campaign.summary import describe_run
+from torchgradent.design.answers import standing, summary_of
 from torchgradent.design.driver import driver_for
 from torchgradent.design.loop import Loop
 from torchgradent.design.proposal import has_reached, propose
@@ -38,7 +39,7 @@ from torchgradent.running.progress import Progress
 from torchgradent.space.fields import as_given
 from torchgradent.space.space import CPU, Point
 from torchgradent.storage.files import Checkpoint, PathLike
-from torchgradent.surrogate import failures, sharp_region
+from torchgradent.surrogate import by_level, sharp_region
 from torchgradent.surrogate.emulation import Emulation
 from torchgradent.surrogate.optimum import best_setting
 from torchgradent.surrogate.surrogate import Surrogate
@@ -59,9 +60,9 @@ class SequentialDesign:
     When a checkpoint is resumed, an argument that is not given keeps its stored value.
 
     Args:
-        bounds: The inputs by name: each `(lower, upper)`, an `Integer`, a `Choice`, a frozen SciPy
-            distribution, or a bare value, which is a constant. Or `2 x d` bounds. Constants are
-            not among the `d`.
+        bounds: The inputs by name: each `(lower, upper)`, an `Integer`, a `Choice`, a `Fidelity`,
+            a frozen SciPy distribution, or a bare value, which is a constant. Or `2 x d` bounds.
+            Constants are not among the `d`.
         seed: The same seed gives the same campaign. By default, 0.
         outputs: The names of the outputs, each a number or a curve. By default, one, `"y"`.
         log_scale: The inputs, by name or index, and the outputs to treat on a log scale.
@@ -81,7 +82,7 @@ class SequentialDesign:
             sharp, or `{output: slope}`. By default it is chosen anew at each step.
         delta: The paper's decision threshold, which only `"paper"` uses. By default, 0.75.
         num_initial: The size of the starting Latin hypercube. By default, `5 d`, or with an
-            objective `2 d + 4`.
+            objective `2 d + 4`. With a `Fidelity`, the cheapest level runs it all.
         num_candidates: The size of each step's Latin hypercube of candidates.
         candidates: A pool of points to choose from, in place of the box.
         feasible: Is called with one point, as a simulator is, and says whether it may be run.
@@ -352,7 +353,7 @@ class SequentialDesign:
     def run(
         self,
         simulator: Callable[..., Any],
-        budget: int,
+        budget: float,
         *,
         executor: Executor | None = None,
         workers: int | None = None,
@@ -368,7 +369,8 @@ class SequentialDesign:
                 `**kwargs`, it is called by name. Any other takes a float64 tensor of `d` values.
                 It returns a number, a dict, or a sequence in the order of `outputs`. If it raises,
                 or returns NaN, infinity or `None`, the run has failed, and counts as finished.
-            budget: The number of runs, with those already on record.
+            budget: The number of runs, with those already on record. With a `Fidelity` it is their
+                cost, in runs of the dearest level, and the campaign stops short of exceeding it.
             executor: Where to run it. By default, here.
             workers: How many runs to keep going on the executor. By default, its size.
             callback: Called with the design and the run after each one is recorded.
@@ -386,7 +388,10 @@ class SequentialDesign:
             RuntimeError: If the simulator cannot be run, keeps failing, or gives a result that
                 cannot be used. Whatever has finished is on record.
         """
-        check_runs(check_count(budget, "budget", 0))
+        space = self._record.space
+        if space.fidelities is None or not 0 <= as_number(budget) < math.inf:
+            check_count(budget, "budget", 0)
+        check_runs(math.ceil(budget))
         driver = driver_for(
             simulator, self._record, isinstance(executor, ThreadPoolExecutor | None)
         )
@@ -395,29 +400,30 @@ class SequentialDesign:
                 raise ValueError(f"Expected a positive `{name}`, but got {value}.")
 
         def after_each(run: Run) -> bool:
-            bar.advance(describe_run(self._record, run))
+            bar.advance(describe_run(self._record, run), space.cost([run.x]))
             if callback is not None:
                 callback(self, run)
             return not is_done()
 
-        def ask() -> Point:
+        def ask(most: float) -> Point:
+            if not driver.rounds and most >= 1:
+                return tuple(self.ask()[0].tolist())
             parts = self._ledger, self._emulation, self._strategy
-            X = propose(*parts, 1, driver.received) if driver.rounds else self.ask()
-            return tuple(X[0].tolist())
+            return tuple(propose(*parts, 1, driver.received, most)[0].tolist())
 
         def how_it_stands() -> str:
-            return standing(self._ledger.campaign, self._emulation)
+            return standing(*self._truth)
 
         def is_done() -> bool:
             return has_reached(self._ledger.campaign, self._emulation, target_error)
 
         if recovered := list(driver.recovered(self._record)):
             self._ledger.change(lambda record: record.with_results(recovered, exact=True))
-        goal, done = 0 if is_done() else budget, len(self._record.finished)
+        goal, done = 0 if is_done() else budget, self._record.spent
         loop = Loop(self._ledger, ask, driver, goal, executor, workers, timeout)
         with Progress(max(budget, done), done, progress, how_it_stands) as bar:
             loop.run(after_each)
-        for message in cautions.about_levels(self._record, self.level):
+        for message in cautions.about_levels(record_at(self._record), self.level):
             warn(message)
         return self
 
@@ -426,26 +432,25 @@ class SequentialDesign:
     @property
     def model(self) -> Model:
         """The emulator of every successful run, in the user's units, with `train_Y`'s outputs."""
-        fitted = self._fit()
         for name in self.outputs:
-            fitted.columns_of(name)  # Without one, the indices of the others would be wrong.
-        return fitted.in_user_units
+            self._fit().columns_of(name)  # Without one, the indices of the others would be wrong.
+        return self._emulation.fit(self._ledger.campaign).in_user_units
 
     def predict(self, points: Points) -> dict[str, Prediction]:
         """Predict the noise-free response.
 
         Args:
-            points: `n` points, in the user's units: a table, dicts, or an `n x d` array.
+            points: `n` points, in the user's units: a table, dicts, or an `n x d` array. They are
+                of the truth, unless they name a level of a `Fidelity`.
 
         Returns:
             By name, each output that some run has: its `mean`, `sd`, `lower` and `upper`. Each is
             an array of `n` values, or `n x k` for a curve.
 
         Raises:
-            RuntimeError: If no run has succeeded yet.
+            RuntimeError: If no run has succeeded yet, or none of the level that is asked about.
         """
-        X = self._points(points, "points")
-        return self._fit().predict(X)
+        return by_level.predict(self._ledger.campaign, self._emulation, self._points(points))
 
     def best(self) -> Best:
         """Give the best setting that has been found for the `objective`.
@@ -461,7 +466,7 @@ class SequentialDesign:
             ValueError: If the campaign has no objective.
             RuntimeError: If no setting is known to meet the constraints.
         """
-        return best_setting(self._ledger.campaign, self._emulation)
+        return best_setting(*self._truth)
 
     def estimate_error(self, output: str | None = None) -> float:
         """Estimate the emulator's error, from its own variance, where runs are feasible and work.
@@ -476,11 +481,11 @@ class SequentialDesign:
             The root mean square error, as a fraction of the output's range. It is 0 for an output
             that has been constant, and NaN until two runs have it.
         """
-        campaign = self._ledger.campaign
+        campaign, emulation = self._truth
         names = self.outputs if output is None else [self._one(output)]
         for name in names:
-            self._emulation.fit(campaign).columns_of(name)
-        errors, record = self._emulation.errors(campaign), campaign.record
+            emulation.fit(campaign).columns_of(name)
+        errors, record = emulation.errors(campaign), campaign.record
         if output is None and record.served:
             return max(errors[name] for name in record.served)
         if record.varies(names[0]):
@@ -496,11 +501,11 @@ class SequentialDesign:
         Returns:
             The `n` probabilities that a run fails.
         """
-        chances = failures.failure_map(self._record, sharp=self._ledger.campaign.goal is not None)
-        return chances(self._points(points, "points")).numpy()
+        return by_level.prob_failure(self._ledger.campaign, self._points(points)).numpy()
 
-    def _points(self, points: Points, argument: str) -> Tensor:
-        return torch.atleast_2d(self._record.space.reader.read(points, argument, CPU).detach())
+    def _points(self, points: Points) -> Tensor:
+        reader = self._record.space.point_reader
+        return torch.atleast_2d(reader.read(points, "points", CPU).detach())
 
     @property
     def threshold(self) -> Any:
@@ -528,12 +533,13 @@ class SequentialDesign:
         Returns:
             The probability that the slope is at least the threshold: `...`.
         """
-        name, X = self._one(output), self._record.space.reader.read(X, "X", self._emulation.device)
+        name, space = self._one(output), self._record.space
+        X = by_level.of_truth(space, space.point_reader.read(X, "X", self._emulation.device))
         slope = self._threshold(name) if threshold is None else threshold
         return sharp_region.prob_sharp(self._fit(), name, X, slope)
 
     def leave_one_out(self, output: str | None = None) -> LeaveOneOut:
-        """Predict each successful run from the others, without refitting.
+        """Predict each successful run, of the truth, from the others, without refitting.
 
         Args:
             output: A name. By default, all the outputs.
@@ -550,11 +556,7 @@ class SequentialDesign:
             A few lines to print: the inputs, the runs, each output's range and estimated error,
             and the answer so far to the campaign's question.
         """
-        campaign = self._ledger.campaign
-        fitted = self._emulation.try_fit(campaign) if campaign.record.informative else None
-        errors = self._emulation.errors(campaign) if fitted else {}
-        lines = answers(campaign, self._emulation, fitted)
-        return "\n".join([summarise(campaign.record, errors, self.level), *lines])
+        return "\n".join(summary_of(self._ledger.campaign, self._emulation))
 
     def _one(self, output: str | None) -> str:
         if output is None and len(self.outputs) == 1:
@@ -566,5 +568,10 @@ class SequentialDesign:
             )
         return output
 
+    @property
+    def _truth(self) -> tuple[Campaign, Emulation]:
+        return self._emulation.of_truth(self._ledger.campaign)
+
     def _fit(self) -> Surrogate:
-        return self._emulation.fit(self._ledger.campaign)
+        campaign, emulation = self._truth
+        return emulation.fit(campaign)

@@ -37,8 +37,12 @@ class Step:
 
     @property
     def needs_model(self) -> bool:
-        """Whether the start is over, the outputs so far say anything, and there is a choice."""
-        if len(self.taken) < self.initial or not self.record.informative:
+        return len(self.taken) >= self.initial and self.has_a_choice
+
+    @property
+    def has_a_choice(self) -> bool:
+        """Whether the outputs so far say anything, and there are points to choose between."""
+        if not self.record.informative:
             return False
         return not self.settings.noisy or len(self.covering) >= self.q + len(self.record.pending)
 
@@ -84,8 +88,8 @@ class Step:
         if self.settings.pool is None and own is not None:
             X = torch.cat([X, self.domain.allowed(own)])
         if self.settings.pool is None and self.rule.between_runs:
-            runs = space.to_unit(self.record.inputs("ok"))
-            y = surrogate.modelled[:, column]
+            points, Y = surrogate.seen
+            runs, y = space.to_unit(points), Y[:, column]
             runs, y = runs[~y.isnan()], y[~y.isnan()]
             if y[-500:].max() > y[-500:].min():
                 extra = space.from_unit(

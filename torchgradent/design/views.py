@@ -9,10 +9,26 @@ from typing import Any
 from torch import Tensor
 
 from torchgradent.campaign.goal import Goal
+from torchgradent.campaign.ledger import Ledger
+from torchgradent.campaign.record import Record
 from torchgradent.campaign.rows import runs_from_rows
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.space.space import Space
 from torchgradent.surrogate.failures import failure_map
+
+
+def truth_of(design: SequentialDesign) -> SequentialDesign:
+    """The design, but with any fidelity as a constant, at the truth. It is only to be read."""
+    if space_of(design).fidelities is None:
+        return design
+    view = SequentialDesign.__new__(SequentialDesign)
+    campaign, view._emulation = design._truth
+    view._ledger, view._strategy = Ledger(campaign), None
+    return view
+
+
+def record_of(design: SequentialDesign) -> Record:
+    return design._record
 
 
 def space_of(design: SequentialDesign) -> Space:

@@ -11,13 +11,18 @@ from tqdm.auto import tqdm
 
 from torchgradent._warn import is_watched
 
+# As tqdm's own, but a count of costs has no rounding error.
+BAR = "{l_bar}{bar}| {n:g}/{total:g} [{elapsed}<{remaining}, {rate_fmt}{postfix}]"
+
 
 class Progress:
-    def __init__(self, total: int, done: int, shown: bool, standing: Callable[[], str]) -> None:
+    def __init__(self, total: float, done: float, shown: bool, standing: Callable[[], str]) -> None:
         self._how_it_stands, self._latest, self._due = standing, "", 0.0
         live = is_watched()
         self._total, self._done, self._lines = total, done, shown and not live
-        self._bar = tqdm(total=total, initial=done, unit="run") if shown and live else None
+        self._bar = None
+        if shown and live:
+            self._bar = tqdm(total=total, initial=round(done, 2), unit="run", bar_format=BAR)
 
     def __enter__(self) -> Self:
         return self
@@ -34,15 +39,15 @@ class Progress:
             self._due = start + 5 * cost if cost > 0.1 else 0.0
         return self._latest
 
-    def advance(self, news: str) -> None:
+    def advance(self, news: str, cost: float = 1) -> None:
         """With the `news` of one run."""
-        self._done += 1
+        self._done += cost
         if self._bar is not None:
             self._bar.set_postfix_str(self._standing(), refresh=False)
-            self._bar.update()
+            self._bar.update(round(self._done, 2) - self._bar.n)
         elif self._lines:
             standing = self._standing()
-            count = f"{self._done}/{self._total}{standing and f' ({standing})'}"
+            count = f"{round(self._done, 2):g}/{self._total:g}{standing and f' ({standing})'}"
             line = f"{time.strftime('%H:%M:%S')} run {count}: {news}"
             print(" ".join(line.split())[:240], file=sys.stderr, flush=True)
 

@@ -5,9 +5,10 @@ The command line builds these before anything heavy is imported, so they use Pyt
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import islice
@@ -15,7 +16,7 @@ from numbers import Real as RealNumber
 from operator import or_
 from typing import Any
 
-from torchgradent._limits import MAX_LEVELS, MAX_RUNS
+from torchgradent._limits import MAX_FIDELITIES, MAX_LEVELS, MAX_RUNS
 from torchgradent._values import Level, Spelt, as_number, in_single_precision, plain
 from torchgradent.space.distributions import Distribution
 
@@ -149,6 +150,11 @@ class Choice:
         """In an order of the levels' own, so that the order they were listed in changes nothing."""
         return [self.codes[level] for level in sorted(self.levels, key=repr)]
 
+    @property
+    def feature_codes(self) -> list[float]:
+        """Of the levels that have a feature."""
+        return self.ordered_codes
+
     @cached_property
     def aliases(self) -> dict[Level, float]:
         """The codes of numbers that have been through float32, or are given as they were typed."""
@@ -195,6 +201,75 @@ class Choice:
         codes = [f"{code:g}" for code in self.codes.values()]
         spelt = coded and any(level != code for level, code in self.codes.items())
         return f"one of {list(self.levels)}" + (f", as {', '.join(codes)}" if spelt else "")
+
+
+@dataclass(frozen=True, init=False)
+class Fidelity(Choice):
+    """An input that chooses between solvers of one problem. The dearest is the truth.
+
+    The simulator gets its level as it gets a `Choice`. A campaign chooses the level of each run,
+    counts its budget in runs of the truth, and answers every question about the truth.
+
+    Args:
+        costs: The cost of a run at each of two to four levels, in any one unit.
+
+    Raises:
+        ValueError: If a cost is not positive, or no one level is the dearest.
+
+    Example:
+        >>> mesh = tg.Fidelity({"coarse": 1, "fine": 20})
+        >>> design = tg.SequentialDesign({"T": (290, 340), "mesh": mesh})
+        >>> design.suggest()[0]["mesh"]
+        'coarse'
+    """
+
+    costs: tuple[float, ...]
+
+    def __init__(self, costs: Mapping[Level, float]) -> None:
+        if not isinstance(costs, Mapping) or not 2 <= len(costs) <= MAX_FIDELITIES:
+            raise ValueError(
+                f"Expected a Fidelity of 2 to {MAX_FIDELITIES} levels, as {{level: cost}}, but got "
+                f"{costs!r:.200}."
+            )
+        found = tuple(map(as_number, costs.values()))
+        if not all(0 < cost < math.inf for cost in found) or found.count(max(found)) > 1:
+            raise ValueError(
+                "Expected a Fidelity with positive costs, and one level that is the dearest, since "
+                f"that is the truth, but got {costs!r:.200}."
+            )
+        super().__init__(list(costs))
+        object.__setattr__(self, "costs", found)
+
+    def __str__(self) -> str:
+        pairs = zip(self.levels, self.costs, strict=True)
+        return f"in {{{', '.join(f'{level!r}: {cost:.12g}' for level, cost in pairs)}}}"
+
+    @cached_property
+    def ordered_codes(self) -> list[float]:
+        """From the cheapest level to the truth."""
+        ranked = sorted(zip(self.costs, map(repr, self.levels), self.codes.values(), strict=True))
+        return [code for *_, code in ranked]
+
+    @property
+    def feature_codes(self) -> list[float]:
+        return self.ordered_codes[:-1]
+
+    @cached_property
+    def known(self) -> Sequence[float]:
+        return self.ordered_codes
+
+    def with_known(self, codes: Sequence[float]) -> Fidelity:
+        """For a model that must refuse to predict the other levels."""
+        object.__setattr__(field := copy.copy(self), "known", codes)
+        return field
+
+    def allows(self, codes: Any) -> Any:
+        return reduce(or_, (codes == code for code in self.known), codes > math.inf)
+
+    def expected(self, coded: bool = False) -> str:
+        others = [level for level, code in self.codes.items() if code not in self.known]
+        lacking = f", but not {others}, which this model lacks" if others else ""
+        return super().expected(coded) + lacking
 
 
 @dataclass(frozen=True)

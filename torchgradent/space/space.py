@@ -18,11 +18,14 @@ from torchgradent._limits import MAX_LEVELS
 from torchgradent._values import Level, Spelt, plain
 from torchgradent._warn import warn
 from torchgradent.maths.random import stream
+from torchgradent.space.columns import listed
 from torchgradent.space.distributions import Distribution, is_distribution
+from torchgradent.space.fidelities import Fidelities, LevelReader
 from torchgradent.space.fields import (
     Choice,
     Constant,
     Count,
+    Fidelity,
     Field,
     Integer,
     Real,
@@ -50,6 +53,11 @@ class Space:
             raise ValueError(
                 f"Expected at most {MAX_LEVELS} levels in all the choices together, but got "
                 f"{levels}. Describe the levels by their properties, as numbers."
+            )
+        names = [name for name, field in self.inputs if isinstance(field, Fidelity)]
+        if len(names) > 1 or len(names) == self.dim:
+            raise ValueError(
+                f"Expected at most one Fidelity, beside other inputs that vary, but got {self}."
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -98,6 +106,30 @@ class Space:
             {name: field for name, field in self.inputs if not isinstance(field, Constant)},
             tuple((name, field) for name, field in self.inputs if isinstance(field, Constant)),
         )
+
+    @cached_property
+    def fidelities(self) -> Fidelities | None:
+        return Fidelities.among(self.reader.fields)
+
+    @property
+    def point_reader(self) -> PointReader:
+        """For points to predict at, which are of the truth unless they name a level."""
+        if (levels := self.fidelities) is None:
+            return self.reader
+        return LevelReader(self.reader.fields, self.reader.constants, usual=levels.truth)
+
+    def at(self, code: float) -> Space:
+        """With its fidelity as a constant."""
+        return Space(
+            tuple(
+                (name, Constant(field.value(code)) if isinstance(field, Fidelity) else field)
+                for name, field in self.inputs
+            )
+        )
+
+    def cost(self, points: Sequence[Point]) -> float:
+        """Of running them, as a budget counts it."""
+        return len(points) if self.fidelities is None else self.fidelities.cost(points)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -156,8 +188,13 @@ class Space:
         }
 
     def pool(self, candidates: Any) -> tuple[Point, ...]:
-        """The distinct rows of `candidates`, which must lie in the box."""
-        X = self.reader.read_rows(candidates, "candidates", CPU, least=0).detach()
+        """The distinct rows of `candidates`, which must lie in the box. One that names no level
+        of a fidelity stands for them all."""
+        readers, candidates = [self.reader], listed(candidates)
+        if levels := self.fidelities:
+            own = self.reader.fields, self.reader.constants
+            readers = [LevelReader(*own, usual=code) for code in levels.costs]
+        X = torch.cat([r.read_rows(candidates, "candidates", CPU, 0) for r in readers]).detach()
         outside = ((self.to_unit(X) - 0.5).abs() > 0.5 + 1e-6).any(-1)
         if outside.any() or len(X) == 0:
             found = X[outside][0].tolist() if len(X) else "none"
@@ -176,14 +213,16 @@ class Space:
     @cached_property
     def level_features(self) -> Tensor:
         """Marks the features that stand for levels."""
-        features = range(sum(feature_counts(self.fields)))
-        return torch.tensor([any(j in own for own in self.choices) for j in features], device=CPU)
+        pairs = zip(self.fields, feature_counts(self.fields), strict=True)
+        marks = [isinstance(field, Choice) for field, count in pairs for _ in range(count)]
+        return torch.tensor(marks, device=CPU)
 
     @cached_property
     def choices(self) -> list[range]:
-        """The features of each choice."""
+        """The features of each choice that is no fidelity."""
         edges = [0, *accumulate(feature_counts(self.fields))]
-        return [range(start, stop) for start, stop in pairwise(edges) if stop - start > 1]
+        pairs = zip(self.fields, pairwise(edges), strict=True)
+        return [range(*ends) for field, ends in pairs if _is_plain_choice(field)]
 
     def to_unit(self, X: Tensor) -> Tensor:
         low, high = self.feature_bounds.to(X)
@@ -244,6 +283,10 @@ class Space:
         """`dx / du`: the length of a side of the unit cube at `X`, in the user's units."""
         log, (low, high) = X.new_tensor([f.log for f in self.fields]).bool(), self.bounds.to(X)
         return ((high.log() - low.log()) * X).where(log, high - low)
+
+
+def _is_plain_choice(field: Field) -> bool:
+    return isinstance(field, Choice) and not isinstance(field, Fidelity)
 
 
 def _count_values(field: Field) -> float:

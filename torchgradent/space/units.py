@@ -13,16 +13,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgradent.space.fields import Choice, Field, Real
 
 
 def to_features(fields: Sequence[Field], X: Tensor) -> Tensor:
-    """Of `... x d` points. A level's column is 1 where it is taken, so levels have no order."""
+    """Of `... x d` points. A level's column is 1 where it is taken, so levels have no order.
+    The truth of a fidelity has none."""
     columns = []
     for field, x in zip(fields, X.split(1, -1), strict=True):
         if isinstance(field, Choice):
-            x = (x == x.new_tensor(field.ordered_codes)).to(x.dtype)
+            x = (x == x.new_tensor(field.feature_codes)).to(x.dtype)
         columns.append(x.log() if field.log else x)
     return torch.cat(columns, -1)
 
@@ -31,13 +33,14 @@ def from_features(fields: Sequence[Field], features: Tensor) -> Tensor:
     columns = []
     for field, f in zip(fields, features.split(feature_counts(fields), -1), strict=True):
         if isinstance(field, Choice):
-            f = f.new_tensor(field.ordered_codes)[f.argmax(-1, keepdim=True)]
+            marks = pad(f, (0, len(field.levels) - f.shape[-1]), value=0.5)
+            f = f.new_tensor(field.ordered_codes)[marks.argmax(-1, keepdim=True)]
         columns.append(f.exp() if field.log else f)
     return torch.cat(columns, -1)
 
 
 def feature_counts(fields: Sequence[Field]) -> list[int]:
-    return [len(field.levels) if isinstance(field, Choice) else 1 for field in fields]
+    return [len(field.feature_codes) if isinstance(field, Choice) else 1 for field in fields]
 
 
 def feature_slopes(fields: Sequence[Field], X: Tensor) -> Tensor:

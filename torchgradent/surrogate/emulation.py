@@ -14,12 +14,14 @@ from torch import Tensor
 from torchgradent._warn import warn
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.cautions import about_signal
+from torchgradent.campaign.fidelities import campaign_at, fidelities_of, record_at
 from torchgradent.campaign.record import Run
 from torchgradent.emulators.base import Effort
 from torchgradent.maths.distances import spread_indices
 from torchgradent.running.calls import Call, takes_names
 from torchgradent.space.space import Point, Space, box_sample
 from torchgradent.surrogate.failures import failure_map
+from torchgradent.surrogate.fidelities import Joint, Truth, fit_joint
 from torchgradent.surrogate.probability import Event, Marker
 from torchgradent.surrogate.surrogate import Surrogate, TooLarge, fit_surrogate
 
@@ -63,6 +65,22 @@ class Emulation:
     fitted: Surrogate | None = None
     _errors: tuple[tuple[Run, ...], dict[str, float]] | None = None
     _said: frozenset[str] = frozenset()
+    _truth: tuple[Campaign, OfTruth] | None = None
+
+    def of_truth(self, campaign: Campaign) -> tuple[Campaign, Emulation]:
+        """The campaign and its emulation, but with any fidelity held at the truth."""
+        if (levels := campaign.record.space.fidelities) is None:
+            return campaign, self
+        if (
+            (kept := self._truth) is None
+            or kept[1].whole is not campaign
+            or kept[1].parent is not self
+        ):
+            own = OfTruth(self.device, self.feasible, whole=campaign, parent=self)
+            if isinstance(last := self.fitted, Joint) and record_at(last.record).successes:
+                own.fitted = last.truth()
+            kept = self._truth = campaign_at(campaign, levels.truth), own
+        return kept
 
     def allowed(self, space: Space) -> Allowed | None:
         """Whether a point is feasible, unless they all are."""
@@ -82,8 +100,9 @@ class Emulation:
                 "`tell`, first."
             )
         if self.fitted is None or self.fitted.record.successes != campaign.record.successes:
-            self.fitted = fit_surrogate(campaign, self.device, self.fitted)
-            for message in about_signal(campaign.record):
+            fit = fit_joint if campaign.record.space.fidelities else fit_surrogate
+            self.fitted = fit(campaign, self.device, self.fitted)
+            for message in about_signal(record_at(campaign.record)):
                 if message not in self._said:
                     self._said |= {message}
                     warn(message)
@@ -103,7 +122,9 @@ class Emulation:
 
         It is NaN for an output that has not varied: the model then knows nothing of its scale.
         """
-        record = campaign.record
+        if (record := campaign.record).space.fidelities:
+            view, truth = self.of_truth(campaign)
+            return truth.errors(view)
         if self._errors is None or self._errors[0] != record.finished:
             if campaign.settings.constrained and self.feasible is None:
                 warn(f"The error is estimated over the whole box, because {NO_FEASIBLE}")
@@ -127,3 +148,31 @@ class Emulation:
             if len(kept) >= count / 8 or len(X) < size:
                 break
         return kept if len(kept) else campaign.record.inputs("ok")
+
+
+@dataclass(kw_only=True)
+class OfTruth(Emulation):
+    """Of the truth's campaign. It reads the model that its `parent` has of the `whole` one."""
+
+    whole: Campaign
+    parent: Emulation
+
+    def allowed(self, space: Space) -> Allowed | None:
+        levels = fidelities_of(self.whole.record)
+        allowed = self.parent.allowed(self.whole.record.space)
+        return allowed and (lambda x: allowed(levels.at(x, levels.truth)))
+
+    def fit(self, campaign: Campaign) -> Surrogate:
+        if not campaign.record.successes:
+            levels = fidelities_of(self.whole.record)
+            raise RuntimeError(
+                f"The truth cannot be known yet, because no run with {levels.name} = "
+                f"{levels.field.value(levels.truth)!r} has succeeded. Make some."
+            )
+        joint = self.parent.fit(self.whole)
+        assert isinstance(joint, Joint)
+        if not isinstance(self.fitted, Truth) or self.fitted.joint is not joint.inner:
+            self.fitted = joint.truth()
+        if self.fitted.record is not campaign.record:
+            self.fitted = self.fitted.of(campaign.record)
+        return self.fitted

@@ -1,0 +1,165 @@
+"""Choosing the level of each run, where there is a `Fidelity`.
+
+The campaign's strategy picks the point, as if it were to run the truth there. The level is then the
+one whose run would remove most of the truth's variance at that point, for its cost.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import takewhile
+
+import torch
+from torch import Tensor
+
+from torchgradent.acquisition.criterion import remaining_fraction
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.fidelities import campaign_at, fidelities_of
+from torchgradent.design.candidates import CandidateRule
+from torchgradent.design.domain import Domain, Received
+from torchgradent.design.step import Step
+from torchgradent.maths.random import derived_seed
+from torchgradent.models.base import whole_emulator
+from torchgradent.space.space import Point
+from torchgradent.surrogate.emulation import Emulation
+from torchgradent.surrogate.failures import PATIENCE, failure_map
+from torchgradent.surrogate.fidelities import Joint, misleading_in
+
+# Only the truth can show that the model is wrong about the difference between the levels. So it is
+# run after at most so many cheaper runs in a row.
+MOST_IN_A_ROW = 10
+
+
+def starting_runs_of_truth(campaign: Campaign) -> int:
+    """It is how many the campaign needs before it trusts a model."""
+    space = campaign.record.space
+    return min(max(space.dim + 1, 4), campaign.settings.initial(space))
+
+
+class Levels:
+    """One step's view of the levels that are worth running.
+
+    Attributes:
+        views: By its code, the campaign at each of those levels, from the cheapest to the truth.
+    """
+
+    def __init__(self, campaign: Campaign, emulation: Emulation, received: Received) -> None:
+        self.campaign, self.emulation, self.received = campaign, emulation, received
+        self.levels = levels = fidelities_of(campaign.record)
+        self.views = {code: campaign_at(campaign, code) for code in levels.costs}
+        self.truth = self.views[levels.truth]
+        goal, settings, record = campaign.goal, campaign.settings, self.truth.record
+        self.names = [*(goal.names if goal else settings.levels(record.outputs.names))]
+        self.names = self.names or [*(record.served or record.outputs.names)]
+        misleading = misleading_in(campaign.record)
+        for code in levels.field.feature_codes:
+            own = self.views[code].record
+            given = own.lengths if len(own.finished) >= PATIENCE else self.names
+            helps = any(k in given and [code, k] not in misleading for k in self.names)
+            if not helps or not self._has_room(code):
+                del self.views[code]
+
+    def _has_room(self, code: float) -> bool:
+        view = self.views[code]
+        size = view.record.space.size if view.settings.pool is None else len(view.settings.pool)
+        return size > len(view.record.runs) * (not view.settings.noisy)
+
+    def domain(self, view: Campaign, code: float) -> Domain:
+        levels, whole = self.levels, self.received
+        allowed = self.emulation.allowed(self.campaign.record.space)
+        return Domain(
+            view,
+            allowed and (lambda x: allowed(levels.at(x, code))),
+            whole and (lambda x: levels.without(whole(levels.at(x, code)))),
+        )
+
+    @property
+    def _starts(self) -> dict[float, int]:
+        """The cheapest level runs the starting hypercube, and each dearer one a part of it."""
+        whole, least = self.truth.settings.num_initial, starting_runs_of_truth(self.campaign)
+        assert whole is not None
+        sizes = {code: max(whole // 2**i, least) for i, code in enumerate(self.views)}
+        return sizes | ({self.levels.truth: least} if len(sizes) > 1 else {})
+
+    def fill_space(self, q: int, is_blind: bool) -> list[Point]:
+        """Up to `q` runs of the starting design. If there is no model to go by, then all `q`, with
+        the levels in the same proportions."""
+        starts, order = self._starts, list[float]()
+        counts = {code: len(view.record.runs) for code, view in self.views.items()}
+        while len(order) < q:
+            code = min(starts, key=lambda code: (counts[code] + 0.5) / starts[code])
+            if counts[code] >= starts[code] and not is_blind:
+                break
+            order.append(code)
+            counts[code] += 1
+        points = {code: self._spread(code, count) for code, count in Counter(order).items()}
+        return [next(points[code]) for code in order]
+
+    def _spread(self, code: float, count: int) -> Iterator[Point]:
+        view = self.views[code]
+        step = Step(view, count, self.domain(view, code), CandidateRule())
+        return (self.levels.at(x, code) for x in step.fill_space().tolist())
+
+    def for_strategy(self, started: list[Point]) -> Campaign:
+        """The truth's campaign, with every run that is under way, and randomness of its own."""
+        record, settings = self.campaign.record, self.truth.settings
+        points = [*(run.x for run in record.pending), *started]
+        pending = self.truth.record.space.rows([*map(self.levels.without, points)])
+        return replace(
+            self.truth,
+            record=replace(self.truth.record, pending=()).with_pending(pending),
+            settings=replace(settings, seed=derived_seed(settings.seed, len(record.runs))),
+        )
+
+    @torch.no_grad()
+    def assign(self, joint: Joint, X: Tensor, started: list[Point]) -> list[Point]:
+        """The strategy's points, each at its level."""
+        record, levels = self.campaign.record, self.levels
+        chosen = [*(run.x for run in record.pending), *started]
+        is_open = {code: self._open(code) for code in self.views}
+        for x in map(tuple, X.tolist()):
+            before = reversed([*(run.x for run in record.finished), *chosen])
+            in_a_row = len([*takewhile(lambda y: y[levels.column] != levels.truth, before)])
+            codes = [code for code in self.views if code == levels.truth or is_open[code](x)]
+            if in_a_row >= MOST_IN_A_ROW or len(codes) == 1:
+                chosen.append(levels.at(x, levels.truth))
+                continue
+            points = record.space.rows([levels.at(x, code) for code in codes])
+            worth = self._worth(joint, codes, points, record.space.rows(chosen))
+            rates = worth / points.new_tensor([levels.costs[code] for code in codes])
+            chosen.append(tuple(points[rates.argmax()].tolist()))
+        return chosen[-len(X) :]
+
+    def _open(self, code: float) -> Callable[[Point], bool]:
+        """Whether a level may be run at a point, and is likely to work there."""
+        view = self.views[code]
+        domain, chances, pool = (
+            self.domain(view, code),
+            failure_map(view.record),
+            view.settings.pool,
+        )
+
+        def is_open(x: Point) -> bool:
+            X = domain.allowed([x] if pool is None or x in pool else [])
+            return len(X) > 0 and bool(chances(X) < 0.5)
+
+        return is_open
+
+    def _worth(self, joint: Joint, codes: list[float], points: Tensor, pending: Tensor) -> Tensor:
+        """The share of the truth's variance that a run at each of the points would remove, summed
+        over the outputs. The points differ only in level, and the last is the truth."""
+        space, total = joint.record.space, points.new_zeros(len(points))
+        here, pending = (space.features(P).to(joint.device) for P in (points, pending))
+        for name in (name for name in self.names if name in self.truth.record.lengths):
+            spreads = self.truth.record.table([name]).nan_to_num().std(0)
+            column = joint.columns[name][spreads.argmax()]
+            emulator = whole_emulator(joint.model).select([column]).thinned()
+            variance = emulator.value(here)[1]
+            shared = emulator.correlation(here, here[-1:])[:, 0].square()
+            # A few chains correlate by chance, but a level can share no more doubt than it has.
+            shared = shared.minimum(variance / variance[-1]) / (1 + emulator.noise / variance)
+            worth = (shared * remaining_fraction(emulator, here, pending)).cpu().nan_to_num(0.0)
+            total += worth * points.new_tensor([joint.knows(code, name) for code in codes])
+        return total

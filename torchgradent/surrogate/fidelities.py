@@ -1,0 +1,123 @@
+"""One model of all the levels of a fidelity, and the truth as that model sees it.
+
+A cheap level is one more feature of both layers, and is 0 at the truth. In the hidden layer it
+moves the cliff, and in the last it corrects the values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.fidelities import fidelities_of, record_at
+from torchgradent.campaign.record import Record
+from torchgradent.models.in_units import ModelInUnits
+from torchgradent.models.restricted import RestrictedModel
+from torchgradent.space.points import PointReader
+from torchgradent.space.units import LevelScales, Units
+from torchgradent.surrogate.agreement import agreements
+from torchgradent.surrogate.surrogate import Surrogate, fit_surrogate
+
+# A level's code, and an output on which it misleads.
+Misleading = list[list[Any]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Joint(Surrogate):
+    """Its record has every run, and `inner`'s has those that the model was given."""
+
+    inner: Surrogate
+    misleading: Misleading
+
+    @property
+    def state(self) -> dict[str, Any] | None:
+        own = {"runs": len(self.record.successes), "misleading": self.misleading}
+        return (state := self.inner.state) and state | own
+
+    def knows(self, code: float, name: str) -> bool:
+        """Whether the model has runs of a level that give an output."""
+        column = fidelities_of(self.record).column
+        runs = self.inner.record.successes
+        return any(run.x[column] == code and run.outputs[name] is not None for run in runs)
+
+    @cached_property
+    def known_levels(self) -> list[float]:
+        """Those of which it has every output."""
+        codes = fidelities_of(self.record).costs
+        return [code for code in codes if all(self.knows(code, name) for name in self.columns)]
+
+    @cached_property
+    def in_user_units(self) -> Model:
+        reader, levels = self.record.space.point_reader, fidelities_of(self.record)
+        fields = {**reader.fields, levels.name: levels.field.with_known(self.known_levels)}
+        return ModelInUnits(self.model, replace(reader, fields=fields), self.units)
+
+    def truth(self) -> Truth:
+        """Of the outputs that some run of the truth has."""
+        record, own = record_at(self.record), fidelities_of(self.record).features
+        columns = [j for name in record.lengths for j in self.columns[name]]
+        kept = [j for j in range(len(self.record.space.level_features)) if j not in own]
+        embedding = torch.eye(len(kept) + len(own), dtype=torch.float64, device=self.device)[kept]
+        _, log, scales = self.units.select(columns)
+        units = Units(record.space.fields, log, scales and LevelScales(*(s[kept] for s in scales)))
+        reader = record.space.reader if units.is_identity else PointReader.unnamed(len(kept))
+        model = RestrictedModel(self.model, reader, embedding, columns)
+        return Truth(record, model, units, joint=self.inner, chosen=columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Truth(Surrogate):
+    """Its record has the truth's runs alone. Its model is the `chosen` columns of the `joint`."""
+
+    joint: Surrogate
+    chosen: list[int]
+
+    @property
+    def seen(self) -> tuple[Tensor, Tensor]:
+        X = fidelities_of(self.joint.record).rows_without(self.joint.record.inputs("ok"))
+        return X, self.joint.modelled[:, self.chosen]
+
+    @cached_property
+    def _left_out(self) -> tuple[Tensor, Tensor]:
+        levels = fidelities_of(self.joint.record)
+        rows = (self.joint.record.inputs("ok")[:, levels.column] == levels.truth).to(self.device)
+        mean, variance = (moment[rows][:, self.chosen] for moment in self.joint._left_out)
+        return mean, variance
+
+
+def misleading_in(record: Record) -> Misleading:
+    return [[own.code, own.output] for own in agreements(record) if own.misleads]
+
+
+def fit_joint(campaign: Campaign, device: torch.device, last: Surrogate | None) -> Joint:
+    """As `fit_surrogate`. A stored model is of no use once other levels are thought to mislead."""
+    record, state = campaign.record, campaign.latest_state or campaign.model_state
+    misleading = misleading_in(record)
+    if state is not None and state["runs"] == len(record.successes):
+        misleading = state["misleading"]  # So a saved campaign predicts as it did.
+    if state is not None and state["misleading"] == misleading:
+        earlier = _used(replace(record, finished=record.successes[: state["runs"]]), misleading)
+        state = {k: v for k, v in state.items() if k != "misleading"}
+        state["runs"] = len(earlier.successes)
+    else:
+        state = None
+    used = replace(campaign, record=_used(record, misleading), model_state=state, latest_state=None)
+    inner = fit_surrogate(used, device, last.inner if isinstance(last, Joint) else None)
+    return Joint(record, inner.model, inner.units, inner=inner, misleading=misleading)
+
+
+def _used(record: Record, misleading: Misleading) -> Record:
+    """The successful runs, less what misleads."""
+    column, runs = fidelities_of(record).column, []
+    for run in record.successes:
+        dropped = {name: None for code, name in misleading if code == run.x[column]}
+        outputs = {**run.outputs, **dropped}
+        if any(value is not None for value in outputs.values()):
+            runs.append(replace(run, outputs=outputs))
+    return record.with_runs(runs)
