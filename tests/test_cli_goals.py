@@ -99,3 +99,21 @@ def test_distributions_that_are_mistyped(command, capsys, tmp_path):
         with pytest.raises(SystemExit):
             main([*words, f"b={spec}"])
         assert spec in capsys.readouterr().err
+
+
+def test_a_cheap_solver_beside_the_dear_one(command, tmp_path):
+    flags = ["--input", "a=0:1", "--fidelity", "b=0.30:1,0.5:8", *OUTPUTS]
+    assert "b = 0.30" in command("run", "c.json", *flags, "--dry-run", *AWK)
+    command("run", "c.json", *flags, "--budget", "5.5", *AWK)
+    status = command("run", "c.json", "--budget", "6", *AWK)
+    assert 5 <= float(re.search(r"Cost: (\S+) runs", status)[1]) <= 6
+    assert "Agreement of 0.30 on sum: correlation 1.00" in status
+    for table, expected in (("a\n0.25\n", 0.75), ("a,b\n0.25,0.3\n", 0.55)):
+        (tmp_path / "at.csv").write_text(table)
+        row = command("predict", "c.json", "--at", "at.csv").splitlines()[1].split(",")
+        assert float(row[2]) == pytest.approx(expected, abs=0.01)
+    flags[3] = "b=0.30:1,0.5:9"
+    assert "other inputs" in command("run", "c.json", *flags, "--budget", "7", *AWK, status=2)
+    (tmp_path / "runs.csv").write_text("a,b,sum,gap\n")
+    rows = command("suggest", "runs.csv", *flags)
+    assert (rows.count(",0.30\n"), rows.count(",0.5\n")) == (5, 4)

@@ -17,6 +17,13 @@ def starting_runs(d: int, objective: object) -> int:
     return min(2 * d + 4, 5 * d) if objective else 5 * d
 
 
+def starting_runs_by_level(whole: int, d: int, levels: int) -> list[int]:
+    """The cheapest level of a fidelity runs the `whole` start, and each dearer one a part of it.
+    The truth runs enough to tell whether the others agree with it."""
+    least = min(max(d + 2, 4), whole)
+    return [*(max(whole // 2**i, least) for i in range(levels - 1)), least if levels > 1 else whole]
+
+
 def check_runs(n: int) -> None:
     if n > MAX_RUNS:
         raise ValueError(

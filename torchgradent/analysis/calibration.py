@@ -17,7 +17,7 @@ from torchgradent.analysis.observations import Observations
 from torchgradent.analysis.output import warn_of_failures
 from torchgradent.analysis.priors import with_distributions
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import columns_of, failure_map_of, feasible_marks, space_of
+from torchgradent.design.views import columns_of, failure_map_of, feasible_marks, space_of, truth_of
 from torchgradent.inference.tempering import tempered
 from torchgradent.maths.random import sobol
 from torchgradent.models.base import whole_emulator
@@ -73,6 +73,7 @@ def calibrate(
         raise TypeError(
             f"Expected a SequentialDesign, for its names and priors, but got {design!r:.80}."
         )
+    design = truth_of(design)
     generator = Generator("cpu").manual_seed(check_count(seed, "seed", 0))
     emulator, space = whole_emulator(design.model).thinned(), space_of(design)
     seen = Observations.parse(observations, sd, space, columns_of(design))

@@ -21,12 +21,14 @@ from torchgradent.design.views import (
     failure_map_of,
     feasible_marks,
     space_of,
+    truth_of,
 )
 from torchgradent.emulators.base import Effort, Pair
 from torchgradent.models.base import one_output, point_reader_of, points_for, whole_emulator
 from torchgradent.space.fields import Choice, as_given
 from torchgradent.space.space import Space
 from torchgradent.space.units import gaussian_level
+from torchgradent.surrogate.by_level import of_truth
 from torchgradent.surrogate.emulation import NO_FEASIBLE
 from torchgradent.surrogate.probability import Marker
 
@@ -37,9 +39,10 @@ class AnalysedOutput:
     def __init__(
         self, source: Any, output: Any, bounds: Any = None, seed: int = 0, distributions: Any = None
     ) -> None:
-        self.design = source if isinstance(source, SequentialDesign) else None
+        self.source = source
+        self.design = truth_of(source) if isinstance(source, SequentialDesign) else None
         if self.design is not None:
-            self.model, self.columns = source.model, _columns(source, output)
+            self.model, self.columns = self.design.model, _columns(self.design, output)
         elif isinstance(source, Model):
             self.model, self.columns = source, [one_output(source, output)]
         else:
@@ -56,7 +59,12 @@ class AnalysedOutput:
         return self
 
     def points(self, points: Any, argument: str) -> Tensor:
-        return torch.atleast_2d(points_for(self.model, points, argument).detach())
+        if self.design is None:
+            X = points_for(self.model, points, argument)
+        else:
+            space = space_of(self.source)
+            X = of_truth(space, space.point_reader.read(points, argument, self.device))
+        return torch.atleast_2d(X.detach())
 
     @cached_property
     def space(self) -> Space:

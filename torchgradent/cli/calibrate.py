@@ -44,9 +44,9 @@ def calibrate(args: argparse.Namespace) -> None:
 
 def _read(args: argparse.Namespace, design: SequentialDesign, sd: dict[str, float]) -> list[dict]:
     """With `None` for a value that was not measured, which JSON can hold."""
-    from torchgradent.design.views import space_of
+    from torchgradent.design.views import space_of, truth_of
 
-    inputs = dict(space_of(design).inputs)
+    inputs = dict(space_of(truth_of(design)).inputs)
     try:
         present = names_in(args.table, [*inputs, *design.outputs], list(sd))
         table = read_table(args.table, {k: inputs[k] for k in present if k in inputs}, list(sd))

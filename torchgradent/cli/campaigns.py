@@ -14,15 +14,16 @@ from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
 from torchgradent._limits import check_runs
-from torchgradent._values import as_number, spelt
+from torchgradent._values import as_number, lookalike, spelt
 from torchgradent.cli.calibrate import stored_calibration
 from torchgradent.cli.console import say, show, show_table, warn_of_ranges
 from torchgradent.cli.flags import Output, by_name, design_arguments
 from torchgradent.cli.problem import check_target, load_campaign, problem_of
 from torchgradent.cli.runs_table import read_runs
+from torchgradent.space.fields import Fidelity, as_given
 from torchgradent.storage.files import write_atomically
 from torchgradent.tables.frames import free_name
-from torchgradent.tables.spreadsheet import read_table
+from torchgradent.tables.spreadsheet import names_in, read_table
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
@@ -47,6 +48,8 @@ def run(args: argparse.Namespace) -> None:
         )
     check_runs(budget)
     inputs, outputs, lengths = problem_of(args)
+    if isinstance(budget, float) and not any(isinstance(f, Fidelity) for f in inputs.values()):
+        raise ValueError(f"Expected --budget as a whole number of runs, but got {budget}.")
     command = _command(args, outputs)
     arguments = design_arguments(args, inputs, outputs)
     # `run` would check it too, but only once the file had been made.
@@ -121,18 +124,22 @@ def predict(args: argparse.Namespace) -> None:
     from torchgradent.design.views import space_of
 
     design = load_campaign(args.file, fitted=True)
-    inputs = dict(space_of(design).inputs)
+    inputs, levels = dict(space_of(design).inputs), space_of(design).fidelities
     try:
+        if levels and not names_in(args.at, [levels.name], [*{*design.names} - {levels.name}]):
+            inputs = dict(space_of(design).at(levels.truth).inputs)
         table = read_table(args.at, inputs, [], MAX_POINTS)
     except ValueError as error:
         raise ValueError(f"{args.at}: {error}") from None
+    if levels and (other := lookalike(levels.name, table.others)):
+        raise ValueError(f"{args.at} has a column {other!r}. Rename it, if it is {levels.name!r}.")
     warn_of_ranges(table, inputs, "points", "The emulator extrapolates there.")
     if failing := (design.prob_failure(table.rows) > 0.5).nonzero()[0].tolist():
         say(
             f"Warning: the simulator probably fails at {len(failing)} of the points, such as row "
             f"{table.numbers[failing[0]]}. The emulator cannot speak for them."
         )
-    columns = {k: [row.get(k, given) for row in table.rows] for k, given in design.inputs.items()}
+    columns = {k: [row.get(k, as_given(f)) for row in table.rows] for k, f in inputs.items()}
     for name, prediction in design.predict(table.rows).items():
         curve = prediction.mean.ndim > 1
         means, sds = (

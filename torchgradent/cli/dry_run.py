@@ -14,7 +14,7 @@ from torchgradent.running.evaluation import evaluate
 from torchgradent.running.program import Program
 from torchgradent.running.reading import Wanted
 from torchgradent.running.templates import fill
-from torchgradent.space.fields import Choice, Constant, Field
+from torchgradent.space.fields import Choice, Constant, Fidelity, Field
 from torchgradent.tables.results import Outputs, ResultReader
 
 MAX_LINES = 40  # That are shown of one template.
@@ -57,7 +57,9 @@ def dry_run(
 
 
 def _middle(field: Field | Constant) -> Any:
-    """A choice has its first level, and a distribution its median."""
+    """A choice has its first level, a fidelity its cheapest, and a distribution its median."""
+    if isinstance(field, Fidelity):
+        return field.value(field.ordered_codes[0])
     if isinstance(field, Constant | Choice):
         return field.value if isinstance(field, Constant) else field.levels[0]
     if field.distribution:

@@ -14,7 +14,16 @@ from torchgradent._limits import MAX_INPUTS
 from torchgradent._values import Level, as_number, lookalike, spelt
 from torchgradent._warn import warn
 from torchgradent.space.distributions import Distribution, family_names
-from torchgradent.space.fields import Choice, Constant, Count, Field, Real, as_given, uncertain
+from torchgradent.space.fields import (
+    Choice,
+    Constant,
+    Count,
+    Fidelity,
+    Field,
+    Real,
+    as_given,
+    uncertain,
+)
 from torchgradent.tables.names import name_key
 
 Inputs = Mapping[str, Field | Constant]
@@ -37,6 +46,19 @@ def _input(text: str) -> tuple[str, Field | Constant]:
         if not name_key(name) or not spec.strip():
             raise ValueError(f"expected {FORMS}")
         return name.strip(), _field(spec)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{str(error).rstrip('.')}, in {text!r}") from None
+
+
+def _fidelity(text: str) -> tuple[str, Fidelity]:
+    name, _, spec = text.rpartition("=")
+    pairs = [word.rpartition(":") for word in spec.split(",")]
+    words = [word.strip() for word, _, _ in pairs]
+    try:
+        if not name_key(name) or not all(words) or len({*words}) < len(words):
+            raise ValueError("expected NAME=LEVEL:COST,LEVEL:COST,..., with different levels")
+        costs = [as_number(cost) for *_, cost in pairs]
+        return name.strip(), Fidelity(dict(zip(_as_typed(words), costs, strict=True)))
     except ValueError as error:
         raise argparse.ArgumentTypeError(f"{str(error).rstrip('.')}, in {text!r}") from None
 
@@ -112,6 +134,12 @@ def _positive(text: str) -> float:
     return value
 
 
+def _budget(text: str) -> float:
+    if isinstance(value := _level(text), str):
+        raise argparse.ArgumentTypeError(f"expected a number, but got {text!r}")
+    return value
+
+
 def _limit(text: str) -> tuple[str, float]:
     name, _, number = text.rpartition("=")
     if isinstance(value := _level(number), str):
@@ -142,6 +170,14 @@ def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
         required=required,
         metavar="NAME=LOWER:UPPER[:log]",
         help=f"an input, as {FORMS}; give one for each",
+    )
+    add(
+        "--fidelity",
+        type=_fidelity,
+        action="append",
+        dest="input",
+        metavar="NAME=LEVEL:COST,...",
+        help="an input that chooses between solvers of these costs; the dearest is the truth",
     )
     add(
         "--output",
@@ -210,7 +246,11 @@ def parser() -> argparse.ArgumentParser:
     )
     _describe_problem(run, required=False)
     add = run.add_argument
-    add("--budget", type=int, help="runs in all, with those already made")
+    add(
+        "--budget",
+        type=_budget,
+        help="runs in all, with those already made; with --fidelity, their cost in dearest runs",
+    )
     add("--dry-run", action="store_true", help="make one run, show each step, and store nothing")
     add("--workers", type=int, default=1, help="runs at a time (default: 1)")
     add("--timeout", type=_positive, metavar="SECONDS", help="kill and fail a run after this long")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torchgradent as tg
 from torchgradent._values import Level, as_number, spelt
 from torchgradent.cli.flags import Inputs, Output, outputs_of
-from torchgradent.space.fields import Choice, Constant, Field
+from torchgradent.space.fields import Choice, Constant, Fidelity, Field
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
@@ -79,7 +79,7 @@ def _levels(field: Field | Constant | None) -> Sequence[Level]:
 
 
 def _as_text(field: Field | Constant | None) -> Any:
-    return [str(level) for level in _levels(field)] or field
+    return [str(level) for level in _levels(field)] or field, getattr(field, "costs", None)
 
 
 def _respelt(stored: Field | Constant, typed: Field | Constant | None) -> Field | Constant:
@@ -91,4 +91,6 @@ def _respelt(stored: Field | Constant, typed: Field | Constant | None) -> Field 
         spelt(level, str(text)) if level == as_number(text) else level
         for level, text in zip(old, new, strict=True)
     ]
+    if isinstance(stored, Fidelity):
+        return Fidelity(dict(zip(levels, stored.costs, strict=True)))
     return Choice(levels) if isinstance(stored, Choice) else Constant(levels[0])

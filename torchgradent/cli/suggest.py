@@ -7,11 +7,11 @@ import warnings
 from importlib.util import find_spec
 
 import torchgradent as tg
-from torchgradent._limits import check_runs, starting_runs
+from torchgradent._limits import check_runs, starting_runs, starting_runs_by_level
 from torchgradent.cli.console import say, show_table
 from torchgradent.cli.flags import Inputs, design_arguments, outputs_of
 from torchgradent.cli.runs_table import read_runs
-from torchgradent.space.fields import Constant
+from torchgradent.space.fields import Constant, Fidelity
 
 
 def suggest(args: argparse.Namespace) -> None:
@@ -19,8 +19,12 @@ def suggest(args: argparse.Namespace) -> None:
     outputs = outputs_of(args)
     _check_flags(args)
     runs = read_runs(args.file, inputs, outputs)
-    d = sum(not isinstance(field, Constant) for field in inputs.values())
-    count = args.count or max(1, starting_runs(d, args.maximize or args.minimize) - len(runs))
+    d = sum(not isinstance(field, Constant | Fidelity) for field in inputs.values())
+    start = starting_runs(d, args.maximize or args.minimize)
+    for field in inputs.values():
+        if isinstance(field, Fidelity):
+            start = sum(starting_runs_by_level(start, d, len(field.levels)))
+    count = args.count or max(1, start - len(runs))
     check_runs(len(runs) + count)
     design = tg.SequentialDesign(**design_arguments(args, inputs, outputs))
     with warnings.catch_warnings():

@@ -14,12 +14,11 @@ from torch import Generator
 from torchgradent._values import Level
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import fidelities_of, record_at
-from torchgradent.campaign.record import Record
 from torchgradent.campaign.summary import MAX_SHOWN, describe_outputs, listed
 from torchgradent.posteriors.estimates import Best, Estimate
 from torchgradent.running.progress import percent
 from torchgradent.space.units import gaussian_level
-from torchgradent.surrogate.agreement import agreements
+from torchgradent.surrogate.by_level import comparisons
 from torchgradent.surrogate.emulation import Emulation, event_of
 from torchgradent.surrogate.optimum import NoBest, best_setting, eligible_runs
 from torchgradent.surrogate.probability import LENGTH
@@ -39,13 +38,13 @@ def standing(campaign: Campaign, emulation: Emulation) -> str:
     return found or ("" if error is None else f"error about {percent(error)}")
 
 
-def summary_of(whole: Campaign, emulation: Emulation) -> Iterator[str]:
-    campaign, emulation = emulation.of_truth(whole)
+def summary_of(whole: Campaign, parent: Emulation) -> Iterator[str]:
+    campaign, emulation = parent.of_truth(whole)
     record, levels = campaign.record, campaign.settings.levels(campaign.record.outputs.names)
     fitted = emulation.try_fit(campaign) if record.informative else None
     yield from (f"Inputs: {whole.record.space}", f"Runs: {whole.record.tally}")
     if whole is not campaign:
-        yield from describe_levels(whole.record)
+        yield from _levels(whole, parent)
     yield from describe_outputs(record, emulation.errors(campaign) if fitted else {}, levels)
     if fitted is not None:
         yield from _chances(campaign, emulation, fitted, LENGTH)
@@ -60,16 +59,16 @@ def summary_of(whole: Campaign, emulation: Emulation) -> Iterator[str]:
         yield str(error)
 
 
-def describe_levels(record: Record) -> Iterator[str]:
-    levels = fidelities_of(record)
+def _levels(campaign: Campaign, emulation: Emulation) -> Iterator[str]:
+    levels = fidelities_of(record := campaign.record)
     for code in levels.costs:
         yield f"  {levels.name}={levels.field.value(code)}: {record_at(record, code).tally}"
     yield f"  Cost: {record.spent:.4g} runs of the truth, {levels.field.value(levels.truth)}"
     if not record_at(record).successes:
         yield "The truth cannot be known yet, because none of its runs has succeeded."
-    for own in islice(agreements(record), MAX_SHOWN):
+    for own in islice(comparisons(campaign, emulation), MAX_SHOWN):
         yield (
-            f"Agreement of {levels.field.value(own.code)} on {own.output}: correlation "
+            f"Agreement of {own.level} on {own.output}: correlation "
             f"{own.correlation:.2f}, differing by {percent(own.difference)} of the range"
             + ". It does not help to predict the truth, and is left out."
             * own.misleads

@@ -14,6 +14,7 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
+from torchgradent._limits import starting_runs_by_level
 from torchgradent.acquisition.criterion import remaining_fraction
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import campaign_at, fidelities_of
@@ -30,12 +31,6 @@ from torchgradent.surrogate.fidelities import Joint, misleading_in
 # Only the truth can show that the model is wrong about the difference between the levels. So it is
 # run after at most so many cheaper runs in a row.
 MOST_IN_A_ROW = 10
-
-
-def starting_runs_of_truth(campaign: Campaign) -> int:
-    """It is how many the campaign needs before it trusts a model."""
-    space = campaign.record.space
-    return min(max(space.dim + 1, 4), campaign.settings.initial(space))
 
 
 class Levels:
@@ -75,18 +70,14 @@ class Levels:
             whole and (lambda x: levels.without(whole(levels.at(x, code)))),
         )
 
-    @property
-    def _starts(self) -> dict[float, int]:
-        """The cheapest level runs the starting hypercube, and each dearer one a part of it."""
-        whole, least = self.truth.settings.num_initial, starting_runs_of_truth(self.campaign)
-        assert whole is not None
-        sizes = {code: max(whole // 2**i, least) for i, code in enumerate(self.views)}
-        return sizes | ({self.levels.truth: least} if len(sizes) > 1 else {})
-
     def fill_space(self, q: int, is_blind: bool) -> list[Point]:
         """Up to `q` runs of the starting design. If there is no model to go by, then all `q`, with
         the levels in the same proportions."""
-        starts, order = self._starts, list[float]()
+        space, order = self.truth.record.space, list[float]()
+        sizes = starting_runs_by_level(
+            self.truth.settings.initial(space), space.dim, len(self.views)
+        )
+        starts = dict(zip(self.views, sizes, strict=True))
         counts = {code: len(view.record.runs) for code, view in self.views.items()}
         while len(order) < q:
             code = min(starts, key=lambda code: (counts[code] + 0.5) / starts[code])

@@ -8,12 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from torchgradent._limits import check_runs
+from torchgradent._limits import check_runs, starting_runs_by_level
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.design.coverage import runs_cover_the_domain
 from torchgradent.design.domain import Domain, Received
-from torchgradent.design.fidelities import Levels, starting_runs_of_truth
+from torchgradent.design.fidelities import Levels
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import AsPublished, SeekCliffs
@@ -109,7 +109,8 @@ def has_reached(campaign: Campaign, emulation: Emulation, target_error: float | 
         return False
     if record.space.fidelities:
         view, truth = emulation.of_truth(campaign)
-        settings = replace(view.settings, num_initial=starting_runs_of_truth(campaign))
+        start = starting_runs_by_level(least // 2, view.record.space.dim, 2)[-1]
+        settings = replace(view.settings, num_initial=start)
         return has_reached(replace(view, settings=settings), truth, target_error)
     if not record.informative:
         return False

@@ -14,6 +14,7 @@ from torchgradent.campaign.record import Record
 from torchgradent.campaign.rows import runs_from_rows
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.space.space import Space
+from torchgradent.surrogate.by_level import Comparison, comparisons
 from torchgradent.surrogate.failures import failure_map
 
 
@@ -25,6 +26,10 @@ def truth_of(design: SequentialDesign) -> SequentialDesign:
     campaign, view._emulation = design._truth
     view._ledger, view._strategy = Ledger(campaign), None
     return view
+
+
+def comparisons_of(design: SequentialDesign) -> list[Comparison]:
+    return [*comparisons(design._ledger.campaign, design._emulation)]
 
 
 def record_of(design: SequentialDesign) -> Record:

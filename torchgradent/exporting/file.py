@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import column_names
+from torchgradent.design.views import column_names, truth_of
 from torchgradent.exporting.recorder import Recorder
 from torchgradent.models.base import freeze, point_reader_of, whole_emulator
 from torchgradent.space.fields import Choice, Count
@@ -48,7 +48,7 @@ def export(design_or_model: SequentialDesign | Model, path: PathLike) -> None:
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if path.suffix.lower() == ".json":
         raise ValueError(f"{path} is named like a campaign file. Give the export a .onnx name.")
-    design = design_or_model if isinstance(design_or_model, SequentialDesign) else None
+    design = truth_of(design_or_model) if isinstance(design_or_model, SequentialDesign) else None
     model: Any = design_or_model if design is None else design.model
     frozen, facts = freeze(model).cpu(), _facts(model, design)
 

@@ -22,6 +22,7 @@ except ImportError as error:
 
 from torchgradent import analysis
 from torchgradent.analysis.grid import At, Inputs, Shown, shown_outputs
+from torchgradent.design.views import truth_of
 from torchgradent.plots.slices import Slice, literal, panels
 from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.posteriors.leave_one_out import Z_95
@@ -64,6 +65,7 @@ def emulator(
         >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
         >>> tg.plots.emulator(design).savefig("emulator.png")
     """
+    design = truth_of(design)
     view, outputs = Slice(design, inputs, at), _shown(design, output)
     predictions = design.predict(view.X)
     figure, axes = view.figure(len(outputs), 1 if view.is_line else 2)
@@ -101,6 +103,7 @@ def sharp_region(
     Returns:
         The figure.
     """
+    design = truth_of(design)
     view, outputs = Slice(design, inputs, at), _shown(design, output)
     if threshold is not None and len(outputs) > 1:
         raise ValueError("A `threshold` is in the units of one output. Name it with `output=`.")
@@ -140,6 +143,7 @@ def gradients(
     Returns:
         The figure.
     """
+    design = truth_of(design)
     view, fine = Slice(design, inputs, at, side=15), Slice(design, inputs, at, side=60)
     if choices := [axis.name for axis in view.shown if axis.codes]:
         raise ValueError(f"{choices[0]!r} is a choice, which has no slope. Name other `inputs`.")
@@ -236,6 +240,7 @@ def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
     Returns:
         The figure.
     """
+    design = truth_of(design)
     outputs, Y = _shown(design, output), design.train_Y
     figure, axes = panels(len(outputs), 2)
     statuses: Any = np.array([run.status for run in design.runs])

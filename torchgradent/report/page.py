@@ -11,9 +11,9 @@ from typing import Any
 from torchgradent import analysis
 from torchgradent.analysis.grid import Shown, shown_outputs
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import space_of
+from torchgradent.design.views import space_of, truth_of
 from torchgradent.posteriors.estimates import Sensitivity
-from torchgradent.report import goals, maps, outputs, record
+from torchgradent.report import fidelities, goals, maps, outputs, record
 from torchgradent.report.markup import Markup, table, tag
 from torchgradent.report.verdict import verdict
 from torchgradent.running.progress import percent
@@ -40,7 +40,8 @@ def page(design: SequentialDesign, title: str) -> str:
 
 
 class _Report:
-    def __init__(self, design: SequentialDesign) -> None:
+    def __init__(self, whole: SequentialDesign) -> None:
+        self.whole, design = whole, truth_of(whole)
         self.design, self.counts = design, Counter[str](run.status for run in design.runs)
         self.present = [
             shown
@@ -56,16 +57,18 @@ class _Report:
         self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
 
     def sections(self, title: str) -> Iterator[Any]:
-        design, (ok, failed, pending) = self.design, map(self.counts.__getitem__, STATUSES)
+        design, whole = self.design, self.whole
+        ok, failed, pending = (sum(run.status == k for run in whole.runs) for k in STATUSES)
         tally = f"{ok:,} successful runs, {failed:,} failed, {pending:,} pending"
         yield tag("header", tag("h1", title), tag("p", tally, class_="quiet"))
         if self.errors and len(self.present) == len(design.outputs):
             yield from goals.sections(design)
         yield tag("section", self._answer(), class_="answer")
+        yield fidelities.section(whole)
         yield from self._outputs()
-        yield tag("section", tag("h2", "Where the simulator failed"), record.failures(design))
-        inputs = table(["Input", "Values"], ((k, str(f)) for k, f in space_of(design).inputs))
-        yield tag("section", tag("h2", "The runs"), inputs, record.runs_table(design))
+        yield tag("section", tag("h2", "Where the simulator failed"), record.failures(whole))
+        inputs = table(["Input", "Values"], ((k, str(f)) for k, f in space_of(whole).inputs))
+        yield tag("section", tag("h2", "The runs"), inputs, record.runs_table(whole))
         yield tag("footer", "Made with torchgradent.", class_="quiet")
 
     def _answer(self) -> Iterator[Markup]:

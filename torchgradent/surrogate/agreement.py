@@ -16,53 +16,63 @@ from torchgradent.maths.distances import distance_to
 
 # So many runs of each level are compared, and nothing is concluded from fewer than so many.
 MOST, LEAST = 300, 4
-# A level misleads if it raises the log likelihood of the truth's runs by less than this.
-NATS = 1.0
+# A level must raise the log likelihood of the truth's runs by this much, or it misleads.
+NATS = 2.0
+# A level gets a centre and a scale of its own if they leave at most this share of its difference
+# from the truth. A smaller gain may be the chance of a few runs.
+WORTH_SCALING = 0.5
 
 
 class Agreement(NamedTuple):
-    """Of the level `code` with the truth, for one output, at so many `runs` of the truth.
+    """Of the level `code` with the truth, on one output.
 
     Attributes:
-        correlation: Between the two. The level is interpolated where it was not run.
-        difference: Their root mean square difference, over the range of the truth.
-        gain: In the log likelihood of a GP of the truth, when its mean may follow the level.
-        scale: The level is about `shift + scale * truth`, on the output's Gaussian scale.
+        misleads: Whether it is no help in predicting the truth.
+        shift, scale: It is about `shift + scale * truth`, on the output's Gaussian scale.
     """
 
     code: float
     output: str
-    runs: int
-    correlation: float
-    difference: float
-    gain: float
+    misleads: bool
     shift: Tensor
     scale: float
 
-    @property
-    def misleads(self) -> bool:
-        return self.correlation <= 0 or self.gain < NATS
-
 
 def agreements(record: Record) -> Iterator[Agreement]:
-    """Wherever there are runs enough. A curve is judged by its most varied value."""
+    """Wherever there are runs enough."""
     levels, truth = fidelities_of(record), record_at(record)
     for code in levels.field.feature_codes:
         cheap = record_at(record, code)
         for name in (k for k in truth.lengths if k in cheap.lengths and truth.varies(k)):
             (U, Y), (V, Z) = _runs(truth, name), _runs(cheap, name)
-            if min(len(U), len(V)) < LEAST:
-                continue
-            U, Y = U[:MOST], Y[:MOST]
-            near = distance_to(V, U).argsort(stable=True)[:MOST]
-            C, j = _interpolated(V[near], Z[near], U), Y.std(0).argmax()
-            y, c = Y[:, j], C[:, j]
-            correlation = torch.stack([y, c]).corrcoef()[0, 1].nan_to_num(0.0).item()
-            difference = ((y - c).square().mean().sqrt() / (y.max() - y.min())).item()
-            gain = (_evidence(U, y, c).max() - _evidence(U, y).max()).item()
-            scale = (c.std() / y.std()).item()
-            shift = (C - scale * Y).mean(0)
-            yield Agreement(code, name, len(U), correlation, difference, gain, shift, scale)
+            if min(len(U), len(V)) >= LEAST:
+                U, Y = U[:MOST], Y[:MOST]
+                near = distance_to(V, U).argsort(stable=True)[:MOST]
+                yield Agreement(code, name, *_compared(U, Y, _interpolated(V[near], Z[near], U)))
+
+
+def _compared(U: Tensor, Y: Tensor, C: Tensor) -> tuple[bool, Tensor, float]:
+    """The truth `Y` with a level `C`, both at `U`. A curve is judged by its most varied value.
+
+    A campaign runs the truth where the levels differ most, so its later runs hide their agreement.
+    The level is therefore judged on the first so many runs, for whichever number suits it best.
+    """
+    y, c = (values[:, Y.std(0).argmax()] for values in (Y, C))
+
+    def gain(k: int) -> float:
+        """In the log likelihood of a GP of the truth, when its mean may follow the level."""
+        if not torch.stack([y[:k], c[:k]]).corrcoef()[0, 1] > 0:
+            return -math.inf
+        return (_evidence(U[:k], y[:k], c[:k]).max() - _evidence(U[:k], y[:k]).max()).item()
+
+    sizes = {min(round(max(U.shape[1] + 2, LEAST) * 1.5**i), len(U)) for i in range(12)}
+    gains = {k: gain(k) for k in sorted(sizes)}
+    k = max(gains, key=gains.__getitem__)
+    Y, C, scale = Y[:k], C[:k], (c[:k].std() / y[:k].std()).item()
+    shift = (C - scale * Y).mean(0)
+    if not ((C - shift) / scale - Y).norm() < WORTH_SCALING * (C - Y).norm():
+        shift, scale = torch.zeros_like(shift), 1.0
+    return gains[k] < NATS or gains[len(U)] == -math.inf, shift, scale
 
 
 def _runs(record: Record, name: str) -> tuple[Tensor, Tensor]:

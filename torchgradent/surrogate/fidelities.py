@@ -101,15 +101,18 @@ def fit_joint(campaign: Campaign, device: torch.device, last: Surrogate | None) 
     misleading = misleading_in(record)
     if state is not None and state["runs"] == len(record.successes):
         misleading = state["misleading"]  # So a saved campaign predicts as it did.
-    if state is not None and state["misleading"] == misleading:
-        earlier = _used(replace(record, finished=record.successes[: state["runs"]]), misleading)
-        state = {k: v for k, v in state.items() if k != "misleading"}
-        state["runs"] = len(earlier.successes)
-    else:
-        state = None
+    state = _inner_state(record, state) if state and state["misleading"] == misleading else None
     used = replace(campaign, record=_used(record, misleading), model_state=state, latest_state=None)
     inner = fit_surrogate(used, device, last.inner if isinstance(last, Joint) else None)
     return Joint(record, inner.model, inner.units, inner=inner, misleading=misleading)
+
+
+def _inner_state(record: Record, state: dict[str, Any]) -> dict[str, Any] | None:
+    """None if the truth's runs have more than doubled, however few they are among the others."""
+    earlier = _used(record.with_runs(record.successes[: state["runs"]]), state["misleading"])
+    if len(record_at(record).successes) > 2 * len(record_at(earlier).successes):
+        return None
+    return {k: v for k, v in state.items() if k != "misleading"} | {"runs": len(earlier.successes)}
 
 
 def _used(record: Record, misleading: Misleading) -> Record:

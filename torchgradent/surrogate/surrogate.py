@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchgradent._internals import shallow_copy
 from torchgradent._limits import MAX_SIZE
 from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.fidelities import fidelities_of
 from torchgradent.campaign.record import Record
 from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.maths.random import derived_seed
@@ -27,6 +29,7 @@ from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.points import PointReader
 from torchgradent.space.space import CPU, Space
 from torchgradent.space.units import LevelScales, Units, moments_from_gaussian
+from torchgradent.surrogate.agreement import agreements
 from torchgradent.training.level_scales import find_level_scales
 from torchgradent.training.schedule import Kind, kind_of_update
 
@@ -229,7 +232,17 @@ def _check_sizes(record: Record, Y: Tensor) -> None:
 
 def _with_level_scales(record: Record, units: Units) -> Units:
     space, (X, Y), device = record.space, _runs(record, CPU), units.log.device
-    Y, columns = units_of(record, CPU).to_modelled(X, Y), record.columns([*record.lengths]).values()
-    scales = find_level_scales(X, space.to_unit(record.inputs("ok")), Y, space.choices, [*columns])
-    moved = LevelScales(*(field.to(device) for field in scales))
-    return units._replace(scales=moved if scales.log_scales.any() else None)
+    Y, columns = units_of(record, CPU).to_modelled(X, Y), record.columns([*record.lengths])
+    found, U = (
+        LevelScales(*Y.new_zeros(2, X.shape[1], Y.shape[1])),
+        space.to_unit(record.inputs("ok")),
+    )
+    for own in agreements(record) if space.fidelities else ():
+        levels, span = fidelities_of(record), columns[own.output]
+        place = levels.features[levels.field.feature_codes.index(own.code)], list(span)
+        found.shifts[place], found.log_scales[place] = own.shift, math.log(own.scale)
+    # A choice's scales could not be combined with a fidelity's, which matter more.
+    free = [own for own in columns.values() if not found.log_scales[:, own].any()]
+    pairs = zip(found, find_level_scales(X, U, Y, space.choices, free), strict=True)
+    scales = LevelScales(*((first + second).to(device) for first, second in pairs))
+    return units._replace(scales=scales if any(field.any() for field in scales) else None)

@@ -1,0 +1,325 @@
+"""A cheap solver beside the dear one."""
+
+import copy
+import math
+import pickle
+import re
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from scipy import stats
+
+import torchgradent as tg
+from tests.helpers import points
+from torchgradent.report.page import page
+
+MESH = tg.Fidelity({"fine": 10, "coarse": 1})
+BOX = {"a": (0, 1), "mesh": MESH, "b": (0, 1)}
+GRID = points(200, seed=5).numpy()
+
+
+def solver(a, b, mesh="fine"):
+    """The coarse mesh has the cliff 0.12 out of place."""
+    return math.tanh(8 * (a + 0.5 * b - (0.7 if mesh == "fine" else 0.82))) + 0.3 * b
+
+
+def unrelated(a, b, mesh):
+    return solver(a, b) if mesh == "fine" else math.sin(9 * b - 4 * a)
+
+
+def told(simulator=solver, cheap=40, dear=10, box=BOX, **options):
+    design, rows = tg.SequentialDesign(box, **options), []
+    for mesh, count, seed in (("coarse", cheap, 1), ("fine", dear, 2)):
+        for a, b in points(count, seed=seed).tolist() if count else ():
+            result = simulator(a, b, mesh)
+            result = result if isinstance(result, dict) else {"y": result}
+            rows.append({"a": a, "b": b, "mesh": mesh} | result)
+    design.tell(rows)
+    return design
+
+
+def error(design, simulator=solver, **level):
+    truth = [simulator(a, b, level.get("mesh", "fine")) for a, b in GRID]
+    found = design.predict({"a": GRID[:, 0], "b": GRID[:, 1], **level})["y"].mean
+    return np.mean((found - truth) ** 2) ** 0.5 / np.ptp(truth)
+
+
+def levels(design):
+    return [row["mesh"] for row in design.to_frame().to_dict("records")]
+
+
+def cost(design):
+    return sum(1 if level == "fine" else 0.1 for level in levels(design))
+
+
+@pytest.mark.parametrize(
+    "costs",
+    [
+        {"a": 1},
+        dict.fromkeys("ab", 3),
+        {"a": 0, "b": 1},
+        {"a": "cheap", "b": 1},
+        {"a": 1, "b": math.inf},
+        {k: i + 1 for i, k in enumerate("abcde")},
+        ["a", "b"],
+    ],
+)
+def test_wrong_costs_are_refused(costs):
+    with pytest.raises(ValueError, match="Fidelity"):
+        tg.Fidelity(costs)
+
+
+@pytest.mark.parametrize("box", [{"mesh": MESH}, BOX | {"other": MESH}])
+def test_a_fidelity_is_one_among_other_inputs(box):
+    with pytest.raises(ValueError, match="at most one Fidelity, beside"):
+        tg.SequentialDesign(box)
+
+
+def test_the_start_is_mostly_cheap_and_nested():
+    rows = tg.SequentialDesign(BOX).suggest(14)
+    assert Counter(row["mesh"] for row in rows) == {"coarse": 10, "fine": 4}
+    assert len({(row["a"], row["b"]) for row in rows}) == 10
+    many = Counter(row["mesh"] for row in tg.SequentialDesign(BOX).suggest(42))
+    assert many == {"coarse": 30, "fine": 12}
+
+
+def test_the_cliff_is_moved_into_place():
+    design, alone = told(), told(cheap=0)
+    assert error(design) < 0.5 * min(error(alone), error(design, lambda a, b, _: solver(a, b, "")))
+    assert error(design, mesh="coarse") < 0.03
+
+
+def test_a_level_in_other_units_is_scaled():
+    assert error(told(lambda a, b, m: solver(a, b, m) * (1 if m == "fine" else 1e3) + 0)) < 0.08
+
+
+def test_points_are_of_the_truth_unless_they_name_a_level():
+    design = told()
+    fine, coarse = (
+        design.predict({"a": 0.6, "b": 0.3, "mesh": m})["y"].mean[0] for m in MESH.levels
+    )
+    assert fine > coarse + 0.4
+    for same in (
+        {"a": 0.6, "b": 0.3},
+        [[0.6, 0.3]],
+        [0.6, 0.3],
+        [[0.6, "fine", 0.3]],
+        [0.6, 0, 0.3],
+    ):
+        assert design.predict(same)["y"].mean == pytest.approx([fine])
+    mixed = [{"a": 0.6, "b": 0.3, "mesh": "coarse"}, {"a": 0.6, "b": 0.3}]
+    assert design.predict(mixed)["y"].mean == pytest.approx([coarse, fine])
+    X = torch.tensor([[0.6, 1, 0.3], [0.6, 0, 0.3]], dtype=torch.float64)
+    assert design.model.posterior(X).mean[:, 0].tolist() == pytest.approx([coarse, fine])
+    assert design.model.posterior(X[:1, ::2]).mean.item() == pytest.approx(fine)
+    with pytest.raises(ValueError, match="Rename 'Mesh'"):
+        design.predict({"a": 0.6, "b": 0.3, "Mesh": "coarse"})
+    with pytest.raises(ValueError, match="Expected the input 'mesh'"):
+        design.tell([{"a": 0.6, "b": 0.3, "y": 1.0}])
+    with pytest.raises(ValueError, match="only known for the truth"):
+        design.prob_sharp(X)
+
+
+def test_with_no_run_of_the_truth_it_says_that_it_cannot_know():
+    design = told(dear=0)
+    asks = (design.estimate_error, lambda: design.model, lambda: error(design))
+    for ask in (*asks, lambda: tg.analysis.sensitivity(design)):
+        with pytest.raises(RuntimeError, match="truth cannot be known yet"):
+            ask()
+    assert "truth cannot be known" in design.summary() and "too few runs" in page(design, "")
+    assert error(design, mesh="coarse") < 0.03
+    assert design.suggest()[0]["mesh"] == "fine"
+
+
+@pytest.mark.parametrize("dear", [1, 2, 4])
+def test_the_error_bars_allow_for_few_runs_of_the_truth(dear):
+    found = told(dear=dear).predict(GRID)["y"]
+    truth = np.array([solver(*x) for x in GRID])
+    assert ((found.lower <= truth) & (truth <= found.upper)).mean() > 0.8
+
+
+@pytest.mark.parametrize("budget", [0, 1, 3.5, 8])
+def test_the_budget_counts_cost_and_is_never_exceeded(budget):
+    design = tg.SequentialDesign(BOX).run(solver, budget, progress=False)
+    assert budget - 1 <= cost(design) <= budget + 1e-9
+    assert all(run.status == "ok" for run in design.runs)
+
+
+def test_workers_and_pending_runs_keep_to_the_budget():
+    design = tg.SequentialDesign(BOX)
+    design.ask(30)
+    with ThreadPoolExecutor(3) as pool:
+        design.run(solver, 4, executor=pool, progress=False)
+    finished = design.to_frame().query("status == 'ok'")
+    assert 3 <= finished.mesh.map({"fine": 1, "coarse": 0.1}).sum() <= 4 + 1e-9
+
+
+def test_a_killed_campaign_resumes_as_if_it_had_not_been(tmp_path):
+    whole, calls = tg.SequentialDesign(BOX).run(solver, 7, progress=False), []
+
+    def dying(a, b, mesh):
+        calls.append(mesh)
+        if len(calls) == len(whole.runs) - 3:
+            raise KeyboardInterrupt
+        return solver(a, b, mesh)
+
+    path = tmp_path / "c.json"
+    with pytest.raises(KeyboardInterrupt):
+        tg.SequentialDesign(BOX, checkpoint=path).run(dying, 7, progress=False)
+    resumed = tg.SequentialDesign(BOX, checkpoint=path).run(solver, 7, progress=False)
+    assert [run.x for run in resumed.runs] == [run.x for run in whole.runs]
+    expected = resumed.predict(GRID)["y"].mean
+    resumed.save(path)
+    for other in (
+        tg.SequentialDesign.load(path),
+        pickle.loads(pickle.dumps(resumed)),
+        copy.copy(whole),
+    ):
+        assert other.inputs["mesh"] == MESH
+        assert other.predict(GRID)["y"].mean == pytest.approx(expected, abs=1e-9)
+    with pytest.raises(ValueError, match="other bounds"):
+        tg.SequentialDesign(BOX | {"mesh": tg.Fidelity({"fine": 5, "coarse": 1})}, checkpoint=path)
+
+
+def test_a_level_that_misleads_is_found_out(tmp_path):
+    design = tg.SequentialDesign(BOX).run(unrelated, 14, progress=False)
+    assert levels(design).count("coarse") <= 10
+    assert "is left out" in design.summary() and "Left out" in page(design, "")
+    assert error(design) < 0.1
+    with pytest.raises(ValueError, match=re.escape("not ['coarse']")):
+        design.model.posterior(torch.tensor([[0.5, 1, 0.5]], dtype=torch.float64))
+    assert error(told(unrelated), unrelated, mesh="coarse") < 0.05
+    design.mark_failed(len(design.runs) - 2)
+    design.save(tmp_path / "c.json")
+    assert len(tg.SequentialDesign.load(tmp_path / "c.json").leave_one_out().mean) == 12
+
+
+def test_a_level_may_mislead_on_one_output_and_lack_another():
+    def several(a, b, mesh):
+        own = {"wake": [a, a + b, b**2]} if mesh == "fine" else {}
+        return {"y": solver(a, b, mesh), "z": unrelated(a, b, mesh), "wake": None} | own
+
+    design = told(several, outputs=["y", "z", "wake"])
+    assert error(design) < 0.06
+    assert design.predict([[0.5, 0.2]])["wake"].mean[0] == pytest.approx([0.5, 0.7, 0.04], abs=0.05)
+    assert [*design.predict([[0.5, "coarse", 0.2]])] == ["y", "z"]
+    assert len(design.suggest(3)) == 3
+
+
+@pytest.mark.parametrize("failing", MESH.levels)
+def test_a_level_that_fails_where_the_other_works(failing):
+    design = told(
+        lambda a, b, m: math.nan if m == failing and a > 0.6 else solver(a, b, m), dear=20
+    )
+    for mesh in MESH.levels:
+        chance = design.prob_failure({"a": 0.9, "b": 0.5, "mesh": mesh})[0]
+        assert chance > 0.7 if mesh == failing else chance == 0
+    assert not any(row["mesh"] == failing and row["a"] > 0.75 for row in design.suggest(8))
+
+
+def test_a_level_that_never_works():
+    def only(level):
+        return lambda a, b, mesh: solver(a, b) if mesh == level else math.nan
+
+    design = tg.SequentialDesign(BOX).run(only("fine"), 12, progress=False)
+    assert Counter(levels(design)) == {"coarse": 5, "fine": 11}
+    with pytest.raises(RuntimeError, match="failed 5 times in a row"):
+        tg.SequentialDesign(BOX).run(only("coarse"), 50, progress=False)
+
+
+def test_the_best_run_is_one_of_the_truth():
+    def flattering(a, b, mesh):
+        return -((a - 0.3) ** 2) - (b - 0.6) ** 2 + 0.2 * (mesh == "coarse")
+
+    design = tg.SequentialDesign(BOX, objective="y").run(flattering, 9, progress=False)
+    best = design.best()
+    assert best.inputs["mesh"] == "fine" and -0.01 < best.outputs["y"].mean <= 0
+
+
+def test_the_chance_of_failure_is_the_truths():
+    box = {"a": stats.norm(0.3, 0.08), "b": stats.norm(0.4, 0.1), "mesh": MESH}
+
+    def margin(a, b, mesh):
+        return a + 0.5 * b - 0.1 * (mesh == "coarse")
+
+    design = tg.SequentialDesign(box, level=0.7).run(margin, 8, progress=False)
+    truth = stats.norm.sf(0.2 / math.hypot(0.08, 0.05))
+    assert tg.analysis.exceedance(design, 0.7).mean == pytest.approx(truth, rel=0.1)
+    assert "P(y > 0.7)" in design.summary()
+
+
+def test_analyses_plots_and_exports_are_of_the_truth(tmp_path):
+    design = told()
+    assert [*tg.analysis.sensitivity(design).total] == ["a", "b"]
+    assert tg.analysis.prob_above(design, {"a": 0.61, "b": 0.3}, 0.0) > 0.9
+    fit = tg.analysis.calibrate(design, [{"b": 0.3, "y": solver(0.55, 0.3)}], sd=0.02)
+    assert [*fit.inputs] == ["a"] and fit.inputs["a"].mean == pytest.approx(0.55, abs=0.03)
+    assert len(design.leave_one_out().mean) == 10
+    assert design.prob_sharp([[0.55, 0.3], [0.05, 0.1]]).round().tolist() == [1, 0]
+    for name in tg.plots.__all__:
+        getattr(tg.plots, name)(design)
+    assert "How well the levels agree" in page(design, "")
+    tg.export(design, tmp_path / "e.onnx")
+    mean, _ = onnxruntime.InferenceSession(tmp_path / "e.onnx").run(None, {"X": GRID[:9]})
+    assert mean[:, 0] == pytest.approx(design.predict(GRID[:9])["y"].mean, abs=1e-7)
+
+
+def test_the_truths_gradient_is_the_slope_of_its_mean():
+    from torchgradent.design.views import truth_of
+
+    model, X = truth_of(told()).model, points(5).requires_grad_()
+    (slopes,) = torch.autograd.grad(model.posterior(X[:, None]).mean.sum(), X)
+    torch.testing.assert_close(tg.gradient_posterior(model, X).mean, slopes, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"noisy": True},
+        {"model": "stationary"},
+        {"strategy": "alm"},
+        {"log_scale": ["y"]},
+        {"objective": "-y", "tolerances": {"a": 0.02}},
+        {"feasible": lambda a, b, mesh: a < (0.8 if mesh == "fine" else 0.5)},
+        {"candidates": points(60).tolist()},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_it_works_with_the_other_settings(options):
+    design = tg.SequentialDesign(BOX, **options)
+    design.run(lambda a, b, mesh: 2 + solver(a, b, mesh), 6.5, progress=False)
+    assert len(design.runs) > 14 and error(design, lambda a, b, _: 2 + solver(a, b)) < 0.3
+    rows = design.to_frame()[["a", "b", "mesh"]].to_dict("records")
+    assert all(options.get("feasible", dict)(**row) for row in rows)
+    pool = options.get("candidates")
+    assert pool is None or all([row["a"], row["b"]] in pool for row in rows)
+
+
+def test_four_levels_that_are_numbers_beside_a_choice_and_a_count():
+    cells = tg.Fidelity({64: 4, 16: 1, 512: 40, 128: 9})
+    box = {"a": (0, 1), "n": tg.Integer(1, 5), "fluid": tg.Choice(["air", "oil"]), "cells": cells}
+
+    def meshed(a, n, fluid, cells):
+        return a + 0.1 * n + (fluid == "oil") + 4 / cells
+
+    design = tg.SequentialDesign(box).run(meshed, 11, progress=False)
+    assert {*design.to_frame().cells} == {*cells.levels}
+    found = design.predict({"a": 0.5, "n": 2, "fluid": "oil"})["y"].mean
+    assert found == pytest.approx([meshed(0.5, 2, "oil", 512)], abs=0.02)
+
+
+def test_a_finite_space_is_used_up_level_by_level():
+    design = tg.SequentialDesign({"n": tg.Integer(1, 6), "mesh": MESH})
+    with pytest.warns(UserWarning, match="used up"):
+        design.run(lambda n, mesh: n**2 + (mesh == "fine"), 20, progress=False)
+    assert levels(design).count("fine") == 6
+
+
+def test_a_target_error_stops_it_early():
+    design = tg.SequentialDesign(BOX)
+    design.run(lambda a, b, mesh: a + b + (mesh == "fine"), 30, target_error=0.02, progress=False)
+    assert 8 <= levels(design).count("fine") < 20

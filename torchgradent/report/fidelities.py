@@ -1,0 +1,57 @@
+"""How well each cheap level of a fidelity agrees with the truth."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchgradent.campaign.fidelities import record_at
+from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.design.views import comparisons_of, record_of
+from torchgradent.report.charts import Chart, Scale
+from torchgradent.report.markup import Markup, table, tag
+from torchgradent.running.progress import percent
+from torchgradent.surrogate.by_level import Comparison
+
+MAX_CHARTS = 6
+
+
+def section(design: SequentialDesign) -> Markup | None:
+    if (levels := (record := record_of(design)).space.fidelities) is None:
+        return None
+    truth, found = levels.field.value(levels.truth), comparisons_of(design)
+    runs = {code: len(record_at(record, code).finished) for code in levels.costs}
+    spending = (
+        [str(levels.field.value(code)), runs[code], f"{cost:.3g}", f"{cost * runs[code]:.4g}"]
+        for code, cost in levels.costs.items()
+    )
+    rows = (
+        [
+            str(own.level),
+            own.output,
+            f"{own.correlation:.2f}",
+            percent(own.difference),
+            "Left out: it does not help to predict the truth" if own.misleads else "Used",
+        ]
+        for own in found
+    )
+    header = [levels.name, "Output", "Correlation with the truth", "Difference", "Its runs are"]
+    return tag(
+        "section",
+        tag("h2", "How well the levels agree"),
+        tag("p", f"The rest of this report is of the truth, {levels.name} = {truth}."),
+        table([levels.name, "Runs", "Cost of each", "Spent"], spending),
+        table(header, rows) if found else tag("p", "There are too few runs to compare them."),
+        tag("div", (_chart(own, str(truth)) for own in found[:MAX_CHARTS]), class_="charts"),
+    )
+
+
+def _chart(own: Comparison, truth: str) -> Markup:
+    x, y = (values.flatten()[:: values.size // 600 + 1] for values in (own.truth, own.values))
+    scales = (Scale.around(str(label), np.r_[x, y]) for label in (truth, own.level))
+    chart = Chart(f"{own.output}: {own.level} against {truth}", *scales)
+    chart.line([x.min(), x.max()], [x.min(), x.max()], "guide")
+    chart.dots(x, y)
+    return chart.figure(
+        "The emulator's predictions over the box. The difference is their root mean square "
+        "distance from the line, over the truth's range."
+    )
