@@ -19,7 +19,7 @@ from scipy.optimize import differential_evolution
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from benchmarks.simulators import NAMED, cached
+from benchmarks.simulators import NAMED, Simulator, cached
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,12 @@ class Problem:
         return min(max((best - value) / (best - least), 1e-4), 1.0)
 
 
-def at_edge(name: str, kind: str, budget: int, side: int = 1) -> Problem:
-    """The good `side` is above the simulator's level, or for -1 below it."""
-    simulator = NAMED[name]
+def at_edge(
+    simulator: Simulator, kind: str, budget: int, side: int = 1, solver: Simulator | None = None
+) -> Problem:
+    """The good `side` is above the simulator's level, or for -1 below it. Another `solver` may run
+    in its place."""
+    name = simulator.name
 
     @cache
     def nominal() -> tuple[np.ndarray, float, float]:
@@ -74,7 +77,7 @@ def at_edge(name: str, kind: str, budget: int, side: int = 1) -> Problem:
 
     def run(u: np.ndarray) -> list[float]:
         centre, gap, span = nominal()
-        height = side * (float(simulator(u)) - simulator.level) / span
+        height = side * (float((solver or simulator)(u)) - simulator.level) / span
         cost = math.log1p(0.3 * ((u - centre) ** 2).sum() / gap**2)
         if kind == "lure":  # The objective is better still beyond the limit.
             return [-cost - height, -height]
@@ -111,23 +114,23 @@ def _smooth(name: str, function, budget: int) -> Problem:
 
 
 TUNING = [
-    at_edge("steam_enthalpy", "jump", 30),
-    at_edge("steam_enthalpy", "failing", 30, -1),
-    at_edge("steam_enthalpy", "lure", 30, -1),
-    at_edge("stirred_tank", "jump", 50),
-    at_edge("stirred_tank", "constraint", 50, -1),
-    at_edge("pipe_friction", "constraint", 50),
-    at_edge("flash_vapour", "failing", 40),
+    at_edge(NAMED["steam_enthalpy"], "jump", 30),
+    at_edge(NAMED["steam_enthalpy"], "failing", 30, -1),
+    at_edge(NAMED["steam_enthalpy"], "lure", 30, -1),
+    at_edge(NAMED["stirred_tank"], "jump", 50),
+    at_edge(NAMED["stirred_tank"], "constraint", 50, -1),
+    at_edge(NAMED["pipe_friction"], "constraint", 50),
+    at_edge(NAMED["flash_vapour"], "failing", 40),
 ]
 REPORTING = [
-    at_edge("coolant_viscosity", "jump", 30),
+    at_edge(NAMED["coolant_viscosity"], "jump", 30),
     Problem("duffing-power", 3, 40, _resonance),
     Problem("voltage_collapse-load", 3, 40, _most_load),
-    at_edge("budworm", "constraint", 50, -1),
-    at_edge("ignited", "jump", 50),
-    at_edge("drag_crisis", "failing", 50, -1),
-    at_edge("snap_through", "constraint", 60, -1),
-    at_edge("toggle_switch", "jump", 80),
+    at_edge(NAMED["budworm"], "constraint", 50, -1),
+    at_edge(NAMED["ignited"], "jump", 50),
+    at_edge(NAMED["drag_crisis"], "failing", 50, -1),
+    at_edge(NAMED["snap_through"], "constraint", 60, -1),
+    at_edge(NAMED["toggle_switch"], "jump", 80),
 ]
 SMOOTH = [
     _smooth("branin", Branin(), 30),

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy import stats
+from scipy.cluster.vq import kmeans2
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
@@ -19,7 +20,9 @@ from scipy.special import logsumexp
 import torchgradent as tg
 from benchmarks.compare import with_interval
 from benchmarks.results import Results, parser, print_table, seed_range, typical
-from benchmarks.simulators import NAMED, cached
+from benchmarks.simulators import NAMED, Simulator, cached
+
+SLOW = "ignited", "toggle_switch", "stirred_tank", "power_price"
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,32 @@ class System:
         table = cached(f"failure-{self.name}", sample)
         return table[:, :-2], table[:, -2], table[:, -1] > 0
 
+    @cached_property
+    def replicates(self) -> np.ndarray:
+        """Eight estimates of the probability. The emulator's intervals can be a hundredth wide, so
+        these are from quasi-random points about the middles of a few clusters of failures."""
+
+        def sample() -> np.ndarray:
+            (Z, weights, fails), found = self.truth, []
+            rng = np.random.default_rng(0)
+            typical = Z[rng.choice(len(Z), 4096, p=weights * fails / (weights @ fails))]
+            centres = kmeans2(typical, 4, minit="++", rng=0)[0]
+            for _ in range(8):
+                normals = [stats.qmc.MultivariateNormalQMC(c, seed=rng) for c in centres]
+                Z = np.concatenate([normal.random(self.size // 32) for normal in normals])
+                density = logsumexp(-cdist(Z, centres, "sqeuclidean") / 2, 1, 1 / 4)
+                found.append(np.mean(np.exp(-(Z**2).sum(1) / 2 - density) * (self.margin(Z) > 0)))
+            return np.array(found)
+
+        return cached(f"probability-{self.name}", sample)
+
+    @property
+    def size(self) -> int:
+        return 2**16 if self.name in SLOW else 2**19
+
     @property
     def probability(self) -> float:
-        return float(self.truth[1] @ self.truth[2])
+        return float(self.replicates.mean())
 
     def misclassified(self, predict: Callable[[np.ndarray], np.ndarray]) -> float:
         Z, weights, fails = self.truth
@@ -69,12 +95,15 @@ def four_branch(Z: np.ndarray) -> np.ndarray:
     return -np.minimum(3 + 0.1 * across**2 - abs(along) / 2**0.5, 6 / 2**0.5 - abs(across))
 
 
-def centred(name: str, index: float, budget: int, side: int = 1) -> System:
-    """It fails on one `side` of its level, at about `index` standard deviations from its centre."""
-    simulator = NAMED[name]
+def centred(
+    simulator: Simulator, index: float, budget: int, side: int = 1, solver: Simulator | None = None
+) -> System:
+    """It fails on one `side` of its level, at about `index` standard deviations from its centre.
+    Another `solver` may run in its place."""
+    name = simulator.name
 
-    def excess(U: np.ndarray) -> np.ndarray:
-        return side * (simulator(U.clip(0, 1)) - simulator.level)
+    def excess(U: np.ndarray, run: Simulator = simulator) -> np.ndarray:
+        return side * (run(U.clip(0, 1)) - simulator.level)
 
     def nominal() -> np.ndarray:
         U, y = simulator.test_set
@@ -92,31 +121,34 @@ def centred(name: str, index: float, budget: int, side: int = 1) -> System:
 
     def margin(Z: np.ndarray) -> np.ndarray:
         *centre, gap = cached(f"centre-{name}-{side}", nominal)
-        return excess(centre + gap / index * Z)
+        return excess(centre + gap / index * Z, solver or simulator)
 
     return System(name, simulator.dim, budget, margin)
 
 
 FOUR_BRANCH, FOUR_BRANCH_TRUTH = System("four_branch", 2, 60, four_branch), 4.457e-3
 TUNING = [
-    centred("steam_enthalpy", 4.0, 40),
-    centred("stirred_tank", 3.5, 60),
-    centred("pipe_friction", 3.0, 60),
-    centred("power_price", 3.0, 100),
+    centred(NAMED["steam_enthalpy"], 4.0, 40),
+    centred(NAMED["stirred_tank"], 3.5, 60),
+    centred(NAMED["pipe_friction"], 3.0, 60),
+    centred(NAMED["power_price"], 3.0, 100),
 ]
 REPORTING = [
-    centred("coolant_viscosity", 4.2, 40),
-    centred("snap_through", 3.7, 70),
-    centred("toggle_switch", 2.4, 100),
-    centred("ignited", 3.1, 60),
-    centred("tunnel_diode", 2.6, 60),
-    centred("tube_column", 3.7, 100, -1),
+    centred(NAMED["coolant_viscosity"], 4.2, 40),
+    centred(NAMED["snap_through"], 3.7, 70),
+    centred(NAMED["toggle_switch"], 2.4, 100),
+    centred(NAMED["ignited"], 3.1, 60),
+    centred(NAMED["tunnel_diode"], 2.6, 60),
+    centred(NAMED["tube_column"], 3.7, 100, -1),
 ]
+
+
+def normal_inputs(d: int) -> dict:
+    return {f"z{i}": stats.norm() for i in range(d)}
 
 
 def campaign(system: System, seed: int, budget: int) -> tg.SequentialDesign:
-    inputs = {f"z{i}": stats.norm() for i in range(system.dim)}
-    return go_on(tg.SequentialDesign(inputs, seed, level=0.0), system, budget)
+    return go_on(tg.SequentialDesign(normal_inputs(system.dim), seed, level=0.0), system, budget)
 
 
 def go_on(design: tg.SequentialDesign, system: System, budget: int) -> tg.SequentialDesign:
@@ -136,8 +168,8 @@ def ak_mcs(system: System, seed: int) -> dict:
     one with a thousand failures."""
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-    (Z, weights, _), start = system.truth, campaign(system, seed, 5 * system.dim)
-    kept = np.random.default_rng(seed).random(len(Z)) < 1000 * weights / system.probability
+    (Z, weights, fails), start = system.truth, campaign(system, seed, 5 * system.dim)
+    kept = np.random.default_rng(seed).random(len(Z)) < 1000 * weights / (weights @ fails)
     population, X, y = Z[kept][:8192], start.train_X.numpy(), start.train_Y.numpy()[:, 0]
     kernel = kernels.ConstantKernel() * kernels.Matern(np.full(system.dim, 3.0), (0.05, 1e3), 2.5)
     while True:
@@ -178,6 +210,7 @@ METHODS = {"torchgradent": ours, "AK-MCS": ak_mcs}
 def main() -> None:
     flags = parser("failure", __doc__)
     flags.add_argument("--only", nargs="*", choices=METHODS, default=METHODS, help="what to run")
+    flags.set_defaults(first_seed=105)  # The five before were seen while the intervals were set.
     args = flags.parse_args()
     results, seeds = Results(args.results), seed_range(args)
     warnings.simplefilter("ignore")

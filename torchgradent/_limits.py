@@ -17,10 +17,14 @@ def starting_runs(d: int, objective: object) -> int:
     return min(2 * d + 4, 5 * d) if objective else 5 * d
 
 
+def enough_of_truth(d: int) -> int:
+    """So many runs of the truth give a first idea of whether a cheap level agrees with it."""
+    return max(d + 2, 4)
+
+
 def starting_runs_by_level(whole: int, d: int, levels: int) -> list[int]:
-    """The cheapest level of a fidelity runs the `whole` start, and each dearer one a part of it.
-    The truth runs enough to tell whether the others agree with it."""
-    least = min(max(d + 2, 4), whole)
+    """The cheapest level of a fidelity runs the `whole` start, and each dearer one a part of it."""
+    least = min(enough_of_truth(d), whole)
     return [*(max(whole // 2**i, least) for i in range(levels - 1)), least if levels > 1 else whole]
 
 

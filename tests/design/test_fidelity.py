@@ -94,7 +94,7 @@ def test_the_cliff_is_moved_into_place():
 
 
 def test_a_level_in_other_units_is_scaled():
-    assert error(told(lambda a, b, m: solver(a, b, m) * (1 if m == "fine" else 1e3) + 0)) < 0.08
+    assert error(told(lambda a, b, m: solver(a, b, m) * (1 if m == "fine" else 1e3))) < 0.08
 
 
 def test_points_are_of_the_truth_unless_they_name_a_level():
@@ -135,7 +135,7 @@ def test_with_no_run_of_the_truth_it_says_that_it_cannot_know():
     assert design.suggest()[0]["mesh"] == "fine"
 
 
-@pytest.mark.parametrize("dear", [1, 2, 4])
+@pytest.mark.parametrize("dear", [1, 2, 3, 6])
 def test_the_error_bars_allow_for_few_runs_of_the_truth(dear):
     found = told(dear=dear).predict(GRID)["y"]
     truth = np.array([solver(*x) for x in GRID])

@@ -29,8 +29,8 @@ from torchgradent.surrogate.failures import PATIENCE, failure_map
 from torchgradent.surrogate.fidelities import Joint, misleading_in
 
 # Only the truth can show that the model is wrong about the difference between the levels. So it is
-# run after at most so many cheaper runs in a row.
-MOST_IN_A_ROW = 10
+# run once the cheaper runs since its last have cost as much as it does, or are this many.
+MOST_IN_A_ROW = 20
 
 
 class Levels:
@@ -112,9 +112,9 @@ class Levels:
         is_open = {code: self._open(code) for code in self.views}
         for x in map(tuple, X.tolist()):
             before = reversed([*(run.x for run in record.finished), *chosen])
-            in_a_row = len([*takewhile(lambda y: y[levels.column] != levels.truth, before)])
+            streak = [*takewhile(lambda y: y[levels.column] != levels.truth, before)]
             codes = [code for code in self.views if code == levels.truth or is_open[code](x)]
-            if in_a_row >= MOST_IN_A_ROW or len(codes) == 1:
+            if len(streak) >= MOST_IN_A_ROW or levels.cost(streak) > 0.999 or len(codes) == 1:
                 chosen.append(levels.at(x, levels.truth))
                 continue
             points = record.space.rows([levels.at(x, code) for code in codes])

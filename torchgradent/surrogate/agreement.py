@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgradent._limits import enough_of_truth
 from torchgradent.campaign.fidelities import fidelities_of, record_at
 from torchgradent.campaign.record import Record
 from torchgradent.inference.layer import Layer
@@ -19,8 +20,13 @@ MOST, LEAST = 300, 4
 # A level must raise the log likelihood of the truth's runs by this much, or it misleads.
 NATS = 2.0
 # A level gets a centre and a scale of its own if they leave at most this share of its difference
-# from the truth. A smaller gain may be the chance of a few runs.
-WORTH_SCALING = 0.5
+# from the truth, and that difference is at least this share of the truth's spread. A smaller one is
+# better left to the model.
+WORTH_SCALING, LARGE = 0.5, 0.3
+# How far a cheap level is from the truth, in the unit cube that the priors are for. So they say
+# that the levels differ little. A few runs of the truth would make the model too sure of that, so
+# then it is wider. Stored models depend on both numbers.
+GAP, WIDE_GAP = 0.1, 0.5
 
 
 class Agreement(NamedTuple):
@@ -36,6 +42,11 @@ class Agreement(NamedTuple):
     misleads: bool
     shift: Tensor
     scale: float
+
+
+def prior_gap(record: Record) -> float:
+    truth = record_at(record)
+    return GAP if len(truth.successes) >= enough_of_truth(truth.space.dim) else WIDE_GAP
 
 
 def agreements(record: Record) -> Iterator[Agreement]:
@@ -65,12 +76,13 @@ def _compared(U: Tensor, Y: Tensor, C: Tensor) -> tuple[bool, Tensor, float]:
             return -math.inf
         return (_evidence(U[:k], y[:k], c[:k]).max() - _evidence(U[:k], y[:k]).max()).item()
 
-    sizes = {min(round(max(U.shape[1] + 2, LEAST) * 1.5**i), len(U)) for i in range(12)}
+    sizes = {min(round(enough_of_truth(U.shape[1]) * 1.5**i), len(U)) for i in range(12)}
     gains = {k: gain(k) for k in sorted(sizes)}
     k = max(gains, key=gains.__getitem__)
     Y, C, scale = Y[:k], C[:k], (c[:k].std() / y[:k].std()).item()
     shift = (C - scale * Y).mean(0)
-    if not ((C - shift) / scale - Y).norm() < WORTH_SCALING * (C - Y).norm():
+    before, after, spread = ((own - Y).norm() for own in (C, (C - shift) / scale, Y.mean(0)))
+    if not (after < WORTH_SCALING * before and before > LARGE * spread):
         shift, scale = torch.zeros_like(shift), 1.0
     return gains[k] < NATS or gains[len(U)] == -math.inf, shift, scale
 

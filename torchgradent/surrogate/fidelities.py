@@ -21,7 +21,7 @@ from torchgradent.models.in_units import ModelInUnits
 from torchgradent.models.restricted import RestrictedModel
 from torchgradent.space.points import PointReader
 from torchgradent.space.units import LevelScales, Units
-from torchgradent.surrogate.agreement import agreements
+from torchgradent.surrogate.agreement import agreements, prior_gap
 from torchgradent.surrogate.surrogate import Surrogate, fit_surrogate
 
 # A level's code, and an output on which it misleads.
@@ -108,9 +108,10 @@ def fit_joint(campaign: Campaign, device: torch.device, last: Surrogate | None) 
 
 
 def _inner_state(record: Record, state: dict[str, Any]) -> dict[str, Any] | None:
-    """None if the truth's runs have more than doubled, however few they are among the others."""
+    """None if the truth's runs have more than doubled since, or have changed the priors."""
     earlier = _used(record.with_runs(record.successes[: state["runs"]]), state["misleading"])
-    if len(record_at(record).successes) > 2 * len(record_at(earlier).successes):
+    then, now = (len(record_at(own).successes) for own in (earlier, record))
+    if now > 2 * then or prior_gap(earlier) != prior_gap(record):
         return None
     return {k: v for k, v in state.items() if k != "misleading"} | {"runs": len(earlier.successes)}
 

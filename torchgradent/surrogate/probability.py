@@ -30,6 +30,9 @@ CERTAIN = 12.0
 DRAWS, DOUBTFUL = 4000, 640
 # With `n` runs of `d` inputs, `d / n` of each error's variance is common to them all, up to this.
 MOST_COMMON = 0.25
+# A small probability has at least this relative standard error. Once runs bracket a true jump, the
+# emulator is surer of its place than they allow.
+LEAST_ERROR = 0.02
 
 # Marks some of `m x d` points on the CPU, in the user's units.
 Marker = Callable[[Tensor], Tensor]
@@ -147,9 +150,9 @@ class Event:
             weights = log_ratios[kept].exp() / (len(Z) * feasible_share)
             sample = Sample(X[kept], weights, kept // size)
             mean, draws, error = self._sampled(sample, generator, is_normalised=False)
-            if error <= max(draws.std().item() / 2, mean / 1000, TAIL / 10):
+            if error <= max(draws.std().item() / 2, LEAST_ERROR * mean / 4, TAIL / 10):
                 break  # More points would not narrow the interval.
-        return mean, draws, math.hypot(error, TAIL / 10)
+        return mean, draws, math.hypot(error, LEAST_ERROR * mean, TAIL / 10)
 
     def _sampled(self, sample: Sample, generator: Generator, is_normalised: bool) -> Found:
         X, weights, sequence = sample

@@ -27,15 +27,11 @@ from torchgradent.models.in_units import ModelInUnits
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.points import PointReader
-from torchgradent.space.space import CPU, Space
+from torchgradent.space.space import CPU
 from torchgradent.space.units import LevelScales, Units, moments_from_gaussian
-from torchgradent.surrogate.agreement import agreements
+from torchgradent.surrogate.agreement import agreements, prior_gap
 from torchgradent.training.level_scales import find_level_scales
 from torchgradent.training.schedule import Kind, kind_of_update
-
-# A cheap level starts this far from the truth, in the unit cube. So the prior says that they differ
-# little, in where the cliff is and in the values about it.
-GAP = 0.1
 
 
 class TooLarge(ValueError):
@@ -162,7 +158,7 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
     """The model of every successful run, warm from the stored one, which may be the `last`."""
     record, settings, n = campaign.record, campaign.settings, len(campaign.record.successes)
     state, units = campaign.latest_state or campaign.model_state, units_of(record, device)
-    (X, Y), bounds = _runs(record, device), _bounds(record.space).to(device)
+    (X, Y), bounds = _runs(record, device), _bounds(record).to(device)
     _check_sizes(record, units.to_modelled(X, Y))
     reader = record.space.reader if units.is_identity else PointReader.unnamed(X.shape[1])
     curves = {name: own for name, own in record.columns([*record.lengths]).items() if len(own) > 1}
@@ -206,11 +202,11 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
     return Surrogate(record, model, units, pooled_map=is_format_1)
 
 
-def _bounds(space: Space) -> Tensor:
+def _bounds(record: Record) -> Tensor:
     """Of the features, as the model's priors are to see them."""
-    bounds = space.feature_bounds.clone()
-    if space.fidelities:
-        bounds[:, space.fidelities.features] = 0.5 + bounds.new_tensor([[-0.5], [0.5]]) / GAP
+    bounds = record.space.feature_bounds.clone()
+    if levels := record.space.fidelities:
+        bounds[:, levels.features] = 0.5 + bounds.new_tensor([[-0.5], [0.5]]) / prior_gap(record)
     return bounds
 
 
