@@ -27,6 +27,9 @@ def brief_training(monkeypatch):
             for kind, own in recipe.schedules.items()
         }
         monkeypatch.setitem(RECIPES, name, replace(recipe, schedules=schedules))
+    brief = {"SIZES": [(16, 400)] * 2, "VARIANCE_STEPS": 200, "POINTS": 2048, "TOO_WIDE": 1e9}
+    for name, value in brief.items():
+        monkeypatch.setattr(f"torchgradent.distilling.distill.{name}", value)
 
 
 @pytest.fixture(scope="session")

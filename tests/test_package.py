@@ -11,8 +11,8 @@ import torchgradent as tg
 ROOT = Path(__file__).parents[1]
 LAYERS = ["maths", "posteriors", "space", "emulators", "inference", "training", "models"]
 LAYERS += ["acquisition", "tables", "storage", "running", "campaign", "surrogate", "design"]
-LAYERS += ["analysis", "exporting", "report"]
-EDGES = ["adapters", "analysis", "cli", "exporting", "plots", "report"]
+LAYERS += ["analysis", "distilling", "exporting", "report"]
+EDGES = ["adapters", "analysis", "cli", "distilling", "exporting", "plots", "report"]
 SHARED = ["_checks", "_compat.formats", "_internals", "_limits", "_values", "_warn"]
 
 
@@ -64,6 +64,7 @@ def test_the_wheel_runs_outside_the_checkout_and_changes_no_global_setting(tmp_p
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert {"torchgradent/py.typed", "torchgradent/report/page.css"} <= {*wheel.namelist()}
+        assert "torchgradent/exporting/templates/network.f90" in wheel.namelist()
         wheel.extractall(tmp_path / "site")
     script = """
 import os, torch

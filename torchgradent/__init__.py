@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchgradent.acquisition.rivals import VIGF as VIGF
     from torchgradent.acquisition.threshold import estimate_threshold as estimate_threshold
     from torchgradent.design.sequential_design import SequentialDesign as SequentialDesign
+    from torchgradent.distilling.distill import distill as distill
     from torchgradent.exporting.file import export as export
     from torchgradent.models.base import gradient_posterior as gradient_posterior
     from torchgradent.models.deep import SingleTaskDeepGP as SingleTaskDeepGP
@@ -37,6 +38,7 @@ _HOMES = {
     "LinkedGP": "models.linked_gp",
     "SequentialDesign": "design.sequential_design",
     "SingleTaskDeepGP": "models.deep",
+    "distill": "distilling.distill",
     "estimate_threshold": "acquisition.threshold",
     "export": "exporting.file",
     "gradient_posterior": "models.base",

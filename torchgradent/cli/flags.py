@@ -296,8 +296,8 @@ def parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="of the sampler (default: 0)")
     add = command("report", "write a report, as one HTML file").add_argument
     add("--to", type=Path, required=True, metavar="FILE.html")
-    add = command("export", "write the emulator, as one ONNX file").add_argument
-    add("--to", type=Path, required=True, metavar="FILE.onnx")
+    add = command("export", "write the emulator as ONNX, C, Fortran or an FMU").add_argument
+    add("--to", type=Path, required=True, metavar="FILE", help="as .onnx, .c, .f90 or .fmu")
 
     suggest = command(
         "suggest",

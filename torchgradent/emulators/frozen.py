@@ -25,39 +25,33 @@ class Placeholder:
     name: str
 
 
-class Frozen(torch.nn.Module):
+class Predictor(torch.nn.Module):
     """Maps `... x d` points to `... x m` means, in the user's units. It has no parameters.
 
-    It computes in float64, and answers in the dtype of the points. A choice is given as its code,
-    and a count may be a fraction. A point that is not allowed raises an error, or under
-    `torch.func` and `torch.export`, which cannot raise one, gives NaN.
+    It answers in the dtype of the points. A choice is given as its code, and a count may be a
+    fraction. A point that is not allowed raises an error, or under `torch.func` and `torch.export`,
+    which cannot raise one, gives NaN.
     """
 
-    def __init__(self, emulator: Emulator, reader: PointReader) -> None:
+    def __init__(self, reader: PointReader) -> None:
         super().__init__()
         smooth = {
             name: Real(f.lower, f.upper, f.log) if isinstance(f, Count) else f
             for name, f in reader.fields.items()
         }
         self._reader = replace(reader, fields=smooth)
-        with torch.inference_mode(False), torch.no_grad():
-            # What the choices work out when first used, no compiler could trace.
-            self._reader.restored(emulator.train_X)
-            self._plan = map_leaves(self._store, emulator)
-        self._built = map_leaves(self._fetch, self._plan)
+        # What the choices work out when first used, no compiler could trace.
+        X = self._reader.restored(torch.zeros(1, len(smooth), dtype=torch.float64, device="cpu"))
+        for field in smooth.values():
+            field.allows(X)
 
-    def _store(self, value: Any) -> Any:
-        if isinstance(value, torch.nn.Module):
-            self.add_module(name := f"kernel_{len([*self.children()])}", copy.deepcopy(value))
-        elif isinstance(value, Tensor):
-            name = f"factor_{len([*self.buffers(recurse=False)])}"
-            self.register_buffer(name, value.detach().clone())
-        else:
-            return value
-        return Placeholder(name)
+    @property
+    def _device(self) -> torch.device:
+        raise NotImplementedError
 
-    def _fetch(self, value: Any) -> Any:
-        return getattr(self, value.name) if isinstance(value, Placeholder) else value
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        """At `... x d` points in float64. Under a tracer they are `m x d`, and are not checked."""
+        raise NotImplementedError
 
     def forward(self, X: Tensor) -> Tensor:
         """Predict the means alone, which is quicker than `moments`.
@@ -82,28 +76,57 @@ class Frozen(torch.nn.Module):
         return self._predict(X, Effort.FULL)
 
     def _predict(self, X: Tensor, effort: Effort) -> Pair:
-        # The buffers may have been swapped, as `torch.func` does. Older compilers cannot follow
-        # the rebuilding, and get the last one.
-        is_compiling = torch.compiler.is_dynamo_compiling()
-        emulator = self._built if is_compiling else map_leaves(self._fetch, self._plan)
         dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
         if is_traced():
-            mean, variance = self._without_branches(emulator, X.double(), effort)
+            mean, variance = self._without_branches(X.double(), effort)
         else:
-            points = self._reader.read(X, "X", emulator.width.device)
-            mean, variance = emulator.moments(points, effort)
+            mean, variance = self._moments(self._reader.read(X, "X", self._device), effort)
         return mean.to(dtype), variance.to(dtype)
 
-    def _without_branches(self, emulator: Emulator, X: Tensor, effort: Effort) -> Pair:
+    def _without_branches(self, X: Tensor, effort: Effort) -> Pair:
         kinds = self._reader.fields.values()
         if X.shape[-1:] != (len(kinds),):
             raise ValueError(f"Expected `X` of shape ... x {len(kinds)}, but got {shape_of(X)}.")
         rows = self._reader.restored(X.reshape(-1, len(kinds)))
-        moments = list(emulator._moments(rows, effort))
+        moments = list(self._moments(rows, effort))
         for field, column in zip(kinds, rows.split(1, -1), strict=True):
             moments = [moment.where(field.allows(column), torch.nan) for moment in moments]
         mean, variance = (moment.reshape(*X.shape[:-1], moment.shape[-1]) for moment in moments)
         return mean, variance
+
+
+class Frozen(Predictor):
+    """A fitted model as a `Predictor`. It computes in float64."""
+
+    def __init__(self, emulator: Emulator, reader: PointReader) -> None:
+        super().__init__(reader)
+        with torch.inference_mode(False), torch.no_grad():
+            self._plan = map_leaves(self._store, emulator)
+        self._built = map_leaves(self._fetch, self._plan)
+
+    def _store(self, value: Any) -> Any:
+        if isinstance(value, torch.nn.Module):
+            self.add_module(name := f"kernel_{len([*self.children()])}", copy.deepcopy(value))
+        elif isinstance(value, Tensor):
+            name = f"factor_{len([*self.buffers(recurse=False)])}"
+            self.register_buffer(name, value.detach().clone())
+        else:
+            return value
+        return Placeholder(name)
+
+    def _fetch(self, value: Any) -> Any:
+        return getattr(self, value.name) if isinstance(value, Placeholder) else value
+
+    @property
+    def _device(self) -> torch.device:
+        return self._fetch(self._plan.width).device
+
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        # The buffers may have been swapped, as `torch.func` does. Older compilers cannot follow
+        # the rebuilding, and get the last one.
+        is_compiling = torch.compiler.is_dynamo_compiling()
+        emulator = self._built if is_compiling else map_leaves(self._fetch, self._plan)
+        return emulator._moments(X, effort) if is_traced() else emulator.moments(X, effort)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(keeping_float64(fn), recurse)

@@ -13,26 +13,58 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import column_names, truth_of
+from torchgradent.distilling.distill import distill
+from torchgradent.distilling.network import Distilled
+from torchgradent.distilling.source import Source
+from torchgradent.exporting.fmu import fmu
 from torchgradent.exporting.recorder import Recorder
-from torchgradent.models.base import freeze, point_reader_of, whole_emulator
-from torchgradent.space.fields import Choice, Count
+from torchgradent.exporting.sources import c_header, c_source, fortran_source
+from torchgradent.exporting.text import MARK, function_name
+from torchgradent.models.base import freeze
 from torchgradent.storage.files import PathLike, write_atomically
 
+# A file with one of these endings would be taken for something that it is not.
+MISLEADING = [
+    ".json",
+    ".h",
+    ".hpp",
+    ".cc",
+    ".cpp",
+    ".cxx",
+    ".f",
+    ".for",
+    ".f77",
+    ".f95",
+    ".f03",
+    ".f08",
+    ".py",
+    ".m",
+    ".mo",
+    ".so",
+    ".dll",
+    ".csv",
+]
 
-def export(design_or_model: SequentialDesign | Model, path: PathLike) -> None:
-    """Write the emulator as one ONNX file, which needs neither Python nor this package to run.
 
-    It maps `"X"`, `n x d` in float64, to `"mean"` and `"sd"`, `n x m`, as `predict` does. A point
-    with an unknown code for a choice, or with no logarithm, gives NaN. The metadata has, as JSON,
-    `inputs`, `bounds`, `integers`, `choices`, `constants`, `outputs` and `log_scale`.
+def export(design_or_model: SequentialDesign | Model | Distilled, path: PathLike) -> None:
+    """Write the emulator as a file that needs neither Python nor this package to run.
+
+    The ending chooses its kind. `.c`, which comes with a `.h`, `.f90` and `.fmu` hold the network
+    that `distill` gives. Their functions are named after the file, and its head describes them.
+
+    Any other is ONNX, which is exact for a design or a model. It maps `"X"`, `n x d` in float64, to
+    `"mean"` and `"sd"`, `n x m`, as `predict` does. A point with an unknown code for a choice, or
+    with no logarithm, gives NaN. The metadata has, as JSON, `inputs`, `bounds`, `integers`,
+    `choices`, `constants`, `outputs`, `log_scale` and `runs`. That of a distilled module is small,
+    adds `estimated_error` and `gap`, and is in float32 if the module is.
 
     Args:
-        design_or_model: A `SequentialDesign`, or a fitted model.
+        design_or_model: A `SequentialDesign`, a fitted model, or what `distill` made of one.
         path: The file, which is replaced.
 
     Raises:
-        ImportError: If the `onnx` extra is not installed.
+        ValueError: If the ending is of some other kind, or the header would replace another's.
+        ImportError: For ONNX, if the `onnx` extra is not installed.
         UnsupportedError: If the model has a part that ONNX lacks, or is too large for it.
 
     Example:
@@ -40,17 +72,44 @@ def export(design_or_model: SequentialDesign | Model, path: PathLike) -> None:
         >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
         >>> tg.export(design, "sum.onnx")
     """
-    if find_spec("onnx") is None:
-        raise ImportError("Export needs onnx. Install it with `pip install 'torchgradent[onnx]'`.")
-    from torchgradent.exporting.graph import model_of
-
     if not (path := Path(path)).parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-    if path.suffix.lower() == ".json":
-        raise ValueError(f"{path} is named like a campaign file. Give the export a .onnx name.")
-    design = truth_of(design_or_model) if isinstance(design_or_model, SequentialDesign) else None
-    model: Any = design_or_model if design is None else design.model
-    frozen, facts = freeze(model).cpu(), _facts(model, design)
+    if (ending := path.suffix.lower()) in MISLEADING:
+        like = "a campaign file" if ending == ".json" else "a kind of file that cannot be written"
+        raise ValueError(f"{path} is named like {like}. Give it a .onnx, .c, .f90 or .fmu name.")
+    if ending not in (".c", ".f90", ".fmu"):
+        return write_atomically(path, _onnx(design_or_model))
+    header, name = path.with_suffix(".h"), function_name(path.stem)
+    if ending == ".c" and header.exists() and MARK.encode() not in header.read_bytes()[:200]:
+        raise ValueError(f"{header} is not from an export. Move it, or choose another name.")
+    small = design_or_model if isinstance(design_or_model, Distilled) else distill(design_or_model)
+    if small.scale.dtype != torch.float64:
+        raise ValueError("Source code is in double precision. Export the module before `.float()`.")
+    if ending == ".fmu":
+        return write_atomically(path, fmu(small, name))
+    write_atomically(path, (c_source if ending == ".c" else fortran_source)(small, name).encode())
+    if ending == ".c":
+        write_atomically(header, c_header(small, name).encode())
+
+
+def _onnx(given: SequentialDesign | Model | Distilled) -> bytes:
+    if find_spec("onnx") is None:
+        raise ImportError("An ONNX export needs onnx. Install it with `pip install onnx`.")
+    if isinstance(given, Distilled):
+        from torchgradent.exporting.network_graph import network_model
+
+        proto, facts = network_model(given), given.facts
+    else:
+        proto, facts = _exact(source := Source(given)), source.facts
+    for key, value in facts.items():
+        proto.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
+    return bytes(proto.SerializeToString())
+
+
+def _exact(source: Source) -> Any:
+    from torchgradent.exporting.graph import model_of
+
+    frozen = freeze(source.model).cpu()
 
     def at_one_point(x: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = frozen.moments(x)
@@ -58,37 +117,11 @@ def export(design_or_model: SequentialDesign | Model, path: PathLike) -> None:
 
     try:
         with torch.inference_mode(False):
-            recorder, x = Recorder(), whole_emulator(model).train_X[0].cpu().clone()
+            recorder, x = Recorder(), source.emulator.train_X[0].cpu().clone()
             results = recorder.record(at_one_point, x)
-        proto = model_of(recorder, results, len(x), len(facts["outputs"]))
+        return model_of(recorder, results, len(x), source.model.num_outputs)
     except NotImplementedError as error:
         raise UnsupportedError(
-            f"This {type(model).__name__} cannot be exported: {error}. Export fewer outputs at a "
-            "time with `subset_output`, or use `freeze`. Nothing was written."
+            f"This {type(source.model).__name__} cannot be exported: {error}. Export what "
+            "`distill` makes of it, or fewer outputs with `subset_output`. Nothing was written."
         ) from None
-    for key, value in facts.items():
-        proto.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
-    write_atomically(path, proto.SerializeToString())
-
-
-def _facts(model: Any, design: SequentialDesign | None) -> dict[str, Any]:
-    """A model that was given no bounds has those of its runs."""
-    reader, data = point_reader_of(model)[0], getattr(model, "data", None)
-    fields, X = reader.fields, whole_emulator(model).train_X
-    box = X.new_tensor([[field.lower, field.upper] for field in fields.values()]).T
-    known = torch.stack(X.aminmax(dim=0)) if data is None or data.bounds is None else data.bounds
-    names = getattr(data, "output_names", ()) or [f"y{j}" for j in range(model.num_outputs)]
-    logs = [name for name, field in fields.items() if field.log]
-    return {
-        "inputs": list(fields),
-        "bounds": box.where(box.isfinite(), known).tolist(),
-        "integers": [name for name, field in fields.items() if isinstance(field, Count)],
-        "choices": {
-            name: [{"level": level, "code": code} for level, code in field.codes.items()]
-            for name, field in fields.items()
-            if isinstance(field, Choice)
-        },
-        "constants": {name: constant.value for name, constant in reader.constants},
-        "outputs": column_names(design) if design else ["y"] if names == ["y0"] else list(names),
-        "log_scale": list(design.log_scale) if design else logs,
-    }

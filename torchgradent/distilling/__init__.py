@@ -1,0 +1,1 @@
+"""A small network that stands in for an emulator."""

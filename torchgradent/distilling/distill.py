@@ -1,0 +1,208 @@
+"""`tg.distill`: what the network learns from, how large it is, and how close it comes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from botorch.models.model import Model
+from torch import Generator, Tensor
+from tqdm.auto import tqdm
+
+from torchgradent._checks import check_count
+from torchgradent._warn import is_watched, warn
+from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.distilling.network import Distilled, Features, affine, gated
+from torchgradent.distilling.source import Source
+from torchgradent.distilling.training import fit_mean, fit_variance
+from torchgradent.emulators.base import Effort
+from torchgradent.maths.random import normal, sobol, uniform
+from torchgradent.running.progress import percent
+from torchgradent.space.fields import Choice, Fidelity, Field, Real
+from torchgradent.space.space import Space
+from torchgradent.space.units import moments_from_gaussian
+
+# The widths that are tried in turn, with their steps. The last is only for several outputs: a
+# network of one must stay within a microsecond.
+SIZES = ((16, 3000), (24, 6000), (40, 10_000), (64, 12_000))
+VARIANCE_STEPS = 1500
+# As shares of the emulator's own error: the gap that is small enough, and one that gets a warning.
+ENOUGH, TOO_WIDE = 0.15, 0.5
+# The points of one sample of the means, and the most values that one may have.
+POINTS, VALUES = 2**14, 2**23
+BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
+
+
+def distill(
+    design_or_model: SequentialDesign | Model, *, seed: int = 0, progress: bool = True
+) -> Distilled:
+    """Train a small network on the emulator's predictions, to stand in for it where speed counts.
+
+    It takes the smallest of a few sizes that departs from the emulator by much less than the
+    emulator's own error, and warns if none does. Its variance includes that departure.
+
+    Args:
+        design_or_model: A `SequentialDesign`, or a fitted model. The network is for its box, or if
+            a model was given no `bounds`, for that of its runs.
+        seed: The same seed gives the same network.
+        progress: Whether to show progress, on standard error.
+
+    Returns:
+        A module on the CPU, with no parameters, that maps `... x d` points to `... x m` means. Its
+        `moments` adds variances. Its `gap` is the root mean square departure, over the range.
+
+    Raises:
+        UnsupportedError: If it is neither a design nor a model that is supported.
+
+    Example:
+        >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
+        >>> design = design.run(lambda a, b: abs(a - b), budget=12, progress=False)
+        >>> small = tg.distill(design, progress=False)
+        >>> small(torch.rand(5, 2)).shape, small.gap < design.estimate_error()
+        (torch.Size([5, 1]), True)
+    """
+    generator = Generator("cpu").manual_seed(check_count(seed, "seed", 0))
+    source = Source(design_or_model)
+    options = {"mininterval": 0.1 if is_watched() else 10, "bar_format": BAR, "leave": False}
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        tqdm(desc="Distilling: sampling", total=1, disable=not progress, **options) as bar,
+    ):
+        small, shares = _Lesson(source, generator).learned(bar)
+    for name, (gap, error) in shares.items():
+        if gap > TOO_WIDE * error:
+            warn(
+                f"The network departs from the emulator of {name!r} by {percent(gap)} of the "
+                f"range, and the emulator's own error is about {percent(error)}. Its `sd` allows "
+                "for that. For the emulator's full accuracy, use `freeze` or an ONNX export."
+            )
+    return small
+
+
+class Sample(NamedTuple):
+    """Points, and the emulator's moments there, on the scale on which it is Gaussian."""
+
+    X: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    def __add__(self, other: Sample) -> Sample:  # type: ignore[override]
+        return Sample(*map(torch.cat, zip(self, other, strict=True)))
+
+
+class _Lesson:
+    def __init__(self, source: Source, generator: Generator) -> None:
+        self.source, self.generator = source, generator
+        self.emulator, self.log = source.emulator.gaussian(), source.emulator.log.cpu()
+        self.space, self.features = _box(source), Features.of([*source.fields.values()])
+        self.size = min(POINTS, max(2 ** (VALUES // len(self.log)).bit_length() // 2, 2048))
+        self.groups = {name: list(own) for name, own in source.columns.items()}
+
+    def _sample(self, X: Tensor, effort: Effort = Effort.NONE) -> Sample:
+        moments = self.emulator.moments(X.to(self.emulator.width.device), effort)
+        return Sample(X, *(moment.cpu() for moment in moments))
+
+    def _typical(self, count: int) -> Tensor:
+        """Under the inputs' distributions."""
+        U = sobol(count, self.space.dim, self.generator)
+        return self.space.quantiles(U).clamp(*self.space.bounds)
+
+    def _anywhere(self, count: int) -> Tensor:
+        """Half are typical. The rest fill the box evenly, between whole numbers too."""
+        even = Space(tuple((name, _even(field)) for name, field in self.source.fields.items()))
+        U = sobol(count // 2, even.dim, self.generator)
+        return torch.cat([self._typical(count // 2), even.spread(U)])
+
+    def _near(self, X: Tensor, odds: Tensor, count: int) -> Tensor:
+        """Scattered about some of the points, by a thousandth to a tenth of the box."""
+        rows = (odds + 1e-300).multinomial(count, True, generator=self.generator)
+        U = self.space.to_unit(X[rows])
+        reach = 0.1 * 0.01 ** uniform(U, self.generator, count, 1)
+        U = (U + reach * normal(U, self.generator, *U.shape)).nan_to_num(0.0)
+        return self.space.from_unit(U)
+
+    def learned(self, bar: tqdm) -> tuple[Distilled, dict[str, tuple[float, float]]]:
+        """The network, and each output's gap and estimated error."""
+        size, generator = self.size, self.generator
+        doubts = self._sample(self._typical(size // 8), Effort.FULL)
+        lesson = self._sample(self._anywhere(2 * size))
+        centre, scale, weights = self._scales(lesson, doubts)
+
+        def standard(values: Tensor) -> Tensor:
+            return values / scale.where(scale > 0, 1.0)
+
+        def misses(layers: list[Tensor], sample: Sample) -> Tensor:
+            h = gated(self.features.at(sample.X), layers[:-1])
+            return affine(h, layers[-1]) - standard(sample.mean - centre)
+
+        # The emulator's variance is greatest along its cliffs. Later, so are the network's misses.
+        X, odds = doubts.X, standard(standard(doubts.variance)) @ weights
+        check, tries = self._sample(self._typical(size)), []
+        errors = self._shares(doubts, doubts.variance)
+        for width, steps in SIZES[: len(SIZES) - (len(scale) == 1)]:
+            bar.set_description_str(f"Distilling: {width} units", refresh=False)
+            bar.reset(steps)
+            lesson += self._sample(self._near(X, odds, size // 2))
+            u, Y = self.features.at(lesson.X), standard(lesson.mean - centre)
+            layers = fit_mean(u, Y, weights, width, steps, generator, bar.update)
+            gaps = self._shares(check, (scale * misses(layers, check)).square())
+            tries.append((max(gaps[k] / max(errors[k], 1e-9) for k in gaps), layers))
+            if tries[-1][0] < ENOUGH:
+                break
+            X, odds = lesson.X, misses(layers, lesson).square() @ weights
+        layers = min(tries, key=lambda pair: pair[0])[1]
+
+        bar.set_description_str("Distilling: error bars", refresh=False)
+        bar.reset(VARIANCE_STEPS)
+        near = self._near(lesson.X, (misses(layers, lesson).square() @ weights).sqrt(), size // 8)
+        doubts += self._sample(torch.cat([self._anywhere(size // 8), near]), Effort.FULL)
+        u = self.features.at(doubts.X)
+        squares = standard(standard(doubts.variance)) + misses(layers, doubts).square()
+        spread = fit_variance(
+            u, gated(u, layers[:-1]), squares, VARIANCE_STEPS, generator, bar.update
+        )
+
+        fresh = self._sample(self._typical(size))
+        gaps = self._shares(fresh, (scale * misses(layers, fresh)).square())
+        tensors = self.features._asdict() | {"centre": centre, "scale": scale, "log": self.log}
+        for part, own in (("mean", layers), ("variance", spread)):
+            tensors |= {f"{part}_{i}": matrix for i, matrix in enumerate(own)}
+        facts = self.source.facts | {"estimated_error": errors, "gap": gaps}
+        small = Distilled(self.source.reader, {k: v.clone() for k, v in tensors.items()}, facts)
+        small.gap = max(gaps.values())
+        return small, {name: (gaps[name], errors[name]) for name in gaps}
+
+    def _scales(self, lesson: Sample, doubts: Sample) -> tuple[Tensor, Tensor, Tensor]:
+        """Each column's centre, scale and weight. An output that is well known weighs more."""
+        centre, scale = lesson.mean.mean(0), lesson.mean.std(0)
+        weights = torch.zeros_like(scale)
+        for own in self.groups.values():
+            scale[own] = spread = scale[own].square().mean().sqrt()
+            if spread <= 1e-14 * centre[own].abs().max():
+                scale[own] = 0.0
+            else:
+                share = doubts.variance[:, own].mean() / spread**2
+                weights[own] = 1 / (len(own) * share.clamp(1e-5, 1.0))
+        return centre, scale, weights / weights.sum().clamp(min=1e-300)
+
+    def _shares(self, sample: Sample, squares: Tensor) -> dict[str, float]:
+        """Each output's root mean of some squared errors, in the user's units, over its range."""
+        rows, found = self.source.matters(sample.X), {}
+        values, squares = moments_from_gaussian(sample.mean[rows], squares[rows], self.log)
+        for name, own in self.groups.items():
+            span = values[:, own].max() - values[:, own].min()
+            varies = span > 1e-13 * values[:, own].abs().max()
+            found[name] = (squares[:, own].mean().sqrt() / span).item() if varies else 0.0
+        return found
+
+
+def _box(source: Source) -> Space:
+    for name, field in source.fields.items():
+        if isinstance(field, Fidelity) and len(field.known) < len(field.levels):
+            raise ValueError(f"This model lacks some levels of {name!r}. Distil its design.")
+    return Space(tuple(source.fields.items()))
+
+
+def _even(field: Field) -> Field:
+    return field if isinstance(field, Choice) else Real(field.lower, field.upper, field.log)

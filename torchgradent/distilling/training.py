@@ -1,0 +1,99 @@
+"""Fitting gated layers by Adam, in float32."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import torch
+from torch import Generator, Tensor
+
+from torchgradent.distilling.network import (
+    DEPTH,
+    VARIANCE_DEPTH,
+    affine,
+    gated,
+    log_variance,
+)
+from torchgradent.maths.random import normal
+
+BATCH, RATE, WARM_UP = 512, 1e-2, 50
+VARIANCE_WIDTH = 16
+
+Advance = Callable[[int], object]
+
+
+def _new_layers(
+    sizes: Sequence[int], outputs: int, like: Tensor, generator: Generator
+) -> list[Tensor]:
+    shapes = [(n + 1, 2 * width) for n, width in pairwise(sizes)]
+    layers = [normal(like, generator, *shape) / shape[0] ** 0.5 for shape in shapes]
+    return [*layers, like.new_zeros(sizes[-1] + 1, outputs)]
+
+
+def _descend(
+    loss: Callable[[Tensor], Tensor],
+    layers: list[Tensor],
+    count: int,
+    steps: int,
+    generator: Generator,
+    advance: Advance,
+) -> None:
+    """`loss` is of a batch of the `count` rows. The rate falls to zero along a line."""
+    adam = torch.optim.Adam([w.requires_grad_() for w in layers], betas=(0.9, 0.99), fused=True)
+    for step in range(steps):
+        adam.param_groups[0]["lr"] = RATE * min((step + 1) / WARM_UP, 1 - step / steps)
+        adam.zero_grad()
+        with torch.enable_grad():
+            loss(torch.randint(count, (BATCH,), generator=generator, device="cpu")).backward()
+        adam.step()
+        advance(1)
+    for weights in layers:
+        weights.requires_grad_(False).grad = None
+
+
+def fit_mean(
+    u: Tensor,
+    Y: Tensor,
+    weights: Tensor,
+    width: int,
+    steps: int,
+    generator: Generator,
+    advance: Advance,
+) -> list[Tensor]:
+    """To standardised outputs, each of whose squared errors has a weight."""
+    u, Y, weights = u.float(), Y.float(), weights.float()
+    layers = _new_layers([u.shape[1], *[width] * DEPTH], Y.shape[1], u, generator)
+
+    def loss(rows: Tensor) -> Tensor:
+        errors = affine(gated(u[rows], layers[:-1]), layers[-1]) - Y[rows]
+        # The root keeps the gradient's size as the errors fall.
+        return (errors.square().mean(0) @ weights + 1e-12).sqrt()
+
+    _descend(loss, layers, len(u), steps, generator, advance)
+    return _in_decimals(layers)
+
+
+def fit_variance(
+    u: Tensor, h: Tensor, squares: Tensor, steps: int, generator: Generator, advance: Advance
+) -> list[Tensor]:
+    """To expected squared errors, by the normal likelihood. Its optimum is their local mean, where
+    least squares on their logarithms would fall short of it."""
+    u, h, squares = u.float(), h.float(), squares.float().clamp(min=1e-14)
+    sizes = [h.shape[1] + u.shape[1], *[VARIANCE_WIDTH] * VARIANCE_DEPTH]
+    layers = _new_layers(sizes, squares.shape[1], u, generator)
+    layers[0][: h.shape[1]] /= 1 + h.square().mean(0).sqrt()[:, None]
+    layers[-1][-1], logs = squares.mean(0).log(), squares.log()
+
+    def loss(rows: Tensor) -> Tensor:
+        excess = logs[rows] - log_variance(u[rows], h[rows], layers)
+        # Past a factor of 50 it grows along a line, so that no one point throws the weights off.
+        return (excess.clamp(max=4.0).exp() * (1 + (excess - 4).relu()) - excess).mean()
+
+    _descend(loss, layers, len(u), steps, generator, advance)
+    return _in_decimals(layers)
+
+
+def _in_decimals(layers: list[Tensor]) -> list[Tensor]:
+    """In float64, with the few digits that float32 has, so that source code holds them exactly."""
+    return [torch.from_numpy(w.numpy().astype(str).astype(float)) for w in layers]

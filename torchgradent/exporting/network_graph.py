@@ -1,0 +1,83 @@
+"""A distilled module as an ONNX graph, in the module's own precision."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from onnx import ModelProto, helper, numpy_helper
+
+from torchgradent.distilling.network import (
+    CEILING,
+    DEPTH,
+    LEVEL,
+    LOG,
+    VARIANCE_DEPTH,
+    Distilled,
+)
+from torchgradent.exporting.graph import IR_VERSION, OPSET
+
+
+class _Builder:
+    def __init__(self, dtype: np.dtype) -> None:
+        self.dtype, self.nodes, self.constants = dtype, list[Any](), list[Any]()
+        self.type = helper.np_dtype_to_tensor_dtype(dtype)
+
+    def __call__(self, operator: str, *inputs: Any, to_be: str = "", **attributes: Any) -> str:
+        """Adds a node. An input is the name of another's result, or a constant."""
+        names = [own if isinstance(own, str) else self._constant(own) for own in inputs]
+        result = to_be or f"node_{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, names, [result], **attributes))
+        return result
+
+    def _constant(self, value: Any) -> str:
+        array, name = np.asarray(value), f"constant_{len(self.constants)}"
+        array = array.astype(self.dtype) if array.dtype.kind == "f" else array
+        self.constants.append(numpy_helper.from_array(array, name))
+        return name
+
+    def affine(self, h: str, weights: np.ndarray) -> str:
+        return self("Add", self("MatMul", h, weights[:-1]), weights[-1])
+
+    def gated(self, h: str, layers: list[np.ndarray]) -> str:
+        for weights in layers:
+            value, switch = (self.affine(h, half) for half in np.split(weights, 2, 1))
+            softsign = self("Div", switch, self("Add", 1.0, self("Abs", switch)))
+            h = self("Mul", value, self("Add", 1.0, softsign))
+        return h
+
+
+def network_model(small: Distilled) -> ModelProto:
+    own = {name: buffer.cpu().numpy() for name, buffer in small.named_buffers()}
+    op, d = _Builder(own["scale"].dtype), len(small.facts["inputs"])
+    means = [own[f"mean_{i}"] for i in range(DEPTH + 1)]
+    variances = [own[f"variance_{i}"] for i in range(VARIANCE_DEPTH + 1)]
+
+    x, is_level = op("Gather", "X", own["source"], axis=1), own["kind"] == LEVEL
+    marks = op("Cast", op("Equal", x, own["codes"]), to=op.type)
+    values = op("Where", own["kind"] == LOG, op("Log", x), op("Where", is_level, marks, x))
+    u = op("Mul", own["rate"], op("Sub", values, own["origin"]))
+    # Each input has one feature, or one level that it equals. If it has none, 0 / 0 gives NaN.
+    found = op("MatMul", op("Where", is_level, marks, 1.0), np.eye(d)[own["source"]])
+    u = op("Mul", u, op("MatMul", op("Div", found, found), np.eye(d)[:, :1]))
+
+    h = op.gated(u, means[:-1])
+    gaussian = op("Add", own["centre"], op("Mul", own["scale"], op.affine(h, means[-1])))
+    rate = op("Exp", op("Mul", gaussian, own["log"].astype(float)))
+    op("Where", own["log"], rate, gaussian, to_be="mean")
+
+    excess = op("Max", op("Sub", op("Abs", u), 1.0), 0.0)
+    beyond = op("MatMul", op("Mul", excess, excess), np.ones((len(is_level), 1)))
+    logarithm = op.affine(op.gated(op("Concat", h, u, axis=1), variances[:-1]), variances[-1])
+    variance = op("Add", op("Exp", op("Min", logarithm, CEILING)), beyond)
+    op("Mul", op("Mul", own["scale"], rate), op("Sqrt", variance), to_be="sd")
+
+    def port(name: str, columns: int) -> Any:
+        return helper.make_tensor_value_info(name, op.type, ["n", columns])
+
+    results = [port(name, len(own["scale"])) for name in ("mean", "sd")]
+    graph = helper.make_graph(op.nodes, "network", [port("X", d)], results, op.constants)
+    opsets = [helper.make_opsetid("", OPSET)]
+    return helper.make_model(
+        graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="torchgradent"
+    )

@@ -1,0 +1,140 @@
+"""Users' names, and numbers, as they may stand in source code."""
+
+from __future__ import annotations
+
+import json
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+from torchgradent.distilling.network import CEILING, Distilled
+from torchgradent.running.progress import percent
+
+MARK = "Written by torchgradent."
+MAX_IDENTIFIER = 32  # Fortran allows 63, with what is added to it.
+
+
+def identifier(name: str, otherwise: str) -> str:
+    """Of ASCII letters, digits and single underscores."""
+    letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    return "_".join(re.findall("[A-Za-z0-9]+", letters))[:MAX_IDENTIFIER].rstrip("_") or otherwise
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """With a number after each that would repeat another, even in another case."""
+    found: dict[str, str] = {}
+    for name in names:
+        tries = (f"{name}_{i}" if i > 1 else name for i in range(1, len(found) + 2))
+        free = next(each for each in tries if each.lower() not in found)
+        found[free.lower()] = free
+    return [*found.values()]
+
+
+def function_name(stem: str) -> str:
+    """It is no keyword of C, C++ or Fortran, and no name in their libraries or our templates."""
+    name = identifier(stem, "emulator")
+    reserved = template("reserved.txt").split()
+    is_taken = name.lower() in reserved or (name[-1] in "fl" and name[:-1] in reserved)
+    is_odd = name[0].isdigit() or name.lower().startswith(("tg_", "fmi2")) or name.lower() == "tg"
+    return f"emulator_{name}" if is_taken or is_odd else name
+
+
+def quoted(value: Any) -> str:
+    """On one line, with nothing that could end a comment."""
+    text = json.dumps(value, ensure_ascii=False)
+    text = "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text)
+    return re.sub(r"(?<=\*)/|(?<=/)\*|(?<=\?)\?", lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def describe_input(facts: Mapping[str, Any], i: int) -> str:
+    name, (lower, upper) = facts["inputs"][i], (ends[i] for ends in facts["bounds"])
+    if name in facts["choices"]:
+        codes = (f"{own['code']!r} for {quoted(own['level'])}" for own in facts["choices"][name])
+        return f"a choice: {', '.join(codes)}"
+    kind = "a whole number " * (name in facts["integers"])
+    return f"{kind}from {lower!r} to {upper!r}" + ", and positive" * (name in facts["log_scale"])
+
+
+def describe_errors(facts: Mapping[str, Any]) -> Iterator[str]:
+    for name, error in facts["estimated_error"].items():
+        yield (
+            f"{quoted(name)}: the emulator's estimated error is {percent(error)} of the range, and "
+            f"this network departs from it by {percent(facts['gap'][name])}."
+        )
+
+
+def head(facts: Mapping[str, Any], index: str, first: int, prefix: str) -> str:
+    """What a file is, as a comment. An array's `index` is formatted with numbers from `first`."""
+    lines = [
+        f"{MARK} A small network that stands in for an emulator of {facts['runs']:,} runs.",
+        "Every value is in the units that those runs had.",
+        "",
+    ]
+    for i, name in enumerate(facts["inputs"]):
+        lines.append(f"x{index.format(i + first)} is {quoted(name)}, {describe_input(facts, i)}.")
+    lines += [f"{quoted(k)} is held at {quoted(v)}." for k, v in facts["constants"].items()]
+    lines += [
+        f"mean{index.format(j)} is {quoted(k)}." for j, k in enumerate(facts["outputs"], first)
+    ]
+    lines += [
+        "",
+        *describe_errors(facts),
+        "",
+        "Each function returns 0, or 1 if x is outside the box, where the answer is a guess. A "
+        "NaN, an infinity, an unknown code or a value that has no logarithm gives NaN, and 1. The "
+        "standard deviation includes the network's departure. A choice has a slope of 0.",
+    ]
+    wrapped = (part for line in lines for part in textwrap.wrap(line, 96 - len(prefix)) or [""])
+    return "\n".join(f"{prefix}{line}".rstrip() for line in wrapped)
+
+
+def tables(small: Distilled) -> dict[str, list[Any]]:
+    """The numbers that source code needs, by name. A matrix is laid out row by row."""
+    found = {name: buffer.flatten().tolist() for name, buffer in small.named_buffers()}
+    found["is_log"] = [*map(int, found.pop("log"))]
+    lower, upper = ([*map(float, ends)] for ends in small.facts["bounds"])
+    return found | {"lower": lower, "upper": upper}
+
+
+def sizes(small: Distilled) -> dict[str, Any]:
+    return {
+        "inputs": len(small.facts["inputs"]),
+        "outputs": len(small.scale),
+        "features": len(small.source),
+        "width": small.mean_0.shape[1] // 2,
+        "variance_width": small.variance_0.shape[1] // 2,
+        "ceiling": CEILING,
+    }
+
+
+def positions(facts: Mapping[str, Any], name: str) -> dict[str, int]:
+    """An identifier for each input and output, and its place from 0. A curve has its first."""
+    found: dict[str, int] = {}
+    for kind, key in (("in", "inputs"), ("out", "outputs")):
+        places = {
+            k.removesuffix("[0]"): i
+            for i, k in enumerate(facts[key])
+            if not _is_later(facts, key, k)
+        }
+        words = distinct(
+            identifier(k, str(i))[: 54 - len(name)].rstrip("_") for k, i in places.items()
+        )
+        found |= {f"{name}_{kind}_{w}": i for w, i in zip(words, places.values(), strict=True)}
+    return found
+
+
+def _is_later(facts: Mapping[str, Any], key: str, name: str) -> bool:
+    """Whether it is a value of a curve, past its first."""
+    return key == "outputs" and name not in facts["gap"] and not name.endswith("[0]")
+
+
+def template(name: str) -> str:
+    return (files(__package__) / "templates" / name).read_text()
+
+
+def filled(file: str, **values: Any) -> str:
+    return Template(template(file)).substitute(values)
