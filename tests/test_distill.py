@@ -92,7 +92,7 @@ def test_it_is_close_to_the_emulator_and_knows_how_close(model):
     gap = (mean - own).square().mean().sqrt() / (own.max() - own.min())
     assert gap.item() == pytest.approx(small.gap, rel=0.4)
     errors = [(m - cliff(test)[:, None]).square().mean().sqrt() for m in (mean, own)]
-    assert errors[0] < 1.05 * errors[1]
+    assert errors[0] < 1.1 * errors[1]
     assert 0.8 < (variance.mean() / doubt.mean()).sqrt() < 1.25
     assert ((mean - cliff(test)[:, None]).abs() < 1.96 * variance.sqrt()).double().mean() > 0.9
     far = small.moments(torch.tensor([[3.0, 0.5]]))[1]

@@ -24,10 +24,10 @@ from torchgradent.space.units import moments_from_gaussian
 
 # The widths that are tried in turn, with their steps. The last is only for several outputs: a
 # network of one must stay within a microsecond.
-SIZES = ((16, 3000), (24, 6000), (40, 10_000), (64, 12_000))
-VARIANCE_STEPS = 1500
+SIZES = ((16, 2000), (24, 4000), (40, 7000), (64, 8000))
+VARIANCE_STEPS = 1000
 # As shares of the emulator's own error: the gap that is small enough, and one that gets a warning.
-ENOUGH, TOO_WIDE = 0.15, 0.5
+ENOUGH, TOO_WIDE = 0.1, 0.5
 # The points of one sample of the means, and the most values that one may have.
 POINTS, VALUES = 2**14, 2**23
 BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"

@@ -1,4 +1,4 @@
-"""Fitting gated layers by Adam, in float32."""
+"""Fitting gated layers in float32."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from torchgradent.distilling.network import (
     gated,
     log_variance,
 )
+from torchgradent.distilling.soap import Soap
 from torchgradent.maths.random import normal
 
 BATCH, RATE, WARM_UP = 512, 1e-2, 50
@@ -40,16 +41,16 @@ def _descend(
     advance: Advance,
 ) -> None:
     """`loss` is of a batch of the `count` rows. The rate falls to zero along a line."""
-    adam = torch.optim.Adam([w.requires_grad_() for w in layers], betas=(0.9, 0.99), fused=True)
+    movers = [Soap(weights.requires_grad_()) for weights in layers]
     for step in range(steps):
-        adam.param_groups[0]["lr"] = RATE * min((step + 1) / WARM_UP, 1 - step / steps)
-        adam.zero_grad()
         with torch.enable_grad():
-            loss(torch.randint(count, (BATCH,), generator=generator, device="cpu")).backward()
-        adam.step()
+            rows = torch.randint(count, (BATCH,), generator=generator, device="cpu")
+            gradients = torch.autograd.grad(loss(rows), layers)
+        for mover, gradient in zip(movers, gradients, strict=True):
+            mover.step(gradient, RATE * min((step + 1) / WARM_UP, 1 - step / steps))
         advance(1)
     for weights in layers:
-        weights.requires_grad_(False).grad = None
+        weights.requires_grad_(False)
 
 
 def fit_mean(
