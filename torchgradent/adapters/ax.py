@@ -16,7 +16,9 @@ try:
     from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
     from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
 except ImportError as error:
-    raise ImportError("This needs Ax. Install it with `pip install 'torchgradent[ax]'`.") from error
+    raise ImportError(
+        "This needs Ax. Install it with `pip install 'ax-platform>=1.3.1,<1.4'`."
+    ) from error
 
 from ax.core.trial_status import TrialStatus
 

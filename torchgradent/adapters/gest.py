@@ -13,7 +13,7 @@ try:
     from gest_api.vocs import VOCS, ContinuousVariable, DiscreteVariable, ExploreObjective
 except ImportError as error:
     raise ImportError(
-        "This needs gest-api. Install it with `pip install 'torchgradent[gest]'`."
+        "This needs gest-api. Install it with `pip install 'gest-api>=0.2,<0.3'`."
     ) from error
 
 from torchgradent._values import plain

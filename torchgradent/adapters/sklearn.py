@@ -13,7 +13,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError(
-        "This needs scikit-learn. Install it with `pip install 'torchgradent[sklearn]'`."
+        "This needs scikit-learn. Install it with `pip install scikit-learn`."
     ) from error
 
 from torchgradent.models.deep import SingleTaskDeepGP

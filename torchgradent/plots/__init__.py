@@ -16,9 +16,7 @@ try:
     from matplotlib.collections import EllipseCollection
     from matplotlib.figure import Figure
 except ImportError as error:
-    raise ImportError(
-        "Plots need matplotlib. Install it with `pip install 'torchgradent[plot]'`."
-    ) from error
+    raise ImportError("Plots need matplotlib. Install it with `pip install matplotlib`.") from error
 
 from torchgradent import analysis
 from torchgradent.analysis.grid import At, Inputs, Shown, shown_outputs

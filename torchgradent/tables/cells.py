@@ -125,7 +125,7 @@ def _sheets(content: bytes) -> list[Layout]:
         from openpyxl import load_workbook
     except ImportError:
         raise ValueError(
-            "Workbooks need openpyxl. Install it with `pip install 'torchgradent[excel]'`."
+            "Workbooks need openpyxl. Install it with `pip install openpyxl`."
         ) from None
     try:
         with warnings.catch_warnings():
