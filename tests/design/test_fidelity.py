@@ -312,6 +312,13 @@ def test_four_levels_that_are_numbers_beside_a_choice_and_a_count():
     assert found == pytest.approx([meshed(0.5, 2, "oil", 512)], abs=0.02)
 
 
+def test_a_large_model_keeps_the_truth_apart(monkeypatch):
+    monkeypatch.setattr("torchgradent.training.inducing.MAX_EXACT", 60)
+    monkeypatch.setattr("torchgradent.training.inducing.FIRST_STAGE", 40)
+    design = told(cheap=300, dear=12)
+    assert error(design) < 0.04 and len(design.suggest(2)) == 2
+
+
 def test_a_finite_space_is_used_up_level_by_level():
     design = tg.SequentialDesign({"n": tg.Integer(1, 6), "mesh": MESH})
     with pytest.warns(UserWarning, match="used up"):

@@ -11,6 +11,7 @@ import torch
 import torchgradent as tg
 from tests import oracles
 from tests.helpers import LOWER, UNIT_SQUARE, WIDTH, assert_close, cliff, points, randn, tensor
+from torchgradent.models.base import whole_emulator
 from torchgradent.models.group import OutputGroup
 from torchgradent.training.recipe import RECIPES
 from torchgradent.training.schedule import Kind
@@ -73,6 +74,16 @@ def test_joint_posterior_matches_monte_carlo_through_both_layers(name, request):
     sd = covariance.diagonal().sqrt()
     assert_close(ours.mean / sd, mean / sd, 0, 0.03)
     assert_close(ours.covariance_matrix / sd.outer(sd), covariance / sd.outer(sd), 0, 0.05)
+
+
+def test_the_scenarios_together_match_monte_carlo_through_both_layers(model):
+    at = tensor([[0.5, 0.4], [0.53, 0.43], [0.1, 0.32], [0.9, 0.1], [0.99, 0.7]])
+    mean, covariance = monte_carlo(model, at)
+    deviates = torch.randn(16_000, 2, dtype=at.dtype, generator=torch.Generator().manual_seed(0))
+    means, variances = (t[..., 0] for t in whole_emulator(model).scenarios(at, deviates))
+    sd = covariance.diagonal().sqrt()
+    assert_close(means.mean(0) / sd, mean / sd, 0, 0.05)
+    assert_close((means.var(0) + variances.mean(0)).sqrt(), sd, 0.05)
 
 
 def test_gradient_mixture_matches_sampled_paths(model):

@@ -38,7 +38,7 @@ def section(design: SequentialDesign) -> Markup | None:
     return tag(
         "section",
         tag("h2", "How well the levels agree"),
-        tag("p", f"The rest of this report is of the truth, {levels.name} = {truth}."),
+        tag("p", f"Everything else in this report is of the truth, {levels.name} = {truth}."),
         table([levels.name, "Runs", "Cost of each", "Spent"], spending),
         table(header, rows) if found else tag("p", "There are too few runs to compare them."),
         tag("div", (_chart(own, str(truth)) for own in found[:MAX_CHARTS]), class_="charts"),
