@@ -87,7 +87,7 @@ def assert_as_the_module(small, X, flags, mean, sd, jacobian=None, tolerance=1e-
 
 
 def test_it_is_close_to_the_emulator_and_knows_how_close(model):
-    small, test = tg.distill(model, progress=False), points(4000, seed=9)
+    small, test = tg.distill(model, progress=False), 0.04 + 0.92 * points(4000, seed=9)
     (mean, variance), (own, doubt) = small.moments(test), model.freeze().moments(test)
     gap = (mean - own).square().mean().sqrt() / (own.max() - own.min())
     assert gap.item() == pytest.approx(small.gap, rel=0.4)

@@ -14,6 +14,7 @@ LAYERS += ["acquisition", "tables", "storage", "running", "campaign", "surrogate
 LAYERS += ["analysis", "distilling", "exporting", "report"]
 EDGES = ["adapters", "analysis", "cli", "distilling", "exporting", "plots", "report"]
 SHARED = ["_checks", "_compat.formats", "_internals", "_limits", "_values", "_warn"]
+OF_TUPLES = ["_replace", "_asdict"]
 
 
 def imports_of(layer):
@@ -47,7 +48,7 @@ def test_the_edges_and_the_runner_use_public_names_only():
     for file in {*edges, package / "design/loop.py"} - {package / "adapters/ax_folds.py"}:
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-                assert ast.unparse(node.value) == "self" or node.attr == "_replace", file
+                assert ast.unparse(node.value) == "self" or node.attr in OF_TUPLES, file
 
 
 def test_every_public_name_loads():
