@@ -95,10 +95,8 @@ class Ledger:
             self.change(lambda record: record.with_results(results))
             messages = [*cautions.about_told(before, results)]
             messages += cautions.about_outputs(before, self.record)
-            settings, (before, after) = (
-                self.campaign.settings,
-                map(record_at, (before, self.record)),
-            )
+            settings = self.campaign.settings
+            before, after = record_at(before), record_at(self.record)
             if len(before.successes) < 2 * settings.initial(after.space) <= len(after.successes):
                 messages += cautions.about_levels(after, settings.levels(after.outputs.names))
         for message in messages:

@@ -109,7 +109,7 @@ class Levels:
         """The strategy's points, each at its level."""
         record, levels = self.campaign.record, self.levels
         chosen = [*(run.x for run in record.pending), *started]
-        is_open = {code: self._open(code) for code in self.views}
+        is_open = {code: self._open(code) for code in self.views if code != levels.truth}
         for x in map(tuple, X.tolist()):
             before = reversed([*(run.x for run in record.finished), *chosen])
             streak = [*takewhile(lambda y: y[levels.column] != levels.truth, before)]

@@ -432,8 +432,9 @@ class SequentialDesign:
     @property
     def model(self) -> Model:
         """The emulator of every successful run, in the user's units, with `train_Y`'s outputs."""
+        truth = self._fit()
         for name in self.outputs:
-            self._fit().columns_of(name)  # Without one, the indices of the others would be wrong.
+            truth.columns_of(name)  # Without one, the indices of the others would be wrong.
         return self._emulation.fit(self._ledger.campaign).in_user_units
 
     def predict(self, points: Points) -> dict[str, Prediction]:

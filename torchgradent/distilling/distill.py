@@ -69,9 +69,9 @@ def distill(
         torch.no_grad(),
         tqdm(desc="Distilling: sampling", total=1, disable=not progress, **options) as bar,
     ):
-        small, shares = _Lesson(source, generator).learned(bar)
-    for name, (gap, error) in shares.items():
-        if gap > TOO_WIDE * error:
+        small = _Lesson(source, generator).learned(bar)
+    for name, error in small.facts["estimated_error"].items():
+        if (gap := small.facts["gap"][name]) > TOO_WIDE * error:
             warn(
                 f"The network departs from the emulator of {name!r} by {percent(gap)} of the "
                 f"range, and the emulator's own error is about {percent(error)}. Its `sd` allows "
@@ -122,8 +122,7 @@ class _Lesson:
         U = (U + reach * normal(U, self.generator, *U.shape)).nan_to_num(0.0)
         return self.space.from_unit(U)
 
-    def learned(self, bar: tqdm) -> tuple[Distilled, dict[str, tuple[float, float]]]:
-        """The network, and each output's gap and estimated error."""
+    def learned(self, bar: tqdm) -> Distilled:
         size, generator = self.size, self.generator
         doubts = self._sample(self._typical(size // 8), Effort.FULL)
         lesson = self._sample(self._anywhere(2 * size))
@@ -171,7 +170,7 @@ class _Lesson:
         facts = self.source.facts | {"estimated_error": errors, "gap": gaps}
         small = Distilled(self.source.reader, {k: v.clone() for k, v in tensors.items()}, facts)
         small.gap = max(gaps.values())
-        return small, {name: (gaps[name], errors[name]) for name in gaps}
+        return small
 
     def _scales(self, lesson: Sample, doubts: Sample) -> tuple[Tensor, Tensor, Tensor]:
         """Each column's centre, scale and weight. An output that is well known weighs more."""

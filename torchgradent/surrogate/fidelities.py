@@ -98,9 +98,10 @@ def misleading_in(record: Record) -> Misleading:
 def fit_joint(campaign: Campaign, device: torch.device, last: Surrogate | None) -> Joint:
     """As `fit_surrogate`. A stored model is of no use once other levels are thought to mislead."""
     record, state = campaign.record, campaign.latest_state or campaign.model_state
-    misleading = misleading_in(record)
     if state is not None and state["runs"] == len(record.successes):
         misleading = state["misleading"]  # So a saved campaign predicts as it did.
+    else:
+        misleading = misleading_in(record)
     state = _inner_state(record, state) if state and state["misleading"] == misleading else None
     used = replace(campaign, record=_used(record, misleading), model_state=state, latest_state=None)
     inner = fit_surrogate(used, device, last.inner if isinstance(last, Joint) else None)
