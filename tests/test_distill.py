@@ -161,13 +161,20 @@ def test_what_cannot_be_done_is_refused(small, tmp_path):
     with pytest.raises(UnsupportedError):
         tg.distill(torch.nn.Linear(2, 1))
     with pytest.raises(ValueError, match=r"\.onnx, \.c, \.f90 or \.fmu"):
-        tg.export(small, tmp_path / "a.cpp")
+        tg.export(small, tmp_path / "a.json")
     with pytest.raises(ValueError, match="double precision"):
         tg.export(copy.deepcopy(small).float(), tmp_path / "a.c")
     (tmp_path / "a.h").write_text("/* The user's own. */")
     with pytest.raises(ValueError, match="not from an export"):
         tg.export(small, tmp_path / "a.c")
     assert [path.name for path in tmp_path.iterdir()] == ["a.h"]
+
+
+def test_another_languages_ending_gets_onnx_and_a_warning(small, tmp_path):
+    with pytest.warns(UserWarning, match="written as ONNX"):
+        tg.export(small, tmp_path / "a.cpp")
+    tg.export(small, tmp_path / "a.onnx")
+    assert (tmp_path / "a.cpp").read_bytes() == (tmp_path / "a.onnx").read_bytes()
 
 
 def run(*command, cwd, **options):

@@ -231,6 +231,11 @@ def test_a_level_that_never_works():
         tg.SequentialDesign(BOX).run(only("coarse"), 50, progress=False)
 
 
+def test_a_solver_that_heeds_only_its_level_is_reported():
+    with pytest.warns(UserWarning, match="the same output at each level of 'mesh'"):
+        tg.SequentialDesign(BOX).run(lambda a, b, mesh: len(mesh), budget=5, progress=False)
+
+
 def test_the_best_run_is_one_of_the_truth():
     def flattering(a, b, mesh):
         return -((a - 0.3) ** 2) - (b - 0.6) ** 2 + 0.2 * (mesh == "coarse")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record, Run
 from torchgradent.space.fields import Real
 from torchgradent.space.space import Space
@@ -110,8 +111,11 @@ def about_signal(record: Record) -> Iterator[str]:
 
 def about_sameness(record: Record, causes: str) -> Iterator[str]:
     """On a simulator that gives the same result whatever its inputs."""
-    if len(record.successes) >= 3 and not record.informative:
+    levels, n = record.space.fidelities, len(record.successes)
+    parts = [record_at(record, code) for code in levels.costs] if levels else [record]
+    if n >= 3 and not any(own.varies(name) for own in parts for name in own.lengths):
+        where = f" at each level of {levels.name!r}" if levels else ""
         yield (
-            f"All {len(record.successes)} successful runs gave the same output. Unless the "
+            f"All {n} successful runs gave the same output{where}. Unless the "
             f"response is flat there, the likely causes are that {causes}."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchgradent._warn import warn
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.distilling.distill import distill
 from torchgradent.distilling.network import Distilled
@@ -23,27 +25,9 @@ from torchgradent.exporting.text import MARK, function_name
 from torchgradent.models.base import freeze
 from torchgradent.storage.files import PathLike, write_atomically
 
-# A file with one of these endings would be taken for something that it is not.
-MISLEADING = [
-    ".json",
-    ".h",
-    ".hpp",
-    ".cc",
-    ".cpp",
-    ".cxx",
-    ".f",
-    ".for",
-    ".f77",
-    ".f95",
-    ".f03",
-    ".f08",
-    ".py",
-    ".m",
-    ".mo",
-    ".so",
-    ".dll",
-    ".csv",
-]
+# An ONNX file with one of these endings would be taken for something that it is not.
+MISLEADING = re.compile(r"\.(h|hpp|cc|cpp|cxx|f|for|f77|f95|f03|f08|py|m|mo|so|dll|csv)")
+ENDINGS = "Give it a .onnx, .c, .f90 or .fmu name."
 
 
 def export(design_or_model: SequentialDesign | Model | Distilled, path: PathLike) -> None:
@@ -63,7 +47,7 @@ def export(design_or_model: SequentialDesign | Model | Distilled, path: PathLike
         path: The file, which is replaced.
 
     Raises:
-        ValueError: If the ending is of some other kind, or the header would replace another's.
+        ValueError: If the ending is `.json`, or the header would replace another's.
         ImportError: For ONNX, if the `onnx` extra is not installed.
         UnsupportedError: If the model has a part that ONNX lacks, or is too large for it.
 
@@ -74,9 +58,10 @@ def export(design_or_model: SequentialDesign | Model | Distilled, path: PathLike
     """
     if not (path := Path(path)).parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
-    if (ending := path.suffix.lower()) in MISLEADING:
-        like = "a campaign file" if ending == ".json" else "a kind of file that cannot be written"
-        raise ValueError(f"{path} is named like {like}. Give it a .onnx, .c, .f90 or .fmu name.")
+    if (ending := path.suffix.lower()) == ".json":
+        raise ValueError(f"{path} is named like a campaign file. {ENDINGS}")
+    if MISLEADING.fullmatch(ending):
+        warn(f"{path} is written as ONNX, which its name does not suggest. {ENDINGS}")
     if ending not in (".c", ".f90", ".fmu"):
         return write_atomically(path, _onnx(design_or_model))
     header, name = path.with_suffix(".h"), function_name(path.stem)

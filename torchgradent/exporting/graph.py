@@ -33,6 +33,10 @@ def model_of(recording: Recorder, results: Sequence[str], d: int, m: int) -> Any
         [numpy_helper.from_array(np.array(a, order="C"), k) for k, a in writer.constants.items()],
     )
     _name_nodes(graph)
+    return packaged(graph)
+
+
+def packaged(graph: Any) -> Any:
     opsets = [helper.make_opsetid("", OPSET)]
     return helper.make_model(
         graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="torchgradent"

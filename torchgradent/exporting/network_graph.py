@@ -15,7 +15,7 @@ from torchgradent.distilling.network import (
     VARIANCE_DEPTH,
     Distilled,
 )
-from torchgradent.exporting.graph import IR_VERSION, OPSET
+from torchgradent.exporting.graph import packaged
 
 
 class _Builder:
@@ -76,8 +76,4 @@ def network_model(small: Distilled) -> ModelProto:
         return helper.make_tensor_value_info(name, op.type, ["n", columns])
 
     results = [port(name, len(own["scale"])) for name in ("mean", "sd")]
-    graph = helper.make_graph(op.nodes, "network", [port("X", d)], results, op.constants)
-    opsets = [helper.make_opsetid("", OPSET)]
-    return helper.make_model(
-        graph, opset_imports=opsets, ir_version=IR_VERSION, producer_name="torchgradent"
-    )
+    return packaged(helper.make_graph(op.nodes, "network", [port("X", d)], results, op.constants))
