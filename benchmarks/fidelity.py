@@ -33,14 +33,16 @@ def unit_box(d: int) -> dict:
     return {f"x{i}": (0, 1) for i in range(d)}
 
 
-def spend(design: tg.SequentialDesign, budget: int, dear: Solver, cheap: Solver) -> None:
-    """To save time, a campaign with two levels is asked for a tenth more runs at once."""
+def spend(
+    design: tg.SequentialDesign, budget: int, dear: Solver, cheap: Solver, batched: bool = True
+) -> None:
+    """If `batched`, to save time, one with two levels is asked for a tenth more runs at once."""
     levels, spent = design.inputs.get("solver"), 0.0
 
     def run(x: torch.Tensor) -> float:
         return (dear if x[-1] else cheap)(x[:-1].numpy()) if levels else dear(x.numpy())
 
-    while levels and budget - spent >= 2:
+    while batched and levels and budget - spent >= 2:
         X = design.ask(max(min(len(design.runs) // 10, int(budget - spent)), 1))
         design.tell(X, [*map(run, X)])
         spent += sum(levels.costs[int(code)] for code in X[:, -1]) / levels.costs[1]
@@ -125,9 +127,8 @@ def unrelated(pair: Pair, seed: int) -> Solver:
 
 def emulate(ratio: int, is_related: bool, pair: Pair, seed: int) -> dict:
     design = new_design(unit_box(pair.dear.dim), ratio, seed)
-    spend(
-        design, 10 * pair.dear.dim, pair.dear, pair.cheap if is_related else unrelated(pair, seed)
-    )
+    cheap = pair.cheap if is_related else unrelated(pair, seed)
+    spend(design, 10 * pair.dear.dim, pair.dear, cheap, batched=ratio > 10)
     return scores(design, pair) | {"runs": len(design.runs)}
 
 
@@ -207,6 +208,9 @@ def report(results: Results, seeds: range) -> None:
 def main() -> None:
     flags = parser("fidelity", __doc__)
     flags.add_argument("--only", nargs="*", choices=CASES, default=CASES, help="what to run")
+    flags.set_defaults(
+        first_seed=105
+    )  # The five before were seen while the rule for levels was set.
     args = flags.parse_args()
     results, seeds = Results(args.results), seed_range(args)
     warnings.simplefilter("ignore")

@@ -42,26 +42,21 @@ def _peng_robinson(name: str, T: float, P: float) -> Any:
     return state
 
 
-@over((290, 340), (5e6, 12e6))
-def co2_density(T, P):
-    """CoolProp. A jump that ends at the critical point, and goes on as a steep slope."""
-    return fluids._at("CO2", T, P).rhomass()
+def _density(name: str, temperatures: tuple[float, float], pressures: tuple[float, float]) -> Pair:
+    """CoolProp. A curved jump that ends at the critical point, and goes on as a steep slope."""
+
+    def density(T, P):
+        return fluids._at(name, T, P).rhomass()
+
+    density.__name__ = f"{name.lower()}_density"
+    dear = Simulator(density, (temperatures, pressures))
+    return cheaper(dear)(lambda T, P: _peng_robinson(name, T, P).rhomass())
 
 
-@cheaper(co2_density)
-def co2_cubic(T, P):
-    return _peng_robinson("CO2", T, P).rhomass()
-
-
-@over((420, 720), (0.5e6, 20e6))
-def water_density(T, P):
-    """CoolProp. A curved jump."""
-    return fluids._at("Water", T, P).rhomass()
-
-
-@cheaper(water_density)
-def water_cubic(T, P):
-    return _peng_robinson("Water", T, P).rhomass()
+co2_cubic = _density("CO2", (290, 340), (5e6, 12e6))
+ammonia_cubic = _density("Ammonia", (280, 440), (0.5e6, 12e6))
+methanol_cubic = _density("Methanol", (400, 600), (0.5e6, 9e6))
+water_cubic = _density("Water", (420, 720), (0.5e6, 20e6))
 
 
 @cheaper(fluids.supercritical_cp)
@@ -183,7 +178,8 @@ def stepped_toggle(a1, a2, u, v, n1, n2):
     return u
 
 
-TUNING = [co2_cubic, wilson_flash, harmonic_balance, exponential_tank, stepped_pendulum]
+TUNING = [co2_cubic, ammonia_cubic, methanol_cubic]
+TUNING += [wilson_flash, harmonic_balance, exponential_tank, stepped_pendulum]
 REPORTING = [
     water_cubic,
     cp_cubic,

@@ -15,6 +15,7 @@ from scipy import stats
 
 import torchgradent as tg
 from tests.helpers import points
+from torchgradent.design.fidelities import Levels
 from torchgradent.report.page import page
 
 MESH = tg.Fidelity({"fine": 10, "coarse": 1})
@@ -147,6 +148,37 @@ def test_the_budget_counts_cost_and_is_never_exceeded(budget):
     design = tg.SequentialDesign(BOX).run(solver, budget, progress=False)
     assert budget - 1 <= cost(design) <= budget + 1e-9
     assert all(run.status == "ok" for run in design.runs)
+
+
+@pytest.mark.parametrize(("ratio", "least"), [(5, 2), (10, 4), (100, 8)])
+def test_cheap_runs_come_before_each_of_the_truth(ratio, least, monkeypatch):
+    def only_the_truth_teaches(self, joint, codes, points, pending):
+        return (torch.arange(len(codes)) == len(codes) - 1).double()
+
+    monkeypatch.setattr(Levels, "_worth", only_the_truth_teaches)
+    box = BOX | {"mesh": tg.Fidelity({"fine": ratio, "coarse": 1})}
+    batch = [row["mesh"] for row in told(box=box).suggest(least + 2)]
+    assert batch == ["coarse"] * least + ["fine", "coarse"]
+    assert told(box=box, objective="y").suggest()[0]["mesh"] == "fine"
+
+
+def test_those_cheap_runs_seek_their_own_cliff():
+    def apart(a, b, mesh):
+        return math.tanh(30 * (a + 0.2 * b - (0.45 if mesh == "fine" else 0.7)))
+
+    rows = told(apart, cheap=30, dear=14).suggest(4)
+    assert {row["mesh"] for row in rows} == {"coarse"}
+    assert sum(abs(row["a"] + 0.2 * row["b"] - 0.7) < 0.1 for row in rows) >= 3
+
+
+def test_a_cheap_level_with_no_feasible_point_left_gives_way():
+    def feasible(a, b, mesh):
+        return mesh == "fine" or a in (0, 4, 9)
+
+    box = {"a": tg.Integer(0, 9), "b": tg.Integer(0, 3), "mesh": MESH}
+    design = tg.SequentialDesign(box, feasible=feasible, num_initial=8)
+    design.run(lambda a, b, mesh: solver(a / 9, b / 3, mesh), budget=12, progress=False)
+    assert Counter(levels(design)) == {"coarse": 12, "fine": 10}
 
 
 def test_workers_and_pending_runs_keep_to_the_budget():

@@ -1,7 +1,8 @@
 """Choosing the level of each run, where there is a `Fidelity`.
 
 The campaign's strategy picks the point, as if it were to run the truth there. The level is then the
-one whose run would remove most of the truth's variance at that point, for its cost.
+one whose run would remove most of the truth's variance at that point, for its cost. Where
+the whole box is emulated, a few runs at the cheapest level's own cliff come before each such pick.
 """
 
 from __future__ import annotations
@@ -21,6 +22,8 @@ from torchgradent.campaign.fidelities import campaign_at, fidelities_of
 from torchgradent.design.candidates import CandidateRule
 from torchgradent.design.domain import Domain, Received
 from torchgradent.design.step import Step
+from torchgradent.design.strategies.base import Strategy
+from torchgradent.design.strategies.cliffs import SeekCliffs
 from torchgradent.maths.random import derived_seed
 from torchgradent.models.base import whole_emulator
 from torchgradent.space.space import Point
@@ -31,6 +34,10 @@ from torchgradent.surrogate.fidelities import Joint, misleading_in
 # Only the truth can show that the model is wrong about the difference between the levels. So it is
 # run once the cheaper runs since its last have cost as much as it does, or are this many.
 MOST_IN_A_ROW = 20
+# A model that has misplaced a cliff blames the difference between the levels, and so asks only for
+# the truth. Cheap runs put that right. So many come before each run of the truth, or as many as
+# cost this share of it.
+LEAST_IN_A_ROW, SHARE = 8, 0.4
 
 
 class Levels:
@@ -93,32 +100,64 @@ class Levels:
         step = Step(view, count, self.domain(view, code), CandidateRule())
         return (self.levels.at(x, code) for x in step.fill_space().tolist())
 
-    def for_strategy(self, started: list[Point]) -> Campaign:
-        """The truth's campaign, with every run that is under way, and randomness of its own."""
-        record, settings = self.campaign.record, self.truth.settings
-        points = [*(run.x for run in record.pending), *started]
-        pending = self.truth.record.space.rows([*map(self.levels.without, points)])
-        return replace(
-            self.truth,
-            record=replace(self.truth.record, pending=()).with_pending(pending),
-            settings=replace(settings, seed=derived_seed(settings.seed, len(record.runs))),
+    def step(
+        self, strategy: Strategy, chosen: list[Point], q: int, code: float | None = None
+    ) -> Step:
+        """At a level, by default the truth, to which every run under way counts as its own."""
+        levels, record = self.levels, self.campaign.record
+        view = self.views[code := levels.truth if code is None else code]
+        points = [*(run.x for run in record.pending), *chosen]
+        own = [levels.without(x) for x in points if code in (x[levels.column], levels.truth)]
+        view = replace(
+            view,
+            record=replace(view.record, pending=()).with_pending(view.record.space.rows(own)),
+            settings=replace(
+                view.settings, seed=derived_seed(view.settings.seed, len(record.runs))
+            ),
         )
+        return Step(view, q, self.domain(view, code), strategy.candidates)
+
+    def choose(self, strategy: Strategy, joint: Joint, started: list[Point], q: int) -> list[Point]:
+        """`q` runs, of which the first are those `started`."""
+        levels, chosen, cheap = self.levels, [*started], next(iter(self.views))
+        least = self._least(strategy, joint, cheap)
+        while left := q - len(chosen):
+            due = min(least - len(self._streak(chosen)), left)
+            if due > 0 and _can_choose(step := self.step(strategy, chosen, due, cheap)):
+                X = strategy.choose(step, joint.at(cheap).of(step.record))
+                chosen += [levels.at(x, cheap) for x in X.tolist()]
+            else:
+                step = self.step(strategy, chosen, 1 if least else left)
+                X = strategy.choose(step, joint.at(levels.truth).of(step.record))
+                chosen += self._assign(joint, X, chosen)
+        return chosen
+
+    def _least(self, strategy: Strategy, joint: Joint, cheap: float) -> int:
+        """How many runs of this level come before each of the truth."""
+        is_known = all(joint.knows(cheap, name) for name in self.views[cheap].record.lengths)
+        if self.campaign.goal or not isinstance(strategy, SeekCliffs) or not is_known:
+            return 0
+        return min(LEAST_IN_A_ROW, int(SHARE / self.levels.costs[cheap] + 1e-9))
+
+    def _streak(self, chosen: list[Point]) -> list[Point]:
+        """The cheap runs since the last of the truth, once these are `chosen`."""
+        record, levels = self.campaign.record, self.levels
+        points = [*(run.x for run in record.runs), *chosen]
+        return [*takewhile(lambda x: x[levels.column] != levels.truth, reversed(points))]
 
     @torch.no_grad()
-    def assign(self, joint: Joint, X: Tensor, started: list[Point]) -> list[Point]:
-        """The strategy's points, each at its level."""
-        record, levels = self.campaign.record, self.levels
-        chosen = [*(run.x for run in record.pending), *started]
+    def _assign(self, joint: Joint, X: Tensor, started: list[Point]) -> list[Point]:
+        """The strategy's points for the truth, each at its level."""
+        record, levels, chosen = self.campaign.record, self.levels, [*started]
         is_open = {code: self._open(code) for code in self.views if code != levels.truth}
         for x in map(tuple, X.tolist()):
-            before = reversed([*(run.x for run in record.finished), *chosen])
-            streak = [*takewhile(lambda y: y[levels.column] != levels.truth, before)]
+            streak, pending = self._streak(chosen), [*(run.x for run in record.pending), *chosen]
             codes = [code for code in self.views if code == levels.truth or is_open[code](x)]
             if len(streak) >= MOST_IN_A_ROW or levels.cost(streak) > 0.999 or len(codes) == 1:
                 chosen.append(levels.at(x, levels.truth))
                 continue
             points = record.space.rows([levels.at(x, code) for code in codes])
-            worth = self._worth(joint, codes, points, record.space.rows(chosen))
+            worth = self._worth(joint, codes, points, record.space.rows(pending))
             rates = worth / points.new_tensor([levels.costs[code] for code in codes])
             chosen.append(tuple(points[rates.argmax()].tolist()))
         return chosen[-len(X) :]
@@ -154,3 +193,11 @@ class Levels:
             worth = (shared * remaining_fraction(emulator, here, pending)).cpu().nan_to_num(0.0)
             total += worth * points.new_tensor([joint.knows(code, name) for code in codes])
         return total
+
+
+def _can_choose(step: Step) -> bool:
+    """A cheap level may have no point left that is feasible, while the truth still has."""
+    try:
+        return step.has_a_choice and len(step.covering) >= step.q
+    except ValueError:
+        return False

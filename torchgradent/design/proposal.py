@@ -93,12 +93,10 @@ def _with_levels(
     levels, rows = Levels(campaign, emulation, received), campaign.record.space.rows
     if len(started := levels.fill_space(q, is_blind=False)) == q:
         return rows(started), None
-    view = levels.for_strategy(started)
-    strategy, domain = strategy_for(view, own), levels.domain(view, levels.levels.truth)
-    step = Step(view, q - len(started), domain, strategy.candidates)
+    strategy = strategy_for(levels.truth, own)
+    step = levels.step(strategy, started, q - len(started))
     if step.has_a_choice and isinstance(joint := emulation.try_fit(campaign), Joint):
-        X = strategy.choose(step, joint.truth().of(view.record))
-        return rows([*started, *levels.assign(joint, X, started)]), strategy
+        return rows(levels.choose(strategy, joint, started, q)), strategy
     return rows(levels.fill_space(q, is_blind=True)), None
 
 

@@ -1,4 +1,4 @@
-"""An emulator with some of its inputs held at zero."""
+"""An emulator with some of its inputs held fixed."""
 
 from __future__ import annotations
 
@@ -10,41 +10,45 @@ from torch import Tensor
 from torchgradent.emulators.base import Effort, Emulator, Pair
 
 
-def restricted(inner: Emulator, embedding: Tensor) -> Emulator:
-    """`embedding` has the rows of the identity for the inputs that are kept. The runs stay, so that
-    a point is near one whatever its other inputs."""
+def restricted(inner: Emulator, embedding: Tensor, held: Tensor) -> Emulator:
+    """`embedding` has the rows of the identity for the inputs that are kept, and `held` the values
+    of the others. The runs stay, so that a point is near one whatever its other inputs."""
     X, width = inner.train_X @ embedding.T, inner.width[embedding.argmax(1)]
-    return Restricted(X, inner.train_Y, width, inner.noise, inner, embedding)
+    return Restricted(X, inner.train_Y, width, inner.noise, inner, embedding, held)
 
 
 @dataclass(frozen=True)
 class Restricted(Emulator):
     inner: Emulator
     embedding: Tensor
+    held: Tensor
+
+    def _whole(self, X: Tensor) -> Tensor:
+        return X @ self.embedding + self.held
 
     @property
     def mixture_size(self) -> int:
         return self.inner.mixture_size
 
     def select(self, outputs: Sequence[int]) -> Emulator:
-        return restricted(self.inner.select(outputs), self.embedding)
+        return restricted(self.inner.select(outputs), self.embedding, self.held)
 
     def thinned(self, chain: int | None = None) -> Emulator:
         return replace(self, inner=self.inner.thinned(chain))
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
-        return self.inner._moments(X @ self.embedding, effort)
+        return self.inner._moments(self._whole(X), effort)
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
-        return self.inner._scenarios(X @ self.embedding, deviates)
+        return self.inner._scenarios(self._whole(X), deviates)
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
-        mean, covariance = self.inner._gradient(X @ self.embedding, exact)
+        mean, covariance = self.inner._gradient(self._whole(X), exact)
         return mean @ self.embedding.T, self.embedding @ covariance @ self.embedding.T
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
-        first = X1 @ self.embedding
-        return self.inner._correlation(first, first if X2 is X1 else X2 @ self.embedding, order)
+        first = self._whole(X1)
+        return self.inner._correlation(first, first if X2 is X1 else self._whole(X2), order)
 
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        return self.inner.prior_correlation(X1 @ self.embedding, X2 @ self.embedding)
+        return self.inner.prior_correlation(self._whole(X1), self._whole(X2))

@@ -1,4 +1,4 @@
-"""A model of features, with those of a fidelity held at the truth."""
+"""A model of features, with those of a fidelity held at one level."""
 
 from __future__ import annotations
 
@@ -15,16 +15,18 @@ from torchgradent.space.points import PointReader
 
 
 class RestrictedModel(EmulatorModel):
-    """Asks `model` about some `outputs`, at the points that `embedding` maps to."""
+    """Asks `model` about some `outputs`, at the points `X @ embedding + held`."""
 
     embedding: Tensor
+    held: Tensor
 
     def __init__(
-        self, model: Model, reader: PointReader, embedding: Tensor, outputs: list[int]
+        self, model: Model, reader: PointReader, embedding: Tensor, held: Tensor, outputs: list[int]
     ) -> None:
         super().__init__()
         self.model, self.reader, self.outputs = model, reader, outputs
         self.register_buffer("embedding", embedding, persistent=False)
+        self.register_buffer("held", held, persistent=False)
 
     @property
     def num_outputs(self) -> int:
@@ -32,10 +34,12 @@ class RestrictedModel(EmulatorModel):
 
     def subset_output(self, idcs: list[int]) -> Self:
         outputs = [self.outputs[i] for i in checked_outputs(self, idcs, "idcs")]
-        return type(self)(self.model, self.reader, self.embedding, outputs)
+        return type(self)(self.model, self.reader, self.embedding, self.held, outputs)
 
     def _point_reader(self) -> tuple[PointReader, torch.device]:
         return self.reader, self.embedding.device
 
     def _emulator(self) -> Emulator:
-        return restricted(whole_emulator(self.model).select(self.outputs), self.embedding)
+        return restricted(
+            whole_emulator(self.model).select(self.outputs), self.embedding, self.held
+        )

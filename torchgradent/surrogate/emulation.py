@@ -21,7 +21,7 @@ from torchgradent.maths.distances import spread_indices
 from torchgradent.running.calls import Call, takes_names
 from torchgradent.space.space import Point, Space, box_sample
 from torchgradent.surrogate.failures import failure_map
-from torchgradent.surrogate.fidelities import Joint, Truth, fit_joint
+from torchgradent.surrogate.fidelities import AtLevel, Joint, fit_joint
 from torchgradent.surrogate.probability import Event, Marker
 from torchgradent.surrogate.surrogate import Surrogate, TooLarge, fit_surrogate
 
@@ -78,7 +78,7 @@ class Emulation:
         ):
             own = OfTruth(self.device, self.feasible, whole=campaign, parent=self)
             if isinstance(last := self.fitted, Joint) and record_at(last.record).successes:
-                own.fitted = last.truth()
+                own.fitted = last.at(fidelities_of(campaign.record).truth)
             kept = self._truth = campaign_at(campaign, levels.truth), own
         return kept
 
@@ -171,8 +171,8 @@ class OfTruth(Emulation):
             )
         joint = self.parent.fit(self.whole)
         assert isinstance(joint, Joint)
-        if not isinstance(self.fitted, Truth) or self.fitted.joint is not joint.inner:
-            self.fitted = joint.truth()
+        if not isinstance(self.fitted, AtLevel) or self.fitted.joint is not joint.inner:
+            self.fitted = joint.at(fidelities_of(joint.record).truth)
         if self.fitted.record is not campaign.record:
             self.fitted = self.fitted.of(campaign.record)
         return self.fitted

@@ -1,4 +1,4 @@
-"""One model of all the levels of a fidelity, and the truth as that model sees it.
+"""One model of all the levels of a fidelity, and each level as that model sees it.
 
 A cheap level is one more feature of both layers, and is 0 at the truth. In the hidden layer it
 moves the cliff, and in the last it corrects the values.
@@ -58,24 +58,29 @@ class Joint(Surrogate):
         fields = {**reader.fields, levels.name: levels.field.with_known(self.known_levels)}
         return ModelInUnits(self.model, replace(reader, fields=fields), self.units)
 
-    def truth(self) -> Truth:
-        """Of the outputs that some run of the truth has."""
-        record, own = record_at(self.record), fidelities_of(self.record).features
+    def at(self, code: float) -> AtLevel:
+        """Of the outputs that some run of the level has."""
+        levels = fidelities_of(self.record)
+        record, own = record_at(self.record, code), levels.features
         columns = [j for name in record.lengths for j in self.columns[name]]
         kept = [j for j in range(len(self.record.space.level_features)) if j not in own]
         embedding = torch.eye(len(kept) + len(own), dtype=torch.float64, device=self.device)[kept]
+        held = embedding.new_zeros(embedding.shape[1])
+        held[own] = held.new_tensor([other == code for other in levels.field.feature_codes])
         _, log, scales = self.units.select(columns)
         units = Units(record.space.fields, log, scales and LevelScales(*(s[kept] for s in scales)))
         reader = record.space.reader if units.is_identity else PointReader.unnamed(len(kept))
-        model = RestrictedModel(self.model, reader, embedding, columns)
-        return Truth(record, model, units, joint=self.inner, chosen=columns)
+        model = RestrictedModel(self.model, reader, embedding, held, columns)
+        return AtLevel(record, model, units, joint=self.inner, code=code, chosen=columns)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Truth(Surrogate):
-    """Its record has the truth's runs alone. Its model is the `chosen` columns of the `joint`."""
+class AtLevel(Surrogate):
+    """Its record has the runs of the level `code` alone. Its model is the `chosen` columns of the
+    `joint`. A cheap level that has a centre and a scale of its own is given on the truth's."""
 
     joint: Surrogate
+    code: float
     chosen: list[int]
 
     @property
@@ -86,7 +91,7 @@ class Truth(Surrogate):
     @cached_property
     def _left_out(self) -> tuple[Tensor, Tensor]:
         levels = fidelities_of(self.joint.record)
-        rows = (self.joint.record.inputs("ok")[:, levels.column] == levels.truth).to(self.device)
+        rows = (self.joint.record.inputs("ok")[:, levels.column] == self.code).to(self.device)
         mean, variance = (moment[rows][:, self.chosen] for moment in self.joint._left_out)
         return mean, variance
 
