@@ -157,9 +157,10 @@ def test_cheap_runs_come_before_each_of_the_truth(ratio, least, monkeypatch):
 
     monkeypatch.setattr(Levels, "_worth", only_the_truth_teaches)
     box = BOX | {"mesh": tg.Fidelity({"fine": ratio, "coarse": 1})}
-    batch = [row["mesh"] for row in told(box=box).suggest(least + 2)]
+    batch = [row["mesh"] for row in told(cheap=12, box=box).suggest(least + 2)]
     assert batch == ["coarse"] * least + ["fine", "coarse"]
-    assert told(box=box, objective="y").suggest()[0]["mesh"] == "fine"
+    assert told(cheap=12, box=box, objective="y").suggest()[0]["mesh"] == "fine"
+    assert told(cheap=60, box=box).suggest()[0]["mesh"] == "fine"  # The level is known already.
 
 
 def test_those_cheap_runs_seek_their_own_cliff():

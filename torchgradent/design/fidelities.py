@@ -24,6 +24,7 @@ from torchgradent.design.domain import Domain, Received
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import SeekCliffs
+from torchgradent.emulators.base import Effort
 from torchgradent.maths.random import derived_seed
 from torchgradent.models.base import whole_emulator
 from torchgradent.space.space import Point
@@ -36,8 +37,8 @@ from torchgradent.surrogate.fidelities import Joint, misleading_in
 MOST_IN_A_ROW = 20
 # A model that has misplaced a cliff blames the difference between the levels, and so asks only for
 # the truth. Cheap runs put that right. So many come before each run of the truth, or as many as
-# cost this share of it.
-LEAST_IN_A_ROW, SHARE = 8, 0.4
+# cost a share of it, while the cheap level has so much of the truth's mean variance.
+LEAST_IN_A_ROW, SHARE, DOUBT = 8, 0.4, 0.25
 
 
 class Levels:
@@ -137,7 +138,23 @@ class Levels:
         is_known = all(joint.knows(cheap, name) for name in self.views[cheap].record.lengths)
         if self.campaign.goal or not isinstance(strategy, SeekCliffs) or not is_known:
             return 0
+        if not self._is_in_doubt(joint, cheap):
+            return 0
         return min(LEAST_IN_A_ROW, int(SHARE / self.levels.costs[cheap] + 1e-9))
+
+    @torch.no_grad()
+    def _is_in_doubt(self, joint: Joint, cheap: float) -> bool:
+        """Whether the level is in doubt itself, on some output that it shares with the truth."""
+        view, truth = self.emulation.of_truth(self.campaign)
+        X = view.record.space.features(truth.domain_sample(view, 1024)).to(joint.device)
+
+        def variances(code: float) -> dict[str, Tensor]:
+            emulator = whole_emulator((level := joint.at(code)).model).thinned()
+            variance = emulator.moments(X, Effort.ROUGH)[1]
+            return {name: variance[:, own].mean() for name, own in level.columns.items()}
+
+        own, truths = variances(cheap), variances(self.levels.truth)
+        return any(own[k] >= DOUBT * truths[k] for k in self.names if k in own and k in truths)
 
     def _streak(self, chosen: list[Point]) -> list[Point]:
         """The cheap runs since the last of the truth, once these are `chosen`."""
