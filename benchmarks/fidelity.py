@@ -33,20 +33,32 @@ def unit_box(d: int) -> dict:
     return {f"x{i}": (0, 1) for i in range(d)}
 
 
-def spend(
-    design: tg.SequentialDesign, budget: int, dear: Solver, cheap: Solver, batched: bool = True
-) -> None:
-    """If `batched`, to save time, one with two levels is asked for a tenth more runs at once."""
+def simulator(dear: Solver, cheap: Solver, d: int) -> Callable[[torch.Tensor], float]:
+    return lambda x: (cheap if len(x) > d and not x[d] else dear)(x[:d].numpy())
+
+
+def spend(design: tg.SequentialDesign, budget: int, dear: Solver, cheap: Solver) -> None:
+    """To save time, a campaign with two levels is asked for a tenth more runs at once."""
     levels, spent = design.inputs.get("solver"), 0.0
-
-    def run(x: torch.Tensor) -> float:
-        return (dear if x[-1] else cheap)(x[:-1].numpy()) if levels else dear(x.numpy())
-
-    while batched and levels and budget - spent >= 2:
+    run = simulator(dear, cheap, len(design.inputs) - bool(levels))
+    while levels and budget - spent >= 2:
         X = design.ask(max(min(len(design.runs) // 10, int(budget - spent)), 1))
         design.tell(X, [*map(run, X)])
         spent += sum(levels.costs[int(code)] for code in X[:, -1]) / levels.costs[1]
     design.run(run, budget, progress=False)
+
+
+def spend_on_hundreds(
+    design: tg.SequentialDesign, budget: float, run: Callable, ratio: int
+) -> None:
+    """It is asked for a fifth more runs at once, and the last batch is cut to the budget."""
+    while True:
+        X = design.ask(max(len(design.runs) // 5, 1))
+        costs = (X[:, -1] + (1 - X[:, -1]) / ratio).cumsum(0)
+        if len(kept := X[costs <= budget + 1e-9]):
+            design.tell(kept, [*map(run, kept)])
+        if (budget := budget - costs[-1].item()) < 0:
+            return
 
 
 def scores(design: tg.SequentialDesign, pair: Pair) -> dict:
@@ -127,9 +139,13 @@ def unrelated(pair: Pair, seed: int) -> Solver:
 
 def emulate(ratio: int, is_related: bool, pair: Pair, seed: int) -> dict:
     design = new_design(unit_box(pair.dear.dim), ratio, seed)
-    cheap = pair.cheap if is_related else unrelated(pair, seed)
-    spend(design, 10 * pair.dear.dim, pair.dear, cheap, batched=ratio > 10)
-    return scores(design, pair) | {"runs": len(design.runs)}
+    d = pair.dear.dim
+    run = simulator(pair.dear, pair.cheap if is_related else unrelated(pair, seed), d)
+    if ratio > 10:
+        spend_on_hundreds(design, 10 * d, run, ratio)
+    else:
+        design.run(run, 10 * d, progress=False)
+    return scores(design, pair) | {"runs": sum(own.status == "ok" for own in design.runs)}
 
 
 def optimise(ratio: int, pair: Pair, seed: int) -> dict:

@@ -10,7 +10,9 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import takewhile
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -119,26 +121,34 @@ class Levels:
         return Step(view, q, self.domain(view, code), strategy.candidates)
 
     def choose(self, strategy: Strategy, joint: Joint, started: list[Point], q: int) -> list[Point]:
-        """`q` runs, of which the first are those `started`."""
+        """`q` runs, of which the first are those `started`. To save time, the strategy picks a
+        stock of points for each of the two levels at once."""
         levels, chosen, cheap = self.levels, [*started], next(iter(self.views))
-        least = self._least(strategy, joint, cheap)
+        least, for_cheap, for_truth = self._least(strategy, joint, cheap), list[Any](), list[Any]()
+        may_wait = least and (len(self._streak(chosen)) < least or q - len(chosen) > 1)
+        least = least if may_wait and self._is_in_doubt(joint, cheap) else 0
         while left := q - len(chosen):
-            due = min(least - len(self._streak(chosen)), left)
-            if due > 0 and _can_choose(step := self.step(strategy, chosen, due, cheap)):
-                X = strategy.choose(step, joint.at(cheap).of(step.record))
-                chosen += [levels.at(x, cheap) for x in X.tolist()]
+            streak = min(len(self._streak(chosen)), least)
+            truths = (left + streak) // (least + 1)  # If each gets the level it was picked for.
+            if streak < least and not for_cheap:
+                if _can_choose(step := self.step(strategy, chosen, left - truths, cheap)):
+                    for_cheap = strategy.choose(step, joint.at(cheap).of(step.record)).tolist()
+                else:
+                    least = 0
+            elif streak < least:
+                if (x := levels.at(for_cheap.pop(0), cheap)) not in chosen:
+                    chosen.append(x)
+            elif not for_truth:
+                step = self.step(strategy, chosen, truths)
+                for_truth = strategy.choose(step, joint.at(levels.truth).of(step.record)).tolist()
             else:
-                step = self.step(strategy, chosen, 1 if least else left)
-                X = strategy.choose(step, joint.at(levels.truth).of(step.record))
-                chosen += self._assign(joint, X, chosen)
+                chosen.append(self._assign(joint, tuple(for_truth.pop(0)), chosen))
         return chosen
 
     def _least(self, strategy: Strategy, joint: Joint, cheap: float) -> int:
-        """How many runs of this level come before each of the truth."""
+        """How many runs of this level come before each of the truth, while it is in doubt."""
         is_known = all(joint.knows(cheap, name) for name in self.views[cheap].record.lengths)
         if self.campaign.goal or not isinstance(strategy, SeekCliffs) or not is_known:
-            return 0
-        if not self._is_in_doubt(joint, cheap):
             return 0
         return min(LEAST_IN_A_ROW, int(SHARE / self.levels.costs[cheap] + 1e-9))
 
@@ -163,23 +173,27 @@ class Levels:
         return [*takewhile(lambda x: x[levels.column] != levels.truth, reversed(points))]
 
     @torch.no_grad()
-    def _assign(self, joint: Joint, X: Tensor, started: list[Point]) -> list[Point]:
-        """The strategy's points for the truth, each at its level."""
-        record, levels, chosen = self.campaign.record, self.levels, [*started]
-        is_open = {code: self._open(code) for code in self.views if code != levels.truth}
-        for x in map(tuple, X.tolist()):
-            streak, pending = self._streak(chosen), [*(run.x for run in record.pending), *chosen]
-            codes = [code for code in self.views if code == levels.truth or is_open[code](x)]
-            if len(streak) >= MOST_IN_A_ROW or levels.cost(streak) > 0.999 or len(codes) == 1:
-                chosen.append(levels.at(x, levels.truth))
-                continue
-            points = record.space.rows([levels.at(x, code) for code in codes])
-            worth = self._worth(joint, codes, points, record.space.rows(pending))
-            rates = worth / points.new_tensor([levels.costs[code] for code in codes])
-            chosen.append(tuple(points[rates.argmax()].tolist()))
-        return chosen[-len(X) :]
+    def _assign(self, joint: Joint, x: Point, chosen: list[Point]) -> Point:
+        """A point that was picked for the truth, at its level."""
+        record, levels, streak = self.campaign.record, self.levels, self._streak(chosen)
+        pending = [*(run.x for run in record.pending), *chosen]
+        codes = [
+            code
+            for code, is_open in self._open.items()
+            if is_open(x) and levels.at(x, code) not in chosen
+        ]
+        if len(streak) >= MOST_IN_A_ROW or levels.cost(streak) > 0.999 or not codes:
+            return levels.at(x, levels.truth)
+        points = record.space.rows([levels.at(x, code) for code in (*codes, levels.truth)])
+        worth = self._worth(joint, [*codes, levels.truth], points, record.space.rows(pending))
+        rates = worth / points.new_tensor([*(levels.costs[code] for code in codes), 1.0])
+        return tuple(points[rates.argmax()].tolist())
 
-    def _open(self, code: float) -> Callable[[Point], bool]:
+    @cached_property
+    def _open(self) -> dict[float, Callable[[Point], bool]]:
+        return {code: self._opening(code) for code in self.views if code != self.levels.truth}
+
+    def _opening(self, code: float) -> Callable[[Point], bool]:
         """Whether a level may be run at a point, and is likely to work there."""
         view = self.views[code]
         domain, chances, pool = (
