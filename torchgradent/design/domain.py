@@ -18,7 +18,11 @@ MAX_LISTED = 50_000
 Received = Callable[[Point], Point] | None
 
 
-class UsedUp(ValueError):
+class TooFew(ValueError):
+    """Fewer points may be run than were asked for."""
+
+
+class UsedUp(TooFew):
     """Every point of a finite space has been run, or is pending."""
 
 
@@ -78,7 +82,7 @@ class Domain:
         if len(X) < q and self.received is not None and self.taken:
             raise UsedUp("Every point that the format specs can tell apart has been run.")
         if len(X) < q:
-            raise ValueError(
+            raise TooFew(
                 f"`feasible` accepted {len(X)} of {100 * count:,} points in the bounds. Narrow "
                 "the bounds, or give a pool of `candidates`."
             )
@@ -88,7 +92,7 @@ class Domain:
         runs = () if self.settings.noisy else self.record.runs
         used = set(match(self.space, [run.asked or run.x for run in runs], pool).values())
         if len(X := self.allowed([x for i, x in enumerate(pool) if i not in used])) < least:
-            raise ValueError(
+            raise TooFew(
                 f"Asked for {q} points, but the pool has run out: {len(X)} of its "
                 f"{len(pool)} candidates are feasible and not yet on record."
             )

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +21,7 @@ from torchgradent.acquisition.criterion import remaining_fraction
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import campaign_at, fidelities_of
 from torchgradent.design.candidates import CandidateRule
-from torchgradent.design.domain import Domain, Received
+from torchgradent.design.domain import Domain, Received, TooFew
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import SeekCliffs
@@ -121,28 +120,33 @@ class Levels:
         return Step(view, q, self.domain(view, code), strategy.candidates)
 
     def choose(self, strategy: Strategy, joint: Joint, started: list[Point], q: int) -> list[Point]:
-        """`q` runs, of which the first are those `started`. To save time, the strategy picks a
-        stock of points for each of the two levels at once."""
+        """`q` runs, of which the first are those `started`."""
         levels, chosen, cheap = self.levels, [*started], next(iter(self.views))
-        least, for_cheap, for_truth = self._least(strategy, joint, cheap), list[Any](), list[Any]()
+        least = self._least(strategy, joint, cheap)
         may_wait = least and (len(self._streak(chosen)) < least or q - len(chosen) > 1)
         least = least if may_wait and self._is_in_doubt(joint, cheap) else 0
-        while left := q - len(chosen):
-            streak = min(len(self._streak(chosen)), least)
-            truths = (left + streak) // (least + 1)  # If each gets the level it was picked for.
-            if streak < least and not for_cheap:
-                if _can_choose(step := self.step(strategy, chosen, left - truths, cheap)):
-                    for_cheap = strategy.choose(step, joint.at(cheap).of(step.record)).tolist()
-                else:
-                    least = 0
-            elif streak < least:
-                if (x := levels.at(for_cheap.pop(0), cheap)) not in chosen:
-                    chosen.append(x)
-            elif not for_truth:
-                step = self.step(strategy, chosen, truths)
-                for_truth = strategy.choose(step, joint.at(levels.truth).of(step.record)).tolist()
-            else:
-                chosen.append(self._assign(joint, tuple(for_truth.pop(0)), chosen))
+
+        def picks(code: float) -> Iterator[Point]:
+            """To save time, the strategy picks at once all that the level is expected to need."""
+            while True:
+                left = q - len(chosen)
+                truths = (left + min(len(self._streak(chosen)), least)) // (least + 1)
+                count = truths if code == levels.truth else left - truths
+                step = self.step(strategy, chosen, count, code)
+                if code != levels.truth and not _can_choose(step):
+                    return
+                yield from map(
+                    tuple, strategy.choose(step, joint.at(code).of(step.record)).tolist()
+                )
+
+        for_cheap, for_truth = picks(cheap), picks(levels.truth)
+        while len(chosen) < q:
+            if len(self._streak(chosen)) >= least:
+                chosen.append(self._assign(joint, next(for_truth), chosen))
+            elif (x := next(for_cheap, None)) is None:
+                least = 0
+            elif levels.at(x, cheap) not in chosen:
+                chosen.append(levels.at(x, cheap))
         return chosen
 
     def _least(self, strategy: Strategy, joint: Joint, cheap: float) -> int:
@@ -179,28 +183,26 @@ class Levels:
         pending = [*(run.x for run in record.pending), *chosen]
         codes = [
             code
-            for code, is_open in self._open.items()
+            for code, is_open in self._openings.items()
             if is_open(x) and levels.at(x, code) not in chosen
         ]
         if len(streak) >= MOST_IN_A_ROW or levels.cost(streak) > 0.999 or not codes:
             return levels.at(x, levels.truth)
-        points = record.space.rows([levels.at(x, code) for code in (*codes, levels.truth)])
-        worth = self._worth(joint, [*codes, levels.truth], points, record.space.rows(pending))
-        rates = worth / points.new_tensor([*(levels.costs[code] for code in codes), 1.0])
+        codes.append(levels.truth)
+        points = record.space.rows([levels.at(x, code) for code in codes])
+        worth = self._worth(joint, codes, points, record.space.rows(pending))
+        rates = worth / points.new_tensor([levels.costs[code] for code in codes])
         return tuple(points[rates.argmax()].tolist())
 
     @cached_property
-    def _open(self) -> dict[float, Callable[[Point], bool]]:
+    def _openings(self) -> dict[float, Callable[[Point], bool]]:
         return {code: self._opening(code) for code in self.views if code != self.levels.truth}
 
     def _opening(self, code: float) -> Callable[[Point], bool]:
         """Whether a level may be run at a point, and is likely to work there."""
         view = self.views[code]
-        domain, chances, pool = (
-            self.domain(view, code),
-            failure_map(view.record),
-            view.settings.pool,
-        )
+        domain, pool = self.domain(view, code), view.settings.pool
+        chances = failure_map(view.record)
 
         def is_open(x: Point) -> bool:
             X = domain.allowed([x] if pool is None or x in pool else [])
@@ -230,5 +232,5 @@ def _can_choose(step: Step) -> bool:
     """A cheap level may have no point left that is feasible, while the truth still has."""
     try:
         return step.has_a_choice and len(step.covering) >= step.q
-    except ValueError:
+    except TooFew:
         return False
