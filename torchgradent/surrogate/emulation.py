@@ -78,7 +78,7 @@ class Emulation:
         ):
             own = OfTruth(self.device, self.feasible, whole=campaign, parent=self)
             if isinstance(last := self.fitted, Joint) and record_at(last.record).successes:
-                own.fitted = last.at(fidelities_of(campaign.record).truth)
+                own.fitted = last.at()
             kept = self._truth = campaign_at(campaign, levels.truth), own
         return kept
 
@@ -172,7 +172,7 @@ class OfTruth(Emulation):
         joint = self.parent.fit(self.whole)
         assert isinstance(joint, Joint)
         if not isinstance(self.fitted, AtLevel) or self.fitted.joint is not joint.inner:
-            self.fitted = joint.at(fidelities_of(joint.record).truth)
+            self.fitted = joint.at()
         if self.fitted.record is not campaign.record:
             self.fitted = self.fitted.of(campaign.record)
         return self.fitted

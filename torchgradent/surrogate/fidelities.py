@@ -58,9 +58,10 @@ class Joint(Surrogate):
         fields = {**reader.fields, levels.name: levels.field.with_known(self.known_levels)}
         return ModelInUnits(self.model, replace(reader, fields=fields), self.units)
 
-    def at(self, code: float) -> AtLevel:
-        """Of the outputs that some run of the level has."""
+    def at(self, code: float | None = None) -> AtLevel:
+        """A level, by default the truth, with the outputs that some run of it has."""
         levels = fidelities_of(self.record)
+        code = levels.truth if code is None else code
         record, own = record_at(self.record, code), levels.features
         columns = [j for name in record.lengths for j in self.columns[name]]
         kept = [j for j in range(len(self.record.space.level_features)) if j not in own]
