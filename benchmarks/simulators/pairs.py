@@ -42,21 +42,25 @@ def _peng_robinson(name: str, T: float, P: float) -> Any:
     return state
 
 
-def _density(name: str, temperatures: tuple[float, float], pressures: tuple[float, float]) -> Pair:
-    """CoolProp. A curved jump that ends at the critical point, and goes on as a steep slope."""
+def _fluid(name: str, quantity: str, *ranges: tuple[float, float]) -> Pair:
+    """CoolProp. The density has a curved jump that ends at the critical point, and goes on as a
+    steep slope. There the heat capacity has a narrow ridge."""
+    method = {"density": "rhomass", "cp": "cpmass"}[quantity]
 
-    def density(T, P):
-        return fluids._at(name, T, P).rhomass()
+    def exact(T, P):
+        return getattr(fluids._at(name, T, P), method)()
 
-    density.__name__ = f"{name.lower()}_density"
-    dear = Simulator(density, (temperatures, pressures))
-    return cheaper(dear)(lambda T, P: _peng_robinson(name, T, P).rhomass())
+    exact.__name__ = f"{name.lower()}_{quantity}"
+    dear = Simulator(exact, ranges)
+    return cheaper(dear)(lambda T, P: getattr(_peng_robinson(name, T, P), method)())
 
 
-co2_cubic = _density("CO2", (290, 340), (5e6, 12e6))
-ammonia_cubic = _density("Ammonia", (280, 440), (0.5e6, 12e6))
-methanol_cubic = _density("Methanol", (400, 600), (0.5e6, 9e6))
-water_cubic = _density("Water", (420, 720), (0.5e6, 20e6))
+co2_cubic = _fluid("CO2", "density", (290, 340), (5e6, 12e6))
+ammonia_cubic = _fluid("Ammonia", "density", (280, 440), (0.5e6, 12e6))
+methanol_cubic = _fluid("Methanol", "density", (400, 600), (0.5e6, 9e6))
+water_cubic = _fluid("Water", "density", (420, 720), (0.5e6, 20e6))
+co2_ridge = _fluid("CO2", "cp", (290, 340), (7.7e6, 11e6))
+methane_ridge = _fluid("Methane", "cp", (180, 230), (4.85e6, 7e6))
 
 
 @cheaper(fluids.supercritical_cp)
@@ -178,7 +182,7 @@ def stepped_toggle(a1, a2, u, v, n1, n2):
     return u
 
 
-TUNING = [co2_cubic, ammonia_cubic, methanol_cubic]
+TUNING = [co2_cubic, ammonia_cubic, methanol_cubic, co2_ridge, methane_ridge]
 TUNING += [wilson_flash, harmonic_balance, exponential_tank, stepped_pendulum]
 REPORTING = [
     water_cubic,

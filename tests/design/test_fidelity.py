@@ -16,7 +16,9 @@ from scipy import stats
 import torchgradent as tg
 from tests.helpers import points
 from torchgradent.design.fidelities import Levels
+from torchgradent.design.views import record_of
 from torchgradent.report.page import page
+from torchgradent.surrogate.fidelities import misleading_in
 
 MESH = tg.Fidelity({"fine": 10, "coarse": 1})
 BOX = {"a": (0, 1), "mesh": MESH, "b": (0, 1)}
@@ -229,6 +231,23 @@ def test_a_level_that_misleads_is_found_out(tmp_path):
     design.mark_failed(len(design.runs) - 2)
     design.save(tmp_path / "c.json")
     assert len(tg.SequentialDesign.load(tmp_path / "c.json").leave_one_out().mean) == 12
+
+
+def test_a_level_whose_runs_crowd_a_narrow_ridge_is_seldom_thought_to_mislead():
+    def runs(mesh, far, near, seed):
+        for i, (a, b) in enumerate(points(far + near, seed=seed).tolist()):
+            b = b if i < far else b**3
+            crest, width = 0.35 + 0.2 * b, 0.01 + 0.15 * b
+            a = a if i < far else crest + (a - 0.5) * (0.06 + 0.3 * b)
+            off = (a - crest + 0.01 * (mesh == "coarse")) / width
+            yield {"a": a, "b": b, "mesh": mesh, "y": 0.2 / width / (1 + off**2)}
+
+    def is_left_out(seed):
+        design = tg.SequentialDesign(BOX)
+        design.tell([*runs("coarse", 10, 35, seed), *runs("fine", 4, 9, seed + 100)])
+        return bool(misleading_in(record_of(design)))
+
+    assert sum(map(is_left_out, range(20))) <= 2
 
 
 def test_a_level_may_mislead_on_one_output_and_lack_another():

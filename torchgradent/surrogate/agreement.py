@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+from scipy.interpolate import RBFInterpolator
 from torch import Tensor
 
 from torchgradent._limits import enough_of_truth
@@ -74,7 +75,7 @@ def _compared(U: Tensor, Y: Tensor, C: Tensor) -> tuple[bool, Tensor, float]:
         """In the log likelihood of a GP of the truth, when its mean may follow the level."""
         if not torch.stack([y[:k], c[:k]]).corrcoef()[0, 1] > 0:
             return -math.inf
-        return (_evidence(U[:k], y[:k], c[:k]).max() - _evidence(U[:k], y[:k]).max()).item()
+        return (_evidence(U[:k], y[:k], c[:k]) - _evidence(U[:k], y[:k])).item()
 
     sizes = {min(round(enough_of_truth(U.shape[1]) * 1.5**i), len(U)) for i in range(12)}
     gains = {k: gain(k) for k in sorted(sizes)}
@@ -93,25 +94,19 @@ def _runs(record: Record, name: str) -> tuple[Tensor, Tensor]:
     return U[rows], Y[rows].log() if name in record.outputs.log else Y[rows]
 
 
-def _matern(U: Tensor) -> Layer:
-    """A few GPs, from rough to smooth."""
+def _evidence(U: Tensor, y: Tensor, *trends: Tensor) -> Tensor:
+    """The log likelihood of the best of a few Matérn GPs, from rough to smooth. Each has the best
+    variance, mean and multiples of the `trends`."""
     lengths = U.new_tensor([[0.1], [0.25], [0.6], [1.5]]) * math.sqrt(U.shape[1] / 2)
     one = torch.ones_like(lengths)
-    return Layer(U, torch.cat([one, 1e-4 * one, lengths, one], 1).log(), rough=True)
-
-
-def _evidence(U: Tensor, y: Tensor, *trends: Tensor) -> Tensor:
-    """The log likelihood under each GP, with the best variance, mean and multiples of `trends`."""
-    cholesky = _matern(U).cholesky
+    cholesky = Layer(U, torch.cat([one, 1e-4 * one, lengths, one], 1).log(), rough=True).cholesky
     columns = torch.stack([torch.ones_like(y), *(t - t.mean() for t in trends), y - y.mean()], 1)
     white = torch.linalg.solve_triangular(cholesky, columns, upper=False)
     left = torch.linalg.qr(white).R[:, -1, -1].square().clamp(min=1e-300)
-    return -len(y) / 2 * left.log() - cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)
+    return (-len(y) / 2 * left.log() - cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)).max()
 
 
 def _interpolated(V: Tensor, Z: Tensor, U: Tensor) -> Tensor:
-    """From outputs `Z` at `V`, to `U`, by the likeliest of the GPs."""
-    best, n = _evidence(V, Z[:, Z.std(0).argmax()]).argmax(), len(V)
-    factor = _matern(torch.cat([V, U])).cholesky[best]
-    white = torch.linalg.solve_triangular(factor[:n, :n], Z - Z.mean(0), upper=False)
-    return Z.mean(0) + factor[n:, :n] @ white
+    """From outputs `Z` at `V`, to `U`. The runs crowd on a cliff, which a smoother interpolant
+    would overshoot, or take for noise. The smoothing only averages repeats."""
+    return Z.new_tensor(RBFInterpolator(V, Z, kernel="linear", smoothing=1e-4)(U))
