@@ -15,6 +15,7 @@ from gpytorch.kernels import MaternKernel
 
 import torchgradent as tg
 from tests.helpers import assert_close, tensor
+from torchgradent.models.group import OutputGroup
 
 DATA = Path(__file__).parent / "data" / "format_2"
 
@@ -188,3 +189,21 @@ def test_adapters_and_commands(tmp_path, brief_training):
     assert len(hosts["generator"].design.train_X) == 5
     hosts["command"]._program = replace(hosts["command"]._program, directory=tmp_path)
     assert hosts["command"](T=300.5, P=2.0) == [300.5, 2.0]
+
+
+def test_a_model_that_is_behind_catches_up_as_it_used_to(tmp_path, monkeypatch):
+    schedules, train = [], OutputGroup.train_chains
+
+    def spy(group, data, schedule, *others):
+        schedules.append(schedule)
+        train(group, data, schedule, *others)
+
+    monkeypatch.setattr(OutputGroup, "train_chains", spy)
+    loaded("design_behind", tmp_path).save(tmp_path / "again.json")
+    design = tg.SequentialDesign.load(tmp_path / "again.json")
+    X = design.ask()
+    assert {(own.starts, "rescue" in own.steps) for own in schedules} == {(0, False)}
+    for _ in range(2):  # The first run brings a restart.
+        design.tell(X, {name: own.mean for name, own in design.predict(X).items()})
+        X = design.ask()
+    assert any("rescue" in own.steps for own in schedules)

@@ -14,7 +14,7 @@ from tests.helpers import LOWER, UNIT_SQUARE, WIDTH, assert_close, cliff, points
 from torchgradent.models.base import whole_emulator
 from torchgradent.models.group import OutputGroup
 from torchgradent.training.recipe import RECIPES
-from torchgradent.training.schedule import Kind
+from torchgradent.training.schedule import Kind, kind_of_update
 
 X, TEST = points(30), points(400, seed=1)
 Y = cliff(X)
@@ -173,6 +173,17 @@ def test_only_a_surprising_run_heats_an_update(model, monkeypatch):
     expected, surprising, many = schedules
     assert expected.temperature < 1e-6 < 1e-4 < surprising.temperature
     assert surprising.starts == 0 < many.starts
+
+
+def test_an_update_recovers_from_runs_on_the_wrong_side_of_every_chains_jump():
+    def jump(U):
+        return (U[:, 0] > 0.3 + 0.4 * U[:, 1] ** 2).double() + 0.3 * U[:, 1]
+
+    U, b = points(37, seed=2), tensor([0.15, 0.5, 0.85]).repeat(2)
+    straddling = torch.stack([0.3 + 0.4 * b**2 + 0.002 * tensor([1, 1, 1, -1, -1, -1]), b], 1)
+    assert kind_of_update(37, 43) is Kind.UPDATE
+    model = tg.SingleTaskDeepGP(U, jump(U)).fit().update(straddling, jump(straddling))
+    assert (model.posterior(TEST).mean[:, 0] - jump(TEST)).square().mean().sqrt() < 0.15
 
 
 def test_the_published_model_starts_afresh_once_the_runs_have_grown(brief_training):

@@ -41,17 +41,18 @@ def upgrade_units(state: dict[str, Tensor], prefix: str) -> None:
 
 
 def upgraded_model_state(state: dict[str, Any] | None) -> dict[str, Any] | None:
-    """A campaign's state dict, as lists."""
+    """A campaign's state dict, as lists. It is marked to catch up with its runs as it used to."""
     if state is None or state["format"] == STATE_FORMAT:
         return state
     if state["format"] == 1:  # It had the model's own copy of the runs.
         tensors = {name: torch.from_numpy(np.array(value)) for name, value in state.items()}
         upgrade_state_dict(tensors)
         lists = {name: v.tolist() for name, v in tensors.items() if not name.startswith("data.")}
-        return {"runs": len(state["data.X"]), "pooled_map": True} | lists
+        return {"runs": len(state["data.X"]), "pooled_map": True, "no_rescue": True} | lists
     # A `version` marked a model that came from format 1.
     names = {name: "pooled_map" if name == "version" else _renamed(name) for name in state}
-    return {names[name]: value for name, value in state.items()} | {"format": STATE_FORMAT}
+    renamed = {names[name]: value for name, value in state.items()}
+    return renamed | {"format": STATE_FORMAT, "no_rescue": True}
 
 
 def upgraded_run(run: dict[str, Any]) -> dict[str, Any]:

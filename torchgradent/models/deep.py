@@ -273,7 +273,14 @@ class SingleTaskDeepGP(DropInModel):
         """
         return self._grow(self.data.extended(X, Y, Yvar), seed, len(self.train_X))
 
-    def _grow(self, data: TrainingData, seed: int, known: int, may_restart: bool = True) -> Self:
+    def _grow(
+        self,
+        data: TrainingData,
+        seed: int,
+        known: int,
+        may_restart: bool = True,
+        may_rescue: bool = True,
+    ) -> Self:
         """New groups do the work, so an error or an interrupt leaves this model as it was."""
         self._check_nodes()
         before, trainer = len(self.train_X), Trainer(data, seed)
@@ -281,7 +288,7 @@ class SingleTaskDeepGP(DropInModel):
         groups = self._new_groups(data, assignments, known)
         if self.fitted:
             errors = self._emulator().moments(data.X[before:], Effort.NONE)[0] - data.Y[before:]
-            trainer.update(groups, self.groups, self.data, errors, may_restart)
+            trainer.update(groups, self.groups, self.data, errors, may_restart, may_rescue)
         else:
             trainer.fit(groups)
         self._hold(data, groups, True)

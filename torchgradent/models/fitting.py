@@ -15,7 +15,8 @@ from torchgradent.models.data import TrainingData
 from torchgradent.models.group import OutputGroup
 from torchgradent.models.large_group import LargeOutputGroup
 from torchgradent.training import inducing
-from torchgradent.training.schedule import Kind, kind_of_update
+from torchgradent.training.imputation import Lost
+from torchgradent.training.schedule import Kind, Schedule, kind_of_update
 
 # A large model takes so many runs at a time without training, until its inducing runs have grown
 # by this factor.
@@ -61,6 +62,7 @@ class Trainer:
         before: TrainingData,
         errors: Tensor,
         may_restart: bool,
+        may_rescue: bool,
     ) -> None:
         """Each starts from the most like of the `old` groups, which are of the data `before`, and
         predicted the new runs with these `errors`."""
@@ -72,11 +74,19 @@ class Trainer:
                 continue
             sizes, chains = (parent.W.shape[-1], group.W.shape[-1]), parent.latest()
             kind = kind_of_update(*sizes) if may_restart else Kind.UPDATE
-            if group.assignment != parent.assignment:
-                kind = Kind.RESTART
-            if kind is Kind.RESTART and group.band[0]:
-                kind, chains = Kind.NEXT_BAND, groups[i - 1].latest()
-            self._train(group, kind, chains, error=squares[:, group.columns].mean(-1).max().item())
+            if kind is Kind.UPDATE and group.assignment == parent.assignment:
+                schedule = group.architecture.recipe.schedules[kind]
+                schedule = schedule.after(squares[:, group.columns].mean(-1).max().item())
+                schedule = schedule if may_rescue else schedule.without("rescue")
+                try:
+                    self._follow(group, schedule, chains)
+                    continue
+                except Lost:
+                    self.bar.n = i
+            if group.band[0]:
+                self._train(group, Kind.NEXT_BAND, groups[i - 1].latest())
+            else:
+                self._train(group, Kind.RESTART, chains)
 
     def fit_fold(self, group: OutputGroup, whole: OutputGroup, rows: Tensor) -> None:
         """For the `rows` of the runs of `whole`. A few draws make its chains forget the rest."""
@@ -84,17 +94,13 @@ class Trainer:
         for _ in self._each([group]):
             self._train(group, Kind.FOLD, chains._replace(W=chains.W[..., rows]))
 
-    def _train(
-        self,
-        group: OutputGroup,
-        kind: Kind,
-        old: Chains | None,
-        work: float = 1.0,
-        error: float = 1.0,
+    def _train(self, group: OutputGroup, kind: Kind, old: Chains | None, work: float = 1.0) -> None:
+        self._follow(group, group.architecture.recipe.schedules[kind], old, work)
+
+    def _follow(
+        self, group: OutputGroup, schedule: Schedule, old: Chains | None, work: float = 1.0
     ) -> None:
-        """`work` is its part of the group's bar, and `error` that of the new runs, squared."""
-        schedule = group.architecture.recipe.schedules[kind]
-        schedule = schedule.after(error) if kind is Kind.UPDATE else schedule
+        """`work` is its part of the group's bar."""
         group.train_chains(
             self.data, schedule, self.generator, old, lambda done: self.bar.update(work * done)
         )

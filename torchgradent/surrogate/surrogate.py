@@ -189,16 +189,16 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
         model = shallow_copy(last.model)
     else:
         model = new_model(data(seen, units))
-        model._restore(
-            {k: v for k, v in state.items() if k not in ("runs", "level_scales", "pooled_map")}
-        )
+        notes = "runs", "level_scales", "pooled_map", "no_rescue"
+        model._restore({k: v for k, v in state.items() if k not in notes})
     is_format_1 = "pooled_map" in (campaign.model_state or ())
     if seen < n:
         if kind_of_update(seen, n) is Kind.RESTART:
             units = _with_level_scales(record, units)
-        # New chains would take over from those of version 0.1.0, and so change what a file predicts
-        # if its model is only a few runs behind.
-        model._grow(data(n, units), seed, known, may_restart=not is_format_1 or n > 1.2 * seen)
+        # New chains would take over from those of an earlier version, and so change what a file
+        # predicts if its model is only a few runs behind.
+        may_restart = not is_format_1 or n > 1.2 * seen
+        model._grow(data(n, units), seed, known, may_restart, "no_rescue" not in state)
     return Surrogate(record, model, units, pooled_map=is_format_1)
 
 

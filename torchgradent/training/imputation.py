@@ -42,6 +42,11 @@ KEPT_CHAINS = 3
 FEW_RUNS = 50
 
 
+class Lost(Exception):
+    """Under `rescue`, every chain is `UNSETTLED`. A new run on the wrong side of a chain's jump
+    gives it no slope to follow, and an update is too short to find another way."""
+
+
 def train(
     problem: Problem,
     old: Chains | None,
@@ -131,7 +136,10 @@ def _select(problem: Problem, evidence: Tensor, count: int, schedule: Schedule) 
     n, d = problem.active_X.shape
     widening = min(max(ENOUGH / (n / d), 1.0), 3.0) if "wide_margin" in schedule.steps else 1.0
     per_run, order = (evidence / (n * problem.effective_outputs)).sort(descending=True, stable=True)
-    survivors = ((per_run >= per_run[0] - MARGIN * widening) | (per_run[0] < UNSETTLED)).sum()
+    is_unsettled = per_run[0] < UNSETTLED
+    if is_unsettled and "rescue" in schedule.steps:
+        raise Lost
+    survivors = ((per_run >= per_run[0] - MARGIN * widening) | is_unsettled).sum()
     return order[torch.arange(count, device=order.device) % survivors]
 
 

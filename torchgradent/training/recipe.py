@@ -59,14 +59,14 @@ class Recipe:
         """With these departures from the paper switched off, as a benchmark needs."""
         for step in steps:
             check_choice(step, "step", STEPS)
-        schedules = {k: replace(s, steps=s.steps - {*steps}) for k, s in self.schedules.items()}
+        schedules = {k: s.without(*steps) for k, s in self.schedules.items()}
         return replace(self, schedules=schedules)
 
 
 _RESTART = Schedule(
     starts=12,
     iterations=18,
-    steps=frozenset(STEPS) - {"longer_fit"},
+    steps=frozenset(STEPS) - {"longer_fit", "rescue"},
     temperature=3e-3,
     selections=(0.25, 0.88),
     thinning=2,
@@ -97,6 +97,7 @@ _DEFAULT = Recipe(
             _RESTART,
             starts=0,
             iterations=3,
+            steps=_RESTART.steps | {"rescue"},
             temperature=3e-4,
             cooling=0.5,
             selections=(0.9,),

@@ -23,6 +23,7 @@ STEPS = (
     "kept_chains",
     "wide_margin",
     "longer_fit",
+    "rescue",
 )
 
 
@@ -31,7 +32,7 @@ class Kind(Enum):
 
     FIT = "From scratch."
     UPDATE = "A few runs were added."
-    RESTART = "The runs have grown by a fifth since the last of these, so new chains are started."
+    RESTART = "The runs have grown by a fifth, or an update was lost, so new chains are started."
     NEXT_BAND = "A band of a curve's components starts from the chains of the band before."
     EARLY_STAGE = "A large model has more inducing runs, and is still cheap enough for new chains."
     LATE_STAGE = "The same, once it is not."
@@ -63,6 +64,9 @@ class Schedule:
     averaging: float = 0.0
     thinning: int = 3
     limit: StepLimit = StepLimit()  # noqa: RUF009 (immutable)
+
+    def without(self, *steps: str) -> Schedule:
+        return replace(self, steps=self.steps - {*steps})
 
     def after(self, error: float) -> Schedule:
         """For an update whose new runs were predicted with this squared error, standardised.
