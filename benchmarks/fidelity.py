@@ -37,28 +37,18 @@ def simulator(dear: Solver, cheap: Solver, d: int) -> Callable[[torch.Tensor], f
     return lambda x: (cheap if len(x) > d and not x[d] else dear)(x[:d].numpy())
 
 
-def spend(design: tg.SequentialDesign, budget: int, dear: Solver, cheap: Solver) -> None:
-    """To save time, a campaign with two levels is asked for a tenth more runs at once."""
-    levels, spent = design.inputs.get("solver"), 0.0
-    run = simulator(dear, cheap, len(design.inputs) - bool(levels))
-    while levels and budget - spent >= 2:
-        X = design.ask(max(min(len(design.runs) // 10, int(budget - spent)), 1))
-        design.tell(X, [*map(run, X)])
-        spent += sum(levels.costs[int(code)] for code in X[:, -1]) / levels.costs[1]
-    design.run(run, budget, progress=False)
-
-
-def spend_on_hundreds(
-    design: tg.SequentialDesign, budget: float, run: Callable, ratio: int
-) -> None:
-    """It is asked for a fifth more runs at once, and the last batch is cut to the budget."""
-    while True:
-        X = design.ask(max(len(design.runs) // 5, 1))
-        costs = (X[:, -1] + (1 - X[:, -1]) / ratio).cumsum(0)
+def spend(design: tg.SequentialDesign, budget: float, run: Callable, parts: int) -> None:
+    """To save time, a campaign with two levels is asked at once for as many runs as it has, over
+    `parts`. The last batch is cut to the budget."""
+    if (levels := design.inputs.get("solver")) is None or not parts:
+        design.run(run, budget, progress=False)
+        return
+    while budget >= 0:
+        X = design.ask(max(len(design.runs) // parts, 1))
+        costs = (X[:, -1] + (1 - X[:, -1]) / levels.costs[1]).cumsum(0)
         if len(kept := X[costs <= budget + 1e-9]):
             design.tell(kept, [*map(run, kept)])
-        if (budget := budget - costs[-1].item()) < 0:
-            return
+        budget -= costs[-1].item()
 
 
 def scores(design: tg.SequentialDesign, pair: Pair) -> dict:
@@ -141,10 +131,7 @@ def emulate(ratio: int, is_related: bool, pair: Pair, seed: int) -> dict:
     design = new_design(unit_box(pair.dear.dim), ratio, seed)
     d = pair.dear.dim
     run = simulator(pair.dear, pair.cheap if is_related else unrelated(pair, seed), d)
-    if ratio > 10:
-        spend_on_hundreds(design, 10 * d, run, ratio)
-    else:
-        design.run(run, 10 * d, progress=False)
+    spend(design, 10 * d, run, parts=5 if ratio > 10 else 0)
     return scores(design, pair) | {"runs": sum(own.status == "ok" for own in design.runs)}
 
 
@@ -152,7 +139,7 @@ def optimise(ratio: int, pair: Pair, seed: int) -> dict:
     """The cheapest design beyond the cliff."""
     problem, cheap = (edges.at_edge(pair.dear, "jump", 0, solver=own) for own in pair)
     design = new_design(unit_box(problem.dim), ratio, seed, objective="y")
-    spend(design, 5 * problem.dim + 5, problem.value, cheap.value)
+    spend(design, 5 * problem.dim + 5, simulator(problem.value, cheap.value, problem.dim), 10)
     return {"error": problem.regret(design.best().outputs["y"].mean)}
 
 
@@ -161,23 +148,23 @@ def fail(ratio: int, pair: Pair, seed: int) -> dict:
     system, cheap = (failure.centred(pair.dear, 3.0, 0, solver=own) for own in pair)
     design = new_design(failure.normal_inputs(system.dim), ratio, seed, level=0.0)
     margins = (lambda z, own=own: float(own.margin(z[None])[0]) for own in (system, cheap))
-    spend(design, 5 * system.dim + 10, *margins)
+    spend(design, 5 * system.dim + 10, simulator(*margins, system.dim), 10)
     return {"error": system.misclassified(lambda Z: design.predict(Z)["y"].mean)}
 
 
 def proposal_time(pair: Pair, seed: int) -> dict:
     """Of five proposals after 100 runs, over a plain campaign's."""
     d, seconds = pair.dear.dim, []
+    run = simulator(pair.dear, pair.cheap, d)
     for ratio in (10, 0):
         design, U = new_design(unit_box(d), ratio, seed), latin_hypercube(100, d, seed)
-        X = np.c_[U, np.arange(100) < 20] if ratio else U
-        solve = lambda x: float((pair.cheap if len(x) > d and not x[d] else pair.dear)(x[:d]))  # noqa: E731
-        design.tell(X, [*map(solve, X)])
+        X = torch.from_numpy(np.c_[U, np.arange(100) < 20] if ratio else U)
+        design.tell(X, [*map(run, X)])
         for turn in range(6):
             start = time.process_time()
-            (x,) = design.ask().numpy()
+            X = design.ask()
             seconds += [time.process_time() - start] * (turn > 0)
-            design.tell(x[None], [solve(x)])
+            design.tell(X, [*map(run, X)])
     return {"error": np.median(seconds[:5]) / np.median(seconds[5:])}
 
 
@@ -224,9 +211,8 @@ def report(results: Results, seeds: range) -> None:
 def main() -> None:
     flags = parser("fidelity", __doc__)
     flags.add_argument("--only", nargs="*", choices=CASES, default=CASES, help="what to run")
-    flags.set_defaults(
-        first_seed=105
-    )  # The five before were seen while the rule for levels was set.
+    # The ten seeds before were seen while the rules for levels were set.
+    flags.set_defaults(first_seed=110)
     args = flags.parse_args()
     results, seeds = Results(args.results), seed_range(args)
     warnings.simplefilter("ignore")
