@@ -23,7 +23,7 @@ def brief_training(monkeypatch):
     """The real training, cut to a few iterations, for tests that are not about accuracy."""
     for name, recipe in RECIPES.items():
         schedules = {
-            kind: replace(own, iterations=min(4, own.iterations), steps=own.steps - {"longer_fit"})
+            kind: replace(own.without("longer_fit"), iterations=min(4, own.iterations))
             for kind, own in recipe.schedules.items()
         }
         monkeypatch.setitem(RECIPES, name, replace(recipe, schedules=schedules))
