@@ -1,11 +1,7 @@
 """What version 0.2.0 stored opens whole, and predicts what it did."""
 
-import io
-import json
-import lzma
 import pickle
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,54 +11,13 @@ from gpytorch.kernels import MaternKernel
 
 import torchgradent as tg
 from tests.helpers import assert_close, tensor
+from tests.stored import Stored, assert_near
 from torchgradent.models.group import OutputGroup
 
-DATA = Path(__file__).parent / "data" / "format_2"
-
-
-def content(name):
-    return lzma.decompress((DATA / f"{name}.xz").read_bytes())
-
-
-def unpickled(name):
-    return pickle.loads(content(f"{name}.pickle"))
-
-
-def stored_state(name):
-    return torch.load(io.BytesIO(content(f"{name}.pt")), weights_only=True)
-
-
-def loaded(name, folder):
-    (folder / "c.json").write_bytes(content(f"{name}.json"))
-    return tg.SequentialDesign.load(folder / "c.json")
-
-
-EXPECTED = json.loads(content("expected.json"))
-MODELS = [name for name in EXPECTED if name.startswith("model_")]
-DESIGNS = [name for name in EXPECTED if name.startswith("design_")]
-
-
-def at(name):
-    return tensor(EXPECTED[name].get("at", EXPECTED["at"]))
-
-
-def assert_near(actual, expected):
-    """To a small part of the largest value, which leaves room for another processor's rounding."""
-    actual = torch.as_tensor(actual, dtype=torch.float64)
-    assert_close(actual, expected, 0, 1e-4 * tensor(expected).abs().max().item())
-
-
-def assert_predicts(model, name):
-    X, expected = at(name), EXPECTED[name]
-    posterior = model.posterior(X)
-    gradient = tg.gradient_posterior(model, X, output=model.num_outputs - 1)
-    for j in range(model.num_outputs):
-        assert_near(posterior.mean[:, j], [row[j] for row in expected["mean"]])
-        assert_near(posterior.variance[:, j], [row[j] for row in expected["variance"]])
-    first = model.posterior(X, output_indices=[0])
-    assert_near(first.mvn.covariance_matrix, expected["covariance"])
-    assert_near(gradient.mean, expected["gradient"])
-    assert_near(gradient.covariance, expected["gradient_covariance"])
+STORED = Stored("format_2")
+unpickled, stored_state = STORED.unpickled, STORED.state
+loaded, at, assert_predicts = STORED.loaded, STORED.at, STORED.assert_predicts
+EXPECTED, MODELS, DESIGNS = STORED.expected, STORED.named("model_"), STORED.named("design_")
 
 
 @pytest.mark.parametrize("name", MODELS)
