@@ -41,6 +41,15 @@ def test_a_linear_model_has_its_conjugate_posterior(line):
     assert line.predict(fit.samples | {"x": 0.9})["y"].mean.shape == (1024,)
 
 
+@pytest.mark.parametrize("sd", [10, 0.3])
+def test_weak_data_leave_the_prior_nearly_as_it_was(sd):
+    design = emulated(lambda x, t: x + t, {"x": (0, 1), "t": (0, 1)}, 20)
+    exact = stats.truncnorm(-0.3 / sd, 0.7 / sd, 0.3, sd)
+    for seed in range(3):
+        draws = calibrate(design, [{"x": 0.5, "y": 0.8}], sd, seed=seed).samples["t"]
+        assert stats.kstest(draws, exact.cdf).statistic < 0.06
+
+
 def test_a_seed_repeats_it_and_a_prior_can_be_given(line):
     first, second, other = (calibrate(line, ROWS, 0.1, seed=s).samples["slope"] for s in (1, 1, 2))
     assert (first == second).all() and (first != other).any()

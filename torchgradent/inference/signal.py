@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 from torch import Tensor
 
 from torchgradent.inference.layer import Layer
+from torchgradent.maths.distances import spread_indices
 
 # The test looks at so many runs.
 MAX_RUNS = 200
@@ -25,8 +26,8 @@ def is_white_noise(U: Tensor, y: Tensor) -> bool:
     """
     if 1 - y.unique(return_counts=True)[1].max() / len(y) < LEAST_VARIED:
         return False
-    step = math.ceil(len(y) / MAX_RUNS)
-    U, ranks = U[::step], y.new_tensor(rankdata(y[::step].cpu().numpy()))
+    rows = spread_indices(len(y), MAX_RUNS, y.device)
+    U, ranks = U[rows], y.new_tensor(rankdata(y[rows].cpu().numpy()))
     return _gain_over_noise(U, ranks) < NATS and _likeness_of_neighbours(U, ranks) < SIGMAS
 
 

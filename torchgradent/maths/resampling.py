@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
 def systematic(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Evenly spaced draws in proportion to the `weights`: the indices, and how often each came."""
-    total = weights.cumsum(0)
+    """Systematic resampling: the indices of `count` draws in proportion to the `weights`, in
+    rising order, and how often each came.
+
+    The points are shuffled first, always in the same way. Even steps through a Sobol sequence or
+    a grid would otherwise fall in step with its pattern, and draw from one part of the box alone.
+    """
+    order = torch.from_numpy(np.random.default_rng(0).permutation(len(weights))).to(weights.device)
+    total = weights[order].cumsum(0)
     marks = (torch.arange(count, dtype=total.dtype, device=total.device) + 0.5) / count
-    return torch.searchsorted(total[:-1], marks * total[-1]).unique(return_counts=True)
+    return order[torch.searchsorted(total[:-1], marks * total[-1])].unique(return_counts=True)
 
 
 def effective_size(weights: Tensor) -> float:

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchgradent.inference.layer import Layer
+from torchgradent.maths.distances import spread_indices
 
 # Outputs whose rough parts have this correlation share a cliff.
 ALIKE = 0.8
@@ -82,7 +83,8 @@ def group_outputs(X: Tensor, Y: Tensor) -> list[int]:
     A stationary GP's errors are largest at a cliff, so outputs that share one have nearly
     proportional errors. A chain of such pairs is one group, as the values of a curve are.
     """
-    X, Y = X[:: len(X) // 500 + 1], Y[:: len(X) // 500 + 1]
+    rows = spread_indices(len(X), 500, X.device)
+    X, Y = X[rows], Y[rows]
     varies = Y.any(0)
     labels = torch.zeros_like(varies, dtype=torch.long)
     if varies.sum() < 2:
