@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -18,7 +19,7 @@ from torchgradent.design.candidates import (
 )
 from torchgradent.design.domain import Domain
 from torchgradent.maths.random import derived_seed
-from torchgradent.surrogate.failures import safety
+from torchgradent.surrogate.failures import failure_map, safety
 from torchgradent.surrogate.surrogate import Surrogate
 
 
@@ -53,10 +54,14 @@ class Step:
         count = max(self.settings.num_candidates or usual, 4 * self.q)
         return self.domain.sample(count, self.q, self.rule.tries, self.generator)
 
+    @cached_property
+    def prob_failure(self) -> Callable[[Tensor], Tensor]:
+        return failure_map(self.record)
+
     def _safe(self, X: Tensor, count: int) -> Tensor:
         """The points that are clear of failures, or failing that the `count` safest."""
-        score = safety(self.record, self.space.to_unit(X))
-        return X[score >= score.topk(min(count, len(X))).values[-1].clamp(max=1.0)]
+        score = safety(self.record, self.prob_failure(X), X)
+        return X[score >= score.topk(min(count, len(X))).values[-1]]
 
     def fill_space(self) -> Tensor:
         """The unused points of the starting Latin hypercube, and after them the widest gaps."""

@@ -2,49 +2,79 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from itertools import takewhile
+from itertools import compress, takewhile
+from operator import not_
 
+import torch
 from torch import Tensor
 
+from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.record import Record
 from torchgradent.inference.classifier import classifier
 from torchgradent.maths.distances import distance_to
+from torchgradent.space.space import Point, box_sample
 
 # This many failures before the first success are the fault of the simulator, not of the inputs.
 PATIENCE = 5
-# Nothing is proposed this close to a failure, in the unit cube, while there is any other choice.
-SURROUNDINGS = 0.02
+# No point is proposed this close to a failure, in the unit cube, while there is any other choice.
+CLEARANCE = 0.005
+# Two points this close are one point, of which a text file has dropped the last figures.
+SAME_POINT = 1e-4
+# An optimum often lies at the edge of a region that fails, so the search for one goes where the
+# chance of failure is up to this. Any other campaign keeps it under a half.
+MOST_RISK = 0.6
 
 
-def _telling_failures(record: Record) -> Tensor:
-    """In the unit cube, the failures that say something about their inputs."""
+def _telling_failures(record: Record) -> tuple[list[Point], list[Point]]:
+    """The failures that say something about their inputs, and the points that have failed but
+    have since been given a value."""
     leading = len(list(takewhile(lambda run: run.status == "failed", record.finished)))
-    runs = record.finished[leading if leading >= PATIENCE and record.successes else 0 :]
-    points = [run.x for run in runs if run.status == "failed" and run.awaited != "unusable"]
-    return record.space.to_unit(record.space.rows(points))
+    first = leading if leading >= PATIENCE and record.successes else 0
+    failures = {
+        i: run.x
+        for i, run in enumerate(record.finished)
+        if i >= first and run.status == "failed" and run.awaited != "unusable"
+    }
+    if not failures:
+        return [], []
+    successes = [i for i, run in enumerate(record.finished) if run.status == "ok"]
+    U = record.space.to_unit(record.space.rows([run.x for run in record.finished]))
+    is_same = torch.cdist(U[list(failures)], U[successes], p=math.inf) <= SAME_POINT
+    is_later = U.new_tensor(successes) > U.new_tensor(list(failures))[:, None]
+    is_mended = (is_same & is_later).any(1).tolist()
+    mended = list(compress(failures.values(), is_mended))
+    return list(compress(failures.values(), map(not_, is_mended))), mended
 
 
 def failure_map(record: Record, sharp: bool = False) -> Callable[[Tensor], Tensor]:
     """The probability at `... x d` points in the user's units. It is 0 while no run has failed.
     An optimum may lie at the very edge, so the search for one needs a `sharp` map."""
     space = record.space
-    chances = classifier(_telling_failures(record), space.to_unit(record.inputs("ok")), sharp)
-    return lambda X: chances(space.to_unit(X).flatten(0, -2)).view(X.shape[:-1])
+    failures, mended = (space.to_unit(space.rows(own)) for own in _telling_failures(record))
+    chances = classifier(failures, space.to_unit(record.inputs("ok")), sharp)
+
+    def at(X: Tensor) -> Tensor:
+        U = space.to_unit(X).flatten(0, -2)
+        return (chances(U) * (distance_to(U, mended) > SAME_POINT)).view(X.shape[:-1])
+
+    return at
 
 
-def safety(record: Record, U: Tensor) -> Tensor:
-    """How safe each of `m x d` unit-cube points looks. From 1 up, it is safe enough to propose.
+def avoided_share(campaign: Campaign) -> float | None:
+    """The share of the box that gets no runs, since they would probably fail. It is `None` unless
+    some runs have failed and some have succeeded."""
+    record = campaign.record
+    if not 0 < len(record.successes) < len(record.finished):
+        return None
+    chances = failure_map(record, sharp=campaign.goal is not None)(box_sample(record.space, 2048))
+    return (chances > (MOST_RISK if campaign.goal else 0.5)).double().mean().item()
 
-    The model knows nothing of a region that crashes, so it is always keen to go there. A point
-    must therefore be some times nearer to a success than to a failure: twice while failures are
-    few for the share of the domain that they seem to cover, and more as they mount.
-    """
-    space, failures = record.space, _telling_failures(record)
-    clearance = distance_to(U, space.to_unit(record.inputs("failed"))) / SURROUNDINGS
-    if len(failures) == 0 or not record.successes:
-        return clearance
-    ratio = distance_to(U, failures) / distance_to(U, space.to_unit(record.inputs("ok")))
-    fraction = (ratio < 1).double().mean().clamp(min=0.01)
-    spent = len(failures) / (fraction * len(record.finished))
-    return clearance.minimum(ratio.nan_to_num(0.0) / (2 * (2 * spent).clamp(1.0, 3.0)))
+
+def safety(record: Record, chances: Tensor, X: Tensor) -> Tensor:
+    """Ranks `m x d` points, which have these `chances` of failure. Those that score 1 may be
+    proposed: they are likelier to work than to fail, and are not beside a failed run."""
+    space = record.space
+    distance = distance_to(space.to_unit(X), space.to_unit(record.inputs("failed")))
+    return (distance / CLEARANCE).minimum(2 * (1 - chances)).clamp(max=1.0)

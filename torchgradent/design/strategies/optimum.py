@@ -17,13 +17,11 @@ from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import SeekCliffs
 from torchgradent.space.search import PARENTS, children, evolve
+from torchgradent.surrogate.failures import MOST_RISK
 from torchgradent.surrogate.optimum import eligible_runs
 from torchgradent.surrogate.outlook import Errors, Outlook, merit
 from torchgradent.surrogate.surrogate import Surrogate
 
-# The model knows nothing of where the solver fails, and is keen to go there. So a point that is
-# likelier to fail than this is run only if there is no other.
-MOST_RISK = 0.6
 # Under tolerances, a scenario is taken to beat its mean by so many standard deviations.
 OPTIMISM = 1.0
 
