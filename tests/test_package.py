@@ -10,7 +10,16 @@ import torchgradent as tg
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["maths", "posteriors", "space", "emulators", "inference", "training", "models"]
-LAYERS += ["acquisition", "tables", "storage", "running", "campaign", "surrogate", "design"]
+LAYERS += [
+    "acquisition",
+    "tables",
+    "storage",
+    "reading",
+    "running",
+    "campaign",
+    "surrogate",
+    "design",
+]
 LAYERS += ["analysis", "distilling", "exporting", "report"]
 EDGES = ["adapters", "analysis", "cli", "distilling", "exporting", "plots", "report"]
 SHARED = ["_checks", "_compat.formats", "_internals", "_limits", "_values", "_warn"]
@@ -34,7 +43,7 @@ def test_each_layer_imports_only_from_those_before_it():
 def test_tables_and_storage_work_without_torch():
     modules = [
         f"torchgradent.{file.parent.name}.{file.stem}"
-        for layer in ("tables", "storage", "running")
+        for layer in ("tables", "storage", "reading", "running")
         for file in (ROOT / "torchgradent" / layer).glob("[!_]*.py")
         if file.stem != "workers"
     ]
@@ -48,7 +57,8 @@ def test_the_edges_and_the_runner_use_public_names_only():
     for file in {*edges, package / "design/loop.py"} - {package / "adapters/ax_folds.py"}:
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
-                assert ast.unparse(node.value) == "self" or node.attr in OF_TUPLES, file
+                owner = ast.unparse(node.value)
+                assert owner in ("self", "super()") or node.attr in OF_TUPLES, file
 
 
 def test_every_public_name_loads():

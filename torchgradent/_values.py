@@ -87,6 +87,20 @@ def as_number(value: Any) -> float:
         return math.nan
 
 
+def written(value: float, span: float, figures: int = 6) -> str:
+    """A value with at least so many figures, and enough to place it within a range of `span` to
+    two figures fewer."""
+    if math.isfinite(value) and abs(value) > span > 0:
+        figures = max(figures, figures - 2 + math.ceil(math.log10(abs(value) / span)))
+    return f"{value:.{min(figures, 17)}g}"
+
+
+def extent(least: Any, greatest: Any, figures: int = 6) -> str:
+    """`1 to 4`, with figures enough to tell the two apart."""
+    span = float(greatest - least)
+    return f"{written(float(least), span, figures)} to {written(float(greatest), span, figures)}"
+
+
 def lookalike(name: str, others: Iterable[Any]) -> str | None:
     """The one of `others` that may be `name` misspelt."""
     keys = {other.strip().casefold(): other for other in others if isinstance(other, str)}

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-CAMPAIGN_FORMAT = STATE_FORMAT = 3
+CAMPAIGN_FORMAT = 4
+STATE_FORMAT = 3
 
 
 def upgrade_state_dict(state: dict[str, Tensor], prefix: str = "") -> None:

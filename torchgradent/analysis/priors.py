@@ -53,6 +53,6 @@ def _warn_of_tails(space: Space, emulated: Space) -> None:
         field = emulated.reader.fields[worst]
         warn(
             f"A share of {total:.2g} ({100 * total:.2g}%) of the inputs' distribution lies outside "
-            f"the box that was emulated, most of it with {worst} outside [{field.lower:g}, "
-            f"{field.upper:g}]. The emulator extrapolates there, and may miss a cliff."
+            f"the box that was emulated, most of it with {worst} outside [{field.lower:.12g}, "
+            f"{field.upper:.12g}]. The emulator extrapolates there, and may miss a cliff."
         )

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgradent.campaign.goal import Goal
+from torchgradent.campaign.precedent import Precedent
 from torchgradent.campaign.record import Record
 from torchgradent.campaign.settings import Settings
 
@@ -28,6 +29,7 @@ class Campaign:
         latest_state: The deep GP of every successful run, if it is ahead of `model_state` and was
             saved. It is what that one would become, and is kept so that predictions stay the same.
         measurements: The `observations` and `sd` that the command line last calibrated to.
+        precedent: How a program's runs have been read, once some have.
     """
 
     record: Record
@@ -37,6 +39,7 @@ class Campaign:
     errors: tuple[tuple[Any, ...], ...] = ()
     latest_state: dict[str, Any] | None = None
     measurements: dict[str, Any] | None = None
+    precedent: Precedent | None = None
 
     def __post_init__(self) -> None:
         self.settings.check_against(self.record.outputs)

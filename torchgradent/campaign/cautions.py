@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from torchgradent._values import extent
 from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record, Run
 from torchgradent.space.fields import Real
@@ -39,7 +40,7 @@ def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:
         if isinstance(field, Real) and (rows := outside[:, j].nonzero()[:, 0].tolist()):
             yield (
                 f"{len(rows)} of the runs told are outside the bounds, {name} {field}, such as "
-                f"{name} = {X[rows[0], j]:g} in row {strangers[rows[0]]}. They are used. Check "
+                f"{name} = {X[rows[0], j]:.12g} in row {strangers[rows[0]]}. They are used. Check "
                 "their units, and the order of the inputs."
             )
     strangers = [i for i in strangers if results[i].status != "pending"]
@@ -49,6 +50,19 @@ def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:
             f"{len(strangers)} of the runs told, such as row {strangers[0]}, match none of the "
             f"{left} that are pending. They are recorded as new runs. If they answer pending ones, "
             "drop those with `design.cancel(index)`, or `run` will repeat them."
+        )
+
+
+def about_withdrawn(before: Record, results: Sequence[Run]) -> Iterator[str]:
+    """On failures that are told at the inputs of a success, which they do not take out."""
+    successes = {run.x for run in before.successes}
+    if rows := [
+        i for i, run in enumerate(results) if run.status == "failed" and run.x in successes
+    ]:
+        yield (
+            f"Rows {rows!r:.200} are told as failed, at the inputs of runs that succeeded. Both "
+            "are kept, and the model still has the old outputs. To correct runs, use "
+            "`replace=True`."
         )
 
 
@@ -63,8 +77,8 @@ def about_outputs(before: Record, after: Record) -> Iterator[str]:
             yield (
                 f"Run {first}, at {list(after.finished[first].x)}, has {which} {value:g}, which is "
                 f"out of keeping with the others and will swamp the model.{also} If it stands for "
-                "a failure, mark failures with NaN instead, and take this one out with "
-                f"`design.mark_failed({first})`."
+                f"a failure, mark failures with NaN instead, and take it out with "
+                f"`design.mark_failed({suspects[value] if others else first})`."
             )
         enough = 5 * after.space.dim
         if name not in after.lengths and len(before.successes) < enough <= len(after.successes):
@@ -89,8 +103,8 @@ def about_levels(record: Record, levels: Mapping[str, float]) -> Iterator[str]:
         if name in record.lengths and not record.crosses(name, level):
             values = (Y := record.table([name]))[~Y.isnan()]
             yield (
-                f"No run has reached the level of {level:g}: {name!r} has been from "
-                f"{values.min():.6g} to {values.max():.6g}. Until one does, every other run looks "
+                f"No run has reached the level of {level:.12g}: {name!r} has been from "
+                f"{extent(values.min(), values.max())}. Until one does, every other run looks "
                 "for it, and the rest improve the emulator as a whole."
             )
 

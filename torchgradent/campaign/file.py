@@ -11,6 +11,7 @@ from typing import Any
 from torchgradent._compat.formats import CAMPAIGN_FORMAT, upgraded_campaign
 from torchgradent._values import spelt
 from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.precedent import Precedent
 from torchgradent.campaign.record import Record, Run
 from torchgradent.campaign.settings import Settings
 from torchgradent.space.distributions import Distribution
@@ -42,6 +43,7 @@ def dumps(campaign: Campaign) -> bytes:
         "model_state": campaign.model_state,
         "latest_state": campaign.latest_state,
         "measurements": campaign.measurements,
+        "reading": campaign.precedent and vars(campaign.precedent),
     }
 
     def text(value: Any) -> str:
@@ -115,6 +117,7 @@ def _read(fields: dict[str, Any]) -> Campaign:
         tuple((int(n), *(e and float(e) for e in errors)) for n, *errors in fields["errors"]),
         fields["latest_state"],
         fields.get("measurements"),
+        Precedent.from_file(fields["reading"]) if fields.get("reading") else None,
     )
 
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,14 @@ from torch import Tensor
 
 from torchgradent._checks import check_count
 from torchgradent._limits import check_runs
+from torchgradent._values import plain
 from torchgradent._warn import warn
 from torchgradent.campaign import cautions
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.file import dumps
-from torchgradent.campaign.merging import new_runs
+from torchgradent.campaign.merging import NO_REPLACING, Merger, merged, with_replacements
+from torchgradent.campaign.precedent import Precedent
 from torchgradent.campaign.record import GIVEN_UP, Record, Run
 from torchgradent.campaign.rows import csv_rows
 from torchgradent.storage.files import Checkpoint, write_atomically
@@ -76,6 +79,11 @@ class Ledger:
         with self.lock:
             self._commit(replace(self.campaign, measurements=measurements))
 
+    def keep_precedent(self, precedent: Precedent) -> None:
+        """It is saved with the next change, which is the run that it comes from."""
+        with self.lock:
+            self.campaign = replace(self.campaign, precedent=precedent)
+
     def propose(self, X: Tensor, learned: dict[str, Any], basis: Record) -> None:
         """Add pending points, with what was `learned` from the record `basis` on the way."""
         with self.lock:
@@ -87,28 +95,58 @@ class Ledger:
                 self.campaign = before  # Nobody has seen these points, so they are not pending.
                 raise
 
-    def tell(self, read: Callable[[Record], Sequence[Run]]) -> None:
-        """Record the runs that `read` makes of a user's rows, or none of them."""
+    def tell(self, read: Callable[[Record], Sequence[Run]], replacing: bool = False) -> None:
+        """Record the runs that `read` makes of a user's rows, or none of them. If `replacing`, a
+        row at the inputs of a finished run takes its place."""
         with self.lock:
             before, results = self.record, read(self.record)
-            check_runs(len(before.finished) + len(results))
-            self.change(lambda record: record.with_results(results))
-            messages = [*cautions.about_told(before, results)]
+            settings, corrected = self.campaign.settings, before
+            if replacing:
+                if settings.noisy:
+                    raise ValueError(NO_REPLACING)
+                merger = with_replacements(before, results)
+                corrected, results = merger.record, [results[i] for i in merger.fresh]
+            self._correct(corrected, results)
+            messages = [*cautions.about_told(corrected, results)]
+            messages += [] if settings.noisy else cautions.about_withdrawn(corrected, results)
             messages += cautions.about_outputs(before, self.record)
-            settings = self.campaign.settings
             before, after = record_at(before), record_at(self.record)
             if len(before.successes) < 2 * settings.initial(after.space) <= len(after.successes):
                 messages += cautions.about_levels(after, settings.levels(after.outputs.names))
         for message in messages:
             warn(message)
 
-    def tell_new(self, read: Callable[[Record], Sequence[Run]]) -> int:
-        """Record those of the runs that are not on record yet, and say how many they are."""
+    def tell_new(
+        self,
+        read: Callable[[Record], Sequence[Run]],
+        blanks: Sequence[Collection[str]],
+        replacing: bool,
+    ) -> tuple[Merger, Sequence[Run]]:
+        """Record those of a table's runs that are not on record yet, or if any is in conflict with
+        the record, none of them. Returns how the two compare, and the table's runs."""
         with self.lock:
-            record, fresh = new_runs(self.record, read(self.record), self.campaign.settings.noisy)
-            check_runs(len(record.finished) + len(fresh))
-            self.change(lambda _: record.with_results(fresh))
-        return len(fresh)
+            told = read(self.record)
+            merger = merged(self.record, told, blanks, self.campaign.settings.noisy, replacing)
+            if not merger.conflicts:
+                self._correct(merger.record, [told[i] for i in merger.fresh])
+        return merger, told
+
+    def remove(self, indices: int | Iterable[int]) -> None:
+        with self.lock:
+            unwanted = self._each_checked(indices)
+            runs = [run for i, run in enumerate(self.record.runs) if i not in unwanted]
+            self._correct(self.record.with_runs(runs), [])
+
+    def _correct(self, record: Record, results: Sequence[Run]) -> None:
+        """Take a record in which earlier runs may have changed, and add some results to it. The
+        estimated errors go if they rest on a run that is no longer there."""
+        check_runs(len(record.finished) + len(results))
+        pairs = zip(record.successes, self.record.successes, strict=False)
+        kept = len(list(takewhile(lambda pair: _has_all_of(*pair), pairs)))
+        errors = tuple(entry for entry in self.campaign.errors if entry[0] <= kept)
+        self._commit(
+            replace(self.campaign, errors=errors).with_record(record.with_results(results))
+        )
 
     def cancel(self, index: int) -> None:
         with self.lock:
@@ -121,20 +159,30 @@ class Ledger:
                 )
             self.change(lambda record: record.with_runs(runs))
 
-    def mark_failed(self, index: int) -> None:
+    def mark_failed(self, indices: int | Iterable[int]) -> None:
         with self.lock:
             runs = list(self.record.runs)
-            if (old := runs[self._checked(index)]).status == "pending":
-                runs[index] = replace(old, status="failed", reason=GIVEN_UP, awaited="overdue")
-            elif old.status == "ok":
-                reason = f"{GIVEN_UP} Its output was {old.y!r}."
-                runs[index] = replace(old, status="failed", outputs={}, reason=reason)
+            for index in self._each_checked(indices):
+                if (old := runs[index]).status == "pending":
+                    runs[index] = replace(old, status="failed", reason=GIVEN_UP, awaited="overdue")
+                elif old.status == "ok":
+                    reason = f"{GIVEN_UP} Its output was {old.y!r}."
+                    runs[index] = replace(old, status="failed", outputs={}, reason=reason)
             self.change(lambda record: record.with_runs(runs))
+
+    def _each_checked(self, indices: int | Iterable[int]) -> set[int]:
+        given = plain(indices)
+        given = (
+            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        )
+        if any(isinstance(plain(index), bool) for index in given):
+            raise ValueError("Expected the indices of runs, but got True or False.")
+        return {self._checked(index) for index in given}
 
     def _checked(self, index: int) -> int:
         if check_count(index, "index", 0) >= (count := len(self.record.runs)):
             raise ValueError(f"Expected the index of one of {count} runs, but got {index}.")
-        return index
+        return int(index)
 
     def save(self, path: Path, model: tuple[Record, dict[str, Any] | None] | None) -> None:
         """With the state of a `model`, if the record that it is of has every successful run."""
@@ -154,3 +202,9 @@ class Ledger:
 
     def _is_checkpoint(self, path: Path) -> bool:
         return self._checkpoint is not None and path.resolve() == self._checkpoint.path
+
+
+def _has_all_of(run: Run, old: Run) -> bool:
+    """Whether a run is the old one, but for any outputs that have been filled in since."""
+    same = (value in (None, run.outputs[name]) for name, value in old.outputs.items())
+    return run.x == old.x and all(same)

@@ -11,6 +11,10 @@ from scipy.optimize import linear_sum_assignment
 from torchgradent.space.fields import Real
 from torchgradent.space.space import Point, Space
 
+# However few figures a number is written with, rounding is taken to have moved it by at most this
+# share of its range. So 300 and 301 are never one point in a range from 300 to 301.
+MOST_ROUNDING = 0.03
+
 
 def match(
     space: Space, told: Sequence[Point], known: Sequence[Point], exact: bool = False
@@ -39,14 +43,21 @@ def match(
 
 
 def _tolerances(space: Space, X: np.ndarray) -> np.ndarray:
-    """Half a unit in the last of a value's figures, of which it is taken to have three or more,
-    and in any case between 0.5% and 2% of its range. Counts and choices must be equal."""
+    """The `rounding_of` each value, and in any case between 0.5% and 2% of its range."""
     lengths = space.unit_lengths(space.rows(X.tolist())).numpy()
     usual = np.clip(5e-3 * abs(X), 5e-3 * lengths, 2e-2 * lengths)
     real = [type(field) is Real for field in space.fields]
-    return np.where(real, np.maximum(usual, np.vectorize(half_a_figure)(X)), 1e-100)
+    return np.where(real, np.maximum(usual, rounding_of(space, X)), 1e-100)
+
+
+def rounding_of(space: Space, X: np.ndarray) -> np.ndarray:
+    """How far rounding may have moved each of `n x d` values. Counts and choices are exact."""
+    lengths = space.unit_lengths(space.rows(X.tolist())).numpy()
+    real = [type(field) is Real for field in space.fields]
+    return np.where(real, np.minimum(np.vectorize(half_a_figure)(X), MOST_ROUNDING * lengths), 0.0)
 
 
 def half_a_figure(value: float) -> float:
+    """Half a unit in the last of a value's figures, of which it is taken to have three or more."""
     figures, _, power = f"{abs(value):.11e}".replace(".", "").partition("e")
     return 0.50001 * 10.0 ** (int(power) + 1 - max(len(figures.rstrip("0")), 3)) if value else 0.0

@@ -1,63 +1,219 @@
-"""Adding a table of runs to a record that may have some of them already."""
+"""Adding a table of runs to a record that may have some of them already, or have them otherwise."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from torchgradent.campaign.matching import half_a_figure
+from torchgradent.campaign.matching import MOST_ROUNDING, half_a_figure, rounding_of
 from torchgradent.campaign.record import Record, Run
+from torchgradent.tables.results import Value
 
 # A told run is compared with so many of the nearest on record.
 NEIGHBOURS = 32
+# A row that contradicts a run is that run only if rounding has moved it by at most this share of
+# each input's range. Farther off, it may be a neighbour on the other side of a cliff.
+SAME_INPUTS = 2e-3
+NO_REPLACING = (
+    "In a noisy campaign a repeat is a new run, so `replace` (--replace) is refused. Take the old "
+    "runs out with `remove`, and tell the new ones."
+)
 
 
-def new_runs(record: Record, told: Sequence[Run], repeats: bool) -> tuple[Record, list[Run]]:
-    """The record, with any outputs that its runs lacked and these have, and the runs it lacks.
+@dataclass
+class Merger:
+    """What a table adds to a record. Rows and runs are known by their indices.
+
+    Attributes:
+        record: The record, with the runs that were replaced, and any outputs that were filled in.
+        fresh: The rows that are still to be added to it.
+        replaced: By row, the runs that it has taken the place of.
+        conflicts: By row, the successful run at its inputs that it contradicts.
+        neighbours: By fresh row, a run that it may be a rounded copy of, with other outputs.
+    """
+
+    record: Record
+    fresh: list[int] = field(default_factory=list)
+    replaced: dict[int, list[int]] = field(default_factory=dict)
+    conflicts: dict[int, int] = field(default_factory=dict)
+    neighbours: dict[int, int] = field(default_factory=dict)
+
+
+def merged(
+    record: Record,
+    told: Sequence[Run],
+    blanks: Sequence[Collection[str]],
+    noisy: bool,
+    replacing: bool,
+) -> Merger:
+    """Compares a table with the record, so that telling it again adds only what is new.
 
     A run is on record if one there agrees with it to the figures that it is written with. Unless
-    `repeats` are meaningful, a row that stands twice among the `told` counts once.
+    the campaign is `noisy`, a row that stands twice counts once. `blanks` has each row's outputs
+    whose cells are empty: those say nothing, where NaN says that the output is missing.
     """
-    if not repeats:
-        told = list({(run.x, run.status, *run.outputs.values()): run for run in told}.values())
-    known, taken, fresh = list(record.runs), set[int](), list[int]()
-    if not known or not told:
-        return record, list(told)
-    here, there = (
-        record.space.to_unit(record.space.rows([r.x for r in runs])) for runs in (told, known)
-    )
-    distances, nearest = KDTree(there).query(here, range(1, min(NEIGHBOURS, len(known)) + 1))
-    for i in np.argsort(distances[:, 0], kind="stable"):  # Exact matches have the first claim.
-        run = told[i]
-        same = (j for j in nearest[i] if j not in taken and _is_same(run, known[j]))
-        if (j := next(same, None)) is None:
-            fresh.append(i)
-            continue
-        taken.add(j)
-        if run.status == known[j].status == "ok":
-            own = {name: value for name, value in known[j].outputs.items() if value is not None}
-            known[j] = replace(known[j], outputs=dict(run.outputs) | own)
-    return record.with_runs(known), [told[i] for i in sorted(fresh)]
+    if noisy and replacing:
+        raise ValueError(NO_REPLACING)
+    distinct = {(run.x, run.status, *run.outputs.values()): i for i, run in enumerate(told)}
+    rows = list(range(len(told)) if noisy else sorted(distinct.values()))
+    near = _Near(record, told)
+    runs, spreads = list(record.runs), _spreads(record)
+    copies: dict[int, int] = {}
+    for i in sorted(rows, key=near.distances.__getitem__):  # Exact matches have the first claim.
+        for j in near.runs(i):
+            if j not in copies and _is_copy(told[i], blanks[i], runs[j], spreads, replacing):
+                copies[j] = i
+                runs[j] = _filled_in(runs[j], told[i])
+                break
+    unknown = sorted({*rows} - {*copies.values()})
+    if noisy:
+        return Merger(record.with_runs(runs), unknown)
+    answering = record.answers([told[i] for i in unknown], exact=True)
+    finished = [i for k, i in enumerate(unknown) if k not in answering]
+    if replacing:
+        # A row that is on record still displaces any other run at its inputs.
+        repeated = [i for i in copies.values() if {*near.finished(i)} - copies.keys()]
+        completed = list(told)
+        for i in finished:
+            for j in near.finished(i):
+                completed[i] = _filled_in(completed[i], runs[j], blanks[i])
+        merger = _replacing(record.with_runs(runs), completed, [*finished, *repeated], near, copies)
+    else:
+        merger = Merger(record.with_runs(runs))
+        merger.conflicts = dict(_successes_at(runs, told, finished, near.finished))
+    merger.fresh = [i for i in unknown if i not in merger.replaced and i not in merger.conflicts]
+    answering = record.answers([told[i] for i in merger.fresh])
+    strangers = [i for k, i in enumerate(merger.fresh) if k not in answering]
+    merger.neighbours = dict(_successes_at(runs, told, strangers, near.runs))
+    return merger
 
 
-def _is_same(told: Run, known: Run) -> bool:
-    if not _agree(told.x, known.x):
-        return False
+def with_replacements(record: Record, told: Sequence[Run]) -> Merger:
+    """Each row at the inputs of a finished run takes its place. The others are `fresh`."""
+    answering = record.answers(told, exact=True)
+    rows = [i for i in range(len(told)) if i not in answering]
+    merger = _replacing(record, told, rows, _Near(record, told), {})
+    merger.fresh = [i for i in range(len(told)) if i not in merger.replaced]
+    return merger
+
+
+class Twice(ValueError):
+    """Two rows would take the place of one run.
+
+    Attributes:
+        rows: Their indices.
+    """
+
+    def __init__(self, *rows: int) -> None:
+        super().__init__(
+            f"Rows {rows[0]} and {rows[1]} are at the same inputs, so it is not known which is to "
+            "replace the run there. Keep one. Nothing was recorded."
+        )
+        self.rows = rows
+
+
+def _replacing(
+    record: Record, told: Sequence[Run], rows: Sequence[int], near: _Near, copies: dict[int, int]
+) -> Merger:
+    """`copies` has, by run, the row that is known to be that run."""
+    merger, owners = Merger(record), dict(copies)
+    runs = dict(enumerate(record.runs))
+    for i in (i for i in rows if told[i].status != "pending"):
+        for j in near.finished(i):
+            if owners.setdefault(j, i) != i:
+                raise Twice(*sorted([owners[j], i]))
+            merger.replaced.setdefault(i, []).append(j)
+    for i, (first, *others) in merger.replaced.items():
+        # The run keeps its own inputs, which the row may have rounded.
+        runs[first] = replace(told[i], x=runs[first].x, asked=runs[first].asked)
+        for j in others:
+            del runs[j]
+    merger.record = record.with_runs(list(runs.values()))
+    return merger
+
+
+class _Near:
+    """Finds the runs on record that each told row may be, once it has been rounded."""
+
+    def __init__(self, record: Record, told: Sequence[Run]) -> None:
+        self.known = record.runs
+        self.distances = np.zeros(len(told))
+        self.nearest = np.zeros((len(told), 0), int)
+        self.X, self.others = (
+            record.space.rows([run.x for run in runs]) for runs in (told, self.known)
+        )
+        if self.known and told:
+            self.U, self.V = (record.space.to_unit(X).numpy() for X in (self.X, self.others))
+            ranks = range(1, min(NEIGHBOURS, len(self.known)) + 1)
+            distances, self.nearest = KDTree(self.V).query(self.U, ranks)
+            self.distances = distances[:, 0]
+            gaps = abs(self.X.numpy()[:, None] - self.others.numpy()[self.nearest])
+            self.agrees = (gaps <= rounding_of(record.space, self.X.numpy())[:, None]).all(-1)
+
+    def runs(self, row: int) -> list[int]:
+        """Those that agree with it to the figures that it is written with, the nearest first."""
+        return self.nearest[row, self.agrees[row]].tolist() if self.known else []
+
+    def finished(self, row: int) -> list[int]:
+        """The finished runs at its very inputs, in the order of the record."""
+        found = [j for j in self.runs(row) if self.known[j].status != "pending"]
+        if not found or abs(self.U[row] - self.V[found[0]]).max() > SAME_INPUTS:
+            return []
+        return sorted(j for j in found if self.known[j].x == self.known[found[0]].x)
+
+
+def _successes_at(
+    runs: Sequence[Run], told: Sequence[Run], rows: Sequence[int], find: Callable[[int], list[int]]
+) -> Iterator[tuple[int, int]]:
+    """Each finished row, with the first successful run of those that `find` gives for it."""
+    for i in rows:
+        found = [j for j in find(i) if runs[j].status == "ok"]
+        if found and told[i].status != "pending":
+            yield i, found[0]
+
+
+def _filled_in(run: Run, other: Run, names: Collection[str] | None = None) -> Run:
+    """The run, with those of its missing outputs that the other has, or only those `names`."""
+    if not run.status == other.status == "ok":
+        return run
+    gaps = [
+        k for k, value in run.outputs.items() if value is None and (names is None or k in names)
+    ]
+    return replace(run, outputs={**run.outputs, **{k: other.outputs[k] for k in gaps}})
+
+
+def _spreads(record: Record) -> dict[str, float]:
+    """The range of each output over the runs, or infinity if it has not varied."""
+    tables = {name: record.table([name]).numpy() for name in record.lengths}
+    return {name: float(np.nanmax(Y) - np.nanmin(Y)) or np.inf for name, Y in tables.items()}
+
+
+def _is_copy(
+    told: Run, blanks: Collection[str], known: Run, spreads: dict[str, float], replacing: bool
+) -> bool:
+    """Whether a row says nothing against a run at its inputs."""
     if told.status == "pending":
         return True
-    if told.status == "ok" and known.status == "failed":  # Unless it was taken out on purpose.
-        return (known.reason or "").endswith(f"was {told.y!r}.")
-    pairs = ((value, known.outputs.get(name)) for name, value in told.outputs.items())
-    both = [(np.ravel(a), np.ravel(b)) for a, b in pairs if a is not None and b is not None]
-    return told.status == known.status and all(_agree(a, b) for a, b in both)
+    if told.status == "ok" and known.status == "failed":  # It may have been taken out on purpose.
+        return not replacing and (known.reason or "").endswith(f"was {told.y!r}.")
+    if told.status != known.status:
+        return False
+    # A row that has kept every figure of its inputs has not been rounded, but mended.
+    is_exact = replacing and told.x == known.x
+    for name, value in told.outputs.items():
+        if (stored := known.outputs[name]) is None or name in blanks:
+            continue
+        if value is None or not _agree(value, stored, 0 if is_exact else spreads[name]):
+            return False
+    return True
 
 
-def _agree(told: Iterable[float], known: Iterable[float]) -> bool:
+def _agree(told: Value, known: Value, spread: float) -> bool:
     """A whole number may be a count or a code, and must be equal."""
     return all(
-        a == b or (abs(a - b) <= half_a_figure(a) and not (a % 1 == 0 == b % 1))
-        for a, b in zip(told, known, strict=True)
+        abs(a - b) <= min(half_a_figure(a), MOST_ROUNDING * spread) * (a % 1 != 0 or b % 1 != 0)
+        for a, b in zip(np.ravel(told).tolist(), np.ravel(known).tolist(), strict=True)
     )

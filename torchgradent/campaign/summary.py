@@ -6,9 +6,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from torchgradent._values import extent, written
 from torchgradent.campaign.cautions import about_levels, about_signal
 from torchgradent.campaign.record import Record, Run
 from torchgradent.running.progress import percent
+from torchgradent.space.fields import Real
+from torchgradent.space.space import Point, Space
 
 MAX_SHOWN = 12
 
@@ -23,7 +26,7 @@ def describe_outputs(
         title = "Outputs" if len(names) == 1 else f"Output {name}"
         curve = f", in a curve of {values.shape[1]:,} values" if values.shape[1] > 1 else ""
         some = f", from {len(values)} runs" if len(values) < len(record.successes) else ""
-        lines.append(f"{title}: {values.min():.6g} to {values.max():.6g}{curve}{some}")
+        lines.append(f"{title}: {extent(values.min(), values.max())}{curve}{some}")
         if not math.isnan(errors.get(name, math.nan)):
             lines.append(
                 f"{'  ' * (len(names) > 1)}Estimated error: {percent(errors[name])} of the range"
@@ -32,21 +35,37 @@ def describe_outputs(
         lines.append(f"... and {len(record.lengths) - MAX_SHOWN} more outputs")
     if record.successes and (absent := [name for name in names if name not in record.lengths]):
         lines.append(f"No run has: {', '.join(absent)}")
-    lines += [f"Level: {name} = {level:g}" for name, level in levels.items()]
+    lines += [f"Level: {name} = {level:.12g}" for name, level in levels.items()]
     return [*lines, *about_levels(record, levels), *about_signal(record)]
 
 
-def listed(values: Mapping[str, Any]) -> str:
-    return ", ".join(
-        f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in values.items()
-    )
+def written_input(space: Space, name: str, value: Any, figures: int = 6) -> str:
+    """An input's value, with figures enough for its range."""
+    field = space.reader.fields.get(name)
+    if not isinstance(field, Real) or not isinstance(value, float):
+        return str(value)
+    return written(value, field.upper - field.lower, figures)
+
+
+def written_output(record: Record, name: str, value: float, figures: int = 6) -> str:
+    """An output's value, with figures enough for the range that the runs have given."""
+    values = (run.outputs[name] for run in record.successes)
+    numbers = [own for own in values if isinstance(own, float)] or [0.0]
+    return written(value, max(numbers) - min(numbers), figures)
+
+
+def describe_inputs(space: Space, x: Point) -> str:
+    named = space.named(x)
+    return ", ".join(f"{name}={written_input(space, name, named[name])}" for name in space.names)
 
 
 def describe_run(record: Record, run: Run) -> str:
-    inputs = {
-        name: value
-        for name, value in record.space.named(run.x).items()
-        if name in record.space.names
-    }
-    outputs = {k: "[...]" if isinstance(v, tuple) else v for k, v in run.outputs.items()}
-    return f"{listed(inputs)} -> {listed(outputs) if outputs else f'failed: {run.reason}'}"
+    def output(name: str, value: Any) -> str:
+        if isinstance(value, float):
+            return f"{name}={written_output(record, name, value)}"
+        return f"{name}={'None' if value is None else '[...]'}"
+
+    result = ", ".join(output(*pair) for pair in run.outputs.items())
+    if not result:
+        result = "pending" if run.status == "pending" else f"failed: {run.reason}"
+    return f"{describe_inputs(record.space, run.x)} -> {result}"

@@ -2,15 +2,40 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 
-from torchgradent.cli import campaigns
+from torchgradent.cli import campaigns, record
 from torchgradent.cli.calibrate import calibrate
 from torchgradent.cli.console import say
 from torchgradent.cli.flags import parser
 from torchgradent.cli.suggest import suggest
+
+COMMANDS = {
+    "run": campaigns.run,
+    "status": campaigns.status,
+    "predict": campaigns.predict,
+    "report": campaigns.report,
+    "export": campaigns.export,
+    "tell": record.tell,
+    "runs": record.runs,
+    "remove": record.remove,
+    "suggest": suggest,
+    "calibrate": calibrate,
+}
+
+
+def _with_negatives_attached(words: Sequence[str]) -> list[str]:
+    """`--level -1e-3` as `--level=-1e-3`, since argparse would take the number for a flag."""
+    attached: list[str] = []
+    for word in words:
+        if re.match(r"-\.?\d", word) and attached and re.fullmatch(r"--[\w-]+", attached[-1]):
+            attached[-1] += f"={word}"
+        else:
+            attached.append(word)
+    return attached
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,11 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     end = words.index("--") if words[:1] == ["run"] and "--" in words else len(words)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-        args = parser().parse_args(words[:end])
+        args = parser().parse_args(_with_negatives_attached(words[:end]))
         args.program = words[end + 1 :]
-        own = {"suggest": suggest, "calibrate": calibrate}
         try:
-            (own.get(args.command) or getattr(campaigns, args.command))(args)
+            COMMANDS[args.command](args)
         except BrokenPipeError:  # The reader, such as `head`, has had enough.
             return 141
         except (ValueError, OSError, RuntimeError, ImportError) as error:

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
-from torchgradent.cli.console import say, show
+from torchgradent.cli.console import say, say_written, show
 from torchgradent.cli.flags import by_name
 from torchgradent.cli.problem import check_target, load_campaign
-from torchgradent.storage.files import write_atomically
+from torchgradent.storage.files import turn_at, write_atomically
 from torchgradent.tables.spreadsheet import names_in, read_table, write_csv
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def calibrate(args: argparse.Namespace) -> None:
     if args.to is not None:
         rows = zip(*(values.tolist() for values in fit.samples.values()), strict=True)
         write_atomically(args.to, write_csv([list(fit.samples), *rows]).encode(errors="replace"))
-        say(f"Wrote {args.to}")
+        say_written(args.to)
     _keep(args, design, measurements)
 
 
@@ -69,7 +69,10 @@ def _keep(args: argparse.Namespace, design: SequentialDesign, measurements: dict
     from torchgradent.design.views import keep_measurements
 
     try:
-        keep_measurements(tg.SequentialDesign(design.inputs, checkpoint=args.file), measurements)
+        with turn_at(args.file):
+            keep_measurements(
+                tg.SequentialDesign(design.inputs, checkpoint=args.file), measurements
+            )
     except (OSError, RuntimeError) as error:
         say(f"Warning: the measurements are not kept for `status` and `report`. {error}")
 

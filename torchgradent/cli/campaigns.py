@@ -1,4 +1,4 @@
-"""The commands on a campaign file: `run`, `tell`, `status`, `predict`, `report` and `export`."""
+"""The commands on a campaign file: `run`, `status`, `predict`, `report` and `export`."""
 
 from __future__ import annotations
 
@@ -9,31 +9,30 @@ from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
 from torchgradent._limits import check_runs
 from torchgradent._values import as_number, lookalike, spelt
 from torchgradent.cli.calibrate import stored_calibration
-from torchgradent.cli.console import say, show, show_table, warn_of_ranges
+from torchgradent.cli.console import finish, say, say_written, show, show_table, warn_of_ranges
 from torchgradent.cli.flags import Output, by_name, design_arguments
 from torchgradent.cli.problem import check_target, load_campaign, problem_of
-from torchgradent.cli.runs_table import read_runs
 from torchgradent.space.fields import Fidelity, as_given
 from torchgradent.storage.files import write_atomically
 from torchgradent.tables.frames import free_name
 from torchgradent.tables.spreadsheet import names_in, read_table
 
 if TYPE_CHECKING:
-    from torchgradent.design.sequential_design import SequentialDesign
     from torchgradent.running.commands import Command
 
 MAX_POINTS = 1_000_000
 
 
 def run(args: argparse.Namespace) -> None:
+    from torchgradent.campaign.precedent import Precedent
     from torchgradent.cli.dry_run import dry_run
+    from torchgradent.design.views import precedent_of
     from torchgradent.running.commands import program_of
     from torchgradent.running.preflight import preflight
 
@@ -60,12 +59,13 @@ def run(args: argparse.Namespace) -> None:
     if args.dry_run:
         if args.maximize or args.minimize or args.constraint or args.tolerance:
             _check_goal(args, arguments)
-        return dry_run(program_of(command), inputs, outputs, lengths, args.timeout)
+        stored = precedent_of(load_campaign(args.file)) if args.file.exists() else Precedent()
+        return dry_run(program_of(command), inputs, outputs, lengths, stored, args.timeout)
     design = tg.SequentialDesign(**arguments, checkpoint=args.file)
     with ThreadPoolExecutor(args.workers) if args.workers > 1 else nullcontext() as pool:
         options = {"target_error": args.target_error, "timeout": args.timeout}
         design.run(command, budget, executor=pool, **options)
-    _finish(design, args.file)
+    finish(design, args.file)
 
 
 def _check_goal(args: argparse.Namespace, arguments: dict[str, Any]) -> None:
@@ -87,29 +87,9 @@ def _command(args: argparse.Namespace, outputs: Mapping[str, Output]) -> Command
         extract=by_name(args.extract or (), "--extract"),
         curves=[name for name, output in outputs.items() if output.curve],
         fail_on=args.fail_on,
+        take=by_name(args.take or (), "--take"),
+        retry_on=args.retry_on,
     )
-
-
-def tell(args: argparse.Namespace) -> None:
-    from torchgradent.design.views import tell_new
-
-    inputs, outputs, _ = problem_of(args)
-    rows = read_runs(args.table, inputs, outputs)
-    is_new, arguments = not args.file.exists(), design_arguments(args, inputs, outputs)
-    # A new file is made only once its runs are known to be sound.
-    design = tg.SequentialDesign(**arguments, checkpoint=None if is_new else args.file)
-    count = tell_new(design, rows)
-    if is_new:
-        design.save(args.file)
-    known = f" The other {len(rows) - count:,} were there already." if count < len(rows) else ""
-    say(f"Added {count:,} of the {len(rows):,} runs in {args.table} to {args.file}.{known}")
-    _finish(design, args.file)
-
-
-def _finish(design: SequentialDesign, path: Path) -> None:
-    summary = design.summary()
-    design.save(path)  # With the model of every run, so that other commands need not fit it.
-    show(summary + "\n")
 
 
 def status(args: argparse.Namespace) -> None:
@@ -166,10 +146,10 @@ def report(args: argparse.Namespace) -> None:
     from torchgradent.report.page import page
 
     write_atomically(args.to, page(design, args.file.name).encode(errors="replace"))
-    say(f"Wrote {args.to}")
+    say_written(args.to)
 
 
 def export(args: argparse.Namespace) -> None:
     check_target(args)
     tg.export(load_campaign(args.file, fitted=True), args.to)
-    say(f"Wrote {args.to}")
+    say_written(args.to)

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 import shlex
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
+from torchgradent.campaign.precedent import Precedent
 from torchgradent.cli.console import say, show
 from torchgradent.cli.flags import Inputs, Output
+from torchgradent.reading.printed import line_at
+from torchgradent.reading.result import Reading, Wanted
 from torchgradent.running.calls import Call
 from torchgradent.running.evaluation import evaluate
 from torchgradent.running.program import Program
-from torchgradent.running.reading import Wanted
 from torchgradent.running.templates import fill
 from torchgradent.space.fields import Choice, Constant, Fidelity, Field
 from torchgradent.tables.results import Outputs, ResultReader
@@ -25,12 +28,16 @@ def dry_run(
     inputs: Inputs,
     outputs: Mapping[str, Output],
     lengths: Mapping[str, int],
+    precedent: Precedent,
     timeout: float | None,
 ) -> None:
     """Raises `RuntimeError` if the run would be of no use to a campaign."""
     values = program.received({name: _middle(field) for name, field in inputs.items()})
     show("\n".join([*_setup(program, values), ""]))
-    wanted = Wanted(tuple(outputs), lengths, inputs=tuple(inputs))
+    precedent = precedent.of_outputs(lengths).with_take(dict(program.take))
+    fidelity = "".join(str(values[k]) for k, field in inputs.items() if isinstance(field, Fidelity))
+    places = precedent.places.get(fidelity, {})
+    wanted = Wanted(tuple(outputs), lengths, places, tuple(inputs), precedent.take, fidelity)
     call = Call(program.run, {"values": values, "wanted": wanted, "prefix": "dry-run"})
     outcome = evaluate(call, "dry-run", timeout).outcome
     assert outcome is not None
@@ -38,22 +45,36 @@ def dry_run(
         raise RuntimeError(f"The run failed. {outcome.reason} See {program.directory}.")
     reading, logs = outcome.value, tuple(name for name, output in outputs.items() if output.log)
     show(f"Folder\n  {reading.folder}\n")
-    if reading.problem:
-        raise RuntimeError(reading.problem)
+    if problem := reading.problem or precedent.departure(reading):
+        raise RuntimeError(problem)
     result = ResultReader(Outputs(tuple(outputs), logs), dict(lengths)).read(reading.value)
     if result.problem:
         raise RuntimeError(result.problem.replace("{row}", "this run"))
     lines = [f"Read from {program.results or 'stdout'}, in a run of {outcome.seconds:.3g} s"]
     for name, value in (result.outputs | result.recorded).items():
-        label = reading.labels.get(name, name)
-        source = "recorded" if name not in outputs else f"from {label!r}" * (label != name)
-        lines.append(f"  {name} = {_described(value)}{source and f' ({source})'}")
+        lines.append(f"  {name} = {_described(value)}{' (recorded)' * (name not in outputs)}")
+        lines += _origin(reading, name, isinstance(value, tuple | list), precedent.take.get(name))
     show("\n".join([*lines, ""]))
     for caution in (*reading.cautions, *result.cautions):
         say(f"Warning: {caution}")
     if all(value is None for value in result.outputs.values()):
         raise RuntimeError(f"The run failed. {result.lack}")
     say("That was a dry run: nothing was stored in the campaign.")
+
+
+def _origin(reading: Reading, name: str, is_curve: bool, rule: str | None) -> list[str]:
+    """The line that a value is from, and how many other values there were to choose from."""
+    if name not in reading.origins:
+        return []
+    line, choices = reading.origins[name]
+    quoted = f"    {line:>4} | {line_at(Path(reading.path or ''), line)[:200]}"
+    if is_curve:
+        return [quoted, "           That is the curve's last line."]
+    if choices <= 1:
+        return [quoted, "           There are no others to choose from."]
+    others = "1 other" if choices == 2 else f"{choices - 1:,} others"
+    remedy = "" if rule else f" Choose with --take {shlex.quote(name)}=first, min, max or mean."
+    return [quoted, f"           It is the {rule or 'last'} of {choices:,}, with {others}.{remedy}"]
 
 
 def _middle(field: Field | Constant) -> Any:
@@ -85,4 +106,4 @@ def _setup(program: Program, values: Mapping[str, Any]) -> Iterator[str]:
 def _described(value: Any) -> str:
     if isinstance(value, tuple | list):
         return f"a curve of {len(value):,} values, from {value[0]} to {value[-1]}"
-    return "lacking" if value is None else f"{value}"[:200]
+    return "missing" if value is None else f"{value}"[:200]

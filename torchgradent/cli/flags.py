@@ -161,13 +161,19 @@ def _extractor(text: str) -> tuple[str, str]:
     return name.strip(), pattern
 
 
-def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
+def _rule(text: str) -> tuple[str, str]:
+    name, _, rule = text.rpartition("=")
+    if not name.strip():
+        raise argparse.ArgumentTypeError(f"expected OUTPUT=RULE, such as F=max, but got {text!r}")
+    return name.strip(), rule.strip()
+
+
+def _describe_problem(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
         "--input",
         type=_input,
         action="append",
-        required=required,
         metavar="NAME=LOWER:UPPER[:log]",
         help=f"an input, as {FORMS}; give one for each",
     )
@@ -182,7 +188,6 @@ def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
     add(
         "--output",
         action="append",
-        required=required,
         metavar="NAME[:log][:curve]",
         help="an output; give one for each. In a table, a curve is NAME[0], NAME[1], ...",
     )
@@ -213,6 +218,16 @@ def _describe_problem(command: argparse.ArgumentParser, required: bool) -> None:
     add("--seed", type=int, help="keep it the same through a campaign (default: 0)")
 
 
+def _add_failure_codes(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--as-failed",
+        type=_limit,
+        action="append",
+        metavar="[OUTPUT=]NUMBER",
+        help="a value in the table, such as -1, that stands for a failure",
+    )
+
+
 def _version() -> str:
     try:
         return version("torchgradent")
@@ -230,7 +245,7 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str, **texts: Any) -> argparse.ArgumentParser:
         about = f"{purpose[0].upper()}{purpose[1:]}."
         sub = commands.add_parser(name, help=purpose, description=about, **texts)
-        table = "the runs so far, one to a row, under a header: text or .xlsx"
+        table = "the campaign file, or a table of the runs so far: text or .xlsx"
         sub.add_argument(
             "file", type=Path, help=table if name == "suggest" else "the campaign file"
         )
@@ -244,7 +259,7 @@ def parser() -> argparse.ArgumentParser:
         "it. Each output is found by its name: under a header, as `Cd = 0.31` or `0.31 Cd`, or in "
         "JSON. A last line of bare numbers is taken in the order of the outputs.",
     )
-    _describe_problem(run, required=False)
+    _describe_problem(run)
     add = run.add_argument
     add(
         "--budget",
@@ -269,10 +284,33 @@ def parser() -> argparse.ArgumentParser:
         help="where an output is: the group in the last match",
     )
     add("--fail-on", action="append", metavar="REGEX", help="fail a run that prints this")
+    add(
+        "--take",
+        type=_rule,
+        action="append",
+        metavar="OUTPUT=RULE",
+        help="which of an output's values to take: first, last (the default), min, max or mean",
+    )
+    add(
+        "--retry-on",
+        action="append",
+        metavar="REGEX",
+        help="make a run again, after a wait, if it prints this and has no result",
+    )
+    # These abbreviations were unique before the two flags above were added.
+    add("--ta", dest="target_error", type=_positive, help=argparse.SUPPRESS)
+    add("--r", "--re", dest="results", help=argparse.SUPPRESS)
 
     tell = command("tell", "add a table of finished runs, making the file if it does not exist")
     tell.add_argument("table", type=Path, help="the runs, one to a row: text or .xlsx")
-    _describe_problem(tell, required=False)
+    _describe_problem(tell)
+    _add_failure_codes(tell)
+    tell.add_argument(
+        "--replace", action="store_true", help="let rows take the place of runs at the same inputs"
+    )
+    command("runs", "print the runs as CSV, with their indices")
+    add = command("remove", "take runs out of the record, whatever their status").add_argument
+    add("indices", type=int, nargs="+", metavar="INDEX", help="as `torchgradent runs` shows it")
 
     command("status", "say how a campaign stands, even while it runs")
     add = command("predict", "print the emulator's predictions as CSV").add_argument
@@ -301,12 +339,14 @@ def parser() -> argparse.ArgumentParser:
 
     suggest = command(
         "suggest",
-        "print the next runs as CSV, given a table of the runs so far",
-        epilog="A row whose output cells are empty is a pending run. nan, NA, failed or a "
-        "spreadsheet error is a failed output. A file with only a header gives a starting design. "
-        "The file is never changed.",
+        "print the next runs as CSV, given a campaign file or a table of the runs so far",
+        epilog="A campaign file keeps the runs as pending, until they are told or removed. A .json "
+        "file that does not exist is made. A table is never changed. In one, a row whose output "
+        "cells are empty is a pending run, and nan, NA, failed or a spreadsheet error is a failed "
+        "output. A table with only a header gives a starting design.",
     )
-    _describe_problem(suggest, required=True)
+    _describe_problem(suggest)
+    _add_failure_codes(suggest)
     add = suggest.add_argument
     add(
         "--count", type=int, help="runs to suggest (default: the rest of the starting design, or 1)"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,24 @@ from torchgradent.tables.frames import free_name
 from torchgradent.tables.sentinels import sentinels
 from torchgradent.tables.spreadsheet import Table, read_table
 
+# The first column that `torchgradent runs` prints.
+INDEX = "index"
+STATUSES = "ok", "failed", "pending"
 
-def read_runs(path: Path, inputs: Inputs, outputs: Mapping[str, Output]) -> list[dict[str, Any]]:
-    """A row whose outputs are all empty is pending. Other columns come along as text."""
+
+def read_runs(
+    path: Path, inputs: Inputs, outputs: Mapping[str, Output], codes: Sequence[tuple[str, float]]
+) -> tuple[list[dict[str, Any]], list[int]]:
+    """The rows, and their numbers in the file. One whose outputs are all empty is pending.
+
+    `codes` are the values that stand for a failure, each with its output's name, or with an empty
+    name if it is any output's.
+    """
     try:
         table = read_table(path, inputs, list(outputs))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    _mark_failures(table, list(outputs), codes)
     warn_of_ranges(table, inputs, "runs", "They are used. Check them.")
     for name, output in outputs.items():
         _check_outputs(table, name, output)
@@ -29,15 +40,44 @@ def read_runs(path: Path, inputs: Inputs, outputs: Mapping[str, Output]) -> list
             f"{sum(pending)} of the runs have an empty output, and were taken as pending, such as "
             f"row {table.numbers[pending.index(True)]}. If they failed, write `failed` there."
         )
-    status, rows = free_name("status", [*inputs, *outputs]), []
+    status = free_name("status", [*inputs, *outputs])
+    columns = {name: table.values_of(name) for name in table.others}
+    index = free_name(INDEX, [*inputs, *outputs])
+    if [*columns][:3] == [index, status, free_name("reason", [*inputs, *outputs])]:
+        del columns[index]  # The table is from `torchgradent runs`.
+    rows, overruled = [], []
     for i, (row, waits) in enumerate(zip(table.rows, pending, strict=True)):
-        others = {name: cells[i] for name, cells in table.others.items() if cells[i]}
-        if others.get(status, "").lower() in ("ok", "failed", "pending"):
+        others = {name: cells[i] for name, cells in columns.items() if cells[i] is not None}
+        if str(others.get(status)).lower() in STATUSES:
             others[status] = others[status].lower()
         elif waits and status in others:
             others[free_name(status, others)] = others.pop(status)
+        if others.get(status) == "failed" and any(_finite(row[name]) for name in outputs):
+            overruled.append(table.numbers[i])
         rows.append(({status: "pending"} if waits else {}) | others | row)
-    return rows
+    if overruled:
+        say(
+            f"Warning: {len(overruled)} of the runs have outputs but the {status} `failed`, such "
+            f"as row {overruled[0]}, and were taken as failed. If they worked, change that to `ok`."
+        )
+    return rows, table.numbers
+
+
+def _finite(value: Any) -> list[float]:
+    """The numbers in an output's cells."""
+    cells = value if isinstance(value, list) else [value]
+    return [cell for cell in cells if cell is not None and math.isfinite(cell)]
+
+
+def _mark_failures(table: Table, outputs: list[str], codes: Sequence[tuple[str, float]]) -> None:
+    for output, code in codes:
+        if output and output not in outputs:
+            raise ValueError(f"Expected --as-failed to name one of {outputs}, but got {output!r}.")
+        cells = [(row, name) for row in table.rows for name in ([output] if output else outputs)]
+        cells = [(row, name) for row, name in cells if code in _finite(row[name])]
+        for row, name in cells:
+            row[name] = [math.nan] * len(row[name]) if isinstance(row[name], list) else math.nan
+        say(f"{len(cells):,} of the outputs are {code:.12g}, and were taken as failed.")
 
 
 def _check_outputs(table: Table, name: str, output: Output) -> None:
@@ -45,14 +85,15 @@ def _check_outputs(table: Table, name: str, output: Output) -> None:
     for number, row in zip(table.numbers, table.rows, strict=True):
         if output.curve and isinstance(row[name], float):
             raise ValueError(f"A curve needs a column for each value: {name}[0], {name}[1], ...")
-        cells = row[name] if isinstance(row[name], list) else [row[name]]
-        if numbers := [cell for cell in cells if cell is not None and math.isfinite(cell)]:
+        if numbers := _finite(row[name]):
             values[number] = max(numbers, key=abs)
             if output.log and min(numbers) <= 0:
                 raise ValueError(f"Row {number}, column {name}: {min(numbers):g} has no logarithm.")
-    suspects = sentinels(list(values.values()))
-    for number in [number for number, value in values.items() if value in suspects][:5]:
+    for suspect in sorted(sentinels(list(values.values())))[:5]:
+        first, *others = (number for number, value in values.items() if value == suspect)
+        also = f" So have {len(others):,} more rows." if others else ""
         say(
-            f"Warning: row {number} has the output {values[number]:g} for {name}, which will swamp "
-            "the model. If it stands for a failure, write `failed` instead."
+            f"Warning: row {first} has the output {suspect:g} for {name}, which will swamp the "
+            f"model.{also} If it stands for a failure, write `failed` instead, or pass "
+            f"--as-failed {suspect:.17g}. To correct runs that have been told, add --replace."
         )

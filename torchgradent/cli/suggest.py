@@ -1,43 +1,88 @@
-"""`torchgradent suggest`: the next runs, from a table of those so far."""
+"""`torchgradent suggest`: the next runs, from a campaign file or a table of those so far."""
 
 from __future__ import annotations
 
 import argparse
 import warnings
 from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torchgradent as tg
-from torchgradent._limits import check_runs, starting_runs, starting_runs_by_level
+from torchgradent._limits import check_runs, starting_runs_by_level
 from torchgradent.cli.console import say, show_table
-from torchgradent.cli.flags import Inputs, design_arguments, outputs_of
+from torchgradent.cli.flags import design_arguments, outputs_of
+from torchgradent.cli.problem import problem_of
 from torchgradent.cli.runs_table import read_runs
-from torchgradent.space.fields import Constant, Fidelity
+from torchgradent.storage.files import is_stream, turn_at
+
+if TYPE_CHECKING:
+    from torchgradent.design.sequential_design import SequentialDesign
 
 
 def suggest(args: argparse.Namespace) -> None:
-    inputs: Inputs = dict(args.input)
-    outputs = outputs_of(args)
     _check_flags(args)
-    runs = read_runs(args.file, inputs, outputs)
-    d = sum(not isinstance(field, Constant | Fidelity) for field in inputs.values())
-    start = starting_runs(d, args.maximize or args.minimize)
-    for field in inputs.values():
-        if isinstance(field, Fidelity):
-            start = sum(starting_runs_by_level(start, d, len(field.levels)))
-    count = args.count or max(1, start - len(runs))
-    check_runs(len(runs) + count)
+    if _is_a_campaign(args.file):
+        with turn_at(args.file):
+            _suggest(args, _from_campaign(args), args.file)
+    else:
+        _suggest(args, _from_table(args), None)
+
+
+def _is_a_campaign(path: Path) -> bool:
+    if not path.is_file() or is_stream(path):
+        return path.suffix.lower() == ".json" and not path.exists()
+    with path.open("rb") as file:
+        start = file.read(200)
+    is_json = path.suffix.lower() == ".json" and start.lstrip().startswith(b"{")
+    return is_json or b"torchgradent campaign" in start
+
+
+def _from_campaign(args: argparse.Namespace) -> SequentialDesign:
+    if args.as_failed:
+        raise ValueError("--as-failed is about a table. Pass it to `torchgradent tell`.")
+    inputs, outputs, _ = problem_of(args)
+    checkpoint = args.file if args.file.exists() else None
+    return tg.SequentialDesign(**design_arguments(args, inputs, outputs), checkpoint=checkpoint)
+
+
+def _from_table(args: argparse.Namespace) -> SequentialDesign:
+    inputs, outputs = dict(args.input or ()), outputs_of(args)
+    if not inputs or not outputs:
+        raise ValueError(f"{args.file} is no campaign file, so --input and --output are required.")
+    runs, _ = read_runs(args.file, inputs, outputs, args.as_failed or ())
     design = tg.SequentialDesign(**design_arguments(args, inputs, outputs))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They were given above, with the file's own row numbers.
         design.tell(runs)
+    return design
+
+
+def _suggest(args: argparse.Namespace, design: SequentialDesign, file: Path | None) -> None:
+    """The runs are kept as pending in the `file`, if there is one, before they are printed."""
+    count = args.count or max(1, _starting_runs(design) - len(design.runs))
+    check_runs(len(design.runs) + count)
     summary, rows = design.summary(), design.suggest(count)
-    show_table([list(inputs), *(list(row.values()) for row in rows)])
+    if file is not None:
+        design.save(file)
+    show_table([list(design.inputs), *(list(row.values()) for row in rows)])
     say(summary)
+    if file is not None:
+        say(f"These {count:,} runs are pending in {file}, until they are told or removed.")
     if args.plot is not None:
         if len(design.train_Y.nan_to_num().unique(dim=0)) < 2:
             say("No map was saved: it needs finished runs with different outputs.")
             return
         tg.plots.sharp_region(design).savefig(args.plot, dpi=150)
+
+
+def _starting_runs(design: SequentialDesign) -> int:
+    from torchgradent.design.views import num_initial_of, space_of
+
+    space, count = space_of(design), num_initial_of(design)
+    if space.fidelities is None:
+        return count
+    return sum(starting_runs_by_level(count, space.dim - 1, len(space.fidelities.costs)))
 
 
 def _check_flags(args: argparse.Namespace) -> None:

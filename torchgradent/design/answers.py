@@ -14,12 +14,13 @@ from torch import Generator
 from torchgradent._values import Level
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import fidelities_of, record_at
-from torchgradent.campaign.summary import MAX_SHOWN, describe_outputs, listed
+from torchgradent.campaign.summary import MAX_SHOWN, describe_outputs, written_input, written_output
 from torchgradent.posteriors.estimates import Best, Estimate
 from torchgradent.running.progress import percent
 from torchgradent.space.units import gaussian_level
 from torchgradent.surrogate.by_level import comparisons
 from torchgradent.surrogate.emulation import Emulation, event_of
+from torchgradent.surrogate.failures import avoided_share
 from torchgradent.surrogate.optimum import NoBest, best_setting, eligible_runs
 from torchgradent.surrogate.probability import LENGTH
 from torchgradent.surrogate.surrogate import Surrogate
@@ -33,7 +34,8 @@ def standing(campaign: Campaign, emulation: Emulation) -> str:
         if not marks.any():
             return "no run meets the goal yet"
         value = goal.objective.sign * goal.gains(record)[marks].max()
-        return f"best run: {goal.objective} = {value:.6g}"
+        shown = written_output(record, goal.objective.name, value.item())
+        return f"best run: {goal.objective} = {shown}"
     found = emulation.fitted and next(_chances(campaign, emulation, emulation.fitted, 256), None)
     return found or ("" if error is None else f"error about {percent(error)}")
 
@@ -46,6 +48,8 @@ def summary_of(whole: Campaign, parent: Emulation) -> Iterator[str]:
     if whole is not campaign:
         yield from _levels(whole, parent)
     yield from describe_outputs(record, emulation.errors(campaign) if fitted else {}, levels)
+    if (share := avoided_share(campaign)) is not None:
+        yield f"Avoided: {share:.0%} of the box, where the simulator probably fails"
     if fitted is not None:
         yield from _chances(campaign, emulation, fitted, LENGTH)
     if (goal := campaign.goal) is None:
@@ -76,16 +80,18 @@ def _levels(campaign: Campaign, emulation: Emulation) -> Iterator[str]:
 
 
 def describe_best(best: Best, campaign: Campaign) -> str:
-    goal, inputs = campaign.goal, {k: best.inputs[k] for k in campaign.record.space.names}
+    goal, record = campaign.goal, campaign.record
+    inputs = [f"{k}={written_input(record.space, k, best.inputs[k])}" for k in record.space.names]
     assert goal is not None
     values = {}
     for quantity in (goal.objective, *(limit.quantity for limit in goal.limits)):
         mean = torch.as_tensor(best.outputs[quantity.name].mean, dtype=torch.float64).view(-1)
         own = mean if quantity.position is None else mean[quantity.position, None]
-        values[str(quantity)] = own[(quantity.sign * own).argmin()].item()  # A curve's worst.
+        worst = own[(quantity.sign * own).argmin()].item()  # It may be a curve.
+        values[str(quantity)] = f"{quantity}={written_output(record, quantity.name, worst)}"
     is_run = not goal.tolerances and not campaign.settings.noisy
     chance = "" if is_run else f" on average, and safe {best.prob_feasible:.1%} of the time"
-    return f"{listed(inputs)} -> {listed(values)}{chance}"
+    return f"{', '.join(inputs)} -> {', '.join(values.values())}{chance}"
 
 
 def with_interval(estimate: Estimate, figures: int = 3) -> str:
@@ -110,7 +116,7 @@ def _chances(
             found = event.probability(record.space, Generator("cpu").manual_seed(0), length)
             unknown = f", and {found.unknown:.2g} where it fails" * (found.unknown > 0)
             sign = ">" if event.side > 0 else "<"
-            yield f"P({name} {sign} {level:g}) = {with_interval(found)}{unknown}"
+            yield f"P({name} {sign} {level:.12g}) = {with_interval(found)}{unknown}"
 
 
 def describe_marginal(marginal: Estimate | dict[Level, float]) -> str:

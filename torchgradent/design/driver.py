@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchgradent._warn import warn
+from torchgradent.campaign.ledger import Ledger
+from torchgradent.campaign.precedent import Precedent
 from torchgradent.campaign.record import Record, Run
-from torchgradent.running.calls import Call, takes_names
+from torchgradent.reading.result import Reading, Wanted
+from torchgradent.running.calls import Call, SimulatorError, takes_names
 from torchgradent.running.commands import Command, program_of
 from torchgradent.running.preflight import preflight
 from torchgradent.running.program import ProgramFailed
-from torchgradent.running.reading import Reading, Wanted
 from torchgradent.running.templates import as_received
 from torchgradent.space.fields import Count, Real
 from torchgradent.space.space import Point
@@ -23,12 +27,13 @@ from torchgradent.tables.results import Result, storable
 FOLDER = "run folder"
 
 
-def driver_for(simulator: Callable[..., Any], record: Record, here: bool) -> Driver:
+def driver_for(simulator: Callable[..., Any], ledger: Ledger, here: bool) -> Driver:
     """Refuses a simulator that could not be run. `here` is whether it runs on this machine."""
+    record = ledger.record
     if not isinstance(simulator, Command):
         return Driver(simulator, record)
     preflight(simulator, dict(record.space.inputs), record.outputs.names, here)
-    return ProgramDriver(simulator, record)
+    return ProgramDriver(simulator, ledger)
 
 
 class Driver:
@@ -79,11 +84,34 @@ class ProgramDriver(Driver):
         "result is a file that was in the case already; or it prints too few digits"
     )
 
-    def __init__(self, command: Command, record: Record) -> None:
-        super().__init__(command, record)
-        self.program, self.labels = program_of(command), dict[str, str]()
+    def __init__(self, command: Command, ledger: Ledger) -> None:
+        super().__init__(command, ledger.record)
+        self.program = program_of(command)
+        self.ledger = ledger
+        self.said: set[str] = set()
+        self._settle_take()
         self.places = self.program.places(self.space.names)
         self.rounds = any(place.spec for own in self.places.values() for place in own)
+
+    def _settle_take(self) -> None:
+        """Adds the command's `take` to the stored one, unless runs on record contradict it."""
+        record, take = self.ledger.record, dict(self.program.take)
+        stored = (self.ledger.campaign.precedent or Precedent()).of_outputs(record.lengths)
+        if curves := [name for name in take if record.lengths.get(name, 1) > 1]:
+            raise SimulatorError(f"`take` has {curves[0]!r}, but it is a curve in this campaign.")
+        kept = {name: rule for name, rule in stored.take.items() if name not in self.program.curves}
+        precedent = replace(stored, take=kept).with_take(take)
+        for name, rule in take.items():
+            if name in record.lengths and rule != stored.take.get(name, "last"):
+                warn(
+                    f"`take` asks for the {rule} value of {name!r}. Make sure that the runs on "
+                    "record have the same: it is not known how they were read."
+                )
+        self.ledger.keep_precedent(precedent)
+
+    @property
+    def precedent(self) -> Precedent:
+        return self.ledger.campaign.precedent or Precedent()
 
     def received(self, x: Point) -> Point:
         return tuple(
@@ -93,26 +121,52 @@ class ProgramDriver(Driver):
             for (name, field), code in zip(self.space.reader.fields.items(), x, strict=True)
         )
 
-    def _wanted(self, record: Record) -> Wanted:
-        inputs = tuple(dict(self.space.inputs))
-        return Wanted(record.outputs.names, dict(record.lengths), dict(self.labels), inputs)
+    def _wanted(self, x: Point, record: Record) -> Wanted:
+        levels = self.space.fidelities
+        fidelity = str(self.space.named(x)[levels.name]) if levels else ""
+        return Wanted(
+            outputs=record.outputs.names,
+            lengths=dict(record.lengths),
+            places=self.precedent.places.get(fidelity, {}),
+            inputs=tuple(dict(self.space.inputs)),
+            take=self.precedent.take,
+            fidelity=fidelity,
+        )
 
     def call(self, x: Point, record: Record) -> Call:
         if type(self.simulator).__call__ is not Command.__call__:  # A subclass has its own way.
             return replace(super().call(x, record), is_program=True)
-        arguments = {"values": self.space.named(x), "wanted": self._wanted(record)}
+        arguments = {"values": self.space.named(x), "wanted": self._wanted(x, record)}
         return Call(self.program.run, arguments, is_program=True)
 
     def result(self, value: Any, record: Record) -> Result:
-        if isinstance(value, Reading) and not value.problem:
-            self.labels |= value.labels
-        return super().result(value, record)
+        """Holds each run to the way in which the first was read."""
+        if not isinstance(value, Reading) or value.problem:
+            return super().result(value, record)
+        if departure := self.precedent.departure(value):
+            problem = f"The result in {value.path} is in doubt. {departure}"
+            found = value.value if isinstance(value.value, dict) else {"returned": value.value}
+            return super().result(replace(value, value=found, problem=problem), record)
+        cautions = [*filter(self._is_news, value.cautions + self.precedent.about_axes(value))]
+        result = super().result(replace(value, cautions=cautions), record)
+        if not result.problem:
+            given = {k: own for k, own in value.places.items() if result.outputs.get(k) is not None}
+            self.ledger.keep_precedent(self.precedent.with_reading(replace(value, places=given)))
+        return result
+
+    def _is_news(self, caution: str) -> bool:
+        """Warnings that differ only in a count of rows are given once."""
+        kind = re.sub(r"[\d,]+ rows", "", caution)
+        is_news = kind not in self.said
+        self.said.add(kind)
+        return is_news
 
     def recovered(self, record: Record) -> Iterator[Run]:
         for run in record.finished:
             if run.awaited == "unusable" and isinstance(run.recorded.get(FOLDER), str):
                 with suppress(ProgramFailed):
-                    reading = self.program.read(Path(run.recorded[FOLDER]), self._wanted(record))
+                    wanted = self._wanted(run.x, record)
+                    reading = self.program.read(Path(run.recorded[FOLDER]), wanted)
                     if not (result := self.result(reading, record)).problem:
                         yield replace(Run.finished(run.x, result), asked=run.asked)
                         record = record.with_results([Run.finished(run.x, result)], exact=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -309,7 +309,7 @@ class SequentialDesign:
         """
         return list(map(self._record.space.named, self.ask(q).tolist()))
 
-    def tell(self, X: Points, Y: Any = NOT_GIVEN) -> None:
+    def tell(self, X: Points, Y: Any = NOT_GIVEN, *, replace: bool = False) -> None:
         """Record finished runs, asked for or not, in any order. On an error, none is recorded.
 
         A point that a text file has rounded still answers its pending run. An output of NaN,
@@ -320,16 +320,31 @@ class SequentialDesign:
                 recorded. A frame from `to_frame`, or another design, keeps its statuses.
                 With `Y`, `q` points.
             Y: Their `q` results: numbers, dicts, or rows in the order of `outputs`.
+            replace: Whether a row at the inputs of a finished run takes its place, and its index.
+                Otherwise both are kept.
 
         Raises:
-            ValueError: If a row is malformed. The message names it.
+            ValueError: If a row is malformed. The message names it. Or if `replace` is given in a
+                noisy campaign, where a repeat is a new run.
         """
         if Y is NOT_GIVEN and isinstance(X, SequentialDesign):
-            self._ledger.tell(partial(rows.carried_over, other=X._record))
+            read = partial(rows.carried_over, other=X._record)
         elif Y is NOT_GIVEN:
-            self._ledger.tell(partial(rows.runs_from_rows, rows=X))
+            read = partial(rows.runs_from_rows, rows=X)
         else:
-            self._ledger.tell(partial(rows.runs_from_arrays, X=X, Y=Y))
+            read = partial(rows.runs_from_arrays, X=X, Y=Y)
+        self._ledger.tell(read, replace)
+
+    def remove(self, indices: int | Iterable[int]) -> None:
+        """Take runs out of the record, whatever their status. Later runs get lower indices.
+
+        Args:
+            indices: Their places in `runs`.
+
+        Raises:
+            ValueError: If there is no such run. None is then removed.
+        """
+        self._ledger.remove(indices)
 
     def cancel(self, index: int) -> None:
         """Drop a pending run, as if it had never been asked for.
@@ -342,11 +357,11 @@ class SequentialDesign:
         """
         self._ledger.cancel(index)
 
-    def mark_failed(self, index: int) -> None:
+    def mark_failed(self, index: int | Iterable[int]) -> None:
         """Take a run's outputs out of the model, or give up on it if it is pending.
 
         Args:
-            index: Its place in `runs`.
+            index: Its place in `runs`, or the places of several.
         """
         self._ledger.mark_failed(index)
 
@@ -393,7 +408,7 @@ class SequentialDesign:
             check_count(budget, "budget", 0)
         check_runs(math.ceil(budget))
         driver = driver_for(
-            simulator, self._record, isinstance(executor, ThreadPoolExecutor | None)
+            simulator, self._ledger, isinstance(executor, ThreadPoolExecutor | None)
         )
         for name, value in (("target_error", target_error), ("timeout", timeout)):
             if value is not None and not 0 < as_number(value) < math.inf:

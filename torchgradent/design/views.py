@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,14 @@ from torch import Tensor
 
 from torchgradent.campaign.goal import Goal
 from torchgradent.campaign.ledger import Ledger
-from torchgradent.campaign.record import Record
+from torchgradent.campaign.merging import Merger
+from torchgradent.campaign.precedent import Precedent
+from torchgradent.campaign.record import Record, Run
 from torchgradent.campaign.rows import runs_from_rows
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.space.space import Space
 from torchgradent.surrogate.by_level import Comparison, comparisons
-from torchgradent.surrogate.failures import failure_map
+from torchgradent.surrogate.failures import avoided_share, failure_map
 
 
 def truth_of(design: SequentialDesign) -> SequentialDesign:
@@ -72,8 +74,17 @@ def failure_map_of(design: SequentialDesign) -> Callable[[Tensor], Tensor]:
     return failure_map(design._record, sharp=goal_of(design) is not None)
 
 
+def avoided_share_of(design: SequentialDesign) -> float | None:
+    """The share of the box that gets no runs, or `None` if no run has failed."""
+    return avoided_share(design._ledger.campaign)
+
+
 def goal_of(design: SequentialDesign) -> Goal | None:
     return design._ledger.campaign.goal
+
+
+def num_initial_of(design: SequentialDesign) -> int:
+    return design._ledger.campaign.settings.initial(space_of(design))
 
 
 def objective_of(design: SequentialDesign) -> str | None:
@@ -86,13 +97,20 @@ def measurements_of(design: SequentialDesign) -> dict[str, Any] | None:
     return design._ledger.campaign.measurements
 
 
+def precedent_of(design: SequentialDesign) -> Precedent:
+    """How its program's runs have been read."""
+    return design._ledger.campaign.precedent or Precedent()
+
+
 def keep_measurements(design: SequentialDesign, measurements: dict[str, Any]) -> None:
     design._ledger.keep_measurements(measurements)
 
 
-def tell_new(design: SequentialDesign, table: Any) -> int:
-    """Tell the rows that are not on record yet, and say how many they are."""
-    return design._ledger.tell_new(partial(runs_from_rows, rows=table))
+def tell_new(
+    design: SequentialDesign, table: Any, blanks: Sequence[Collection[str]], replacing: bool
+) -> tuple[Merger, Sequence[Run]]:
+    """Tell the rows that are not on record yet, as `Ledger.tell_new` does."""
+    return design._ledger.tell_new(partial(runs_from_rows, rows=table), blanks, replacing)
 
 
 def share_checkpoint(design: SequentialDesign, original: SequentialDesign) -> None:

@@ -102,7 +102,7 @@ class Slice(Grid):
                 if field.min() < level < field.max():
                     line: dict[str, Any] = {"colors": "red", "linestyles": style}
                     ax.contour(*self.places, field, [level], linewidths=width, **line)
-        ax.set_title(f"{ax.get_title()}\nRed: where it crosses {level:g}, with the 95% band")
+        ax.set_title(f"{ax.get_title()}\nRed: where it crosses {level:.12g}, with the 95% band")
 
     def runs(self, ax: Axes, heights: np.ndarray | None = None) -> None:
         """On a line, the successful runs are drawn at their `heights`, and others at the foot."""

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from torchgradent.report.markup import Markup, number, tag
+from torchgradent._values import written
+from torchgradent.report.markup import Markup, tag
 
 WIDTH, HEIGHT = 360, 300
 LEFT, RIGHT, TOP, BOTTOM = 62, 346, 10, 256
@@ -63,12 +64,14 @@ class Scale:
             )
             places = [(math.ceil(self.low / step) + i) * float(step) for i in range(7)]
         shown = (place for place in places if self.low <= place <= self.high)
-        return [(x, f"{100 * x:.3g}%" if self.percent else short(x, 6)) for x in shown]
+        return [(x, f"{100 * x:.3g}%" if self.percent else self.short(x, 6)) for x in shown]
 
-
-def short(value: float, figures: int = 3) -> str:
-    text = number(float(f"{value:.{figures}g}"))
-    return text.replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
+    def short(self, value: float, figures: int = 3) -> str:
+        """A value on this axis, in few characters."""
+        text = written(value, self.high - self.low, figures)
+        if len(plain := f"{float(text):g}") <= len(text) and float(plain) == float(text):
+            text = plain
+        return text.replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
 
 
 def clipped(text: str, length: int) -> str:
@@ -144,7 +147,14 @@ def key(scale: Scale, ramp: Sequence[Sequence[int]]) -> Markup:
     """A colour bar."""
     colours = ",".join(f"rgb{tuple(colour)}" for colour in ramp)
     bar = tag("i", style=f"background:linear-gradient(90deg,{colours})")
-    return tag("span", short(scale.low), bar, short(scale.high), " (log)" * scale.log, class_="key")
+    return tag(
+        "span",
+        scale.short(scale.low),
+        bar,
+        scale.short(scale.high),
+        " (log)" * scale.log,
+        class_="key",
+    )
 
 
 def png(pixels: np.ndarray) -> str:

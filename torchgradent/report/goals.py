@@ -13,13 +13,14 @@ from scipy.special import ndtri
 from torchgradent import analysis
 from torchgradent.analysis.grid import Axis, Grid, Shown, shown_outputs
 from torchgradent.campaign.goal import Goal, Quantity
+from torchgradent.campaign.summary import written_input, written_output
 from torchgradent.design.answers import describe_marginal, with_interval
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import goal_of, measurements_of, space_of
+from torchgradent.design.views import goal_of, measurements_of, record_of, space_of
 from torchgradent.posteriors.estimates import Best
 from torchgradent.report.charts import Chart, Scale
 from torchgradent.report.maps import scale_of
-from torchgradent.report.markup import Markup, number, table, tag
+from torchgradent.report.markup import Markup, table, tag
 from torchgradent.space.space import box_sample
 
 MAX_CHARTS, BINS = 6, 40
@@ -53,10 +54,13 @@ def _optimum(design: SequentialDesign, goal: Goal) -> Iterator[Markup]:
     best, objective = design.best(), goal.objective
     outcome = best.outputs[objective.name]
     value = outcome.mean if objective.position is None else outcome.mean[objective.position]
-    yield tag("h2", f"The best setting gives {objective} = {value:.5g}")
+    record = record_of(design)
+    gain = written_output(record, objective.name, value, 5)
+    yield tag("h2", f"The best setting gives {objective} = {gain}")
     chance = f" It is safe {best.prob_feasible:.1%} of the time." * bool(np.any(outcome.sd))
     yield tag("p", f"The goal is {goal}.{chance}")
-    yield table(["Input", "Setting"], ([k, number(best.inputs[k])] for k in design.names))
+    setting = ([k, written_input(record.space, k, best.inputs[k])] for k in design.names)
+    yield table(["Input", "Setting"], setting)
     quantities = dict.fromkeys([objective, *(limit.quantity for limit in goal.limits)])
     names = sorted(design.names, key=lambda name: name not in goal.tolerances)
     charts = [_through(design, best, goal, q, name) for name in names for q in quantities]
@@ -103,7 +107,7 @@ def _probability(design: SequentialDesign, shown: Shown) -> Iterator[Markup]:
     fields = shown.fields(design.predict(box_sample(space, 4096)))
     below = bool(np.median(fields[0]) > level)
     found = analysis.exceedance(design, level, output=shown.label, below=below)
-    event = f"{shown.label} is {'below' if below else 'above'} {level:g}"
+    event = f"{shown.label} is {'below' if below else 'above'} {level:.12g}"
     yield tag("h2", f"The chance that {event} is {found.mean:.3g}")
     yield tag(
         "p",

@@ -119,7 +119,7 @@ def _maps(view: View, shown: Shown, slope: np.ndarray, scales: Sequence[Scale]) 
         colours = coloured(scale.fraction(values), ramp)
         if values is mean and level is not None:
             colours[(lower < level) & (level < upper) | _edge(mean > level)] = (230, 40, 40)
-            note += f" Red is where it may cross {level:g}."
+            note += f" Red is where it may cross {level:.12g}."
         colours[view.failing] = GREY
         chart.image(colours[np.ix_(*(_cells(grid, j) for j in range(2)))])
         draw_runs(chart, grid, NEAR)

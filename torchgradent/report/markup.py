@@ -34,7 +34,3 @@ def table(header: Sequence[Any], rows: Iterable[Sequence[Any]], kind: str = "") 
     head = tag("thead", tag("tr", (tag("th", cell) for cell in header)))
     body = tag("tbody", (tag("tr", (tag("td", cell) for cell in row)) for row in rows))
     return tag("div", tag("table", head, body), class_=f"table {kind}".strip(), tabindex=0)
-
-
-def number(value: Any, figures: int = 6) -> str:
-    return f"{value:.{figures}g}" if isinstance(value, float) else str(value)

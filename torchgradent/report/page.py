@@ -9,9 +9,10 @@ from importlib.resources import files
 from typing import Any
 
 from torchgradent import analysis
+from torchgradent._values import extent
 from torchgradent.analysis.grid import Shown, shown_outputs
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import space_of, truth_of
+from torchgradent.design.views import avoided_share_of, space_of, truth_of
 from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.report import fidelities, goals, maps, outputs, record
 from torchgradent.report.markup import Markup, table, tag
@@ -53,7 +54,7 @@ class _Report:
         for shown in self.present if (n := self.counts["ok"]) >= 3 else ():
             if (error := design.estimate_error(shown.name)) > 0:
                 self.errors[shown.name] = design.history[shown.name] | {n: error}
-        self.failing = record.failing_fraction(design) if self.counts["failed"] else 0.0
+        self.avoided = avoided_share_of(design) or 0.0
         self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
 
     def sections(self, title: str) -> Iterator[Any]:
@@ -96,8 +97,8 @@ class _Report:
         if self.counts["failed"]:
             yield tag(
                 "p",
-                f"The simulator probably fails over {self.failing:.0%} of the box, which is left "
-                "out.",
+                f"The simulator probably fails over {self.avoided:.0%} of the box, which is left "
+                "out. New runs avoid that part, and no other.",
             )
         if len(design.outputs) > 1:
             yield table(["Output", "From", "To", "Error"], map(self._row, design.outputs))
@@ -108,7 +109,7 @@ class _Report:
         if not flat:
             return [name, "", "", "No run has it"]
         error = percent(self.errors[name][self.counts["ok"]]) if name in self.errors else "Constant"
-        return [name, f"{min(flat):.4g}", f"{max(flat):.4g}", error]
+        return [name, *extent(min(flat), max(flat), 4).split(" to "), error]
 
     def _outputs(self) -> Iterator[Markup]:
         design = self.design
@@ -128,7 +129,7 @@ class _Report:
                 outputs.parity(design, shown),
                 tag("p", result)
                 if isinstance(result, str)
-                else outputs.importance(result, shown, self.failing),
+                else outputs.importance(result, shown, self.avoided),
             )
             middle = f"This is a curve. The maps and the sensitivity are of {shown.label}."
             yield tag(
@@ -162,10 +163,10 @@ class _Report:
             return tag("p", str(error))
         return tag(
             "p",
-            f"{shown.label} is above {level:g} over ",
+            f"{shown.label} is above {level:.12g} over ",
             tag("b", f"{above.mean:.1%}"),
             f" of the box (95% interval: {above.lower:.1%} to {above.upper:.1%}).",
-            f" Another {self.failing:.0%} is unknown, because it fails."
-            if self.failing >= 0.005
+            f" Another {self.avoided:.0%} is unknown, because it fails."
+            if self.avoided >= 0.005
             else None,
         )

@@ -8,20 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from torchgradent._values import extent, written
 from torchgradent.analysis.grid import Axis, Grid
 from torchgradent.campaign.record import Run
+from torchgradent.campaign.summary import written_input
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.design.views import space_of
 from torchgradent.report.charts import Chart
 from torchgradent.report.maps import draw_runs, scale_of
-from torchgradent.report.markup import Markup, number, table, tag
-from torchgradent.space.space import box_sample
+from torchgradent.report.markup import Markup, table, tag
 
 MAX_REASONS, MAX_COLUMNS = 20, 40
-
-
-def failing_fraction(design: SequentialDesign) -> float:
-    return float((design.prob_failure(box_sample(space_of(design), 2048)) > 0.5).mean())
 
 
 def failures(design: SequentialDesign) -> list[Markup]:
@@ -36,10 +33,10 @@ def failures(design: SequentialDesign) -> list[Markup]:
         rows, lines = [space.named(run.x) for run in runs], []
         for name in design.names:
             values: list[Any] = list(dict.fromkeys(row[name] for row in rows))
-            if Axis(design, name).codes or len(values) == 1:
-                lines.append(f"{name}: {', '.join(number(value, 4) for value in values)}")
-            else:
-                lines.append(f"{name}: {number(min(values), 4)} to {number(max(values), 4)}")
+            is_listed = Axis(design, name).codes or len(values) == 1
+            shown = values if is_listed else [min(values), max(values)]
+            texts = (written_input(space, name, value, 4) for value in shown)
+            lines.append(f"{name}: {(', ' if is_listed else ' to ').join(texts)}")
         return [tag("div", line) for line in lines]
 
     commonest = sorted(kinds.values(), key=len, reverse=True)
@@ -73,18 +70,27 @@ def runs_table(design: SequentialDesign) -> list[Markup | None]:
     space, outputs = space_of(design), design.outputs[:MAX_COLUMNS]
     others = list(dict.fromkeys(key for run in design.runs for key in run.recorded))[:MAX_COLUMNS]
 
-    def cell(value: Any) -> str:
+    def span(values: list[Any]) -> float:
+        numbers = [value for value in values if isinstance(value, float)] or [0.0]
+        return max(numbers) - min(numbers)
+
+    spans = [span([run.outputs.get(name) for run in design.runs]) for name in outputs]
+    spans += [span([run.recorded.get(name) for run in design.runs]) for name in others]
+
+    def cell(value: Any, span: float) -> str:
         if isinstance(value, tuple):
-            return f"{len(value)} values, {min(value):.4g} to {max(value):.4g}"
-        return "" if value is None else number(value)[:200]
+            return f"{len(value)} values, {extent(min(value), max(value), 4)}"
+        if isinstance(value, float):
+            return written(value, span)
+        return "" if value is None else str(value)[:200]
 
     def row(index: int, run: Run) -> list[Any]:
         inputs = space.named(run.x)
         values = [*map(run.outputs.get, outputs), *map(run.recorded.get, others)]
         return [
             index,
-            *(number(inputs[k]) for k in design.names),
-            *map(cell, values),
+            *(written_input(space, k, inputs[k]) for k in design.names),
+            *map(cell, values, spans),
             run.status,
             run.reason,
         ]

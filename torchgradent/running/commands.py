@@ -11,11 +11,12 @@ from typing import Any
 
 from torchgradent._values import lookalike, plain
 from torchgradent._warn import warn
+from torchgradent.reading.result import Wanted
+from torchgradent.reading.taking import RULES
 from torchgradent.running import paths
 from torchgradent.running.calls import SimulatorError
 from torchgradent.running.case import ROOT, Case, Templates, inside, named_templates
 from torchgradent.running.program import INPUTS, OWN_FILES, Program, unstartable
-from torchgradent.running.reading import Wanted
 from torchgradent.storage.files import PathLike
 
 Pattern = str | re.Pattern[str]
@@ -44,6 +45,12 @@ class Command:
         curves: The outputs that take a whole column, or every match, and not only the last.
         fail_on: A regular expression, or several. If one is found in stdout, stderr or `results`,
             the run has failed, whatever its exit status, and that line is the reason.
+        take: For an output that has several values, in a column or in several matches, which to
+            take: `"first"`, `"last"`, `"min"`, `"max"` or `"mean"`. A campaign stores it.
+        retry_on: A regular expression, or several, for a fault that passes, such as a licence
+            server's. If one is found in the same files and the run has no whole result, the run is
+            made again, after 1, 4, 15 and 60 seconds. If the fault stays, the campaign stops, and
+            the run is still pending.
 
     Raises:
         ValueError: If an argument is malformed, or a path leads out of the run's folder.
@@ -66,6 +73,8 @@ class Command:
         extract: Mapping[str, Pattern] | None = None,
         curves: Iterable[str] = (),
         fail_on: Pattern | Iterable[Pattern] | None = None,
+        take: Mapping[str, str] | None = None,
+        retry_on: Pattern | Iterable[Pattern] | None = None,
     ) -> None:
         if (
             isinstance(arguments, str | bytes)
@@ -85,7 +94,7 @@ class Command:
         case = _case(named_templates(templates), words[0], runs, written)
         deck = None if stdin is None else _deck(Path(stdin), case, runs)
         words, starts, hint = _settled(words, case, runs, written, results is not None)
-        patterns = [fail_on] if isinstance(fail_on, str | re.Pattern) else fail_on or ()
+        curves = (curves,) if isinstance(curves, str) else tuple(curves)
         self._program = Program(
             arguments=words,
             starts=starts,
@@ -94,9 +103,11 @@ class Command:
             stdin=deck,
             results=results_file,
             extract=_extractors({} if extract is None else extract),
-            curves=(curves,) if isinstance(curves, str) else tuple(curves),
-            fail_on=tuple(_compiled(pattern, "fail_on") for pattern in patterns),
+            curves=curves,
+            fail_on=_patterns(fail_on, "fail_on"),
             hint=hint,
+            take=_rules({} if take is None else take, curves),
+            retry_on=_patterns(retry_on, "retry_on"),
         )
 
     def __repr__(self) -> str:
@@ -224,6 +235,24 @@ def _extractors(extract: Any) -> dict[str, re.Pattern[str]]:
                 f"{pattern.groups}. Write the others as (?:...)."
             )
     return patterns
+
+
+def _rules(take: Any, curves: Collection[str]) -> tuple[tuple[str, str], ...]:
+    if not isinstance(take, Mapping) or not all(
+        isinstance(name, str) and isinstance(rule, str) and rule in RULES
+        for name, rule in take.items()
+    ):
+        raise ValueError(
+            f"Expected `take` as {{output: one of {list(RULES)}}}, but got {take!r:.80}."
+        )
+    if both := [name for name in take if name in curves]:
+        raise ValueError(f"{both[0]!r} is in both `take` and `curves`. Leave it out of one.")
+    return tuple(take.items())
+
+
+def _patterns(given: Any, argument: str) -> tuple[re.Pattern[str], ...]:
+    is_one = not isinstance(given, Iterable | None) or isinstance(given, str)
+    return tuple(_compiled(pattern, argument) for pattern in ([given] if is_one else given or ()))
 
 
 def _compiled(pattern: Any, argument: str) -> re.Pattern[str]:

@@ -17,9 +17,9 @@ from typing import Any, Literal, NamedTuple
 
 from torchgradent._limits import MAX_DEPTH
 from torchgradent._values import Row, TooDeep, plain
+from torchgradent.reading.result import Reading
 from torchgradent.running.calls import Call, SimulatorError
 from torchgradent.running.cancellation import CANCELLATION, Cancellation
-from torchgradent.running.reading import Reading
 from torchgradent.running.threads import start_with_a_large_stack
 from torchgradent.space.columns import as_row
 from torchgradent.tables.results import storable

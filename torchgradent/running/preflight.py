@@ -36,6 +36,9 @@ def _check_outputs(program: Program, outputs: Sequence[str]) -> None:
     for name in program.curves:
         if name not in outputs and name not in program.extract:
             raise ValueError(f"`curves` has {name!r}, but the outputs are {list(outputs)}.")
+    for name, _ in program.take:
+        if name not in outputs and name not in program.extract:
+            raise ValueError(f"`take` has {name!r}, but the outputs are {list(outputs)}.")
     spare = [name for name in program.extract if name not in outputs]
     for name in outputs:
         if name not in program.extract and (other := lookalike(name, spare)):

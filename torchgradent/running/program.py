@@ -8,22 +8,27 @@ import re
 import shutil
 import signal
 import subprocess
+import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path, PurePath
 from typing import Any
 
-from torchgradent.running import printed
+from torchgradent.reading import printed
+from torchgradent.reading.reader import Reader
+from torchgradent.reading.result import Reading, Wanted
 from torchgradent.running.calls import SimulatorError
+from torchgradent.running.cancellation import CANCELLATION, Cancellation
 from torchgradent.running.case import Case
 from torchgradent.running.process import describe_ending, supervised
-from torchgradent.running.reading import Reader, Reading, Wanted
 from torchgradent.running.templates import Place, as_received, fill, places
 
 OWN_FILES = INPUTS, STDOUT, STDERR = "inputs.json", "stdout.txt", "stderr.txt"
+# The seconds before each new try of a run that has met a passing fault.
+WAITS = 1, 4, 15, 60
 
 
 class ProgramFailed(RuntimeError):
@@ -40,6 +45,7 @@ class Program:
         directory: Where the runs' folders go.
         case: What each of those gets a copy of.
         stdin, results: Paths within them.
+        take: Pairs of an output and the rule for which of its values to take.
         hint: What to add to the reason for a failure.
     """
 
@@ -53,6 +59,8 @@ class Program:
     curves: tuple[str, ...] = ()
     fail_on: tuple[re.Pattern[str], ...] = ()
     hint: str = ""
+    take: tuple[tuple[str, str], ...] = ()
+    retry_on: tuple[re.Pattern[str], ...] = ()
 
     def texts(self) -> Iterator[str]:
         yield from self.arguments
@@ -77,7 +85,30 @@ class Program:
         ]
 
     def run(self, values: Mapping[str, Any], wanted: Wanted, prefix: str = "run") -> Reading:
-        """Raises `ProgramFailed` if the run fails, and `SimulatorError` if it cannot be made."""
+        """Raises `ProgramFailed` if the run fails, and `SimulatorError` if it cannot be made.
+
+        A run that meets a passing fault is made again, in a new folder, after each of the `WAITS`.
+        """
+        for wait in (*WAITS, None):
+            folder, status = self._launch(values, prefix)
+            fault = self._line_with(self.retry_on, folder)
+            try:
+                reading = self.read(folder, wanted, status)
+            except ProgramFailed:
+                if not fault:
+                    raise
+            else:
+                if not fault or reading.is_whole:  # The program may have got over it by itself.
+                    return reading
+            if wait is not None:
+                _pause(wait, self.arguments)
+        raise SimulatorError(
+            f"`retry_on` has found {fault!r} in {len(WAITS) + 1} tries, the last in {folder}. That "
+            "says nothing about the point, so it is not recorded as a failure"
+        )
+
+    def _launch(self, values: Mapping[str, Any], prefix: str) -> tuple[Path, int]:
+        """Runs the program once, in a new folder. Returns that, and its exit status."""
         folder = None
         try:
             values = self.received(values)
@@ -95,33 +126,36 @@ class Program:
             raise unstartable(self.arguments[0], report["error"])
         if "status" not in report:
             raise subprocess.CalledProcessError(-signal.SIGTERM, arguments)  # It was interrupted.
-        if report["status"]:
-            ending, line = describe_ending(report["status"]), self._error_line(folder)
-            raise self._failure(f"{line}. {ending}" if line else ending, folder)
-        return self.read(folder, wanted)
+        return folder, report["status"]
 
-    def read(self, folder: Path, wanted: Wanted) -> Reading:
-        """The result of a run whose program has ended well."""
-        if line := self._error_line(folder):
+    def read(self, folder: Path, wanted: Wanted, status: int = 0) -> Reading:
+        """The result of a run whose program has ended with this exit status."""
+        line = self._line_with(self.fail_on, folder)
+        if status:
+            ending = describe_ending(status)
+            raise self._failure(f"{line}. {ending}" if line else ending, folder)
+        if line:
             raise ProgramFailed(f"{line} (in {folder.name})")
         path = folder / (self.results or STDOUT)
+        wanted = replace(wanted, take={**wanted.take, **dict(self.take)})
         try:
             reading = Reader(path, self.results is None, wanted, self.extract, self.curves).read()
         except (OSError, ValueError) as error:
             problem = "it was not written" if isinstance(error, FileNotFoundError) else error
             what = f"There is no result in {self.results or 'stdout'}: {problem}"
             raise self._failure(what, folder) from None
+        reading.path = str(path)
         reading.folder = str(folder)
         if reading.problem:
             reading.problem = f"The result in {path} is in doubt. {reading.problem}"
         return reading
 
-    def _error_line(self, folder: Path) -> str | None:
-        """The first line that `fail_on` finds."""
+    def _line_with(self, patterns: Collection[re.Pattern[str]], folder: Path) -> str | None:
+        """The first line of a run's stdout, stderr or results that one of the patterns finds."""
         paths = [folder / name for name in (STDOUT, STDERR, self.results) if name]
         for path in filter(Path.is_file, paths):
-            for pattern in self.fail_on:
-                if match := next(printed.matches(pattern, path), None):
+            for pattern in patterns:
+                for _, match in printed.matches(pattern, path):
                     return (printed.line_of(match) or match[0].strip())[:300]
         return None
 
@@ -138,6 +172,16 @@ class Program:
         return ProgramFailed(
             " ".join(filter(None, [f"{what[:400]}, in {folder.name}.", self.hint, said]))
         )
+
+
+def _pause(seconds: float, arguments: list[str]) -> None:
+    """Waits, unless the campaign gives the run up meanwhile."""
+    cancellation = CANCELLATION.get() or Cancellation()
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        if cancellation.is_requested:
+            raise subprocess.CalledProcessError(-signal.SIGTERM, arguments)
+        time.sleep(0.05)
 
 
 def unstartable(program: str, why: str) -> SimulatorError:

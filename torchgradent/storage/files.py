@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import gc
 import os
 import re
 import shutil
 import sys
 import time
 import weakref
-from collections.abc import MutableMapping
+from collections.abc import Iterator, MutableMapping
 from pathlib import Path
 from typing import ClassVar
 
@@ -91,6 +92,10 @@ def _replace(draft: Path, path: Path) -> None:
     os.replace(draft, path)
 
 
+class InUse(RuntimeError):
+    """Another process holds a file's lock."""
+
+
 class Lock:
     """This process's claim on a path, for as long as anything refers to it.
 
@@ -116,7 +121,7 @@ class Lock:
                 _claim(descriptor)
             except (BlockingIOError, PermissionError):
                 os.close(descriptor)
-                raise RuntimeError(
+                raise InUse(
                     f"{path} is in use by another process, and was left alone. Stop that "
                     "campaign first, or read the file with `SequentialDesign.load`."
                 ) from None
@@ -145,6 +150,25 @@ class Lock:
 
 if sys.platform != "win32":
     os.register_at_fork(after_in_child=Lock._disown_all)
+
+
+@contextlib.contextmanager
+def turn_at(path: Path) -> Iterator[None]:
+    """Holds a file for a short task. Such tasks wait for each other, as jobs that end together
+    must. They do not wait for a campaign that is running, which may take days."""
+    locks: list[Lock] = []
+    while not locks and not is_stream(path):
+        try:
+            locks.append(Lock.on(path.resolve().with_name(f"{path.resolve().name}.turn")))
+        except InUse:
+            time.sleep(0.1)
+    try:
+        locks += [Lock.on(path)] if locks else []
+        yield
+    finally:
+        gc.collect()  # A design that has been dropped may still share the file's lock.
+        while locks:
+            locks.pop()
 
 
 def _is_at(marker: Path, descriptor: int) -> bool:

@@ -6,7 +6,7 @@ import re
 import unicodedata
 
 # What stands in brackets after a name. A number there is a place along a curve.
-UNITS = re.compile(r"\s*(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\])$")
+UNITS = re.compile(r"(?<!\s)\s*+(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\])$")
 WORD = r'"[^"]*"|(?:[^\s()\[\]]|\([^()]*\)|\[[^\[\]]*\]|\S)+'
 
 

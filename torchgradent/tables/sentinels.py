@@ -29,7 +29,27 @@ def sentinels(values: Sequence[float]) -> set[float]:
         large = statistics.median(others) >= 10 * -lowest
         if large or (lowest <= -99 and len(others) >= 10):
             found.add(lowest)
-    return found
+    return found | _repeated_codes(counts, found)
+
+
+def _repeated_codes(counts: Counter[float], known: set[float]) -> set[float]:
+    """Whole numbers that recur well beyond the others, such as -1 beside values from 0 to 1.
+
+    A true plateau is met by the values that lead up to it, or lies on their own side of zero.
+    """
+    codes = {v for v, count in counts.items() if count > 1 and v and v % 1 == 0} - known
+    others = counts.keys() - codes - known
+    if len(others) < 5 or all(value % 1 == 0 for value in others):
+        return set()
+    low, high = min(others), max(others)
+
+    def is_code(value: float) -> bool:
+        gap = max(low - value, value - high) / (high - low)
+        has_other_sign = value < 0 <= low or value > 0 >= high
+        is_large = _is_round(value) and abs(value) >= 9 and abs(value) > 5 * max(-low, high)
+        return (has_other_sign and gap > 0.01) or (is_large and gap > 4)
+
+    return set(filter(is_code, codes))
 
 
 def _stands_out(value: float, others: Sequence[float]) -> bool:

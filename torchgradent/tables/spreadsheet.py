@@ -34,12 +34,34 @@ class Table(NamedTuple):
     """The rows of a file, as values by name, and their numbers there.
 
     An output is NaN where it failed and `None` where its cell is empty. A curve is a list.
-    `others` has the text of the named columns that are neither inputs nor outputs.
+    `others` has the text of the named columns that are neither inputs nor outputs, and `mark`
+    is the file's decimal mark, if it shows one.
     """
 
     rows: list[dict[str, Any]]
     numbers: list[int]
     others: dict[str, list[str]]
+    mark: str | None = None
+
+    def values_of(self, name: str) -> list[Any]:
+        """One of the other columns: as numbers if that is all it has, and otherwise as text.
+        An empty cell is `None`. A code such as `007` is text."""
+        cells = self.others[name]
+        written = [cell for cell in cells if cell and not FAILURE.fullmatch(cell)]
+        mark = decimal_mark(written, ";" * (self.mark == ",")) or self.mark
+        with contextlib.suppress(ValueError):
+            numbers = {cell: _recorded_number(cell, mark) for cell in written}
+            if numbers:
+                return [numbers.get(cell) for cell in cells]
+        return [cell or None for cell in cells]
+
+
+def _recorded_number(cell: str, mark: str | None) -> float:
+    if re.fullmatch(r"-?(?:0|[1-9]\d*)", cell):
+        return int(cell)
+    if re.match(r"'?0\d", cell) or (number := parse_number(cell, mark)) is None:
+        raise ValueError(f"{cell!r} is no number.")
+    return number
 
 
 @dataclass
@@ -96,7 +118,7 @@ def read_table(
         except ValueError as error:
             raise ValueError(f"Row {number}, column {column + 1} ({name}): {error}") from None
 
-    table, used = Table([], list(rows), {}), {j for own in columns.values() for j in own}
+    table, used = Table([], list(rows), {}, mark), {j for own in columns.values() for j in own}
     for j, name in enumerate(header.names):
         if name and j not in used:
             table.others[free_name(name, table.others)] = [row[j] for row in rows.values()]

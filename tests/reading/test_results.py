@@ -225,12 +225,12 @@ def test_fail_on_catches_a_solver_that_exits_well(place):
 
 
 def test_names_are_found_anywhere_in_a_long_output(monkeypatch):
-    monkeypatch.setattr("torchgradent.running.printed.BLOCK", 300)
-    monkeypatch.setattr("torchgradent.running.printed.MAX_LINE", 2000)
-    monkeypatch.setattr("torchgradent.running.printed.MAX_MATCH", 50)
+    monkeypatch.setattr("torchgradent.reading.printed.BLOCK", 300)
+    monkeypatch.setattr("torchgradent.reading.printed.MAX_LINE", 2000)
+    monkeypatch.setattr("torchgradent.reading.printed.MAX_MATCH", 50)
     noise, rows = "step 1 of the log\n" * 500, "".join(f"{i} {i / 2}\n" for i in range(900))
     text = f"{noise}Cl = 1.1\n{noise}# t Cd\n{rows}{noise}"
-    assert read(text, ["Cl", "Cd"], "stdout") == {"Cl": 1.1, "Cd": 449.5}
+    assert read(text, ["Cl", "Cd"], "stdout", take={"Cd": "last"}) == {"Cl": 1.1, "Cd": 449.5}
     curve = read(text, ["u"], "stdout", extract={"u": r"^\d+ (\S+)$"}, curves="u")["u"]
     assert curve == tuple(i / 2 for i in range(900))
 

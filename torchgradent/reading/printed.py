@@ -5,7 +5,10 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +23,14 @@ MAX_MATCH = 2**14
 CONTROLS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ufeff]")
 INFINITE = r"[+-]?inf(?:inity)?"
 # What C, Fortran and spreadsheets write where there is no number.
-MISSING = r"[+-]?nan(?:\(\w*\))?|[+-]?1\.#\w+|\*{3,}|failed|n/a|#[a-z/0]+[!?]|#n/a"
+MISSING = (
+    r"[+-]?[qs]?nan[qs]?(?:\(\w*\))?|[+-]?1\.#\w+|\*{3,}|#[a-z/0]+[!?]|#?n/a|<?na>?|-{2,3}"
+    r"|failed|diverged|none|null|nil|undefined|missing"
+)
+PLAIN = re.compile(r"[+-]?\d++\.?\d*+(?:[eE][+-]?\d++)?", re.ASCII)
+NOT_FINITE = re.compile(rf"{INFINITE}|[+-]?nan", re.IGNORECASE)
+GAP = re.compile(rf"(?:{MISSING}|-|\?+)?", re.IGNORECASE)
+ZEROS = str.maketrans("123456789", "0" * 9)
 
 
 def blocks(path: Path) -> Iterator[str]:
@@ -34,19 +44,45 @@ def blocks(path: Path) -> Iterator[str]:
             yield block if block.replace("\n", "").isprintable() else CONTROLS.sub("", block)
 
 
-def matches(pattern: re.Pattern[str], path: Path) -> Iterator[re.Match[str]]:
-    """Every match in the file, in order."""
-    text, start = "", 0
+def numbered_blocks(path: Path, matters: Callable[[str], bool] | None) -> Iterator[tuple[int, str]]:
+    """Blocks, each with the number of its first line. Given a test of whether a block `matters`,
+    any other is left out, unless it comes just before one that does, or at the end of the file."""
+    first, skipped = 1, deque[tuple[int, str]](maxlen=2)
     for block in blocks(path):
+        if matters is None or matters(block):
+            yield from skipped
+            skipped.clear()
+            yield first, block
+        elif block.strip():
+            skipped.append((first, block))
+        first += block.count("\n")
+    yield from skipped
+
+
+def line_at(path: Path, number: int) -> str:
+    """The line with this number, counted from 1, or nothing if there is none."""
+    for first, block in numbered_blocks(path, None):
+        if first <= number < first + block.count("\n") + (not block.endswith("\n")):
+            return block.split("\n")[number - first].strip()
+    return ""
+
+
+def matches(pattern: re.Pattern[str], path: Path) -> Iterator[tuple[int, re.Match[str]]]:
+    """Every match in the file, in order, with the number of the line on which its group starts."""
+    text, start, first = "", 0, 1
+    for block in chain(blocks(path), [None]):
         # The end of the text so far is searched only now that what follows it is known.
-        kept = text.rfind("\n", 0, max(len(text) - MAX_MATCH, 0)) + 1
+        kept = text.rfind("\n", 0, max(len(text) - MAX_MATCH, 0)) + 1 if block else len(text)
+        line, counted = first, 0
         for match in pattern.finditer(text, start):
             if match.start() >= kept:
                 break
-            yield match
-            start = match.end()
-        text, start = text[kept:][-2 * MAX_LINE :] + block, max(start - kept, 0)
-    yield from pattern.finditer(text, start)
+            position = max(match.start(match.lastindex or 0), counted)
+            line += text.count("\n", counted, position)
+            yield line, match
+            start, counted = match.end(), position
+        first += text.count("\n", 0, kept)
+        text, start = text[kept:][-2 * MAX_LINE :] + (block or ""), max(start - kept, 0)
 
 
 def line_of(match: re.Match[str]) -> str:
@@ -75,6 +111,8 @@ def parse_json(text: str) -> Any:
             return word[0]
         return json.dumps(number(word[0]))
 
+    with suppress(ValueError, RecursionError):
+        return json.loads(text)
     try:
         return json.loads(re.sub(r'"(?:[^"\\]|\\.)*"|[\w.+-]+', respelt, text))
     except (ValueError, RecursionError) as error:
@@ -98,7 +136,7 @@ def numbers(line: str) -> list[float]:
 
 def number(word: str, mark: str | None = ".") -> float:
     """One number, whose decimal `mark` is a point, a comma or not known."""
-    if re.fullmatch(rf"{INFINITE}|[+-]?nan", word, re.IGNORECASE):
+    if (mark == "." and PLAIN.fullmatch(word)) or NOT_FINITE.fullmatch(word):
         return float(word)
     if (value := parse_number(word, mark)) is None:
         raise ValueError(f"{word!r:.40} is no number")
@@ -107,5 +145,4 @@ def number(word: str, mark: str | None = ".") -> float:
 
 def number_or_gap(word: str, mark: str | None) -> float:
     """The same, but NaN for a word that stands where a number is missing."""
-    is_gap = not word or re.fullmatch(MISSING, word, re.IGNORECASE)
-    return math.nan if is_gap else number(word, mark)
+    return math.nan if GAP.fullmatch(word) else number(word, mark)
