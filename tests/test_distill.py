@@ -6,10 +6,10 @@ import json
 import math
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import fmpy
 import numpy as np
@@ -22,15 +22,11 @@ from fmpy.validation import validate_fmu
 from scipy import stats
 
 import torchgradent as tg
+from tests.compiling import STRICT, needs, run
 from tests.helpers import LOWER, WIDTH, cliff, points
 from tests.test_frozen import OLDEST_RUNTIME
 from torchgradent.cli import main
 
-needs = {
-    name: pytest.mark.skipif(not shutil.which(name), reason=f"There is no {name}.")
-    for name in ("cc", "c++", "gfortran")
-}
-STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
 # Each would end a comment, a string or an element, or be a second name for the same identifier.
 HOT, COLD, FLUID = 'T */ #error "??/\n! Δ\\', "t (K)", "fluid <&> /*\u202e"
 NAMES = [HOT, COLD, "passes", FLUID]
@@ -177,12 +173,6 @@ def test_another_languages_ending_gets_onnx_and_a_warning(small, tmp_path):
     assert (tmp_path / "a.cpp").read_bytes() == (tmp_path / "a.onnx").read_bytes()
 
 
-def run(*command, cwd, **options):
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, **options)
-    assert done.returncode == 0 and not done.stderr, done.stderr
-    return done.stdout
-
-
 @needs["cc"]
 def test_c(small, X, tmp_path):
     for _ in range(2):  # The second replaces the first's header.
@@ -263,7 +253,8 @@ def test_fmu(small, X, tmp_path, kind):
     assert validate_fmu(str(path)) == []
     described = fmpy.read_model_description(path)
     names = [variable.name for variable in described.modelVariables]
-    assert names[1:3] == [COLD, "passes"] and (names[4], names[-1]) == ("outside", "outside_")
+    assert names[1:3] == [COLD, "passes"] and names[4] == "outside"
+    assert names[16:] == ["outside_", "prob_failure"]
     assert float(described.modelVariables[0].max) == 390
     start = dict(zip(names, X[0].tolist(), strict=False))
     result = fmpy.simulate_fmu(path, fmi_type=kind, start_values=start, stop_time=0.1)
@@ -307,8 +298,28 @@ def test_onnx(small, X, tmp_path, dtype, tolerance):
         subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=paths, check=True)
 
 
-def test_the_command_line_distils(brief_training, tmp_path, monkeypatch):
+def test_the_command_line_distils_with_no_bar_in_a_log(
+    brief_training, tmp_path, monkeypatch, capfd
+):
     monkeypatch.chdir(tmp_path)
     tg.SequentialDesign({"a": (0, 1)}).run(lambda x: x.sin(), 6, progress=False).save("c.json")
     assert main(["export", "c.json", "--to", "wave.c"]) == 0
     assert "int wave_jacobian(" in (tmp_path / "wave.h").read_text()
+    assert capfd.readouterr() == ("", "Wrote wave.c\n")
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="There are no named pipes.")
+def test_at_a_terminal_a_file_gets_a_bar_and_a_pipe_none(
+    model, brief_training, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    tg.export(model, file := tmp_path / "a.f90")
+    assert "Distilling" in capsys.readouterr().err
+    written = file.read_bytes()
+    file.unlink()
+    os.mkfifo(file)
+    with ThreadPoolExecutor() as pool:
+        piped = pool.submit(file.read_bytes)
+        tg.export(model, file)
+    assert piped.result() == written
+    assert capsys.readouterr() == ("", "")

@@ -12,14 +12,15 @@ from tqdm.auto import tqdm
 from torchgradent._checks import check_count
 from torchgradent._warn import is_watched, warn
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.distilling.network import Distilled, Features, affine, gated
+from torchgradent.distilling.failures import distil_failures
+from torchgradent.distilling.layers import Features, affine, gated
+from torchgradent.distilling.network import Distilled
+from torchgradent.distilling.sampling import Sampler
 from torchgradent.distilling.source import Source
 from torchgradent.distilling.training import fit_mean, fit_variance
 from torchgradent.emulators.base import Effort
-from torchgradent.maths.random import normal, sobol, uniform
 from torchgradent.running.progress import percent
-from torchgradent.space.fields import Choice, Fidelity, Field, Real
-from torchgradent.space.space import Space
+from torchgradent.space.fields import Fidelity
 from torchgradent.space.units import moments_from_gaussian
 
 # The widths that are tried in turn, with their steps. The last is only for several outputs: a
@@ -50,6 +51,7 @@ def distill(
     Returns:
         A module on the CPU, with no parameters, that maps `... x d` points to `... x m` means. Its
         `moments` adds variances. Its `gap` is the root mean square departure, over the range.
+        That of a design also has `prob_failure`, which stands in for the design's.
 
     Raises:
         UnsupportedError: If it is neither a design nor a model that is supported.
@@ -95,7 +97,8 @@ class _Lesson:
     def __init__(self, source: Source, generator: Generator) -> None:
         self.source, self.generator = source, generator
         self.emulator, self.log = source.emulator.gaussian(), source.emulator.log.cpu()
-        self.space, self.features = _box(source), Features.of([*source.fields.values()])
+        _check_levels(source)
+        self.features = Features.of([*source.fields.values()])
         self.size = min(POINTS, max(2 ** (VALUES // len(self.log)).bit_length() // 2, 2048))
         self.groups = {name: list(own) for name, own in source.columns.items()}
 
@@ -103,29 +106,11 @@ class _Lesson:
         moments = self.emulator.moments(X.to(self.emulator.width.device), effort)
         return Sample(X, *(moment.cpu() for moment in moments))
 
-    def _typical(self, count: int) -> Tensor:
-        """Under the inputs' distributions."""
-        U = sobol(count, self.space.dim, self.generator)
-        return self.space.quantiles(U).clamp(*self.space.bounds)
-
-    def _anywhere(self, count: int) -> Tensor:
-        """Half are typical. The rest fill the box evenly, between whole numbers too."""
-        even = Space(tuple((name, _even(field)) for name, field in self.source.fields.items()))
-        U = sobol(count // 2, even.dim, self.generator)
-        return torch.cat([self._typical(count // 2), even.spread(U)])
-
-    def _near(self, X: Tensor, odds: Tensor, count: int) -> Tensor:
-        """Scattered about some of the points, by a thousandth to a tenth of the box."""
-        rows = (odds + 1e-300).multinomial(count, True, generator=self.generator)
-        U = self.space.to_unit(X[rows])
-        reach = 0.1 * 0.01 ** uniform(U, self.generator, count, 1)
-        U = (U + reach * normal(U, self.generator, *U.shape)).nan_to_num(0.0)
-        return self.space.from_unit(U)
-
     def learned(self, bar: tqdm) -> Distilled:
         size, generator = self.size, self.generator
-        doubts = self._sample(self._typical(size // 8), Effort.FULL)
-        lesson = self._sample(self._anywhere(2 * size))
+        points = Sampler(self.source.fields, generator)
+        doubts = self._sample(points.typical(size // 8), Effort.FULL)
+        lesson = self._sample(points.anywhere(2 * size))
         centre, scale, weights = self._scales(lesson, doubts)
 
         def standard(values: Tensor) -> Tensor:
@@ -137,12 +122,12 @@ class _Lesson:
 
         # The emulator's variance is greatest along its cliffs. Later, so are the network's misses.
         X, odds = doubts.X, standard(standard(doubts.variance)) @ weights
-        check, tries = self._sample(self._typical(size)), []
+        check, tries = self._sample(points.typical(size)), []
         errors = self._shares(doubts, doubts.variance)
         for width, steps in SIZES[: len(SIZES) - (len(scale) == 1)]:
             bar.set_description_str(f"Distilling: {width} units", refresh=False)
             bar.reset(steps)
-            lesson += self._sample(self._near(X, odds, size // 2))
+            lesson += self._sample(points.near(X, odds, size // 2))
             u, Y = self.features.at(lesson.X), standard(lesson.mean - centre)
             layers = fit_mean(u, Y, weights, width, steps, generator, bar.update)
             gaps = self._shares(check, (scale * misses(layers, check)).square())
@@ -154,20 +139,24 @@ class _Lesson:
 
         bar.set_description_str("Distilling: error bars", refresh=False)
         bar.reset(VARIANCE_STEPS)
-        near = self._near(lesson.X, (misses(layers, lesson).square() @ weights).sqrt(), size // 8)
-        doubts += self._sample(torch.cat([self._anywhere(size // 8), near]), Effort.FULL)
+        near = points.near(lesson.X, (misses(layers, lesson).square() @ weights).sqrt(), size // 8)
+        doubts += self._sample(torch.cat([points.anywhere(size // 8), near]), Effort.FULL)
         u = self.features.at(doubts.X)
         squares = standard(standard(doubts.variance)) + misses(layers, doubts).square()
         spread = fit_variance(
             u, gated(u, layers[:-1]), squares, VARIANCE_STEPS, generator, bar.update
         )
 
-        fresh = self._sample(self._typical(size))
+        fresh = self._sample(points.typical(size))
         gaps = self._shares(fresh, (scale * misses(layers, fresh)).square())
         tensors = self.features._asdict() | {"centre": centre, "scale": scale, "log": self.log}
         for part, own in (("mean", layers), ("variance", spread)):
             tensors |= {f"{part}_{i}": matrix for i, matrix in enumerate(own)}
         facts = self.source.facts | {"estimated_error": errors, "gap": gaps}
+        if self.source.design is not None:
+            bar.set_description_str("Distilling: failures", refresh=False)
+            failures, facts["failures"] = distil_failures(self.source, generator, bar)
+            tensors |= failures
         small = Distilled(self.source.reader, {k: v.clone() for k, v in tensors.items()}, facts)
         small.gap = max(gaps.values())
         return small
@@ -196,12 +185,7 @@ class _Lesson:
         return found
 
 
-def _box(source: Source) -> Space:
+def _check_levels(source: Source) -> None:
     for name, field in source.fields.items():
         if isinstance(field, Fidelity) and len(field.known) < len(field.levels):
             raise ValueError(f"This model lacks some levels of {name!r}. Distil its design.")
-    return Space(tuple(source.fields.items()))
-
-
-def _even(field: Field) -> Field:
-    return field if isinstance(field, Choice) else Real(field.lower, field.upper, field.log)

@@ -1,81 +1,32 @@
-"""The distilled module. Every exported file computes just what it does."""
+"""The distilled module."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchgradent._internals import is_traced
+from torchgradent.distilling.layers import Tensors, moments_at, prob_failure_at
+from torchgradent.distilling.rounding import measure_rounding
 from torchgradent.emulators.base import Effort, Pair
 from torchgradent.emulators.frozen import Predictor
-from torchgradent.space.fields import Choice, Field
 from torchgradent.space.points import PointReader
-from torchgradent.space.units import moments_from_gaussian
 
-# The kinds of feature.
-PLAIN, LOG, LEVEL = 0, 1, 2
-# The gated layers behind the mean, and those that the variance adds.
-DEPTH, VARIANCE_DEPTH = 3, 2
-# Of the logarithm of a standardised variance, which could otherwise overflow far outside the box.
-CEILING = 5.0
-
-
-class Features(NamedTuple):
-    """Feature `k` is `rate[k] * (value - origin[k])`, which maps the box to [-1, 1]. By its `kind`,
-    the value is the input `source[k]`, its logarithm, or whether it equals `codes[k]`."""
-
-    source: Tensor
-    kind: Tensor
-    codes: Tensor
-    origin: Tensor
-    rate: Tensor
-
-    @classmethod
-    def of(cls, fields: Sequence[Field]) -> Features:
-        rows = []
-        for i, field in enumerate(fields):
-            if isinstance(field, Choice):
-                rows += [(i, LEVEL, code, 0.5, 2.0) for code in field.ordered_codes]
-                continue
-            ends = torch.tensor([field.lower, field.upper], dtype=torch.float64, device="cpu")
-            low, high = (ends.log() if field.log else ends).tolist()
-            rate = 2 / (high - low) if high > low else 1.0
-            rows.append((i, LOG if field.log else PLAIN, 0.0, low / 2 + high / 2, rate))
-        source, kind, *others = torch.tensor(rows, dtype=torch.float64, device="cpu").T.contiguous()
-        return cls(source.long(), kind.long(), *others)
-
-    def at(self, X: Tensor) -> Tensor:
-        x, is_log = X[..., self.source], self.kind == LOG
-        marks = (x == self.codes).to(x.dtype)
-        values = x.where(is_log, 1.0).log().where(is_log, marks.where(self.kind == LEVEL, x))
-        return self.rate * (values - self.origin)
-
-
-def affine(h: Tensor, weights: Tensor) -> Tensor:
-    """The last row of the `weights` is the bias."""
-    return torch.addmm(weights[-1], h, weights[:-1])
-
-
-def gated(h: Tensor, layers: Sequence[Tensor]) -> Tensor:
-    """Each unit is a linear function times a switch, as a cliff is. The switch is a softsign, which
-    needs no exponential, and so runs on a processor's vector units."""
-    for weights in layers:
-        value, switch = affine(h, weights).chunk(2, -1)
-        h = value * (1 + switch / (1 + switch.abs()))
-    return h
-
-
-def log_variance(u: Tensor, h: Tensor, layers: Sequence[Tensor]) -> Tensor:
-    """From the features, and the last hidden layer behind the mean."""
-    return affine(gated(torch.cat([h, u], -1), layers[:-1]), layers[-1]).clamp(max=CEILING)
+NO_MAP = (
+    "This has no map of failures, because it comes from a model, which has no failed runs, or from "
+    "version 0.3.0 or earlier. Distil or export the design instead."
+)
 
 
 class Distilled(Predictor):
     """Maps `... x d` points to `... x m` means, as a frozen model does, at a fraction of the cost.
 
-    It computes in float64, or after `.float()` in float32.
+    It computes in float64, or after `.float()` in float32. A lower precision adds its rounding
+    error to `gap`, and warns if that is the larger part.
 
     Attributes:
         gap: Its root mean square departure from the emulator, at points that it was not trained on,
@@ -85,42 +36,100 @@ class Distilled(Predictor):
 
     gap: float = 0.0
     source: Tensor
-    kind: Tensor
-    codes: Tensor
-    origin: Tensor
-    rate: Tensor
-    centre: Tensor
     scale: Tensor
-    log: Tensor
     mean_0: Tensor
     variance_0: Tensor
 
-    def __init__(
-        self, reader: PointReader, tensors: Mapping[str, Tensor], facts: dict[str, Any]
-    ) -> None:
+    def __init__(self, reader: PointReader, tensors: Tensors, facts: dict[str, Any]) -> None:
         super().__init__(reader)
         self.facts = facts
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
 
-    def _layers(self, part: str, depth: int) -> list[Tensor]:
-        return [getattr(self, f"{part}_{i}") for i in range(depth + 1)]
-
     @property
     def _device(self) -> torch.device:
         return self.scale.device
 
+    @property
+    def _tensors(self) -> Tensors:
+        return {name: getattr(self, name) for name in self._buffers}
+
+    def _without_autocast(self) -> AbstractContextManager[Any]:
+        """Autocast would lower the precision of a float32 network, and `gap` would not show it."""
+        kind = self._device.type
+        if self.scale.dtype == torch.float64 or kind == "meta":
+            return nullcontext()
+        is_cast = torch.is_autocast_enabled(kind)
+        return torch.autocast(kind, enabled=False) if is_cast else nullcontext()
+
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
-        features = Features(self.source, self.kind, self.codes, self.origin, self.rate)
-        u = features.at(X.reshape(-1, X.shape[-1]).to(self.scale.dtype))
-        *hidden, last = self._layers("mean", DEPTH)
-        h = gated(u, hidden)
-        variance = mean = self.centre + self.scale * affine(h, last)
-        if effort is not Effort.NONE:
-            # Outside the box it knows less than the emulator did, so its doubt grows quickly.
-            beyond = (u.abs() - 1).relu().square().sum(-1, keepdim=True)
-            own = log_variance(u, h, self._layers("variance", VARIANCE_DEPTH)).exp()
-            variance = self.scale.square() * (own + beyond)
-        mean, variance = moments_from_gaussian(mean, variance, self.log)
-        shape = *X.shape[:-1], len(self.scale)
-        return mean.reshape(shape), variance.reshape(shape)
+        with self._without_autocast():
+            return moments_at(self._tensors, X, effort)
+
+    def prob_failure(self, X: Tensor) -> Tensor:
+        """Estimate the design's `prob_failure`. Above 0.5, the simulator probably fails, and the
+        means are not to be trusted. It takes no account of `feasible=`.
+
+        Args:
+            X: `... x d` points, in the user's units.
+
+        Returns:
+            The `...` probabilities that a run fails.
+
+        Raises:
+            ValueError: If the network was distilled from a model, or by version 0.3.0.
+        """
+        if "failures" not in self.facts:
+            raise ValueError(NO_MAP)
+        mean = self(X)[..., 0]  # This checks the points, or under a tracer marks them with NaN.
+        if is_traced():
+            points = self._reader.restored(X.double())
+        else:
+            points = self._reader.read(X, "X", self._device)
+        with self._without_autocast():
+            probability = prob_failure_at(self._tensors, points)
+        return probability.to(mean.dtype).where(~mean.isnan(), torch.nan)
+
+    def _account_for_rounding(self, original: Tensors) -> None:
+        """Adds to `gap` and `facts` how far the network is from the tensors that it came from."""
+        dtypes = {original["scale"].dtype, self.scale.dtype}
+        if dtypes == {torch.float64} or self.scale.is_meta or original["scale"].is_meta:
+            return
+        self.facts = measure_rounding(self._tensors, original, self._reader.fields, self.facts)
+        self.gap = max(self.facts["gap"].values())
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every conversion, such as `float`, `half` or a parent module's `to`, comes here."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            # `Module.type` converts indices and marks too, which must keep their types.
+            return converted if tensor.is_floating_point() else converted.to(tensor.dtype)
+
+        original = self._tensors
+        super()._apply(convert, recurse)
+        if self.scale.dtype not in (original["scale"].dtype, torch.float64):
+            self._account_for_rounding(original)
+        return self
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        """Version 0.3.0 had no map of failures. A state that lacks one leaves the network's own in
+        place, and a network that offers none ignores the state's."""
+        own = self._tensors
+        if "failures" not in self.facts:
+            state = {k: v for k, v in state.items() if not k.startswith(f"{prefix}failure_")}
+        if f"{prefix}failure_0" not in state:
+            state = state | {prefix + k: v for k, v in own.items() if k.startswith("failure_")}
+        super()._load_from_state_dict(state, prefix, *others)
+        loaded = {name: state.get(prefix + name) for name in own}
+        fitting = {
+            k: v for k, v in loaded.items() if torch.is_tensor(v) and v.shape == own[k].shape
+        }
+        if len(fitting) == len(own):
+            self._account_for_rounding(fitting)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.3.0 left the rounding out of the `gap` of a network that it pickled."""
+        super().__setstate__(state)
+        if "rounding" not in self.facts:
+            self._account_for_rounding(self._tensors)

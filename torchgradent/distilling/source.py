@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -54,12 +55,19 @@ class Source:
         names = names or (["y"] if m == 1 else [f"y{j}" for j in range(m)])
         return {name: range(j, j + 1) for j, name in enumerate(names)}
 
+    @cached_property
+    def prob_failure(self) -> Callable[[Tensor], Tensor]:
+        """The design's map of failures, which is fitted once."""
+        assert self.design is not None
+        return failure_map_of(self.design)
+
     def matters(self, X: Tensor) -> Tensor:
         """Marks the points that are feasible and where the simulator works, or all if none is."""
         everywhere = torch.ones_like(X[:, 0], dtype=torch.bool)
         if self.design is None:
             return everywhere
-        feasible, marks = feasible_marks(self.design, X), failure_map_of(self.design)(X) <= 0.5
+        feasible = feasible_marks(self.design, X)
+        marks = self.prob_failure(X) <= 0.5
         marks = marks if feasible is None else marks & feasible
         return marks if marks.any() else everywhere
 

@@ -7,11 +7,13 @@ from itertools import pairwise
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchgradent.distilling.network import (
+from torchgradent.distilling.layers import (
     DEPTH,
     VARIANCE_DEPTH,
     affine,
+    failure_log_odds,
     gated,
     log_variance,
 )
@@ -20,6 +22,7 @@ from torchgradent.maths.random import normal
 
 BATCH, RATE, WARM_UP = 512, 1e-2, 50
 VARIANCE_WIDTH = 16
+FAILURE_WIDTH = 24
 
 Advance = Callable[[int], object]
 
@@ -90,6 +93,22 @@ def fit_variance(
         excess = logs[rows] - log_variance(u[rows], h[rows], layers)
         # Past a factor of 50 it grows along a line, so that no one point throws the weights off.
         return (excess.clamp(max=4.0).exp() * (1 + (excess - 4).relu()) - excess).mean()
+
+    _descend(loss, layers, len(u), steps, generator, advance)
+    return _in_decimals(layers)
+
+
+def fit_probability(
+    u: Tensor, chances: Tensor, steps: int, generator: Generator, advance: Advance
+) -> list[Tensor]:
+    """Fits log odds by the cross-entropy, whose optimum is the probabilities themselves."""
+    u = u.float()
+    chances = chances.float()
+    layers = _new_layers([u.shape[1], *[FAILURE_WIDTH] * DEPTH], 1, u, generator)
+    layers[-1][-1] = chances.mean().logit(1e-6)
+
+    def loss(rows: Tensor) -> Tensor:
+        return binary_cross_entropy_with_logits(failure_log_odds(u[rows], layers), chances[rows])
 
     _descend(loss, layers, len(u), steps, generator, advance)
     return _in_decimals(layers)

@@ -11,43 +11,60 @@ from typing import Any
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from torch import Tensor
+from torch import Generator, Tensor
+from tqdm.auto import tqdm
 
-from torchgradent._warn import warn
+from torchgradent._warn import is_watched, warn
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.distilling.distill import distill
-from torchgradent.distilling.network import Distilled
+from torchgradent.distilling.failures import distil_failures
+from torchgradent.distilling.layers import Features
+from torchgradent.distilling.network import NO_MAP, Distilled
+from torchgradent.distilling.rounding import rounding_faults, warn_of_rounding
 from torchgradent.distilling.source import Source
 from torchgradent.exporting.fmu import fmu
 from torchgradent.exporting.recorder import Recorder
 from torchgradent.exporting.sources import c_header, c_source, fortran_source
-from torchgradent.exporting.text import MARK, function_name
+from torchgradent.exporting.text import MARK, describe_failures, function_name
 from torchgradent.models.base import freeze
-from torchgradent.storage.files import PathLike, write_atomically
+from torchgradent.storage.files import PathLike, is_stream, write_atomically
 
 # An ONNX file with one of these endings would be taken for something that it is not.
 MISLEADING = re.compile(r"\.(h|hpp|cc|cpp|cxx|f|for|f77|f95|f03|f08|py|m|mo|so|dll|csv)")
 ENDINGS = "Give it a .onnx, .c, .f90 or .fmu name."
+LEFT_OUT = (
+    "The outputs have a value even where the simulator fails. For the probability of that, export "
+    "with prob_failure=True. Nothing here checks a rule that was given as feasible=."
+)
 
 
-def export(design_or_model: SequentialDesign | Model | Distilled, path: PathLike) -> None:
+def export(
+    design_or_model: SequentialDesign | Model | Distilled,
+    path: PathLike,
+    *,
+    prob_failure: bool = False,
+) -> None:
     """Write the emulator as a file that needs neither Python nor this package to run.
 
     The ending chooses its kind. `.c`, which comes with a `.h`, `.f90` and `.fmu` hold the network
     that `distill` gives. Their functions are named after the file, and its head describes them.
+    Those of a design also give the probability that a run fails.
 
     Any other is ONNX, which is exact for a design or a model. It maps `"X"`, `n x d` in float64, to
     `"mean"` and `"sd"`, `n x m`, as `predict` does. A point with an unknown code for a choice, or
     with no logarithm, gives NaN. The metadata has, as JSON, `inputs`, `bounds`, `integers`,
-    `choices`, `constants`, `outputs`, `log_scale` and `runs`. That of a distilled module is small,
-    adds `estimated_error` and `gap`, and is in float32 if the module is.
+    `choices`, `constants`, `outputs`, `log_scale`, `runs` and `scope`. That of a distilled module
+    is small, adds `estimated_error` and `gap`, and is in float32 if the module is.
 
     Args:
         design_or_model: A `SequentialDesign`, a fitted model, or what `distill` made of one.
         path: The file, which is replaced.
+        prob_failure: Whether the file must give the probability that a run fails. An ONNX file
+            then has a third output, `"prob_failure"`, which a small network computes.
 
     Raises:
-        ValueError: If the ending is `.json`, or the header would replace another's.
+        ValueError: If the ending is `.json`, if the header would replace another's, or if
+            `prob_failure` is asked of what has no map of failures.
         ImportError: For ONNX, if the `onnx` extra is not installed.
         UnsupportedError: If the model has a part that ONNX lacks, or is too large for it.
 
@@ -62,14 +79,22 @@ def export(design_or_model: SequentialDesign | Model | Distilled, path: PathLike
         raise ValueError(f"{path} is named like a campaign file. {ENDINGS}")
     if MISLEADING.fullmatch(ending):
         warn(f"{path} is written as ONNX, which its name does not suggest. {ENDINGS}")
+    if prob_failure and not _has_failure_map(design_or_model):
+        raise ValueError(NO_MAP)
     if ending not in (".c", ".f90", ".fmu"):
-        return write_atomically(path, _onnx(design_or_model))
-    header, name = path.with_suffix(".h"), function_name(path.stem)
-    if ending == ".c" and header.exists() and MARK.encode() not in header.read_bytes()[:200]:
+        return write_atomically(path, _onnx(design_or_model, prob_failure))
+    header = path.with_suffix(".h")
+    name = function_name(path.stem, ending)
+    if ending == ".c" and header.is_file() and MARK.encode() not in header.read_bytes()[:200]:
         raise ValueError(f"{header} is not from an export. Move it, or choose another name.")
-    small = design_or_model if isinstance(design_or_model, Distilled) else distill(design_or_model)
+    if isinstance(design_or_model, Distilled):
+        small = design_or_model
+    else:
+        # A progress bar would litter a log, or a stream that standard error shares.
+        small = distill(design_or_model, progress=is_watched() and not is_stream(path))
     if small.scale.dtype != torch.float64:
         raise ValueError("Source code is in double precision. Export the module before `.float()`.")
+    warn_of_rounding(rounding_faults(small.facts))
     if ending == ".fmu":
         return write_atomically(path, fmu(small, name))
     write_atomically(path, (c_source if ending == ".c" else fortran_source)(small, name).encode())
@@ -77,15 +102,40 @@ def export(design_or_model: SequentialDesign | Model | Distilled, path: PathLike
         write_atomically(header, c_header(small, name).encode())
 
 
-def _onnx(given: SequentialDesign | Model | Distilled) -> bytes:
+def _has_failure_map(given: SequentialDesign | Model | Distilled) -> bool:
+    if isinstance(given, Distilled):
+        return "failures" in given.facts
+    return isinstance(given, SequentialDesign)
+
+
+def _onnx(given: SequentialDesign | Model | Distilled, prob_failure: bool) -> bytes:
     if find_spec("onnx") is None:
         raise ImportError("An ONNX export needs onnx. Install it with `pip install onnx`.")
-    if isinstance(given, Distilled):
-        from torchgradent.exporting.network_graph import network_model
+    from torchgradent.exporting.network_graph import add_prob_failure, network_model
 
-        proto, facts = network_model(given), given.facts
+    if isinstance(given, Distilled):
+        if given.scale.dtype == torch.bfloat16:
+            raise ValueError(
+                "ONNX export has no bfloat16. Export the module in float32 or float64."
+            )
+        warn_of_rounding(rounding_faults(given.facts))
+        proto = network_model(given)
+        facts = dict(given.facts)
+        tensors = dict(given.named_buffers())
     else:
-        proto, facts = _exact(source := Source(given)), source.facts
+        source = Source(given)
+        proto = _exact(source)
+        facts = source.facts
+        tensors = Features.of([*source.fields.values()])._asdict()
+        if prob_failure:
+            with torch.inference_mode(False), torch.no_grad(), tqdm(disable=True) as bar:
+                generator = Generator("cpu").manual_seed(0)
+                layers, facts["failures"] = distil_failures(source, generator, bar)
+            tensors |= layers
+    if prob_failure:
+        add_prob_failure(proto, tensors, len(facts["inputs"]))
+    is_left_out = _has_failure_map(given) and not prob_failure
+    facts["scope"] = LEFT_OUT if is_left_out else describe_failures(facts, "prob_failure")
     for key, value in facts.items():
         proto.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
     return bytes(proto.SerializeToString())

@@ -3,39 +3,44 @@
 from __future__ import annotations
 
 import io
-import os
-import shlex
-import subprocess
-import sys
-import tempfile
+import math
 import uuid
 import zipfile
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from torchgradent._warn import warn
 from torchgradent.distilling.network import Distilled
-from torchgradent.exporting.sources import c_source
-from torchgradent.exporting.text import describe_errors, describe_input, filled, quoted
-
-# The folder and the ending of a binary, by platform.
-BINARIES = {"win32": ("win", "dll"), "darwin": ("darwin", "dylib")}
+from torchgradent.exporting.binaries import binaries
+from torchgradent.exporting.sources import c_network
+from torchgradent.exporting.text import (
+    describe_errors,
+    describe_failures,
+    describe_input,
+    filled,
+    head,
+    quoted,
+)
 
 
 def fmu(small: Distilled, name: str) -> bytes:
-    # Its own function has a name that nothing in the wrapper or in C's library has.
-    facts, source = small.facts, c_source(small, function := f"{name}_network")
-    guid, start = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}", _start(facts)
-    source += filled("fmu.c", name=function, guid=guid, start=", ".join(map(repr, start)))
+    facts = small.facts
+    start = _start(facts)
+    parts = {
+        "name": name,
+        "head": head(facts, _failure_output(facts), "[{}]", 0, " * "),
+        "network": c_network(small),
+        "start": ", ".join(map(repr, start)),
+        "has_failures": int("failures" in facts),
+    }
+    fingerprint = uuid.uuid5(uuid.NAMESPACE_OID, filled("fmu.c", guid="", **parts))
+    guid = f"{{{fingerprint}}}"
+    source = filled("fmu.c", guid=guid, **parts)
     files = {
         "modelDescription.xml": _description(facts, name, guid, start),
         f"sources/{name}.c": source.encode(),
+        **binaries(source, name),
     }
-    if (binary := _compiled(source)) is not None:
-        folder, ending = BINARIES.get(sys.platform, ("linux", "so"))
-        files[f"binaries/{folder}{64 if sys.maxsize > 2**32 else 32}/{name}.{ending}"] = binary
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
         for path, data in files.items():  # With no dates, so the same network gives the same file.
             archive.writestr(zipfile.ZipInfo(path), data, zipfile.ZIP_DEFLATED)
@@ -44,20 +49,32 @@ def fmu(small: Distilled, name: str) -> bytes:
 
 
 def _start(facts: Mapping[str, Any]) -> list[float]:
-    """The middle of each range, and the first level of a choice."""
-    return [
-        facts["choices"][name][0]["code"] if name in facts["choices"] else lower / 2 + upper / 2
-        for name, lower, upper in zip(facts["inputs"], *facts["bounds"], strict=True)
-    ]
+    """Returns the middle of each range, as a whole number for a count, or a choice's first code."""
+    start = []
+    for name, lower, upper in zip(facts["inputs"], *facts["bounds"], strict=True):
+        value = lower / 2 + upper / 2
+        if name in facts["integers"]:
+            value = math.floor(value)
+        if name in facts["choices"]:
+            value = facts["choices"][name][0]["code"]
+        start.append(float(value))
+    return start
+
+
+def _failure_output(facts: Mapping[str, Any]) -> str:
+    """Names the last output, which is the probability of a failed run if there is a map."""
+    return f"the output {quoted(_names(facts)[-1])}"
 
 
 def _names(facts: Mapping[str, Any]) -> list[str]:
-    """Of the inputs, the means, their standard deviations and the flag. Users' own come first."""
+    """Names the inputs, the means, their standard deviations, the flag and any probability of a
+    failed run, in that order. A name that is taken gets an underscore, so users keep their own."""
     wanted = [
         *facts["inputs"],
         *facts["outputs"],
         *(f"{k}_sd" for k in facts["outputs"]),
         "outside",
+        *(["prob_failure"] if "failures" in facts else []),
     ]
     found: dict[str, None] = {}
     for name in wanted:
@@ -71,15 +88,16 @@ def _names(facts: Mapping[str, Any]) -> list[str]:
 def _description(facts: Mapping[str, Any], name: str, guid: str, start: list[float]) -> bytes:
     held = (f"{quoted(k)} is held at {quoted(v)}." for k, v in facts["constants"].items())
     about = f"Stands in for an emulator of {facts['runs']:,} runs, in the units that they had."
+    scope = describe_failures(facts, _failure_output(facts))
     root = Element(
         "fmiModelDescription",
         fmiVersion="2.0",
         modelName=name,
         guid=guid,
-        description=" ".join([about, *held, *describe_errors(facts)]),
+        description=" ".join([about, *held, *describe_errors(facts), scope]),
         generationTool="torchgradent",
         variableNamingConvention="flat",
-        numberOfEventIndicators="0",
+        numberOfEventIndicators=str(2 * len(facts["inputs"])),
     )
     common = {"modelIdentifier": name, "canNotUseMemoryManagementFunctions": "true"}
     common["providesDirectionalDerivative"] = "true"
@@ -87,6 +105,9 @@ def _description(facts: Mapping[str, Any], name: str, guid: str, start: list[flo
         own = {"canHandleVariableCommunicationStepSize": "true"} if kind == "CoSimulation" else {}
         sources = SubElement(SubElement(root, kind, common | own), "SourceFiles")
         SubElement(sources, "File", name=f"{name}.c")
+    categories = SubElement(root, "LogCategories")
+    for category in ("logStatusError", "logStatusDiscard"):
+        SubElement(categories, "Category", name=category)
 
     variables, names = SubElement(root, "ModelVariables"), _names(facts)
     d, m = len(facts["inputs"]), len(facts["outputs"])
@@ -95,14 +116,17 @@ def _description(facts: Mapping[str, Any], name: str, guid: str, start: list[flo
         variable.set("causality", "input" if i < d else "output")
         if i < d:
             lower, upper = (repr(float(ends[i])) for ends in facts["bounds"])
-            SubElement(variable, "Real", min=lower, max=upper, start=repr(float(start[i])))
+            SubElement(variable, "Real", min=lower, max=upper, start=repr(start[i]))
             variable.set("description", describe_input(facts, i))
         elif i < d + 2 * m:
             SubElement(variable, "Real")
             variable.set("description", "the mean" if i < d + m else "its standard deviation")
-        else:
+        elif i == d + 2 * m:
             SubElement(variable, "Boolean")
             variable.set("description", "whether the inputs are outside the box, or not valid")
+        else:
+            SubElement(variable, "Real", min="0", max="1")
+            variable.set("description", "the probability that a run of the simulator fails")
         if i == d + 2 * m or (i < d and facts["inputs"][i] in facts["choices"]):
             variable.set("variability", "discrete")
 
@@ -113,22 +137,3 @@ def _description(facts: Mapping[str, Any], name: str, guid: str, start: list[flo
             SubElement(unknowns, "Unknown", index=str(i + 1))
     indent(root)
     return bytes(tostring(root, "UTF-8", xml_declaration=True))
-
-
-def _compiled(source: str) -> bytes | None:
-    """By the compiler that `CC` names, or else `cc`."""
-    compiler = shlex.split(os.environ.get("CC") or "cc", posix=os.name != "nt")
-    flags = ["-std=c99", "-O3", "-shared", "-fPIC", "-fvisibility=hidden"]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "unit.c").write_bytes(source.encode())
-        command = [*compiler, *flags, "unit.c", "-o", "unit.bin", "-lm"]
-        try:
-            subprocess.run(command, cwd=folder, check=True, capture_output=True)
-            return Path(folder, "unit.bin").read_bytes()
-        except (OSError, subprocess.CalledProcessError) as error:
-            said = getattr(error, "stderr", b"").decode(errors="replace").strip()[-300:]
-            warn(
-                f"The FMU has its source but no binary, since no C compiler could build it: "
-                f"{said or error}. Name one in `CC`, or have the tool that imports it compile it."
-            )
-    return None

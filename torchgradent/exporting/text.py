@@ -11,7 +11,8 @@ from importlib.resources import files
 from string import Template
 from typing import Any
 
-from torchgradent.distilling.network import CEILING, Distilled
+from torchgradent.distilling.layers import CEILING, failure_layers
+from torchgradent.distilling.network import Distilled
 from torchgradent.running.progress import percent
 
 MARK = "Written by torchgradent."
@@ -34,11 +35,21 @@ def distinct(names: Iterable[str]) -> list[str]:
     return [*found.values()]
 
 
-def function_name(stem: str) -> str:
-    """It is no keyword of C, C++ or Fortran, and no name in their libraries or our templates."""
+def function_name(stem: str, ending: str) -> str:
+    """Returns a name that is no keyword, and that no library or template has taken.
+
+    The names in `reserved.txt` are avoided in every kind of file. Those that only C or only Fortran
+    has taken stay free in the others, because existing programs call functions by them.
+    """
     name = identifier(stem, "emulator")
     reserved = template("reserved.txt").split()
     is_taken = name.lower() in reserved or (name[-1] in "fl" and name[:-1] in reserved)
+    if ending == ".c":
+        # A mathematical function also comes for each of C23's types, as `sinf32` and `sinf64x` do.
+        family = re.sub(r"f(16|32|64|128)x?$", "f32", name)
+        is_taken |= family in template("reserved_c.txt").split()
+    if ending == ".f90":
+        is_taken |= name.lower() in template("reserved_fortran.txt").split()
     is_odd = name[0].isdigit() or name.lower().startswith(("tg_", "fmi2")) or name.lower() == "tg"
     return f"emulator_{name}" if is_taken or is_odd else name
 
@@ -67,8 +78,33 @@ def describe_errors(facts: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
-def head(facts: Mapping[str, Any], index: str, first: int, prefix: str) -> str:
-    """What a file is, as a comment. An array's `index` is formatted with numbers from `first`."""
+def describe_failures(facts: Mapping[str, Any], where: str) -> str:
+    """Says what a file knows of failed runs. `where` names what gives their probability."""
+    unchecked = "Nothing here checks a rule that was given as feasible=."
+    if "failures" not in facts:
+        return (
+            "There is no map of failures, as this comes from a model or from a network of version "
+            "0.3.0 or earlier. So it gives a value even where the simulator fails. For a map, "
+            f"export the design. {unchecked}"
+        )
+    share = facts["failures"]["share"]
+    gap = facts["failures"]["gap"]
+    found = (
+        f"That is so in {percent(share)} of the box. It departs from the design's prob_failure by "
+        f"{gap:.2g}. Outside the box, it is that of the nearest point inside."
+        if share or gap
+        else "The design knew of no failures, so it is always 0."
+    )
+    return (
+        f"The outputs have a value even where the simulator fails. Only {where} tells of that: it "
+        "is the probability that a run fails, and above 0.5 the outputs are not to be trusted. "
+        f"{found} {unchecked}"
+    )
+
+
+def head(facts: Mapping[str, Any], failures: str, index: str, first: int, prefix: str) -> str:
+    """What a file is, as a comment. An array's `index` is formatted with numbers from `first`, and
+    `failures` names what gives the probability of a failed run."""
     lines = [
         f"{MARK} A small network that stands in for an emulator of {facts['runs']:,} runs.",
         "Every value is in the units that those runs had.",
@@ -84,9 +120,12 @@ def head(facts: Mapping[str, Any], index: str, first: int, prefix: str) -> str:
         "",
         *describe_errors(facts),
         "",
-        "Each function returns 0, or 1 if x is outside the box, where the answer is a guess. A "
-        "NaN, an infinity, an unknown code or a value that has no logarithm gives NaN, and 1. The "
-        "standard deviation includes the network's departure. A choice has a slope of 0.",
+        "The functions for the means return 0, or 1 if x is outside the box, where the answer is a "
+        "guess. A NaN, an infinity, an unknown code or a value that has no logarithm gives NaN, "
+        "and 1. The standard deviation includes the network's departure. A choice has a slope "
+        "of 0.",
+        "",
+        describe_failures(facts, failures),
     ]
     wrapped = (part for line in lines for part in textwrap.wrap(line, 96 - len(prefix)) or [""])
     return "\n".join(f"{prefix}{line}".rstrip() for line in wrapped)
@@ -94,7 +133,10 @@ def head(facts: Mapping[str, Any], index: str, first: int, prefix: str) -> str:
 
 def tables(small: Distilled) -> dict[str, list[Any]]:
     """The numbers that source code needs, by name. A matrix is laid out row by row."""
-    found = {name: buffer.flatten().tolist() for name, buffer in small.named_buffers()}
+    tensors = dict(small.named_buffers())
+    if "failures" in small.facts:
+        tensors |= {f"failure_{i}": matrix for i, matrix in enumerate(failure_layers(tensors))}
+    found = {name: tensor.flatten().tolist() for name, tensor in tensors.items()}
     found["is_log"] = [*map(int, found.pop("log"))]
     lower, upper = ([*map(float, ends)] for ends in small.facts["bounds"])
     return found | {"lower": lower, "upper": upper}
@@ -107,6 +149,7 @@ def sizes(small: Distilled) -> dict[str, Any]:
         "features": len(small.source),
         "width": small.mean_0.shape[1] // 2,
         "variance_width": small.variance_0.shape[1] // 2,
+        "failure_width": failure_layers(dict(small.named_buffers()))[0].shape[1] // 2,
         "ceiling": CEILING,
     }
 

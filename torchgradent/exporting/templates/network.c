@@ -1,20 +1,3 @@
-/*
-$head
- *
- * It allocates nothing and keeps no state, so any number of threads may call it.
- */
-
-#include <math.h>
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-int ${name}(const double x[], double mean[], double sd[]);
-int ${name}_jacobian(const double x[], double mean[], double jacobian[]);
-#ifdef __cplusplus
-}
-#endif
-
 enum {
     TG_INPUTS = $inputs,
     TG_OUTPUTS = $outputs,
@@ -108,7 +91,7 @@ static int tg_no_answer(double mean[], int count, double others[])
     return 1;
 }
 
-int ${name}(const double x[], double mean[], double sd[])
+static int tg_predict(const double x[], double mean[], double sd[])
 {
     double z[3][2 * TG_WIDTH], hu[TG_WIDTH + TG_FEATURES];
     const int place = tg_features(x, hu + TG_WIDTH);
@@ -118,7 +101,7 @@ int ${name}(const double x[], double mean[], double sd[])
     return place;
 }
 
-int ${name}_jacobian(const double x[], double mean[], double jacobian[])
+static int tg_jacobian(const double x[], double mean[], double jacobian[])
 {
     double z[3][2 * TG_WIDTH], u[TG_FEATURES], h[TG_WIDTH], dz[2 * TG_WIDTH], slope[TG_OUTPUTS];
     const int place = tg_features(x, u);
@@ -142,3 +125,4 @@ int ${name}_jacobian(const double x[], double mean[], double jacobian[])
     }
     return place;
 }
+$failure

@@ -9,7 +9,7 @@ module ${name}_module
   private
   public :: ${name}
   public :: ${name}_jacobian
-
+$failure_declaration
   ! The sizes of the arrays, and the place of each input and output in them.
   integer, parameter, public :: ${name}_inputs = $inputs
   integer, parameter, public :: ${name}_outputs = $outputs
@@ -74,7 +74,7 @@ contains
       where (tg_is_log == 1) jacobian(:, i) = jacobian(:, i) * mean
     end do
   end function
-
+$failure
   ! Maps the box to [-1, 1], with a feature for each level of a choice.
   pure recursive subroutine tg_features(x, u, flag)
     real(dp), intent(in) :: x(tg_d)

@@ -20,7 +20,7 @@ int ${name}(const double x[], double mean[], double sd[]);
 
 /* jacobian[j * ${NAME}_INPUTS + i] is the slope of mean[j] along x[i]. */
 int ${name}_jacobian(const double x[], double mean[], double jacobian[]);
-
+$failure
 #ifdef __cplusplus
 }
 #endif

@@ -1,0 +1,120 @@
+"""What the network computes, as functions of its tensors. Every exported file does the same."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgradent.emulators.base import Effort, Pair
+from torchgradent.space.fields import Choice, Field
+from torchgradent.space.units import moments_from_gaussian
+
+Tensors = Mapping[str, Tensor]
+
+# The kinds of feature.
+PLAIN, LOG, LEVEL = 0, 1, 2
+# The gated layers behind the mean or the map of failures, and those that the variance adds.
+DEPTH, VARIANCE_DEPTH = 3, 2
+# Of the logarithm of a standardised variance, which could otherwise overflow far outside the box.
+CEILING = 5.0
+
+
+class Features(NamedTuple):
+    """Feature `k` is `rate[k] * (value - origin[k])`, which maps the box to [-1, 1]. By its `kind`,
+    the value is the input `source[k]`, its logarithm, or whether it equals `codes[k]`."""
+
+    source: Tensor
+    kind: Tensor
+    codes: Tensor
+    origin: Tensor
+    rate: Tensor
+
+    @classmethod
+    def of(cls, fields: Sequence[Field]) -> Features:
+        rows = []
+        for i, field in enumerate(fields):
+            if isinstance(field, Choice):
+                rows += [(i, LEVEL, code, 0.5, 2.0) for code in field.ordered_codes]
+                continue
+            ends = torch.tensor([field.lower, field.upper], dtype=torch.float64, device="cpu")
+            low, high = (ends.log() if field.log else ends).tolist()
+            rate = 2 / (high - low) if high > low else 1.0
+            rows.append((i, LOG if field.log else PLAIN, 0.0, low / 2 + high / 2, rate))
+        source, kind, *others = torch.tensor(rows, dtype=torch.float64, device="cpu").T.contiguous()
+        return cls(source.long(), kind.long(), *others)
+
+    def at(self, X: Tensor) -> Tensor:
+        x, is_log = X[..., self.source], self.kind == LOG
+        marks = (x == self.codes).to(x.dtype)
+        values = x.where(is_log, 1.0).log().where(is_log, marks.where(self.kind == LEVEL, x))
+        return self.rate * (values - self.origin)
+
+
+def affine(h: Tensor, weights: Tensor) -> Tensor:
+    """The last row of the `weights` is the bias."""
+    return torch.addmm(weights[-1], h, weights[:-1])
+
+
+def gated(h: Tensor, layers: Sequence[Tensor]) -> Tensor:
+    """Each unit is a linear function times a switch, as a cliff is. The switch is a softsign, which
+    needs no exponential, and so runs on a processor's vector units."""
+    for weights in layers:
+        value, switch = affine(h, weights).chunk(2, -1)
+        h = value * (1 + switch / (1 + switch.abs()))
+    return h
+
+
+def log_variance(u: Tensor, h: Tensor, layers: Sequence[Tensor]) -> Tensor:
+    """From the features, and the last hidden layer behind the mean."""
+    return affine(gated(torch.cat([h, u], -1), layers[:-1]), layers[-1]).clamp(max=CEILING)
+
+
+def layers_of(tensors: Tensors, part: str, depth: int) -> list[Tensor]:
+    """Returns the gated layers of one part of the network, followed by its affine layer."""
+    return [tensors[f"{part}_{i}"] for i in range(depth + 1)]
+
+
+def failure_layers(tensors: Tensors) -> list[Tensor]:
+    """Returns the layers of the map of failures. A network stores none if no run has failed, and
+    gets the smallest layers that give a probability of exactly 0."""
+    if "failure_0" in tensors:
+        return layers_of(tensors, "failure", DEPTH)
+    like = tensors["rate"]
+    hidden = [like.new_zeros(n + 1, 2) for n in [len(like), *[1] * (DEPTH - 1)]]
+    return [*hidden, like.new_full((2, 1), -1000.0)]
+
+
+def failure_log_odds(u: Tensor, layers: Sequence[Tensor]) -> Tensor:
+    """Maps `n` rows of features to `n` log odds. A point outside the box is moved to its edge."""
+    return affine(gated(u.clamp(-1.0, 1.0), layers[:-1]), layers[-1])[:, 0]
+
+
+def _features_at(tensors: Tensors, X: Tensor) -> Tensor:
+    features = Features(*(tensors[name] for name in Features._fields))
+    return features.at(X.reshape(-1, X.shape[-1]).to(features.rate.dtype))
+
+
+def prob_failure_at(tensors: Tensors, X: Tensor) -> Tensor:
+    """Maps `... x d` points to `...` probabilities, in the precision of the tensors."""
+    log_odds = failure_log_odds(_features_at(tensors, X), failure_layers(tensors))
+    return log_odds.sigmoid().reshape(X.shape[:-1])
+
+
+def moments_at(tensors: Tensors, X: Tensor, effort: Effort) -> Pair:
+    """Maps `... x d` points to `... x m` means and variances, in the precision of the tensors."""
+    u = _features_at(tensors, X)
+    scale = tensors["scale"]
+    *hidden, last = layers_of(tensors, "mean", DEPTH)
+    h = gated(u, hidden)
+    variance = mean = tensors["centre"] + scale * affine(h, last)
+    if effort is not Effort.NONE:
+        # Outside the box it knows less than the emulator did, so its doubt grows quickly.
+        beyond = (u.abs() - 1).relu().square().sum(-1, keepdim=True)
+        own = log_variance(u, h, layers_of(tensors, "variance", VARIANCE_DEPTH)).exp()
+        variance = scale.square() * (own + beyond)
+    mean, variance = moments_from_gaussian(mean, variance, tensors["log"])
+    shape = *X.shape[:-1], len(scale)
+    return mean.reshape(shape), variance.reshape(shape)
