@@ -3,7 +3,8 @@ import multiprocessing
 import re
 import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from itertools import count
 
@@ -176,3 +177,37 @@ def test_dask_carries_on_when_a_worker_dies(tmp_path):
     assert (tmp_path / "died").exists()
     assert design.train_Y[:, 0].tolist() == [simulators.smooth(x) for x in design.train_X]
     assert statuses(design) == ["ok"] * 12
+
+
+class Requeuing(Executor):
+    """Kills the first worker in mid-run, as a batch system may, and repeats the call much later."""
+
+    def __init__(self, started):
+        self.started = started
+
+    def submit(self, function, *arguments):
+        future = Future()
+        threading.Thread(target=self.attend, args=[future, function, arguments]).start()
+        return future
+
+    def attend(self, future, function, arguments):
+        future.set_running_or_notify_cancel()
+        worker = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
+        worker.start()
+        while worker.is_alive() and not self.started.exists():
+            time.sleep(0.01)
+        worker.kill()
+        worker.join()
+        time.sleep(2)  # The job waits in the queue for longer than the timeout.
+        future.set_result(function(*arguments))
+
+
+def test_a_run_whose_worker_was_killed_does_not_time_out_in_the_queue(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchgradent.running.workers.STUCK", 0.5)
+    started = tmp_path / "started"
+    script = 'if [ -e "$0" ]; then echo "y = $1"; else touch "$0"; sleep 60; fi'
+    command = tg.Command(["sh", "-c", script, str(started), "{a}"], directory=tmp_path / "runs")
+    design = tg.SequentialDesign({"a": (0, 1)})
+    design.run(command, 1, executor=Requeuing(started), workers=1, timeout=1.0, **QUIET)
+    assert statuses(design) == ["ok"]
+    assert len(list((tmp_path / "runs").iterdir())) == 2

@@ -184,8 +184,9 @@ class Loop:
             self.lost.append(x)
         elif isinstance(error, Exception) and self.workers.executor is not None:
             error.add_note(
-                "This is no failure of the simulator, and the run stays pending. On other "
-                "processes, the simulator must be picklable (no lambda) and its packages installed."
+                "This is no failure of the simulator, and the run stays pending. If its job was "
+                "cancelled, call `run` again. On other processes, the simulator must be picklable "
+                "(no lambda) and its packages installed."
             )
         raise error
 

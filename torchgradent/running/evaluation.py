@@ -7,13 +7,15 @@ import inspect
 import os
 import signal
 import subprocess
+import sys
 import threading
 import time
 import traceback
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import IO, Any, Literal, NamedTuple
 
 from torchgradent._limits import MAX_DEPTH
 from torchgradent._values import Row, TooDeep, plain
@@ -71,18 +73,42 @@ _unclaimed: dict[str, Outcome] = {}
 
 
 def evaluate(call: Call, ticket: str, timeout: float | None, folder: Path | None = None) -> Report:
-    """The clock starts here, on the worker. It leaves a mark in `folder`, if it can see that."""
+    """Makes the call on a worker, where its clock starts.
+
+    If the worker can see `folder`, it keeps a locked file there until the call ends. Each attempt
+    has its own, because an executor may start a call again after it has lost a worker.
+    """
     cancellation = Cancellation()
-    if folder is not None:
-        with contextlib.suppress(OSError):
-            (folder / ticket).touch()
-            cancellation.folder = folder
-    outcome = (
-        _attempt(call, cancellation)
-        if timeout is None
-        else _within(timeout, call, ticket, cancellation)
-    )
+    with contextlib.ExitStack() as stack:
+        if folder is not None:
+            with contextlib.suppress(OSError):
+                marker = stack.enter_context((folder / f"{ticket}-{uuid.uuid4().hex}").open("wb"))
+                cancellation.folder = folder
+                _lock(marker)
+        outcome = (
+            _attempt(call, cancellation)
+            if timeout is None
+            else _within(timeout, call, ticket, cancellation)
+        )
     return collect()._replace(outcome=outcome)
+
+
+def is_under_way(marker: Path) -> bool:
+    """Says whether the attempt that left this file goes on. Without file locks, it assumes so."""
+    with contextlib.suppress(OSError), marker.open("ab") as file:
+        return not _lock(file)
+    return True
+
+
+def _lock(file: IO[bytes]) -> bool:
+    """Locks the file until it is closed or the process dies, and says whether that worked."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+    return False
 
 
 def collect(pause: float = 0.0) -> Report:

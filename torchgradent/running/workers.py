@@ -19,7 +19,14 @@ from typing import Any, Self
 from torchgradent._checks import check_count
 from torchgradent._warn import warn
 from torchgradent.running.calls import Call
-from torchgradent.running.evaluation import Outcome, Report, collect, evaluate, listeners
+from torchgradent.running.evaluation import (
+    Outcome,
+    Report,
+    collect,
+    evaluate,
+    is_under_way,
+    listeners,
+)
 
 POLL = 0.2  # Seconds between looks at the clock, while waiting.
 # A worker keeps time itself. If it is this many seconds late, compiled code is holding it.
@@ -36,7 +43,7 @@ class Job:
         key: Whatever the caller knows it by.
         outcome: What came of it, or the error with which the executor gave it up.
         receipt: What `on_arrival` made of the outcome.
-        started: When it was first seen to have begun, by the monotonic clock.
+        started: When each attempt at it was first seen, by the monotonic clock, under its file.
         arrived: When it ended, by the same.
     """
 
@@ -45,7 +52,7 @@ class Job:
     ticket: str = field(default_factory=lambda: uuid.uuid4().hex)
     outcome: Outcome | BaseException | None = None
     receipt: Any = None
-    started: float | None = None
+    started: dict[Path, float] = field(default_factory=dict)
     arrived: float = 0.0
 
 
@@ -171,13 +178,19 @@ class Workers:
         self.on_arrival(job.key, outcome)
 
     def _find_stuck(self) -> Job | None:
-        """An overdue call whose worker cannot say so. It keeps that worker until it returns."""
+        """Finds an overdue call whose worker cannot say so. It keeps that worker until it returns.
+
+        A call whose worker has died is not overdue: the executor repeats it, or reports the loss.
+        """
         if self._folder is None or self.timeout is None:
             return None
-        for job in self.running:
-            if job.started is None and (self._folder / job.ticket).exists():
-                job.started = time.monotonic()
-            if job.started is not None and time.monotonic() - job.started > self.timeout + STUCK:
+        jobs = {job.ticket: job for job in self.running}
+        for marker in self._folder.glob("*"):
+            job = jobs.get(marker.name.partition("-")[0])
+            if job is None:
+                continue
+            started = job.started.setdefault(marker, time.monotonic())
+            if time.monotonic() - started > self.timeout + STUCK and is_under_way(marker):
                 self._stuck[job] = self.running.pop(job)
                 return Job(job.key, job.call, outcome=Outcome.overdue(self.timeout))
         return None
