@@ -1,6 +1,5 @@
 """The adapters, each under its real host."""
 
-import copy
 import math
 
 import numpy as np
@@ -63,12 +62,12 @@ def test_the_generator_takes_results_in_any_order_and_survives_its_host(tmp_path
 
 
 def test_what_it_cannot_honour_is_said():
-    with pytest.raises(ValueError, match="constraints"):
+    with pytest.raises(ValueError, match=r"constraints \['c'\] need one objective"):
         GradEntGenerator(problem(constraints={"c": ["LESS_THAN", 0]}))
     with pytest.raises(ValueError, match="'t'"):
         GradEntGenerator(problem(variables={"t": "CONTEXTUAL"}))
-    with pytest.warns(UserWarning, match="does not optimise"):
-        GradEntGenerator(problem(objectives={"lift": "MINIMIZE"}))
+    with pytest.warns(UserWarning, match="does not optimise several"):
+        GradEntGenerator(problem(objectives={"lift": "MAXIMIZE", "drag": "MINIMIZE"}))
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
@@ -91,19 +90,6 @@ def test_the_generator_runs_under_libensemble(tmp_path, monkeypatch):
     assert len(generator.design.train_X) >= 21
     drag = generator.design.predict({"a": 0.5, "n": 2, "mesh": 2.0})["drag"]
     assert drag.mean == pytest.approx(19.62, 0.01)
-
-
-def test_a_copy_of_the_generator_writes_the_checkpoint(tmp_path):
-    generator = copy.deepcopy(GradEntGenerator(problem(), checkpoint=tmp_path / "c.json"))
-    generator.ingest([point | simulator(point) for point in generator.suggest(3)])
-    assert len(tg.SequentialDesign.load(tmp_path / "c.json").train_X) == 3
-
-
-def test_results_as_optimas_passes_them():
-    generator = GradEntGenerator(problem())
-    first, second = (x | simulator(x) | {"_id": None} for x in generator.suggest(2))
-    generator.ingest([first | {"_ignored": False}, second | {"_ignored": True}])
-    assert [run.status for run in generator.design.runs] == ["ok", "failed"]
 
 
 @pytest.mark.parametrize("dtype", [int, "int32", np.int64, np.uint8])

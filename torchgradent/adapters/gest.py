@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 try:
     from gest_api.generator import Generator
-    from gest_api.vocs import VOCS, ContinuousVariable, DiscreteVariable, ExploreObjective
+    from gest_api.vocs import VOCS, ContinuousVariable, DiscreteVariable
 except ImportError as error:
     raise ImportError(
         "This needs gest-api. Install it with `pip install 'gest-api>=0.2,<0.3'`."
@@ -18,28 +18,40 @@ except ImportError as error:
 
 from torchgradent._values import plain
 from torchgradent._warn import warn
+from torchgradent.adapters.gest_goal import contradiction, goal_arguments, stored_settings
+from torchgradent.adapters.gest_results import as_row, is_from_optimas
+from torchgradent.campaign.merging import new_runs
+from torchgradent.campaign.record import Run
+from torchgradent.campaign.rows import runs_from_rows
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import share_checkpoint
+from torchgradent.design.views import goal_of, record_of, share_checkpoint, tell_new
 from torchgradent.space.fields import Choice, Integer
+
+if TYPE_CHECKING:
+    import pandas
 
 __all__ = ["GradEntGenerator"]
 
 
 class GradEntGenerator(Generator):
-    """Emulates the objectives, or with none the observables. Whatever else comes is recorded.
+    """Optimises or emulates the problem that a VOCS states.
 
+    One objective to minimise or maximise is optimised, under the constraints. Otherwise the
+    objectives, or with none the observables, are emulated. Whatever else comes is recorded.
     A set of three or more consecutive whole numbers is a count, and any other set is a choice.
     Results are matched with their points by value, so they may come in any order.
 
     Args:
-        vocs: The problem. Its objectives' directions are not used. To optimise, pass `objective=`.
-        options: For `SequentialDesign`: `seed`, `log_scale`, `level`, `checkpoint` and the rest.
+        vocs: The problem.
+        options: For `SequentialDesign`: `seed`, `log_scale`, `checkpoint` and the rest. With
+            `level=`, `strategy=` or `objective=""`, it only emulates.
 
     Attributes:
-        design: The campaign, for its predictions.
+        design: The campaign, for its predictions and its best setting.
 
     Raises:
-        ValueError: If the problem has constraints, or a variable that is unbounded or contextual.
+        ValueError: If an option contradicts the VOCS, if there are constraints and nothing to
+            optimise, or if a variable is unbounded or contextual.
 
     Example:
         >>> from gest_api.vocs import VOCS
@@ -53,25 +65,23 @@ class GradEntGenerator(Generator):
     def __init__(self, vocs: VOCS, **options: Any) -> None:
         super().__init__(vocs)
         self.vocs = vocs
-        aims = [k for k, aim in vocs.objectives.items() if not isinstance(aim, ExploreObjective)]
-        if aims and not options.get("objective"):
-            warn(
-                f"GradEntGenerator emulates {aims}, and does not optimise. Write 'EXPLORE', or to "
-                "optimise, pass `objective=`."
-            )
         inputs = {name: _input(variable) for name, variable in vocs.variables.items()}
         inputs |= {name: constant.value for name, constant in vocs.constants.items()}
-        options.setdefault("outputs", list(vocs.objectives or sorted(vocs.observables)))
+        if options.get("outputs") is None:
+            modelled = [*(vocs.objectives or sorted(vocs.observables)), *vocs.constraints]
+            options["outputs"] = list(dict.fromkeys(modelled))
+        stored = stored_settings(options.get("checkpoint"))
+        options |= goal_arguments(vocs, inputs, options, stored)
         self.design = SequentialDesign(inputs, **options)
+        self._keeps_repeats = stored.noisy if options.get("noisy") is None else options["noisy"]
+        # These are the results as the host gave them, and so the ones that it may take back.
+        self._held: list[Run] = []
+        # Until something new happens, a host that resumes may be replaying its history.
+        self._is_resuming = True
         # A checkpoint's pending runs were lost with the host that was making them.
         self._backlog = sum(run.status == "pending" for run in self.design.runs)
 
     def _validate_vocs(self, vocs: VOCS) -> None:
-        if vocs.constraints:
-            raise ValueError(
-                f"GradEntGenerator takes no constraints, but got {list(vocs.constraints)}. Make "
-                "them objectives, and pass `outcome_constraints=`, or `level=` to map them."
-            )
         if not (vocs.objectives or vocs.observables):
             raise ValueError("Expected at least one objective or observable to emulate.")
         for name, variable in vocs.variables.items():
@@ -97,36 +107,104 @@ class GradEntGenerator(Generator):
             if "pending" in statuses:
                 self.design.cancel(statuses.index("pending"))
         self._backlog = 0
+        self._is_resuming = False
         return (
             [] if num_points == 0 else self.design.suggest(1 if num_points is None else num_points)
         )
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
-        """Record results.
+        """Record results. One that is on record already, as in a replayed history, counts once.
 
         Args:
-            results: A dict for each run, with its variables and its objectives.
+            results: A dict for each run, with its variables, objectives and constraints. One that
+                Xopt or Optimas marks as failed needs only its variables.
 
         Raises:
             ValueError: If one is malformed, or has an `_id`. None is then recorded.
         """
-        for result in results:
-            if result.get("_id") is not None:
-                raise ValueError(f"The `_id` {result['_id']!r} is unknown: none are given out.")
-        self.design.tell(list(map(self._row, results)))
+        # Optimas passes new results one at a time, and a history all at once.
+        is_history = len(results) > 1 and is_from_optimas(results[0])
+        self._held = self._held + self._tell(results, is_history or self._is_resuming)
 
-    def _row(self, result: dict[str, Any]) -> dict[str, Any]:
-        """Optimas may mark a result to be ignored. It then counts as a failure."""
-        if not result.get("_ignored"):
-            return result
-        inputs = {name: value for name, value in result.items() if name in self.design.inputs}
-        return inputs | dict.fromkeys(self.design.outputs)
+    def add_data(self, data: pandas.DataFrame | None) -> None:
+        """Record the table that is given to `Xopt(data=...)`, less the runs that are on record.
+
+        Args:
+            data: A row for each run, as `ingest` takes them.
+        """
+        if data is not None:
+            self._held = self._held + self._tell(data.to_dict("records"), is_history=True)
+
+    @property
+    def data(self) -> pandas.DataFrame:
+        """The table of runs. Xopt's `remove_data` and `reset_data` assign what is to be left.
+
+        The host's results that the new table lacks are then removed. Runs that the host never
+        had, such as those of a checkpoint, stay.
+        """
+        return self.design.to_frame()
+
+    @data.setter
+    def data(self, data: pandas.DataFrame) -> None:
+        results = data.to_dict("records")
+        kept = self._tell(results, is_history=True)
+        gone = self._places(self._held) - self._places(kept)
+        if gone:
+            self.design.remove(sorted(gone))
+        self._held = kept
+
+    def _tell(self, results: list[dict[str, Any]], is_history: bool) -> list[Run]:
+        """Records the results that are new, and returns them all as runs.
+
+        Outside a history, an equal result of a noisy simulator is a replicate, and so is new.
+        """
+        rows = [as_row(result, self.vocs, self.design) for result in results]
+        record = record_of(self.design)
+        runs = runs_from_rows(record, rows)
+        if is_history or not self._keeps_repeats:
+            completed, fresh = new_runs(record, runs, self._keeps_repeats)
+            known = {id(run): row for run, row in zip(runs, rows, strict=True)}
+            rows = [known.pop(id(run)) for run in fresh]
+            if completed != record:  # Some rows have outputs that the runs on record are missing.
+                tell_new(self.design, list(known.values()))
+        if rows:
+            self.design.tell(rows)
+            self._is_resuming = False
+        return runs
+
+    def _places(self, runs: list[Run]) -> set[int]:
+        """Returns the indices at which these results are on record."""
+        record = record_of(self.design)
+        places = set[int]()
+        for run in runs:
+            distances = [math.dist(run.x, known.x) for known in record.finished]
+            least = min(distances, default=0.0)
+            for i, known in enumerate(record.finished):
+                if distances[i] == least and i not in places:
+                    _, fresh = new_runs(record.with_runs([known]), [run], repeats=True)
+                    if not fresh:
+                        places.add(i)
+                        break
+        return places
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restores a generator. Version 0.3 and earlier did not check its goal against the VOCS."""
+        self.__dict__.update(state)
+        self._is_resuming = True
+        if "_held" not in state:
+            self._held = list(record_of(self.design).finished)
+            self._keeps_repeats = True
+            goal = goal_of(self.design)
+            problem = goal and contradiction(self.vocs, goal)
+            if problem:
+                warn(f"{problem} Make a new generator, and call its `design.tell(old.design)`.")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Xopt works on a copy of its generator, so the copy takes over the checkpoint."""
+        # The new host has given no results yet.
+        state: dict[str, Any] = self.__dict__ | {"_held": []}
         copied = copy.copy(self)
-        for name, value in vars(self).items():
-            setattr(copied, name, copy.deepcopy(value, memo))
+        copied.__dict__.update(copy.deepcopy(state, memo))
         share_checkpoint(copied.design, self.design)
         return copied
 
