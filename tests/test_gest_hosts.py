@@ -209,8 +209,15 @@ def test_equal_results_are_replicates_only_if_the_simulator_is_noisy(noisy, coun
 def test_a_result_that_comes_again_may_supply_a_missing_output():
     generator = GradEntGenerator(problem({"y": "EXPLORE", "z": "EXPLORE"}))
     generator.ingest([{"a": 3, "y": 1, "z": None}])
-    generator.ingest([{"a": 3, "y": 1, "z": 2}])
-    assert [run.y for run in generator.design.runs] == [{"y": 1, "z": 2}]
+    generator.ingest([{"a": 3, "y": 1, "z": 2}, *[{"a": 4, "y": 5, "z": 6}] * 2])
+    assert [run.y for run in generator.design.runs] == [{"y": 1, "z": 2}, {"y": 5, "z": 6}]
+
+
+def test_another_result_at_the_same_point_is_kept():
+    generator = GradEntGenerator(problem())
+    for y in (1, 2):
+        generator.ingest([{"a": 3, "y": y}])
+    assert [run.y for run in generator.design.runs] == [1, 2]
 
 
 def fails_above_five(point, outputs):

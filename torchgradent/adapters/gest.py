@@ -20,7 +20,7 @@ from torchgradent._values import plain
 from torchgradent._warn import warn
 from torchgradent.adapters.gest_goal import contradiction, goal_arguments, stored_settings
 from torchgradent.adapters.gest_results import as_row, is_from_optimas
-from torchgradent.campaign.merging import new_runs
+from torchgradent.campaign.merging import Merger, merged
 from torchgradent.campaign.record import Run
 from torchgradent.campaign.rows import runs_from_rows
 from torchgradent.design.sequential_design import SequentialDesign
@@ -161,15 +161,17 @@ class GradEntGenerator(Generator):
         rows = [as_row(result, self.vocs, self.design) for result in results]
         record = record_of(self.design)
         runs = runs_from_rows(record, rows)
+        merger = Merger(record, fresh=list(range(len(rows))))
         if is_history or not self._keeps_repeats:
-            completed, fresh = new_runs(record, runs, self._keeps_repeats)
-            known = {id(run): row for run, row in zip(runs, rows, strict=True)}
-            rows = [known.pop(id(run)) for run in fresh]
-            if completed != record:  # Some rows have outputs that the runs on record are missing.
-                tell_new(self.design, list(known.values()))
-        if rows:
-            self.design.tell(rows)
+            merger = merged(record, runs, _missing(runs), self._keeps_repeats, replacing=False)
+        new = {*merger.fresh, *merger.conflicts}
+        if new:
+            self.design.tell([rows[i] for i in sorted(new)])
             self._is_resuming = False
+        if merger.record != record:  # Some rows have outputs that the runs on record are missing.
+            old = [i for i in range(len(rows)) if i not in new]
+            blanks = _missing([runs[i] for i in old])
+            tell_new(self.design, [rows[i] for i in old], blanks, replacing=False)
         return runs
 
     def _places(self, runs: list[Run]) -> set[int]:
@@ -181,8 +183,8 @@ class GradEntGenerator(Generator):
             least = min(distances, default=0.0)
             for i, known in enumerate(record.finished):
                 if distances[i] == least and i not in places:
-                    _, fresh = new_runs(record.with_runs([known]), [run], repeats=True)
-                    if not fresh:
+                    alone = record.with_runs([known])
+                    if not merged(alone, [run], _missing([run]), noisy=True, replacing=False).fresh:
                         places.add(i)
                         break
         return places
@@ -207,6 +209,11 @@ class GradEntGenerator(Generator):
         copied.__dict__.update(copy.deepcopy(state, memo))
         share_checkpoint(copied.design, self.design)
         return copied
+
+
+def _missing(runs: list[Run]) -> list[list[str]]:
+    """Returns each run's missing outputs. A host's gap does not contradict a value on record."""
+    return [[name for name, value in run.outputs.items() if value is None] for run in runs]
 
 
 def _input(variable: Any) -> Any:
