@@ -11,8 +11,10 @@ from types import SimpleNamespace
 import numpy as np
 
 import torchgradent as tg
+from benchmarks import faulty
 from benchmarks.metrics import value_scores
 from benchmarks.simulators import NAMED, Simulator, cached, latin_hypercube
+from benchmarks.simulators.xfoil import AEROFOILS
 
 
 def fixed_runs(simulator: Simulator, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -80,9 +82,9 @@ def many(simulator: Simulator, seed: int) -> dict:
 
 
 def measure(task: str, without: list[str], simulator: str, seed: int) -> dict:
-    run = {"fixed": fixed, "campaign": campaign, "many": many}[task]
+    run = ({"fixed": fixed, "campaign": campaign, "many": many} | faulty.TASKS)[task]
     if not without:
-        return run(NAMED[simulator], seed)
+        return run((NAMED | AEROFOILS)[simulator], seed)
     from benchmarks import switches  # Only this version of the package has what it names.
 
     with switches.without(*without):

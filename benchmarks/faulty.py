@@ -12,7 +12,7 @@ import numpy as np
 import torchgradent as tg
 from benchmarks.metrics import value_scores
 from benchmarks.simulators import Simulator, latin_hypercube
-from benchmarks.simulators.xfoil import OUTPUTS, aerofoil
+from benchmarks.simulators.xfoil import OUTPUTS
 
 # The chance that a run fails off the cliff, and on it.
 SCATTERED, ON_THE_CLIFF = 0.07, 0.3
@@ -71,7 +71,7 @@ def region(simulator: Simulator, seed: int) -> dict:
     return _campaign(simulator, seed, lambda x: depth(x) > edge, depths <= edge)
 
 
-def _xfoil(seed: int, U: np.ndarray | None) -> dict:
+def _xfoil(aerofoil: Simulator, seed: int, U: np.ndarray | None) -> dict:
     """With the runs `U`, or else a campaign's. The error is the outputs' geometric mean."""
     inputs = {f"x{i}": (0, 1) for i in range(aerofoil.dim)}
     design = tg.SequentialDesign(inputs, seed, outputs=OUTPUTS)
@@ -94,9 +94,15 @@ def _xfoil(seed: int, U: np.ndarray | None) -> dict:
     }
 
 
-def xfoil_campaign(_: Simulator, seed: int) -> dict:
-    return _xfoil(seed, None)
+def xfoil_campaign(aerofoil: Simulator, seed: int) -> dict:
+    return _xfoil(aerofoil, seed, None)
 
 
-def xfoil_hypercube(_: Simulator, seed: int) -> dict:
-    return _xfoil(seed, latin_hypercube(XFOIL_RUNS, aerofoil.dim, seed))
+def xfoil_hypercube(aerofoil: Simulator, seed: int) -> dict:
+    return _xfoil(aerofoil, seed, latin_hypercube(XFOIL_RUNS, aerofoil.dim, seed))
+
+
+TASKS = {
+    task.__name__: task
+    for task in (no_failures, scattered, region, xfoil_campaign, xfoil_hypercube)
+}
