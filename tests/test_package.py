@@ -23,7 +23,7 @@ LAYERS += [
 LAYERS += ["analysis", "distilling", "exporting", "report"]
 EDGES = ["adapters", "analysis", "cli", "distilling", "exporting", "plots", "report"]
 SHARED = ["_checks", "_compat.formats", "_internals", "_limits", "_values", "_warn"]
-OF_TUPLES = ["_replace", "_asdict"]
+OF_TUPLES = ["_replace", "_asdict", "_fields"]
 
 
 def imports_of(layer):

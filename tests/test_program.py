@@ -296,7 +296,8 @@ def test_the_flags_for_real_solvers(capsys):
     stored = Path("c.json").read_bytes()
     assert main(["run", "c.json", *flags[6:], "--dry-run", "--", "cat"]) == 0
     assert "cat < deck" in (printed := capsys.readouterr().out)
-    assert "u = a curve of 2 values, from 5.0 to 2.0\n  Cd = 5.0" in printed
+    assert "u = a curve of 2 values, from 5.0 to 2.0\n" in printed
+    assert "Cd = 5.0\n       4 | drag is 5.0" in printed
     assert Path("c.json").read_bytes() == stored
 
 

@@ -110,7 +110,7 @@ def edited(**changes):
         (lambda: "T,P,y\n1,2,3\n", "not a campaign"),
         (lambda: "[1]", "not a campaign"),
         (lambda: edited(runs=[{"x": [1.0], "status": "ok", "y": 1}]), "damaged"),
-        (lambda: edited(format=4), "newer version"),
+        (lambda: edited(format=5), "newer version"),
         (FORMAT_1.read_text, r"other bounds. Expected x0 in \[0, 1\].* T in \[290, 340\]"),
     ],
 )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from torchgradent._values import written
 from torchgradent.design.views import columns_of, space_of
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.fields import Choice, Count
@@ -118,7 +119,8 @@ class Grid:
     def caption(self) -> str:
         """The inputs that are held."""
         return ", ".join(
-            f"{a.name} = {v if a.codes else format(v, '.4g')}" for a, v in self.held.items()
+            f"{a.name} = {v if a.codes else written(v, a.high - a.low, 4)}"
+            for a, v in self.held.items()
         )
 
     def distances(self, X: np.ndarray) -> np.ndarray:

@@ -14,6 +14,8 @@ from torchgradent.space.space import Point, Space
 # However few figures a number is written with, rounding is taken to have moved it by at most this
 # share of its range. So 300 and 301 are never one point in a range from 300 to 301.
 MOST_ROUNDING = 0.03
+# A value may be as coarse as this, if another input has figures enough to identify the run.
+COARSEST = 0.26
 
 
 def match(
@@ -53,8 +55,11 @@ def _tolerances(space: Space, X: np.ndarray) -> np.ndarray:
 def rounding_of(space: Space, X: np.ndarray) -> np.ndarray:
     """How far rounding may have moved each of `n x d` values. Counts and choices are exact."""
     lengths = space.unit_lengths(space.rows(X.tolist())).numpy()
-    real = [type(field) is Real for field in space.fields]
-    return np.where(real, np.minimum(np.vectorize(half_a_figure)(X), MOST_ROUNDING * lengths), 0.0)
+    real = np.array([type(field) is Real for field in space.fields])
+    halves = np.vectorize(half_a_figure)(X)
+    is_identified = (real & (halves <= MOST_ROUNDING * lengths)).any(1, keepdims=True)
+    is_credible = is_identified & (halves <= COARSEST * lengths)
+    return real * np.where(is_credible, halves, np.minimum(halves, MOST_ROUNDING * lengths))
 
 
 def half_a_figure(value: float) -> float:

@@ -57,8 +57,10 @@ def merged(
     """
     if noisy and replacing:
         raise ValueError(NO_REPLACING)
-    distinct = {(run.x, run.status, *run.outputs.values()): i for i, run in enumerate(told)}
-    rows = list(range(len(told)) if noisy else sorted(distinct.values()))
+    distinct: dict[object, int] = {}
+    for i, run in enumerate(told):
+        distinct.setdefault((run.x, run.status, *run.outputs.values()), i)
+    rows = list(range(len(told)) if noisy else distinct.values())
     near = _Near(record, told)
     runs, spreads = list(record.runs), _spreads(record)
     copies: dict[int, int] = {}

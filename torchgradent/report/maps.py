@@ -12,6 +12,7 @@ from torchgradent.analysis.grid import Axis, Grid, Shown
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.report.charts import GREY, HEAT, RESPONSE, Chart, Scale, coloured, key
 from torchgradent.report.markup import Markup, tag
+from torchgradent.report.steepest import slice_through_cliff
 
 # Slices go through each pair of so many inputs, and at most so many other levels of the choices.
 MAX_INPUTS, MAX_LEVELS = 4, 4
@@ -21,11 +22,13 @@ PIXELS = 160
 
 
 class View(NamedTuple):
-    """A grid, where the simulator fails on it, and by output its mean, sd, lower and upper."""
+    """A grid, where the simulator fails on it, and by output its mean, sd, lower and upper. It
+    goes through the cliff of each of the outputs in `cliffs`."""
 
     grid: Grid
     failing: np.ndarray
     fields: dict[str, np.ndarray]
+    cliffs: list[str]
 
 
 def views_of(
@@ -35,15 +38,22 @@ def views_of(
     slices = list(_slices(design, ranked))
     side = (120 if len(slices) == 1 else 48) // (2 if len(design.runs) > 300 else 1)
     grids = [Grid(design, pair, held, side) for pair, held in slices]
-    grids = list({(g.shown[0].name, g.shown[-1].name, g.caption): g for g in grids}.values())
+    steepest = {shown.name: slice_through_cliff(design, shown) for shown in outputs}
+    cliffs = {name: Grid(design, *own, side) for name, own in steepest.items() if own}
+    grids = list({_title(grid): grid for grid in [*grids, *cliffs.values()]}.values())
     points = [grid.X.reshape(-1, len(ranked)) for grid in grids]
     chances = np.split(design.prob_failure(np.concatenate(points)), np.cumsum([*map(len, points)]))
     views = []
     for grid, chance in zip(grids, chances, strict=False):
         predicted = design.predict(grid.X)
         fields = {shown.name: shown.fields(predicted) for shown in outputs}
-        views.append(View(grid, chance.reshape(grid.X.shape[:-1]) > 0.5, fields))
+        own = [name for name, other in cliffs.items() if _title(other) == _title(grid)]
+        views.append(View(grid, chance.reshape(grid.X.shape[:-1]) > 0.5, fields, own))
     return views
+
+
+def _title(grid: Grid) -> str:
+    return f"{' and '.join(axis.name for axis in grid.shown)}, at {grid.caption}"
 
 
 def _slices(design: SequentialDesign, ranked: Sequence[str]) -> Iterator[tuple[Any, dict]]:
@@ -63,7 +73,10 @@ def scale_of(axis: Axis) -> Scale:
 
 
 def chooser(views: Sequence[View], shown: Shown) -> Markup:
-    """Every slice of one output, on common scales, with all but the first hidden."""
+    """Every slice of one output, on common scales, with all but the first hidden. That goes
+    through its cliff, if it has one."""
+    own = [view for view in views if shown.name in view.cliffs]
+    views = [*own, *(view for view in views if not view.cliffs)] or views
     design = views[0].grid.design
     if views[0].grid.is_line:
         return tag("div", _line(views[0], shown), class_="charts")
@@ -89,7 +102,10 @@ def chooser(views: Sequence[View], shown: Shown) -> Markup:
     groups = (
         tag(
             "optgroup",
-            (tag("option", f"{pair}, at {v.grid.caption}", value=i) for i, v in own),
+            (
+                tag("option", _title(v.grid) + " (through the cliff)" * bool(v.cliffs), value=i)
+                for i, v in own
+            ),
             label=pair,
         )
         for pair, own in pairs
