@@ -180,9 +180,9 @@ def test_a_setting_has_figures_enough_for_its_range():
 
 
 def test_a_numeric_column_that_is_only_recorded_stays_numbers():
-    Path("t.csv").write_text("x;y;steps;time;code;note\n1;2,5;17;0,25;007;a\n2;3,5;18;;8;3\n")
+    Path("t.csv").write_text("x;y;steps;time;code;n\n1;2,5;17;0,25;007;1.900\n2;3,5;18;;8;3\n")
     assert main([*TELL, *LINE]) == 0
-    assert stored().runs[0].recorded == {"steps": 17, "time": 0.25, "code": "007", "note": "a"}
+    assert stored().runs[0].recorded == {"steps": 17, "time": 0.25, "code": "007", "n": "1.900"}
     assert stored().to_frame()[["steps", "time"]].dtypes.map(str).tolist() == ["int64", "float64"]
 
 

@@ -48,7 +48,7 @@ class Table(NamedTuple):
         An empty cell is `None`. A code such as `007` is text."""
         cells = self.others[name]
         written = [cell for cell in cells if cell and not FAILURE.fullmatch(cell)]
-        mark = decimal_mark(written, ";" * (self.mark == ",")) or self.mark
+        mark = "," if self.mark == "," else decimal_mark(written, "")
         with contextlib.suppress(ValueError):
             numbers = {cell: _recorded_number(cell, mark) for cell in written}
             if numbers:
