@@ -68,13 +68,13 @@ def test_a_change_of_units_changes_nothing(changes):
 
 @pytest.mark.parametrize("options", [{}, {"delta": 0.05}])
 def test_the_paper_strategy_is_algorithm_1(monkeypatch, options):
-    steps, original = [], base.optimize_acqf_pareto
+    steps, original = [], base.pareto_picks
 
-    def watched(acqf, q, choices, **options):
-        steps.append((acqf, choices, options["rule"]))
-        return original(acqf, q, choices, **options)
+    def watched(acqf, q, choices, rule, *others):
+        steps.append((acqf, choices, rule))
+        return original(acqf, q, choices, rule, *others)
 
-    monkeypatch.setattr(base, "optimize_acqf_pareto", watched)
+    monkeypatch.setattr(base, "pareto_picks", watched)
     model, previous = campaign(13, strategy="paper", **options).model, None
     assert model.W.shape == (10, 2, 13)
     assert model.output.train_inputs[0].shape[-1] == 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,27 @@ from torch import Tensor
 
 CAMPAIGN_FORMAT = 4
 STATE_FORMAT = 3
+
+# These marks stand beside the state dict of a campaign's model that came from an earlier format.
+FROM_FORMAT_1, FROM_BEFORE_FORMAT_3 = MARKS = "pooled_map", "no_rescue"
+
+
+class CatchUp(Enum):
+    """How a stored model takes in the runs that it has not seen.
+
+    A model from an earlier format does so as its own version did, so that it predicts the same.
+    """
+
+    AS_USUAL = "It is updated or restarted, and an update that fails gives way to a restart."
+    WITHOUT_RESCUE = "It is updated or restarted, and an update is always kept."
+    UPDATE_ONLY = "It is updated, and never restarted."
+
+    @classmethod
+    def of(cls, state: dict[str, Any], runs: int) -> CatchUp:
+        """Returns the way for a campaign's stored model, when there are now so many `runs`."""
+        if FROM_FORMAT_1 in state and runs <= 1.2 * state["runs"]:
+            return cls.UPDATE_ONLY
+        return cls.WITHOUT_RESCUE if FROM_BEFORE_FORMAT_3 in state else cls.AS_USUAL
 
 
 def upgrade_state_dict(state: dict[str, Tensor], prefix: str = "") -> None:
@@ -49,11 +71,11 @@ def upgraded_model_state(state: dict[str, Any] | None) -> dict[str, Any] | None:
         tensors = {name: torch.from_numpy(np.array(value)) for name, value in state.items()}
         upgrade_state_dict(tensors)
         lists = {name: v.tolist() for name, v in tensors.items() if not name.startswith("data.")}
-        return {"runs": len(state["data.X"]), "pooled_map": True, "no_rescue": True} | lists
+        return {"runs": len(state["data.X"]), **dict.fromkeys(MARKS, True)} | lists
     # A `version` marked a model that came from format 1.
-    names = {name: "pooled_map" if name == "version" else _renamed(name) for name in state}
+    names = {name: FROM_FORMAT_1 if name == "version" else _renamed(name) for name in state}
     renamed = {names[name]: value for name, value in state.items()}
-    return renamed | {"format": STATE_FORMAT, "no_rescue": True}
+    return renamed | {"format": STATE_FORMAT, FROM_BEFORE_FORMAT_3: True}
 
 
 def upgraded_run(run: dict[str, Any]) -> dict[str, Any]:

@@ -66,17 +66,33 @@ def optimize_acqf_pareto(
         )
     check_choice(rule, "rule", RULES)
     check_count(q, "q")
-    model, emulator = acq_function.model, acq_function.emulator()
+    model = acq_function.model
     X = rows_for(model, choices, "choices")
     source = choices if isinstance(choices, Tensor) and choices.shape == X.shape else X
-    pending = optional_rows(model, acq_function.X_pending, "X_pending", like=X)
     avoid = optional_rows(model, X_avoid, "X_avoid", like=X)
-    rows = _allowed(X, torch.cat([pending, avoid]), inequality_constraints)
+    rows, values = pareto_picks(acq_function, q, X, rule, generator, avoid, inequality_constraints)
+    return source[rows.to(source.device)], values if q > 1 else values[0]
+
+
+@torch.no_grad()
+def pareto_picks(
+    acq_function: Entropy,
+    q: int,
+    X: Tensor,
+    rule: str,
+    generator: Generator | None,
+    avoid: Tensor,
+    constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Returns the indices of `q` picks among `m x d` candidates, and their entropies."""
+    emulator = acq_function.emulator()
+    pending = optional_rows(acq_function.model, acq_function.X_pending, "X_pending", like=X)
+    rows = _allowed(X, torch.cat([pending, avoid]), constraints)
     if len(rows) < q:
         message = f"Asked for q={q} points, but only {len(rows)} of the choices are allowed."
         if len(rows) == 0:
             raise InputDataError(message)
-        warnings.warn(message, OptimizationWarning, stacklevel=3)
+        warnings.warn(message, OptimizationWarning, stacklevel=5)
 
     X = X[rows]
     count = min(q, len(rows))
@@ -100,7 +116,7 @@ def optimize_acqf_pareto(
         )
         free[pick], pending = False, torch.cat([pending, X[pick][None]])
         objective.add_pending(pick)
-    return source[torch.stack(picks).to(source.device)], torch.stack(values) if q > 1 else values[0]
+    return torch.stack(picks), torch.stack(values)
 
 
 def _from_front(first: Tensor, second: Tensor, greed: int, generator: Generator | None) -> Tensor:

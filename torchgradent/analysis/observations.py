@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgradent._values import lookalike, plain
-from torchgradent._warn import warn
+from torchgradent._warn import UnusedColumnsWarning, warn
 from torchgradent.space.columns import ABSENT, Columns, as_columns, listed
 from torchgradent.space.points import PointReader
 from torchgradent.space.space import Space
@@ -85,7 +85,8 @@ def _check_names(
                     f"`observations` has {name!r}, which is no input or output. Rename it "
                     f"{close!r}, or leave it out."
                 )
-        warn(f"{others!r:.200} in `observations` are no inputs or outputs, and are not used.")
+        message = f"{others!r:.200} in `observations` are no inputs or outputs, and are not used."
+        warn(message, UnusedColumnsWarning)
     if not measured:
         raise ValueError(f"Expected some of the outputs {list(outputs)!r:.400} in `observations`.")
     if all(name in cells for name in space.names):

@@ -12,7 +12,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchgradent._checks import check_count, check_level
-from torchgradent._warn import warn
+from torchgradent._warn import FailingRegionWarning, warn
 from torchgradent.analysis.priors import with_distributions
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.design.views import (
@@ -130,7 +130,8 @@ def warn_of_failures(share: float, what: str, consequence: str) -> None:
     if share > 0:
         warn(
             f"The simulator probably fails at {share:.1%} of {what}, for which the emulator cannot "
-            f"speak. {consequence}"
+            f"speak. {consequence}",
+            FailingRegionWarning,
         )
 
 

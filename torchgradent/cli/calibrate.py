@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
+from torchgradent._warn import UnusedColumnsWarning
 from torchgradent.cli.console import say, say_written, show
 from torchgradent.cli.flags import by_name
 from torchgradent.cli.problem import check_target, load_campaign
@@ -85,7 +86,7 @@ def stored_calibration(design: SequentialDesign) -> list[str]:
         return []
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* are no inputs or outputs")
+            warnings.simplefilter("ignore", UnusedColumnsWarning)
             return [*_lines(tg.analysis.calibrate(design, **measurements), measurements)]
     except (ValueError, RuntimeError) as error:
         return [f"Calibration: {error}"]

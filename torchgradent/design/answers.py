@@ -12,6 +12,7 @@ import torch
 from torch import Generator
 
 from torchgradent._values import Level
+from torchgradent._warn import UnsafeSettingWarning
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import fidelities_of, record_at
 from torchgradent.campaign.summary import MAX_SHOWN, describe_outputs, written_input, written_output
@@ -57,7 +58,7 @@ def summary_of(whole: Campaign, parent: Emulation) -> Iterator[str]:
     yield f"Goal: {goal}"
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "No setting is known")  # The line gives the chance.
+            warnings.simplefilter("ignore", UnsafeSettingWarning)  # The line gives the chance.
             yield f"Best: {describe_best(best_setting(campaign, emulation), campaign)}"
     except NoBest as error:
         yield str(error)

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import rankdata
 from torch import Tensor
 
-from torchgradent.inference.layer import Layer
+from torchgradent.inference.evidence import MaternGrid
 from torchgradent.maths.distances import spread_indices
 
 # The test looks at so many runs.
@@ -37,12 +37,9 @@ def _gain_over_noise(U: Tensor, ranks: Tensor) -> float:
     # Every input matters alike, or only one does.
     shapes = torch.cat([U.new_full((1, d), math.sqrt(d)), 1e3 - (1e3 - 1) * U.new_ones(d).diag()])
     lengthscales = torch.cat([length * shapes for length in (0.1, 0.3, 1.0)])
-    one = torch.ones_like(lengthscales[:, :1])
-    theta = torch.cat([torch.cat([one, g * one, lengthscales, one], 1) for g in (0.02, 0.5)])
-    cholesky = Layer(U, theta.log(), rough=True).cholesky
-    misfit = torch.linalg.solve_triangular(cholesky, centred, upper=False).square().sum((1, 2))
-    evidence = -len(U) / 2 * (misfit / centred.square().sum()).log()
-    return (evidence - cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)).max().item()
+    grid = MaternGrid(U, lengthscales, (0.02, 0.5))
+    misfits = grid.whitened(centred).square().sum((1, 2))
+    return grid.best_evidence(misfits / centred.square().sum(), len(U)).item()
 
 
 def _likeness_of_neighbours(U: Tensor, ranks: Tensor) -> float:

@@ -15,7 +15,7 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from torchgradent._checks import check_choice, check_count
-from torchgradent._compat.formats import STATE_FORMAT, upgrade_state_dict
+from torchgradent._compat.formats import STATE_FORMAT, CatchUp, upgrade_state_dict
 from torchgradent._internals import own_priors
 from torchgradent._limits import MAX_HIDDEN_WIDTH, MAX_IMPUTATIONS
 from torchgradent._values import plain
@@ -278,8 +278,7 @@ class SingleTaskDeepGP(DropInModel):
         data: TrainingData,
         seed: int,
         known: int,
-        may_restart: bool = True,
-        may_rescue: bool = True,
+        catch_up: CatchUp = CatchUp.AS_USUAL,
     ) -> Self:
         """New groups do the work, so an error or an interrupt leaves this model as it was."""
         self._check_nodes()
@@ -288,7 +287,7 @@ class SingleTaskDeepGP(DropInModel):
         groups = self._new_groups(data, assignments, known)
         if self.fitted:
             errors = self._emulator().moments(data.X[before:], Effort.NONE)[0] - data.Y[before:]
-            trainer.update(groups, self.groups, self.data, errors, may_restart, may_rescue)
+            trainer.update(groups, self.groups, self.data, errors, catch_up)
         else:
             trainer.fit(groups)
         self._hold(data, groups, True)

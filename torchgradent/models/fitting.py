@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
 from torchgradent._checks import check_count
+from torchgradent._compat.formats import CatchUp
 from torchgradent._warn import is_watched
 from torchgradent.emulators.base import keep_memory_warm
 from torchgradent.inference.hidden import Chains
@@ -61,8 +62,7 @@ class Trainer:
         old: Sequence[OutputGroup],
         before: TrainingData,
         errors: Tensor,
-        may_restart: bool,
-        may_rescue: bool,
+        catch_up: CatchUp,
     ) -> None:
         """Each starts from the most like of the `old` groups, which are of the data `before`, and
         predicted the new runs with these `errors`."""
@@ -73,11 +73,12 @@ class Trainer:
                 self._update_large(group, parent, before)
                 continue
             sizes, chains = (parent.W.shape[-1], group.W.shape[-1]), parent.latest()
-            kind = kind_of_update(*sizes) if may_restart else Kind.UPDATE
+            kind = Kind.UPDATE if catch_up is CatchUp.UPDATE_ONLY else kind_of_update(*sizes)
             if kind is Kind.UPDATE and group.assignment == parent.assignment:
                 schedule = group.architecture.recipe.schedules[kind]
                 schedule = schedule.after(squares[:, group.columns].mean(-1).max().item())
-                schedule = schedule if may_rescue else schedule.without("rescue")
+                if catch_up is not CatchUp.AS_USUAL:
+                    schedule = schedule.without("rescue")
                 try:
                     self._follow(group, schedule, chains)
                     continue

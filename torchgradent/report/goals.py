@@ -44,7 +44,9 @@ def _section(title: str, content: Callable[[], Iterator[Markup]]) -> Markup:
             parts = list(content())
         except (ValueError, RuntimeError) as error:
             parts = [tag("h2", title), tag("p", str(error))]
-    notes = dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)
+    notes = dict.fromkeys(
+        str(each.message) for each in caught if issubclass(each.category, UserWarning)
+    )
     return tag(
         "section", parts, (tag("p", tag("b", "Warning: "), n) for n in notes), class_="answer"
     )

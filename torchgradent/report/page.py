@@ -10,6 +10,7 @@ from typing import Any
 
 from torchgradent import analysis
 from torchgradent._values import extent
+from torchgradent._warn import FailingRegionWarning
 from torchgradent.analysis.grid import Shown, shown_outputs
 from torchgradent.design.sequential_design import SequentialDesign
 from torchgradent.design.views import avoided_share_of, space_of, truth_of
@@ -32,7 +33,7 @@ HEAD = f"""<meta charset="utf-8">
 def page(design: SequentialDesign, title: str) -> str:
     style, script = (Markup((files(__package__) / k).read_text()) for k in ("page.css", "page.js"))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The simulator probably fails")  # The page says so.
+        warnings.simplefilter("ignore", FailingRegionWarning)  # The page says so.
         body = tag("main", _Report(design).sections(title))
     head = tag("head", Markup(HEAD), tag("title", f"{title}: emulator report"), tag("style", style))
     return "<!doctype html>\n" + tag(

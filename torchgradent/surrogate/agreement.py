@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgradent._limits import enough_of_truth
 from torchgradent.campaign.fidelities import fidelities_of, record_at
 from torchgradent.campaign.record import Record
-from torchgradent.inference.layer import Layer
+from torchgradent.inference.evidence import MaternGrid
 from torchgradent.maths.distances import distance_to
 
 # So many runs of each level are compared, and nothing is concluded from fewer than so many.
@@ -75,8 +75,9 @@ def _compared(U: Tensor, Y: Tensor, C: Tensor) -> tuple[bool, Tensor, float]:
         """In the log likelihood of a GP of the truth, when its mean may follow the level."""
         if not torch.stack([y[:k], c[:k]]).corrcoef()[0, 1] > 0:
             return -math.inf
-        cholesky = _materns(U[:k]).cholesky
-        return (_evidence(cholesky, y[:k], c[:k]) - _evidence(cholesky, y[:k])).item()
+        lengthscales = U.new_tensor([[0.1], [0.25], [0.6], [1.5]]) * math.sqrt(U.shape[1] / 2)
+        grid = MaternGrid(U[:k], lengthscales)
+        return (_evidence(grid, y[:k], c[:k]) - _evidence(grid, y[:k])).item()
 
     sizes = {min(round(enough_of_truth(U.shape[1]) * 1.5**i), len(U)) for i in range(12)}
     gains = {k: gain(k) for k in sorted(sizes)}
@@ -95,20 +96,11 @@ def _runs(record: Record, name: str) -> tuple[Tensor, Tensor]:
     return U[rows], Y[rows].log() if name in record.outputs.log else Y[rows]
 
 
-def _materns(U: Tensor) -> Layer:
-    """A few GPs, from rough to smooth."""
-    lengths = U.new_tensor([[0.1], [0.25], [0.6], [1.5]]) * math.sqrt(U.shape[1] / 2)
-    one = torch.ones_like(lengths)
-    return Layer(U, torch.cat([one, 1e-4 * one, lengths, one], 1).log(), rough=True)
-
-
-def _evidence(cholesky: Tensor, y: Tensor, *trends: Tensor) -> Tensor:
-    """The log likelihood of the best of the GPs whose correlations have these factors. Each has the
-    best variance, mean and multiples of the `trends`."""
+def _evidence(grid: MaternGrid, y: Tensor, *trends: Tensor) -> Tensor:
+    """Returns the best GP's log likelihood, with the best mean and multiples of the `trends`."""
     columns = torch.stack([torch.ones_like(y), *(t - t.mean() for t in trends), y - y.mean()], 1)
-    white = torch.linalg.solve_triangular(cholesky, columns, upper=False)
-    left = torch.linalg.qr(white).R[:, -1, -1].square().clamp(min=1e-300)
-    return (-len(y) / 2 * left.log() - cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)).max()
+    misfits = torch.linalg.qr(grid.whitened(columns)).R[:, -1, -1].square().clamp(min=1e-300)
+    return grid.best_evidence(misfits, len(y))
 
 
 def _interpolated(V: Tensor, Z: Tensor, U: Tensor) -> Tensor:

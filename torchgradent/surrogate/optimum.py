@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchgradent._warn import warn
+from torchgradent._warn import UnsafeSettingWarning, warn
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.goal import Goal
 from torchgradent.maths.random import normal
@@ -109,7 +109,7 @@ def _check_safety(goal: Goal, chance: float) -> None:
     if chance < 0.5:
         raise NoBest(f"{message} Make more runs, or ask for less.")
     if chance < SAFE:
-        warn(f"{message} That one is given.")
+        warn(f"{message} That one is given.", UnsafeSettingWarning)
 
 
 def _outcomes(

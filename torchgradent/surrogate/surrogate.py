@@ -12,6 +12,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchgradent._compat.formats import FROM_FORMAT_1, MARKS, CatchUp
 from torchgradent._internals import shallow_copy
 from torchgradent._limits import MAX_SIZE
 from torchgradent.campaign.campaign import Campaign
@@ -189,17 +190,13 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
         model = shallow_copy(last.model)
     else:
         model = new_model(data(seen, units))
-        notes = "runs", "level_scales", "pooled_map", "no_rescue"
+        notes = "runs", "level_scales", *MARKS
         model._restore({k: v for k, v in state.items() if k not in notes})
-    is_format_1 = "pooled_map" in (campaign.model_state or ())
     if seen < n:
         if kind_of_update(seen, n) is Kind.RESTART:
             units = _with_level_scales(record, units)
-        # New chains would take over from those of an earlier version, and so change what a file
-        # predicts if its model is only a few runs behind.
-        may_restart = not is_format_1 or n > 1.2 * seen
-        model._grow(data(n, units), seed, known, may_restart, "no_rescue" not in state)
-    return Surrogate(record, model, units, pooled_map=is_format_1)
+        model._grow(data(n, units), seed, known, CatchUp.of(state, n))
+    return Surrogate(record, model, units, FROM_FORMAT_1 in (campaign.model_state or ()))
 
 
 def _bounds(record: Record) -> Tensor:

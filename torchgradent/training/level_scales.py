@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchgradent.inference.layer import Layer
+from torchgradent.inference.evidence import MaternGrid
 from torchgradent.space.units import LevelScales
 
 # Levels get their own scales if a stationary GP's evidence rises by this much for each level.
@@ -55,9 +55,5 @@ def _evidence(U: Tensor, Y: Tensor, choices: Sequence[range]) -> Tensor:
     is_level = U.new_zeros(U.shape[1], dtype=torch.long)
     is_level[[j for levels in choices for j in levels]] = 1
     stretch = math.sqrt(max(int((is_level == 0).sum()), 1) / 2)
-    one = torch.ones_like(lengths[:, :1])
-    theta = torch.cat([one, 1e-4 * one, stretch * lengths[:, is_level], one], 1).log()
-    cholesky = Layer(U, theta, rough=True).cholesky
-    white = torch.linalg.solve_triangular(cholesky, Y - Y.mean(0), upper=False)
-    size = white.square().mean((1, 2)).log()
-    return (-(len(U) - 1) / 2 * size - cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)).max()
+    grid = MaternGrid(U, stretch * lengths[:, is_level])
+    return grid.best_evidence(grid.whitened(Y - Y.mean(0)).square().mean((1, 2)), len(U) - 1)

@@ -10,7 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchgradent.acquisition.criterion import Entropy
-from torchgradent.acquisition.optimize import optimize_acqf_pareto
+from torchgradent.acquisition.optimize import pareto_picks
 from torchgradent.design.candidates import CandidateRule
 from torchgradent.design.step import Step
 from torchgradent.emulators.base import Effort
@@ -81,6 +81,5 @@ def moments_over_domain(step: Step, surrogate: Surrogate, model: Model) -> tuple
 
 def from_front(criterion: Entropy, step: Step, choices: Tensor, count: int) -> list[int]:
     """The indices of so many `choices`, each from the criterion's Pareto front."""
-    rule, generator = step.settings.preset, step.generator
-    chosen, _ = optimize_acqf_pareto(criterion, count, choices, rule=rule, generator=generator)
-    return [int((choices == pick).all(-1).nonzero()[0]) for pick in chosen]
+    rule = step.settings.preset
+    return pareto_picks(criterion, count, choices, rule, step.generator, choices[:0])[0].tolist()
