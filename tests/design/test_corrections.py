@@ -110,6 +110,42 @@ def test_an_empty_cell_says_nothing_and_failed_withdraws_an_output():
     assert [run.y for run in stored().runs] == [{"y": 4, "z": 6}, {"y": 7, "z": None}]
 
 
+def test_a_curve_is_replaced_whole_and_its_table_can_be_told_again(capsys):
+    header = "x,y,c[0],c[1]"
+    write([(1, 1, 10, 11), (2, 2, 20, "nan"), (3, 3, 30, 31)], header)
+    assert main([*TELL, *LINE, "--output", "c:curve"]) == 0
+    before = stored().runs
+    write([(1, "", "", 12)], header)
+    assert main([*TELL, "--replace"]) == 2
+    capsys.readouterr()
+    assert main(["runs", "c.json"]) == 0
+    Path("t.csv").write_text(capsys.readouterr().out)
+    assert main([*TELL, "--replace"]) == 0
+    assert stored().runs == before
+
+
+def test_an_older_or_a_fuller_table_adds_nothing():
+    write([(0.123, 1.01), (5.23, -77), (9.12, 3)])
+    assert main([*TELL, *LINE]) == 0
+    write([(5.23, "failed")])
+    assert main([*TELL, "--replace"]) == 0
+    write([(0.123456, 1.01234), (5.23, -77), (9.12345, 3)])
+    assert main(TELL) == 0
+    assert [run.y for run in stored().runs] == [1.01, None, 3]
+
+
+def test_a_mistyped_input_is_said_and_a_removal_can_be_undone(capsys):
+    assert main(["suggest", "c.json", *LINE, "--count", "2"]) == 0
+    write([(stored().runs[0].x[0] + 0.4321, 1 / 3)])
+    assert main(TELL) == 0
+    assert "row 2, match none of the 2 that are pending" in capsys.readouterr().err
+    before = stored().runs
+    assert main(["remove", "c.json", "0"]) == 0
+    Path("t.csv").write_text("\n".join(capsys.readouterr().err.splitlines()[1:3]))
+    assert main(TELL) == 0
+    assert stored().runs == before
+
+
 def test_replace_clears_a_record_that_has_both_runs():
     design = tg.SequentialDesign({"x": (0, 10)})
     design.tell([[5], [5], [6]], [math.nan, 77, 36])

@@ -26,7 +26,7 @@ ENDINGS = ["Done.", "End", "Total wall time = 12.5 s", "Solution converged in 40
 ENDINGS += ["Writing {name} to results.dat", "{name} converged after 40 iterations"]
 LOOKALIKES = ["max {name} = {x}", "d{name} = {x}", "{name}_ref = {x}", "{name}' = {x}"]
 LOOKALIKES += ["{name}/{other} = {x}", "{name} residual = {x}", "initial {name} = {x}"]
-LOOKALIKES += ["{name}(f) = {x}", "change in {name}: {x}"]
+LOOKALIKES += ["{name}(f) = {x}", "change in {name}: {x}", "viscous {name} = {x}"]
 # None of these gives the output, though each has its name and a number.
 DECOYS = [
     "Residuals: {name} = {x}",
@@ -38,7 +38,8 @@ DECOYS = [
     "Tail: {name} = {x}",
     "[error] {name} = {x}",
     "{name} = {x} (residual)",
-    "pressure {name} = {x}",
+    "{name} = {x} (experiment)",
+    "{name}: 40 iterations",
     "{name} at t = {x}",
     "{name} (viscous) = {x}",
     "stop if {name} < {x}",

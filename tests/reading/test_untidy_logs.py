@@ -58,6 +58,10 @@ def scratch(tmp_path, monkeypatch):
             for word in ("diverged", "None", "null", "NaNQ", "", "unstable")
         ),
         ("Cd = 0.0\nCd 0.31\n", {"Cd": 0.31}),
+        ("energy = -1.5\nkinetic energy = 0.3\nenergy per atom = -0.5\n", {"energy": -1.5}),
+        ("   1 F= -.108E+02 E0= -.107E+02\n", {"F": -10.8}),
+        ("&RES\n POWER=  4.5    ,\n /\n", {"power": 4.5}),
+        ("it Cd\n1 0.9\n2 0.31\n\nCauchy[Cd] 9e-7\n", {"Cd": 0.31}),
         ("Cd = 0.31\nCd' = 0.002\n", {"Cd": 0.31}),
         (json.dumps(BOTH | {"errors": {"Cd": 0.001}}, indent=2) + "\nDone.\n", BOTH),
         ("Cd =\n\n    0.3100\n\nCl =\n\n    1.1000\n\nans =\n\n    5\n", BOTH),
@@ -79,6 +83,12 @@ def test_what_comes_after_a_value_is_understood(text, expected, to):
         ("Cd = 0.31\nResiduals:\n  Cd = 1e-6\n", "Cd = 1e-6"),
         ("Residuals: Cd = 1e-6\n", "Residuals: Cd = 1e-6"),
         ("Cd = 0.9\nCd is 0.31\nDone\n", "Cd is 0.31"),
+        ("Cd = 0.31\n0 Cd\n", "0 Cd"),
+        ("Cd = 2 min 30 s\n", "Cd = 2 min"),
+        ("Cd = 1.5 + 2.0i\n", "Cd = 1.5"),
+        ("Cd = 0.31\nCd = 0.30 (experiment)\n", "Cd = 0.30"),
+        ("Cd = 0.9\nCorrected Cd = 0.31\n", "Corrected"),
+        ('{"Cd": 0.5}\n{"Cd": 0.2', '{"Cd": 0.2'),
         ("Cd = 1 234.5 N\n", "Cd = 1 234.5 N"),
         ("Cd = 3.1 x 10^-1\n", "Cd = 3.1 x 10"),
         ("Cd =\n\n   1.0e-03 *\n\n    0.3100\n", "0.3100"),
@@ -193,6 +203,7 @@ def test_take_is_stored_and_is_not_changed_under_the_runs():
         ("is 673.3 Pa", "is 2.1 kPa", {"extract": {"P": r"is (\S+)"}}, "'kPa' here"),
         ("it P\n1 9\nP = 5", "it P\n1 9", {}, "from a table's column"),
         ('{"P": 5}', "P = 0.1", {}, "was read from JSON"),
+        ("P = 1\nFinal P = 5", "P = 1", {}, "called final"),
         ("P = 5", "inlet: P = 3", {}, "under a heading"),
     ],
 )
@@ -205,6 +216,21 @@ def test_a_run_that_is_read_otherwise_stops_the_campaign(first, second, options,
     with pytest.raises(RuntimeError, match=cause):
         own.run(printing(second, "stdout", **options), 3, progress=False)
     assert [run.status for run in own.runs] == ["ok", "failed"]
+
+
+def test_a_name_for_the_run_is_no_change_of_place():
+    design = tg.SequentialDesign({"a": (0, 1)}, outputs=["y"])
+    with pytest.warns(UserWarning, match="is read from"):
+        design.run(tg.Command(["echo", "case_{a} y = {a} second"]), 1, progress=False)
+        design.run(tg.Command(["echo", "case_{a} y = {a} seconds"]), 2, progress=False)
+    assert design.train_Y.equal(design.train_X) and len(design.train_X) == 2
+
+
+def test_a_failure_that_is_printed_after_the_results_is_not_passed_in_silence():
+    with pytest.warns(UserWarning, match="'VISCAL: Convergence failed' after its results"):
+        read("CL = 2.4\nVISCAL: Convergence failed\n", ["CL"])
+    with pytest.raises(RuntimeError, match="no value follows"):
+        read("CL = 2.4 (not converged)\n", ["CL"])
 
 
 def test_each_fidelity_may_print_in_its_own_way_but_not_in_its_own_unit(brief_training):

@@ -32,6 +32,8 @@ class Merger:
         fresh: The rows that are still to be added to it.
         replaced: By row, the runs that it has taken the place of.
         conflicts: By row, the successful run at its inputs that it contradicts.
+        completed: How many runs have had missing outputs filled in.
+        strangers: The fresh rows that are finished, and answer no pending run.
         neighbours: By fresh row, a run that it may be a rounded copy of, with other outputs.
     """
 
@@ -39,6 +41,8 @@ class Merger:
     fresh: list[int] = field(default_factory=list)
     replaced: dict[int, list[int]] = field(default_factory=dict)
     conflicts: dict[int, int] = field(default_factory=dict)
+    completed: int = 0
+    strangers: list[int] = field(default_factory=list)
     neighbours: dict[int, int] = field(default_factory=dict)
 
 
@@ -71,10 +75,8 @@ def merged(
                 runs[j] = _filled_in(runs[j], told[i])
                 break
     unknown = sorted({*rows} - {*copies.values()})
-    if noisy:
-        return Merger(record.with_runs(runs), unknown)
     answering = record.answers([told[i] for i in unknown], exact=True)
-    finished = [i for k, i in enumerate(unknown) if k not in answering]
+    finished = [] if noisy else [i for k, i in enumerate(unknown) if k not in answering]
     if replacing:
         # A row that is on record still displaces any other run at its inputs.
         repeated = [i for i in copies.values() if {*near.finished(i)} - copies.keys()]
@@ -88,8 +90,11 @@ def merged(
         merger.conflicts = dict(_successes_at(runs, told, finished, near.finished))
     merger.fresh = [i for i in unknown if i not in merger.replaced and i not in merger.conflicts]
     answering = record.answers([told[i] for i in merger.fresh])
-    strangers = [i for k, i in enumerate(merger.fresh) if k not in answering]
-    merger.neighbours = dict(_successes_at(runs, told, strangers, near.runs))
+    unasked = (i for k, i in enumerate(merger.fresh) if k not in answering)
+    merger.strangers = [i for i in unasked if told[i].status != "pending"]
+    merger.completed = sum(runs[j] != record.runs[j] for j in copies)
+    if not noisy:
+        merger.neighbours = dict(_successes_at(runs, told, merger.strangers, near.runs))
     return merger
 
 
@@ -130,7 +135,10 @@ def _replacing(
             merger.replaced.setdefault(i, []).append(j)
     for i, (first, *others) in merger.replaced.items():
         # The run keeps its own inputs, which the row may have rounded.
-        runs[first] = replace(told[i], x=runs[first].x, asked=runs[first].asked)
+        old = runs[first]
+        runs[first] = replace(told[i], x=old.x, asked=old.asked)
+        if (old.status, told[i].status) == ("ok", "failed"):  # So an old table can't bring it back.
+            runs[first] = replace(runs[first], reason=f"{told[i].reason} Its output was {old.y!r}.")
         for j in others:
             del runs[j]
     merger.record = record.with_runs(list(runs.values()))
@@ -152,8 +160,11 @@ class _Near:
             ranks = range(1, min(NEIGHBOURS, len(self.known)) + 1)
             distances, self.nearest = KDTree(self.V).query(self.U, ranks)
             self.distances = distances[:, 0]
-            gaps = abs(self.X.numpy()[:, None] - self.others.numpy()[self.nearest])
-            self.agrees = (gaps <= rounding_of(record.space, self.X.numpy())[:, None]).all(-1)
+            here, there = self.X.numpy(), self.others.numpy()
+            gaps = abs(here[:, None] - there[self.nearest])
+            # Either the row or the run may be the one that was rounded.
+            self.agrees = (gaps <= rounding_of(record.space, here)[:, None]).all(-1)
+            self.agrees |= (gaps <= rounding_of(record.space, there)[self.nearest]).all(-1)
 
     def runs(self, row: int) -> list[int]:
         """Those that agree with it to the figures that it is written with, the nearest first."""
@@ -184,7 +195,9 @@ def _filled_in(run: Run, other: Run, names: Collection[str] | None = None) -> Ru
     gaps = [
         k for k, value in run.outputs.items() if value is None and (names is None or k in names)
     ]
-    return replace(run, outputs={**run.outputs, **{k: other.outputs[k] for k in gaps}})
+    outputs = {**run.outputs, **{name: other.outputs[name] for name in gaps}}
+    is_mended = gaps and None not in outputs.values()
+    return replace(run, outputs=outputs, reason=None if is_mended else run.reason)
 
 
 def _spreads(record: Record) -> dict[str, float]:
@@ -215,7 +228,8 @@ def _is_copy(
 
 def _agree(told: Value, known: Value, spread: float) -> bool:
     """A whole number may be a count or a code, and must be equal."""
-    return all(
-        abs(a - b) <= min(half_a_figure(a), MOST_ROUNDING * spread) * (a % 1 != 0 or b % 1 != 0)
-        for a, b in zip(np.ravel(told).tolist(), np.ravel(known).tolist(), strict=True)
-    )
+    for a, b in zip(np.ravel(told).tolist(), np.ravel(known).tolist(), strict=True):
+        rounding = min(max(half_a_figure(a), half_a_figure(b)), MOST_ROUNDING * spread)
+        if a != b and (abs(a - b) > rounding or a % 1 == 0 == b % 1):
+            return False
+    return True

@@ -87,7 +87,9 @@ def _run(record: Record, reader: ResultReader, x: list[float], result: dict, row
     if status == "pending" and kept.keys().isdisjoint(names):
         return Run(tuple(x), reason=reason, recorded=kept)
     run = _usable(x, reader.read(result), row, "rows")
-    return replace(run, reason=reason) if run.status == status else run
+    was_of_a_gap = (reason or "").startswith("The output") and None not in run.outputs.values()
+    is_mended = run.status != status or (status == "ok" and was_of_a_gap)
+    return run if is_mended else replace(run, reason=reason)
 
 
 def _usable(x: Sequence[float], result: Result, row: int, argument: str) -> Run:
@@ -140,7 +142,7 @@ def csv_rows(record: Record, output: str | None) -> list[list[Any]]:
         header += [title] if length == 1 else [f"{title}[{i}]" for i in range(length)]
     others = list(dict.fromkeys(key for run in record.runs for key in run.recorded))
     for key in ("reason", *others):
-        while name_key(key) in map(name_key, header):
+        while name_key(key) in map(name_key, [*header, *names]):
             key += "_"
         header.append(key)
 

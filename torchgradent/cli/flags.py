@@ -360,7 +360,10 @@ def outputs_of(args: argparse.Namespace) -> dict[str, Output]:
     inputs, outputs = args.input or [], list(map(_output, args.output or []))
     keys = [name_key(name) for name, _ in (*inputs, *outputs)]
     if len(set(keys)) < len(keys):
-        raise ValueError(f"Expected a different name for each input and output, but got {keys}.")
+        raise ValueError(
+            f"Expected a different name for each input and output, but got {keys}. Tables are read "
+            "without regard to case."
+        )
     if inputs and not 1 <= (d := sum(not isinstance(f, Constant) for _, f in inputs)) <= MAX_INPUTS:
         raise ValueError(
             f"Expected at least 1 and at most {MAX_INPUTS} inputs that vary, but got {d}."

@@ -13,6 +13,7 @@ from torchgradent.cli.problem import load_campaign, problem_of
 from torchgradent.cli.runs_table import INDEX, read_runs
 from torchgradent.storage.files import turn_at
 from torchgradent.tables.frames import free_name
+from torchgradent.tables.spreadsheet import write_csv
 
 if TYPE_CHECKING:
     from torchgradent.campaign.merging import Merger
@@ -30,6 +31,12 @@ def _tell(args: argparse.Namespace) -> None:
 
     inputs, outputs, _ = problem_of(args)
     rows, numbers = read_runs(args.table, inputs, outputs, args.as_failed or ())
+    for number, row in zip(numbers, rows, strict=True) if args.replace else ():
+        if partial := [k for k in outputs if isinstance(row[k], list) and None in row[k]]:
+            raise ValueError(
+                f"Row {number} has only some values of the curve {partial[0]!r}. To replace it, "
+                "give them all. To keep it, leave them all empty. Nothing was recorded."
+            )
     # A new file is made only once its runs are known to be sound.
     checkpoint = args.file if args.file.exists() else None
     design = tg.SequentialDesign(**design_arguments(args, inputs, outputs), checkpoint=checkpoint)
@@ -48,11 +55,20 @@ def _tell(args: argparse.Namespace) -> None:
             f"Warning: row {numbers[row]} is added as a new run, though it may be run {index} "
             "rounded, with other outputs. If it is, take that one out with `torchgradent remove`."
         )
-    added, replaced = len(merger.fresh), len(merger.replaced)
+    if merger.strangers and before.pending and (left := len(record_of(design).pending)):
+        say(
+            f"Warning: {len(merger.strangers):,} of the new runs, such as row "
+            f"{numbers[merger.strangers[0]]}, match none of the {left:,} that are pending. If an "
+            "input is mistyped, `remove` that run and tell it again."
+        )
+    added = len(merger.fresh)
+    replaced = len(merger.replaced)
     message = f"Added {added:,} of the {len(rows):,} runs in {args.table} to {args.file}."
     if replaced:
         message += f" Replaced {replaced:,}."
-    if others := len(rows) - added - replaced:
+    if merger.completed:
+        message += f" Filled in missing outputs of {merger.completed:,}."
+    if others := len(rows) - added - replaced - merger.completed:
         message += f" The other {others:,} were there already."
     say(message)
     finish(design, args.file)
@@ -108,14 +124,15 @@ def remove(args: argparse.Namespace) -> None:
 
 
 def _remove(args: argparse.Namespace) -> None:
-    from torchgradent.campaign.summary import describe_run
+    from torchgradent.campaign.rows import csv_rows
     from torchgradent.design.views import record_of
 
     design = tg.SequentialDesign(load_campaign(args.file).inputs, checkpoint=args.file)
     before = record_of(design)
     design.remove(args.indices)
-    for index in sorted({*args.indices}):
-        say(f"Removed run {index}: {describe_run(before, before.runs[index])}")
+    header, *rows = csv_rows(before, None)
+    removed = write_csv([header, *(rows[index] for index in sorted({*args.indices}))])
+    say(f"Removed these runs. To undo that, save them as a table and tell it.\n{removed}".rstrip())
     if min(args.indices) < len(design.runs):
         say("The runs after those have new indices, which `torchgradent runs` shows.")
     finish(design, args.file)

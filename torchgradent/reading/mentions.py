@@ -37,17 +37,28 @@ class Label(NamedTuple):
 
     @property
     def is_another_quantity(self) -> bool:
-        """Whether every word beside the name is known to make it the name of something else."""
+        """Whether the words beside the name make it that of something else, as in `max Cd` and
+        `kinetic energy`. They do not if they read as a sentence, as in `Cd is` and `new Cd`."""
         if self.bracket and not self.bracket.startswith(" "):
             return True
-        beside = f"{self.before} {self.after}"
-        kinds = words.ABOUT, words.STATISTIC, words.NEUTRAL
+        beside = f"{self.before} {self.after}".strip()
         if re.search(r"(?<!\S)[/*](?!\S)", beside):
             return True
         if self.after[1:] and words.COUNTER.fullmatch(self.after):
             return True
+        if re.fullmatch(r"[A-Za-z-]+(?: [A-Za-z-]+)?", beside) and not words.has(
+            words.SUCCEEDING, beside
+        ):
+            return True
+        kinds = words.ABOUT, words.STATISTIC, words.NEUTRAL
         is_known = all(any(kind.fullmatch(w) for kind in kinds) for w in words.words_of(beside))
         return is_known and any(words.has(kind, beside) for kind in kinds[:2])
+
+    @property
+    def lasting_part(self) -> str:
+        """The label without its unit, or any word that may number the run, as `case_01` does."""
+        before = re.sub(r"\S*\d\S*", "#", self.before)
+        return str(self._replace(before=before, bracket=""))
 
 
 class Mention(NamedTuple):
@@ -96,7 +107,9 @@ class Names:
                 continue
             if bracket.startswith(" ") and _is_neutral(bracket, words.CONCLUSIVE):
                 bracket = ""
-            before = " ".join(word for word in before.split() if not _says_nothing(word))
+            before = " ".join(
+                word for word in re.findall(r"\[.*?\]|\S+", before) if not _says_nothing(word)
+            )
             after = "" if after.strip().lower() in ("value", "final") else after.strip()
             for output in self._outputs_spelt(found[0]):
                 yield Label(output, found[0], before, after, bracket)
@@ -138,7 +151,7 @@ class Names:
         return [
             found[0]
             for found in self.pattern.finditer(text)
-            if f" {text[max(found.start() - 1, 0) : found.start()]}"[-1] in " (["
+            if f" {text[max(found.start() - 2, 0) : found.start()]}".endswith((" ", " (", " ["))
             and END_OF_WORD.match(text, found.end())
         ]
 
@@ -168,6 +181,8 @@ def _is_neutral(text: str, kind: re.Pattern[str]) -> bool:
 
 def _says_nothing(word: str) -> bool:
     """Whether a word before a name leaves its meaning alone, as `final`, `[INFO]` and `-->` do."""
+    if word in ("WARNING", "WARN", "NOTICE", "TRACE"):  # These are the levels of a logger.
+        return True
     if word.startswith("["):
         return not words.has(words.ABOUT, word) and not words.has(words.STATISTIC, word)
     return word not in "/*" and all(map(words.NEUTRAL.fullmatch, words.words_of(word)))

@@ -14,6 +14,7 @@ from torchgradent.reading.positions import DECLARE_CURVE
 from torchgradent.reading.result import Origin, Place, Reading
 from torchgradent.reading.sightings import (
     COLUMN,
+    FINAL,
     HEADED,
     MAX_SIGHTINGS,
     NOTICE,
@@ -24,6 +25,7 @@ from torchgradent.reading.sightings import (
     Matches,
     Sighting,
     Sightings,
+    Site,
     label_among,
     matches_of,
     unclear,
@@ -85,16 +87,23 @@ class NamedOutput:
         values = numbers_in(self.name, cells, self._neighbours(chosen[-1]))
         value = self._value(chosen, values)
         is_picked = self.rule in ("min", "max") and value in values and len(values) == len(chosen)
+        is_one = self.rule in (None, "first", "last") and len(values) == 1
+        choices = len(self.matches.values) if is_one else len(values)
         line, _, site = chosen[values.index(value) if is_picked else -1]
-        reading.origins[self.name] = Origin(line, max(len(self.matches.values), len(values)))
+        reading.origins[self.name] = Origin(line, choices)
         if not all(map(math.isnan, value if isinstance(value, list) else [value])):
-            is_headed = site.kind == STATED and heading_kind(site.heading) != "plain"
-            label = str(site.label._replace(bracket=""))
-            reading.places[self.name] = Place(
-                HEADED if is_headed else site.kind, label, site.full_unit
-            )
+            place = Place(self._kind(site), site.label.lasting_part, site.full_unit)
+            reading.places[self.name] = place
             self._add_cautions(reading, chosen, outputs)
         return value
+
+    def _kind(self, site: Site) -> str:
+        """Returns the kind of place, which tells a final value from an unfinished one."""
+        if site.kind != STATED:
+            return site.kind
+        if site.is_final and self.rule in (None, "last") and not self.is_curve:
+            return FINAL
+        return STATED if heading_kind(site.heading) == "plain" else HEADED
 
     def _chosen(self) -> list[Sighting]:
         """The sightings that make up the value. For several, a column comes before all else."""
@@ -130,6 +139,9 @@ class NamedOutput:
             if matters:
                 raise unclear(self.name, line, why)
         units = {site.full_unit for _, cells, site in chosen if cells}
+        if any(units) and self.rule != "first":
+            sites = {site for _, _, site in self.matches.values}
+            units |= {site.full_unit for site in sites if site.full_unit}
         if len(units) > 1:
             raise Ambiguous(
                 f"The values of {self.name!r} are in different units, {sorted(units)}. Have the "

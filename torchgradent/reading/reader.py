@@ -149,6 +149,13 @@ class Reader:
         if not any(own.last for own in named.values()):
             line = max(self.reading.origins[name].line for name in named)
             raise ValueError(f"no value follows {printed.line_at(self.path, line)!r:.200}")
+        lines = [self.reading.origins[name].line for name in named if name in self.reading.places]
+        if lines and self.scan.last_alarm >= max(lines):
+            alarm = re.sub(r"\d+", "N", printed.line_at(self.path, self.scan.last_alarm))
+            self.reading.cautions.append(
+                f"A run has printed {alarm!r:.200} after its results, which are used. If that "
+                "means that it failed, catch it with `fail_on=` (--fail-on REGEX)."
+            )
         return found
 
     def _json(self) -> Any:

@@ -37,6 +37,7 @@ class Layout(NamedTuple):
         kind: It is a `"rule"` or empty, a `"comment"`, all `"numbers"`, a MATLAB `"factor"`, a
             `"directive"` of Grace, the start of a `"json"` object, or other `"text"`.
         has_value: Whether it may be a row.
+        is_alarm: Whether it says that the solver has not succeeded.
         indent: The width of the blank space that it starts with.
         heading: Its words, if it may be a heading of the lines under it.
         mentions: What it says of the outputs.
@@ -46,6 +47,7 @@ class Layout(NamedTuple):
 
     kind: str
     has_value: bool
+    is_alarm: bool
     indent: int
     heading: str
     mentions: list[Mention]
@@ -60,6 +62,7 @@ class Scan:
         sightings: By output, each place that gives its value, or withdraws it, or is unclear.
         tables: What has followed the tables.
         last_named: The number of the last line that has an output's name.
+        last_alarm: The number of the last line that says that the solver has not succeeded.
         last_line: The last that is not empty, nor in a results file a comment.
         last_number: The number of that line.
         only_numbers: All the lines but comments, if the file is short and has nothing else.
@@ -70,7 +73,7 @@ class Scan:
         self.sightings = {name: Sightings() for name in names.outputs}
         self.tables = Follower(names, self.sightings)
         self.last_line = ""
-        self.last_named = self.last_number = self.scaled = 0
+        self.last_named = self.last_alarm = self.last_number = self.scaled = 0
         is_short = path.stat().st_size <= printed.MAX_LINE
         self.only_numbers: list[str] | None = [] if has_comments and is_short else None
         self._names = names
@@ -129,6 +132,10 @@ class Scan:
         mentions, columns = list[Mention](), list[Label]()
         if kind in ("text", "comment", "json") and self._names.pattern.search(line):
             mentions = self._names.mentions(line)
+            if kind == "json" and line.count("{") > line.count("}") and line.rstrip()[-1].isdigit():
+                mentions = [
+                    Mention(mention.label, "unclear") for mention in mentions
+                ]  # It is cut off.
             if not any(mention.statement for mention in mentions):
                 columns = self._columns_named(line)
             if columns and headers.COMPONENTS.search(line):
@@ -140,7 +147,7 @@ class Scan:
         indent = len(line) - len(line.lstrip())
         heading = "" if mentions or columns or kind != "text" else _heading_in(line)
         layout = self._layouts[key] = Layout(
-            kind, has_value, indent, heading, mentions, columns, {}
+            kind, has_value, bool(words.ALARM.search(line)), indent, heading, mentions, columns, {}
         )
         return layout
 
@@ -154,6 +161,8 @@ class Scan:
         sections = self._sections
         while sections and layout.indent < sections[-1][0]:
             sections.pop()
+        if layout.is_alarm and not layout.mentions:
+            self.last_alarm = number
         if layout.mentions or layout.columns:
             self._note(layout, line, number)
         if layout.kind == "factor":
@@ -279,7 +288,7 @@ def _kind_of(line: str) -> str:
 
 def _heading_in(line: str) -> str:
     """The words of a line that ends in a colon, or of a title such as `=== Residuals ===`."""
-    if len(line) > 200:
+    if len(line) > 200 or line.lstrip().startswith("&"):  # That starts a namelist of Fortran's.
         return ""
     if line.rstrip().endswith((":", "{")):
         return line.strip(' \t"{:=')
@@ -296,4 +305,9 @@ def _site(mention: Mention, above: str) -> Site:
         return Site(NOTICE, label)
     if kind == "unclear" or statement is None:
         return Site(UNCLEAR, label, why="it names the output, with a number that may be its value")
-    return Site(STATED, label, f"{above} {statement.heading}".strip(), statement.unit)
+    heading = f"{above} {statement.heading}".strip()
+    if words.ALARM.search(statement.heading + statement.unit):
+        return Site(NOTICE, label)
+    is_final = words.has(words.FINAL, f"{heading} {statement.label}")
+    flags = {"is_final": is_final, "is_reversed": statement.is_reversed}
+    return Site(STATED, label, heading, statement.unit, None, "", **flags)

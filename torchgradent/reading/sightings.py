@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +11,11 @@ from typing import NamedTuple
 from torchgradent.reading import words
 from torchgradent.reading.mentions import Label, heading_kind
 from torchgradent.reading.tables import Table
+from torchgradent.tables.names import name_key
 
 # The kinds of place that give a value. Campaign files hold these words.
 STATED, HEADED, COLUMN = "a named value", "a named value under a heading", "a table's column"
+FINAL = "a named value that is called final"
 JSON, BARE, PATTERN = "JSON", "bare numbers", "a pattern"
 # A notice says that there is no value. An unclear line may give one, but can't be read.
 NOTICE, UNCLEAR = "notice", "unclear"
@@ -53,6 +56,8 @@ class Site:
         unit: The unit that stands after the value, or under the column's name.
         table: For a column, its table.
         why: For an unclear line, what is wrong with it.
+        is_final: Whether the program calls the value final.
+        is_reversed: Whether the value stands before the label, as Dakota has it.
     """
 
     kind: str
@@ -61,11 +66,14 @@ class Site:
     unit: str = ""
     table: Table | None = None
     why: str = ""
+    is_final: bool = False
+    is_reversed: bool = False
 
     @property
     def full_unit(self) -> str:
         """The unit in the label and the one after the value, of which there is usually one."""
-        return f"{self.label.bracket.strip(' ()[]')} {self.unit}".strip()
+        unit = f"{self.label.bracket.strip(' ()[]')} {self.unit}".strip()
+        return re.sub(r"(?<=[a-z]{3})s$", "", unit)  # One second is in the unit of two seconds.
 
 
 # The number of a line, the cells that it has for the output, and where on it they are.
@@ -95,10 +103,12 @@ class Matches(NamedTuple):
 
 def label_among(name: str, sites: Sequence[Site], known: str | None) -> Label | None:
     """The label that is this name, or else the only one that is nearly so. If earlier runs have
-    `known` it by one label, no other stands in for that."""
+    `known` it by one label, that one is taken. Any other that is found will stop the campaign."""
     labels = {site.label for site in sites if site.kind not in (NOTICE, UNCLEAR)}
     if known is not None:
-        labels = {label for label in labels if str(label._replace(bracket="")) == known}
+        same = {label for label in labels if label.lasting_part == known}
+        is_qualified = name_key(known) != name_key(name)
+        labels = same or {own for own in labels if is_qualified or not own.is_another_quantity}
     plain = {label for label in labels if not label.before and not label.after}
     for nearly in (
         {label for label in plain if not label.bracket and label.spelling == name},
@@ -133,6 +143,9 @@ def matches_of(label: Label, sightings: Sightings, any_heading: bool) -> Matches
             f"NAME=last), or {USE_EXTRACT}."
         )
     roles = {site: _role(site, label, main, any_heading) for site in sites}
+    if any(role == "value" and not site.is_reversed for site, role in roles.items()):
+        why = "the number before the name may be a count"  # As it is in `0 errors`.
+        roles |= {site: why for site, role in roles.items() if role == "value" and site.is_reversed}
     found = Matches([], [], [])
     for sighting in sightings:
         role = roles[sighting[2]]

@@ -20,8 +20,8 @@ QUOTED = re.compile(r"(?<![\w'])'([^']*+)'|\"")
 FULL_STOP = re.compile(r"[+-]?\d*\.\d+(?:[ed][+-]?\d+)?\.|[a-z]+\.", re.IGNORECASE)
 # After a number, these show that the value is not that number alone.
 ARITHMETIC = re.compile(
-    r"\s*+(?:(?:[x\N{MULTIPLICATION SIGN}*·/^]|[-=]>|→|to)\s*+[+-]?\.?\d|[eEdD] ?[+-]?\d+\b"
-    r"|(?:thousand|million|billion)\b)"
+    r"\s*+(?:(?:[x\N{MULTIPLICATION SIGN}*·/^]|[-=]>|→|to)\s*+[+-]?\.?\d"
+    r"|[eEdD] ?[+-]?\d++\b(?!\s*+[=:])|[+-] ++[ij]?\.?\d|(?:thousand|million|billion)\b)"
 )
 # A label has at most so many words.
 MAX_WORDS = 12
@@ -38,6 +38,7 @@ class Statement:
         unit: The unit after the values, if there is one.
         explicit: Whether `=`, `:` or a row of dots ties the label to the values.
         is_whole: Whether the cells are all of the value, which they are not in `Cd = 3 x 10^2`.
+        is_reversed: Whether the value stands before the label, as Dakota has it.
         is_open: Whether the line ends at the operator, so that the values may be under it.
     """
 
@@ -47,6 +48,7 @@ class Statement:
     unit: str = ""
     explicit: bool = True
     is_whole: bool = True
+    is_reversed: bool = False
     is_open: bool = False
 
 
@@ -149,10 +151,32 @@ def _read_numbers(statement: Statement, tokens: Sequence[Token], start: int) -> 
     statement.cells = [_cell(tokens[place]) for place in places]
     statement.is_whole = not ARITHMETIC.match(last.string, last.end())
     statement.unit = _unit(tokens, places[-1] + 1)
-    if not statement.unit and places[-1] + 2 == len(tokens):
-        remark = tokens[-1][0]  # As in `Cd = 1e-6 (residual)`.
-        statement.heading += f" {remark}" if words.has(words.ABOUT, remark) else ""
-    return places[-1] + 1 + bool(statement.unit)
+    end = places[-1] + 1 + bool(statement.unit)
+    # A duration may come in parts, as `2 min 30 s` does, and `40 iterations` is only a count.
+    has_comma = end < len(tokens) and tokens[end][0] == "," and statement.unit.startswith("day")
+    is_a_count = statement.unit.endswith("s") and words.has(words.COUNTER, statement.unit)
+    if statement.unit and (is_a_count or _is_value(tokens, end + has_comma)):
+        statement.is_whole = is_a_count and words.has(
+            words.COUNTER, statement.label[1:] and statement.label
+        )
+    statement.heading += _remark(tokens, end)
+    return end
+
+
+def _remark(tokens: Sequence[Token], start: int) -> str:
+    """Returns the words that qualify a value from behind, as in `Cd = 0.3 (experiment)`."""
+    found = []
+    for position in range(start, min(start + MAX_WORDS, len(tokens))):
+        if not _is_word(tokens, position) or re.search(r"\d", tokens[position][0]):
+            break
+        if _words_before_operator(tokens, position):
+            break
+        found.append(tokens[position][0])
+    remark = " ".join(found)
+    is_a_clause = words.has(words.MESSAGE, remark)
+    is_a_clause &= not words.has(words.ABOUT, remark) and not words.ALARM.search(remark)
+    is_a_label = _is_value(tokens, start + len(found))
+    return "" if is_a_clause or is_a_label or not words.words_of(remark) else f" {remark}"
 
 
 def _cell(token: Token) -> slice:
@@ -189,7 +213,10 @@ def _side_by_side(
     if re.fullmatch("(?:nw)++|(?:wn)++", kinds):
         for pair in zip(tokens[::2], tokens[1::2], strict=True):
             cell, word = pair if kinds[0] == "n" else pair[::-1]
-            yield Statement(word[0], [_cell(cell)], heading, explicit=False)
+            is_reversed = kinds[0] == "n"
+            yield Statement(
+                word[0], [_cell(cell)], heading, explicit=False, is_reversed=is_reversed
+            )
     elif re.fullmatch("w++n++w?", kinds):
         start, stop = kinds.index("n"), kinds.rindex("n") + 1
         if (

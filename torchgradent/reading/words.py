@@ -1,7 +1,4 @@
-"""The words of a solver's log that the reader knows. Each pattern matches one whole word.
-
-A word that is not here never makes the reader pass over a line. It can only make it stop.
-"""
+"""The words of a solver's log that the reader knows. Each pattern matches one whole word."""
 
 from __future__ import annotations
 
@@ -45,7 +42,9 @@ NEUTRAL = _any_of(CONCLUSIVE.pattern, JOINING.pattern, "solver values? last late
 # With one of these, a name is that of a statistic of the output.
 STATISTIC = _any_of("max(?:imum)? min(?:imum)? mean averaged? avg rms peak median total")
 # These belong to an account of the computing.
-TIMING = _any_of("cpu wall clock elapsed execution timings? runtime memory cores? threads? procs")
+TIMING = _any_of(
+    "cpu wall clock elapsed execution timings? runtime analysis memory cores? threads? procs"
+)
 # With one of these, a name is that of something about the output, and never of the output itself.
 ABOUT = _any_of(
     "res resid residuals? err errors? d deltas? changes? diff differences? tol tolerances? ref",
@@ -64,6 +63,22 @@ MESSAGE = _any_of(
     JOINING.pattern,
     FAILURE.pattern,
     r"\w{3,}(?<!e)ed warning note notice restart\w* retry\w* cutback checkpoint new done ok",
+)
+
+# Beside a name, these may mean a later value of the same quantity, as in `corrected Cd`.
+SUCCEEDING = _any_of(
+    MESSAGE.pattern,
+    COUNTER.pattern,
+    r"\w+ing best next true actual real net overall optim\w+ steady end fine finest then still",
+    "equals becomes stays remains reache[sd] gives",
+)
+# These say that a value is the solver's last word.
+FINAL = _any_of("final converged")
+# Unlike the patterns above, this finds a phrase. It says that the solver has not succeeded.
+ALARM = re.compile(
+    r"\b(?:not converge|unconverged|diverged|convergence (?:has )?(?:fail|not )|no convergence"
+    r"|failed to converge|fatal\b)",
+    re.IGNORECASE,
 )
 
 _PREFIXED = (

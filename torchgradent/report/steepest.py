@@ -32,7 +32,7 @@ def slice_through_cliff(
     row = norms.argmax()
     pair = sorted(np.argsort(-slopes[row])[:2])
     names = [ordered[j].name for j in pair]
-    held = {}
+    held: dict[str, Any] = {}
     for axis, code in zip(axes, X[row].tolist(), strict=True):
         value = axis.spec.levels[axis.codes.index(code)] if axis.codes else code
         held |= {} if axis.name in names else {axis.name: value}
