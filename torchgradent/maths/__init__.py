@@ -1,1 +1,1 @@
-"""Pure tensor functions, one formula each. No state, and no branches on data."""
+"""Pure tensor functions, one formula each. They keep no state, and do not branch on data."""

@@ -14,24 +14,25 @@ from torchgradent.maths.moments import Moments, Slopes, outer
 
 # Maps two sets of `... x m x d` points to the `... x m` covariances of each with its partner.
 Paired = Callable[[Tensor, Tensor], Tensor]
-# A kernel that is written in terms of a distance has no second derivative at none, though the
-# function has. So that is taken between points this far apart.
+# A kernel that is written in terms of a distance cannot be differentiated twice at zero distance,
+# though the derivative exists. So it is taken between points this far apart.
 APART = 1e-7
 
 
 def between(kernel: Paired, Z1: Tensor, Z2: Tensor) -> Tensor:
-    """`... x q x d` and `... x r x d` points: `... x q x r`."""
+    """Returns the `... x q x r` covariances between `... x q x d` and `... x r x d` points."""
     A, B = _pairs(Z1, Z2)
     return kernel(A, B).unflatten(-1, (Z1.shape[-2], Z2.shape[-2]))
 
 
 def _pairs(Z1: Tensor, Z2: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns every pairing of the two sets of points, as two `... x qr x d` tensors."""
     A, B = torch.broadcast_tensors(Z1[..., :, None, :], Z2[..., None, :, :])
     return A.flatten(-3, -2), B.flatten(-3, -2)
 
 
 def _variable(Z: Tensor) -> Tensor:
-    """A copy to differentiate with respect to. It stays in any graph that `Z` is in."""
+    """Returns a copy of `Z` to differentiate with respect to, in any graph that `Z` is in."""
     return Z.clone() if Z.requires_grad else Z.clone().requires_grad_()
 
 
@@ -44,7 +45,7 @@ def _derivative(values: Tensor, Z: Tensor) -> Tensor:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def slope_prior(kernel: Paired, Z: Tensor, apart: float = APART) -> tuple[Tensor, Tensor]:
-    """The prior covariances of the gradient with the value, `... x m x d`, and with itself."""
+    """Returns the gradient's prior covariance with the value, `... x m x d`, and with itself."""
     A, B = (_variable(torch.stack([Z + sign * apart, Z - sign * apart])) for sign in (1, -1))
     first = _derivative(torch.stack([*map(kernel, A, B)]), A)
     second = torch.stack([_derivative(column, B) for column in first.unbind(-1)], -2).mean(0)
@@ -54,7 +55,8 @@ def slope_prior(kernel: Paired, Z: Tensor, apart: float = APART) -> tuple[Tensor
 @torch.inference_mode(False)
 @torch.enable_grad()
 def _slopes(kernel: Paired, Z: Tensor, runs: Tensor) -> Tensor:
-    """Of the covariances between `... x m x d` points and the runs: `... x m x d x n`."""
+    """Returns the derivatives of the covariances between `... x m x d` points and the runs:
+    `... x m x d x n`."""
     A, B = _pairs(Z, runs)
     A = _variable(A)
     return _derivative(kernel(A, B.clone()), A).unflatten(-2, (Z.shape[-2], -1)).mT
@@ -62,9 +64,9 @@ def _slopes(kernel: Paired, Z: Tensor, runs: Tensor) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class AnyKernelGP(ConditionedGP):
-    """Its covariance is `variance * kernel`, at the points as `scaled` gives them."""
+    """A conditioned GP whose covariance is `variance * kernel`, at the `scaled` points."""
 
-    kernel: Any  # A `Paired` that has `take` too.
+    kernel: Any  # It is a `Paired` that also has a `take` method.
 
     def take(self, kept: slice) -> Self:
         return replace(super().take(kept), kernel=self.kernel.take(kept))
@@ -80,7 +82,8 @@ class AnyKernelGP(ConditionedGP):
         variance = self.variance * (self.kernel(Z, Z) - explained[..., 0, 0]).clamp(min=1e-16)
         if not gradient:
             return Moments(means[..., 0], variance)
-        (_, with_value, with_itself), rate = derivatives, 1 / self.lengthscale
+        _, with_value, with_itself = derivatives
+        rate = 1 / self.lengthscale
         scale = self.variance[..., None]
         slopes = Slopes(
             mean=means[..., 1:] * rate,
@@ -91,10 +94,12 @@ class AnyKernelGP(ConditionedGP):
 
     def covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
         def prepare(X: Tensor) -> tuple[Tensor, Tensor]:
-            white = self.whiten(between(self.kernel, Z := self.scaled(X.flatten(0, 1)), self.Z))
+            Z = self.scaled(X.flatten(0, 1))
+            white = self.whiten(between(self.kernel, Z, self.Z))
             return Z.unflatten(-2, X.shape[:2]), white.unflatten(-2, X.shape[:2])
 
-        (Z1, white1), (Z2, white2) = prepare(X1), prepare(X2)
+        Z1, white1 = prepare(X1)
+        Z2, white2 = prepare(X2)
         prior = self.kernel(*(Z.flatten(-3, -2) for Z in _pairs(Z1, Z2)))
         explained = white1 @ white2.mT
         return self.variance[..., None, None] * (prior.reshape(explained.shape) - explained)

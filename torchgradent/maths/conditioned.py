@@ -24,8 +24,8 @@ from torchgradent.maths.kernels import (
 from torchgradent.maths.moments import Moments, Slopes, outer, square_norm
 
 
-def _kept(method: Callable[[Any], Tensor]) -> cached_property[Tensor]:
-    """Computed once, and of use to autograd even if that was under `torch.inference_mode`."""
+def _cached(method: Callable[[Any], Tensor]) -> cached_property[Tensor]:
+    """Makes a cached property that autograd can use, even if computed in inference mode."""
     return cached_property(torch.inference_mode(False)(method))
 
 
@@ -43,23 +43,23 @@ class ConditionedGP:
     intercept: Tensor  # scalar: the prior mean at the origin
     trend: Tensor | None = None  # d: the gradient of the prior mean
 
-    @_kept
+    @_cached
     def weights(self) -> Tensor:
-        """`R^-1 y`: `... x n x r`."""
+        """The weights `R^-1 y`: `... x n x r`."""
         return torch.cholesky_solve(self.residual, self.cholesky)
 
-    @_kept
+    @_cached
     def inverse(self) -> Tensor:
-        """`R^-1`: `... x n x n`."""
+        """The inverse `R^-1`: `... x n x n`."""
         return torch.cholesky_inverse(self.cholesky)
 
-    @_kept
+    @_cached
     def pair_weights(self) -> Tensor:
-        """`R^-1 y y' R^-1 - c^2 R^-1` for the first set, which weighs J: `... x n x n`."""
+        """The weights of J, `R^-1 y y' R^-1 - c^2 R^-1`, for the first set: `... x n x n`."""
         return outer(self.weights[..., 0]) - self.variance[..., None] * self.inverse
 
     def take(self, kept: slice) -> Self:
-        """Some of the GPs, along the first dimension of the batch."""
+        """Returns the `kept` GPs, along the first dimension of the batch."""
         names = ("lengthscale", "Z", "roughness", "variance", "cholesky", "residual")
         fields = {name: getattr(self, name) for name in names}
         return replace(self, **{k: v[kept] for k, v in fields.items() if v is not None})
@@ -68,13 +68,13 @@ class ConditionedGP:
         return (X - self.origin) / self.lengthscale
 
     def whiten(self, rows: Tensor, overwrite: bool = False) -> Tensor:
-        """`L^-1 r` for each row `r` of `... x m x n`. Overwriting them saves a copy."""
+        """Returns `L^-1 r` for each row `r` of `... x m x n`. Overwriting the rows saves a copy."""
         columns = rows.mT
         out = columns if overwrite and not (rows.requires_grad or is_traced()) else None
         return torch.linalg.solve_triangular(self.cholesky, columns, upper=False, out=out).mT
 
     def moments(self, X: Tensor, gradient: bool = False) -> Moments:
-        """Equations 2.1 and 2.4 at `... x m x d` points, without the nugget.
+        """Evaluates Equations 2.1 and 2.4 at `... x m x d` points, without the nugget.
 
         The means have a leading dimension of `r`; the variances, which are shared, do not.
         """
@@ -104,13 +104,13 @@ class ConditionedGP:
         return Moments(mean, variance, slopes)
 
     def scaled_gradient(self, Z: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient's mean and covariance alone, in lengthscales and without the trend."""
+        """Returns the gradient's mean and covariance, in lengthscales and without the trend."""
         _, decay = correlation_and_decay(exponents(Z, self.Z), self.roughness)
         means, explained = self._explain(_derivatives(Z, self.Z, decay))
         return means, self._slope_covariance(explained)
 
     def _explain(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """`r' R^-1 y` and `r' R^-1 r` for `... x m x j x n` correlations, which are used up."""
+        """Returns `r' R^-1 y` and `r' R^-1 r`. It may overwrite the `... x m x j x n` rows `r`."""
         stacked = rows.flatten(-3, -2)
         means = (stacked @ self.weights).movedim(-1, 0).unflatten(-1, rows.shape[-3:-1])
         white = self.whiten(stacked, overwrite=True).reshape(rows.shape)
@@ -121,11 +121,13 @@ class ConditionedGP:
         return self.variance[..., None, None] * (prior - explained)
 
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        """Between `... x q x d` and `... x r x d` points: `... x q x r`."""
+        """Returns the prior correlation of `... x q x d` with `... x r x d` points:
+        `... x q x r`."""
         return correlation(exponents(self.scaled(X1), self.scaled(X2)), self.roughness)
 
     def covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
-        """Between `b x q x d` and `b x r x d` points: `... x b x q x r`."""
+        """Returns the posterior covariance between `b x q x d` and `b x r x d` points:
+        `... x b x q x r`."""
 
         def prepare(X: Tensor) -> tuple[Tensor, Tensor]:
             Z = self.scaled(X.flatten(0, 1))
@@ -134,12 +136,14 @@ class ConditionedGP:
 
         Z1, white1 = prepare(X1)
         Z2, white2 = (Z1, white1) if X2 is X1 else prepare(X2)
-        # Differences, not a product: the result may be ten orders smaller than its two terms.
+        # Distances come from differences and not from a matrix product, since the result may be ten
+        # orders of magnitude smaller than its two terms.
         e = bounded(reduce(torch.add, map(torch.square, differences(Z1, Z2))) / -2)
         prior = correlation(e, None if self.roughness is None else self.roughness[..., None])
         return self.variance[..., None, None] * (prior - white1 @ white2.mT)
 
 
 def _derivatives(Z: Tensor, runs: Tensor, decay: Tensor) -> Tensor:
-    """Of the correlations between `... x m x d` points and the runs: `... x m x d x n`."""
+    """Returns the derivatives of the correlations between `... x m x d` points and the runs:
+    `... x m x d x n`."""
     return gaps(Z, runs, Z.shape[-1]).mul_(decay[..., None, :])

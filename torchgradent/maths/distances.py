@@ -7,14 +7,18 @@ from torch import Tensor
 
 
 def nearest(X: Tensor, runs: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
-    """The distance, in `width`s, from each of `m x d` points to the nearest run, and its index."""
-    here, there = (X - runs[0]) / width, (runs - runs[0]) / width
+    """Returns the distance, in `width`s, and the index of the run nearest each `m x d` point."""
+    here = (X - runs[0]) / width
+    there = (runs - runs[0]) / width
     index = torch.cat([torch.cdist(tile, there).argmin(-1) for tile in here.detach().split(1024)])
     return torch.linalg.vector_norm(here - there[index], dim=-1), index
 
 
 def spread_indices(m: int, count: int, device: torch.device) -> Tensor:
-    """At most `count` of `m` indices, by the golden ratio: a stride could alias a grid."""
+    """Returns at most `count` of `m` indices, spread evenly by the golden ratio.
+
+    A fixed stride could alias with a grid of points.
+    """
     if m <= count:
         return torch.arange(m, device=device)
     steps = torch.arange(count, dtype=torch.float64, device=device)
@@ -22,7 +26,7 @@ def spread_indices(m: int, count: int, device: torch.device) -> Tensor:
 
 
 def distance_to(U: Tensor, others: Tensor) -> Tensor:
-    """From each point to the nearest of `others`, or infinity if there are none."""
+    """Returns each point's distance to the nearest of `others`, or infinity if there are none."""
     if len(others) == 0 or len(U) == 0:
         return U.new_full((len(U),), torch.inf)
     return nearest(U, others, U.new_ones(()))[0]

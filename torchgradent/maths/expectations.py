@@ -18,7 +18,10 @@ from torchgradent.maths.kernels import differences, safe_exp
 
 
 def kernel_mean(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
-    """`I_i = E k(w, z_i) = prod (1 + v)^(-1/2) exp(-(z_i - mean)^2 / (2 + 2 v))`: `... x m x n`."""
+    """Returns the paper's I: `... x m x n`.
+
+    `I_i = E k(w, z_i) = prod (1 + v)^(-1/2) exp(-(z_i - mean)^2 / (2 + 2 v))`.
+    """
     v = torch.nn.functional.pad(v, (0, mean.shape[-1] - v.shape[-1]))
     precision = 1 / (1 + v)
     constant = (precision * mean.square() + v.log1p()).sum(-1, keepdim=True)
@@ -27,17 +30,18 @@ def kernel_mean(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
 
 
 def gaps(mean: Tensor, Z: Tensor, p: int) -> Tensor:
-    """`z_i - mean` along the first `p` coordinates: `... x m x p x n`."""
+    """Returns `z_i - mean` along the first `p` coordinates: `... x m x p x n`."""
     return Z.mT[..., None, :p, :].contiguous() - mean[..., :p, None].contiguous()
 
 
 def kernel_excess(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
-    """`J_ij / (I_i I_j) - 1`, where `J_ij = E k(w, z_i) k(w, z_j)`: `... x m x n x n`.
+    """Returns `J_ij / (I_i I_j) - 1`, where `J_ij = E k(w, z_i) k(w, z_j)`: `... x m x n x n`.
 
     J enters the variance through `J - I I'`, times a matrix as large as one over the nugget.
     Subtracting the two loses every digit; this ratio is accurate however small it is.
     """
-    a, v = gaps(mean, Z, v.shape[-1]), v[..., None]
+    a = gaps(mean, Z, v.shape[-1])
+    v = v[..., None]
     bend = v.square() / (1 + 2 * v)
     own = (bend.log1p() / 4 - bend / (2 + 2 * v) * a.square()).sum(-2, keepdim=True)
     one = torch.ones_like(own)
@@ -47,7 +51,10 @@ def kernel_excess(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
 
 
 def kernel_pair_mean(mean1: Tensor, mean2: Tensor, spread: Tensor) -> Tensor:
-    """`E k(w, w')` between two sets, `... x q x r`. `w - w'` has `p x ... x q x r` variances."""
+    """Returns `E k(w, w')` between two sets of points: `... x q x r`.
+
+    `spread` holds the `p x ... x q x r` variances of `w - w'`.
+    """
     exponent = torch.zeros_like(spread[0])
     for j, gap in enumerate(differences(mean1, mean2)):
         if j < len(spread):
@@ -58,7 +65,7 @@ def kernel_pair_mean(mean1: Tensor, mean2: Tensor, spread: Tensor) -> Tensor:
 
 
 def multi_indices(p: int, order: int) -> list[tuple[int, ...]]:
-    """Degrees along `p` coordinates with a total of at most `order`, the lowest first."""
+    """Returns degrees along `p` coordinates with a total of at most `order`, the lowest first."""
     return [
         tuple(picks.count(j) for j in range(p))
         for total in range(order + 1)
@@ -69,7 +76,7 @@ def multi_indices(p: int, order: int) -> list[tuple[int, ...]]:
 def hermite_terms(
     mean: Tensor, v: Tensor, Z: Tensor, order: int
 ) -> Iterator[tuple[tuple[int, ...], Tensor]]:
-    """The terms of `J = sum_k c_k c_k'`, each as its multi-index and `c_k`, `... x m x n`.
+    """Yields the terms of `J = sum_k c_k c_k'`, each as its multi-index and `c_k`: `... x m x n`.
 
     `c_k = sd^k / sqrt(k!) * d^k I / d mean^k` is the coefficient of the `k`-th orthonormal
     Hermite polynomial in `k(w, z_i)`, and `c_0` is I.
@@ -93,7 +100,7 @@ def hermite_terms(
 
 
 def hermite_remainder(v: Tensor, order: int) -> Tensor:
-    """The share of the prior variance that lies in terms beyond `order`: `... x m`."""
+    """Returns the share of the prior variance that lies in terms beyond `order`: `... x m`."""
     ratio = (v / (2 + 4 * v)).unbind(-1)
     # The share in degree k along one coordinate is C(2k, k) ratio^k / sqrt(1 + 2 v).
     fractions = [[math.comb(2 * k, k) * r**k for k in range(order + 1)] for r in ratio]

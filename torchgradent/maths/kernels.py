@@ -17,30 +17,32 @@ from torch import Tensor
 
 
 def safe_exp(exponent: Tensor) -> Tensor:
-    """`exp` in place, held above 1e-35: arithmetic on subnormal numbers is many times slower."""
+    """Applies `exp` in place, with a floor near 1e-35, since subnormal arithmetic is very slow."""
     return exponent.clamp_min_(-80.0).exp_()
 
 
 def bounded(e: Tensor) -> Tensor:
-    """Holds `e` clear of subnormal correlations, and of the square root's pole at zero."""
-    return torch.nn.functional.hardtanh_(e, -200.0, -1e-30)  # `clamp_`, as `vmap` knows it.
+    """Clamps `e` in place, clear of subnormal correlations and of the square root's pole at 0."""
+    return torch.nn.functional.hardtanh_(e, -200.0, -1e-30)  # A `clamp_` that suits `vmap`.
 
 
 def exponents(Z1: Tensor, Z2: Tensor) -> Tensor:
-    """`-r^2 / 2` between `... x m x d` and `... x n x d` points, as one product: `... x m x n`."""
+    """Returns `-r^2 / 2` between `... x m x d` and `... x n x d` points, by one matrix product:
+    `... x m x n`."""
     half1 = (Z1 * Z1).sum(-1, keepdim=True) / -2
     half2 = half1 if Z2 is Z1 else (Z2 * Z2).sum(-1, keepdim=True) / -2
     return bounded((Z1 @ Z2.mT).add_(half1).add_(half2.mT))
 
 
 def differences(Z1: Tensor, Z2: Tensor) -> Iterator[Tensor]:
-    """Along each coordinate of `... x m x d` and `... x n x d` points in turn: `... x m x n`."""
+    """Yields the `... x m x n` differences between `... x m x d` and `... x n x d` points, one
+    coordinate at a time."""
     for z1, z2 in zip(*(Z.movedim(-1, 0).contiguous() for Z in (Z1, Z2)), strict=True):
         yield z1[..., :, None] - z2[..., None, :]
 
 
 def matern52(e: Tensor) -> tuple[Tensor, Tensor]:
-    """`(1 + s + s^2 / 3) exp(-s)` and `(1 + s) exp(-s)`, at `s = sqrt(5) r`."""
+    """Returns `(1 + s + s^2 / 3) exp(-s)` and `(1 + s) exp(-s)`, at `s = sqrt(5) r`."""
     s = (-10 * e).sqrt_()
     exponential = (-s).exp_()
     linear = torch.addcmul(exponential, s, exponential)
@@ -48,21 +50,22 @@ def matern52(e: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def correlation(e: Tensor, roughness: Tensor | None) -> Tensor:
-    """The correlation `k` at `e`, `... x m x n`, for a `roughness` of shape `...`."""
+    """Returns the correlation `k` at `e`, `... x m x n`, for a `roughness` of shape `...`."""
     return (
         e.exp() if roughness is None else e.exp().lerp(matern52(e)[0], roughness[..., None, None])
     )
 
 
 def correlation_and_decay(e: Tensor, roughness: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`k` and `dk/de`. The derivative in the first point is `dk/dz = (z' - z) * decay`."""
+    """Returns `k` and its decay `dk/de`. In the first point, `dk/dz = (z' - z) * decay`."""
     smooth = e.exp()
     if roughness is None:
         return smooth, smooth
-    weight, (value, linear) = roughness[..., None, None], matern52(e)
+    weight = roughness[..., None, None]
+    value, linear = matern52(e)
     return smooth.lerp(value, weight), smooth.lerp(5 / 3 * linear, weight)
 
 
 def slope_variance(roughness: Tensor | None) -> Tensor | float:
-    """The prior variance of a partial derivative: the diagonal of the paper's `H`."""
+    """Returns the prior variance of a partial derivative: the diagonal of the paper's `H`."""
     return 1.0 if roughness is None else 1 + 2 / 3 * roughness[..., None, None]

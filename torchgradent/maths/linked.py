@@ -24,25 +24,29 @@ def _weigh(g: ConditionedGP, rows: Tensor) -> Tensor:
 
 
 def mean_value(g: ConditionedGP, mean: Tensor, v: Tensor) -> Tensor:
-    """`I' R^-1 y`: `r x s x m`."""
+    """Returns the predictive mean, `I' R^-1 y`: `r x s x m`."""
     return g.intercept + _weigh(g, kernel_mean(mean, v, g.Z))
 
 
 def rough_moments(g: ConditionedGP, mean: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, and a variance at one triangular solve: `g`'s own at the mean of its input, and
-    the first order of what that input's uncertainty adds."""
+    """Returns the mean, and an approximate variance that costs one triangular solve.
+
+    That variance is `g`'s own at the mean of its input, plus the first order of what the input's
+    uncertainty adds.
+    """
     value, *rest = (_weigh(g, term) for _, term in hermite_terms(mean, v, g.Z, 1))
     own = 1 - square_norm(g.whiten(kernel_mean(mean, 0 * v, g.Z), overwrite=True))
     return g.intercept + value, sum(c.square() for c in rest) + g.variance * own.clamp(min=1e-16)
 
 
 def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tuple[Tensor, Tensor]:
-    """The mean, and the variance with J expanded to `order`: `r x s x m` each.
+    """Returns the mean, and the variance with J expanded to `order`: `r x s x m` each.
 
     The variance is `sum_{k>0} (c_k' R^-1 y)^2 + c^2 (1 - sum_k |L^-1 c_k|^2)`. Terms beyond
     `order` keep their prior variance, `c^2 * hermite_remainder`, which sizes the error.
     """
-    coefficients, unexplained = [], torch.ones_like(v[..., 0])
+    coefficients = []
+    unexplained = torch.ones_like(v[..., 0])
     for index, term in hermite_terms(mean, v, g.Z, order):
         coefficients.append(_weigh(g, term))
         unexplained = unexplained - square_norm(g.whiten(term, overwrite=sum(index) == order))
@@ -51,8 +55,9 @@ def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tup
 
 
 def exact_variance(g: ConditionedGP, mean: Tensor, v: Tensor) -> Tensor:
-    """The variance from the whole of J, at `n^2` exponentials a point: `r x s x m`."""
-    I, excess = kernel_mean(mean, v, g.Z), kernel_excess(mean, v, g.Z)
+    """Returns the variance from the whole of J, at `n^2` exponentials a point: `r x s x m`."""
+    I = kernel_mean(mean, v, g.Z)
+    excess = kernel_excess(mean, v, g.Z)
     terms = I[..., None] * g.weights[:, None]
     spread = (terms * (excess @ terms)).sum(-2).movedim(-1, 0)
     explained = ((I[..., None, :] @ (excess * g.inverse[:, None]))[..., 0, :] * I).sum(-1)
@@ -66,7 +71,7 @@ def series_covariance(
     rho: Tensor,
     order: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The covariance between two sets of points, by Mehler's formula.
+    """Returns the covariance between two sets of points, by Mehler's formula.
 
     Hermite polynomials of two normals with correlation `rho` have covariance `rho^k` at equal
     degrees `k` and none otherwise, so each term of the variance carries over with that weight.
@@ -75,7 +80,7 @@ def series_covariance(
     Args:
         g: The last layer, with one set of outputs.
         first: `mean` and `v` at `s x b x q` points.
-        second: The same at `s x b x r` points.
+        second: `mean` and `v` at `s x b x r` points.
         rho: `p x s x b x q x r` correlations of the uncertain coordinates.
         order: Where the series stops.
 

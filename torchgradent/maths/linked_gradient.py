@@ -16,8 +16,12 @@ from torchgradent.maths.moments import Slopes, outer
 
 
 def gradient_mean(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
-    """Lemma 3.1: the gradient of the predictive mean, through `mean` and `v`. `s x m x d`."""
-    p, k = v.shape[-1], mean.shape[-1]
+    """Returns the gradient of the predictive mean (Lemma 3.1): `s x m x d`.
+
+    The mean depends on the inputs through `mean` and `v`.
+    """
+    p = v.shape[-1]
+    k = mean.shape[-1]
     powers = torch.cat([torch.ones_like(g.weights), g.Z, g.Z[..., :p].square()], -1)
     total, first, second = (kernel_mean(mean, v, g.Z) @ (g.weights * powers)).split([1, k, p], -1)
     pull = first - mean * total
@@ -29,7 +33,10 @@ def gradient_mean(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> 
 
 
 def linearised_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
-    """Equation 3.2, which takes the gradient of `g` at the mean of its input: `s x m x d x d`."""
+    """Returns the gradient's covariance by Equation 3.2: `s x m x d x d`.
+
+    It takes the gradient of `g` at the mean of its input.
+    """
     p = v.shape[-1]
     (last_mean,), last_covariance = g.scaled_gradient(mean)
     power = last_mean.square() + last_covariance.diagonal(dim1=-2, dim2=-1)
@@ -38,24 +45,28 @@ def linearised_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slo
 
 
 def exact_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
-    """The covariance with nothing linearised, at `n^2 d^2` operations a point: `s x m x d x d`.
+    """Returns the gradient's covariance with nothing linearised: `s x m x d x d`.
 
-    It is the linked variance with `grad I` for I and `E[grad k_i grad k_j']` for J. Given that
+    The cost is `n^2 d^2` operations for each point.
+
+    This is the linked variance with `grad I` for I and `E[grad k_i grad k_j']` for J. Given that
     an input is `e` above its mean, its gradient has mean `m + beta e`, so `grad k_i` is `k_i`
     times a quadratic in `e`; and weighted by `k_i`, or by `k_i k_j`, `e` is still Gaussian. As
     in `kernel_excess`, only small differences from `grad I_i grad I_j'` meet `R^-1`.
     """
     p = v.shape[-1]
-    I, a = kernel_mean(mean, v, g.Z), gaps(mean, g.Z, mean.shape[-1])
+    I = kernel_mean(mean, v, g.Z)
+    a = gaps(mean, g.Z, mean.shape[-1])
     excess = kernel_excess(mean, v, g.Z)
     weight = g.pair_weights[:, None] * outer(I)
     weight_of_J = weight * (1 + excess)
 
     def contract(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        """`sum_ij weights_ij left_ij right_ji'`."""
+        """Returns `sum_ij weights_ij left_ij right_ji'`."""
         return torch.einsum("smija,smjib->smab", weights[..., None] * left, right)
 
-    # What the inputs' uncertainty adds to grad log k_i, weighted by k_i alone and by k_i k_j.
+    # `single` and `paired` are what the inputs' uncertainty adds to grad log k_i, weighted by k_i
+    # alone and by k_i k_j.
     single = paired = covariance = v.new_zeros(())
     for j in range(p):
         v_j, a_j = v[..., j, None, None, None], a[..., j, :, None, None]
@@ -79,7 +90,8 @@ def exact_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) 
         )
 
     plain = (a.mT @ slopes.mean)[..., None, :]
-    alone, together = plain + single, plain + paired
+    alone = plain + single
+    together = plain + paired
     shift = paired - single
     covariance = (
         covariance

@@ -26,17 +26,17 @@ class Moments(NamedTuple):
 
 
 def outer(a: Tensor, b: Tensor | None = None) -> Tensor:
-    """`a b'`, or `a a'`, over the last dimension."""
+    """Returns `a b'`, or `a a'`, over the last dimension."""
     return a[..., :, None] * (a if b is None else b)[..., None, :]
 
 
 def square_norm(a: Tensor) -> Tensor:
-    """`a' a` over the last dimension, in one pass."""
+    """Returns `a' a` over the last dimension, in one pass."""
     return torch.linalg.vector_norm(a, dim=-1).square()
 
 
 def combine(function: Callable[..., Tensor], *parts: Moments) -> Moments:
-    """Apply `function` to each field of `parts` in turn."""
+    """Applies `function` to each field of `parts` in turn."""
     slopes = [part.slopes for part in parts if part.slopes is not None]
     return Moments(
         function(*(part.mean for part in parts)),
@@ -46,6 +46,9 @@ def combine(function: Callable[..., Tensor], *parts: Moments) -> Moments:
 
 
 def mix(means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """The law of total variance over the first dimension: `s x ... x d`, `s x ... x d x d`."""
+    """Returns the mean and covariance of an equal mixture, by the law of total variance.
+
+    The components lie along the first dimension: `s x ... x d` and `s x ... x d x d`.
+    """
     mean = means.mean(0)
     return mean, (covariances + outer(means - mean)).mean(0)

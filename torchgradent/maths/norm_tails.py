@@ -18,7 +18,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-NODES, SPACING, BEND = 56, 0.1, math.tan(math.pi / 8)
+# The trapezoid rule has this many nodes, at this spacing.
+NODES = 56
+SPACING = 0.1
+# The hyperbola's asymptotes lean from the vertical with this slope.
+BEND = math.tan(math.pi / 8)
 
 
 class LogTails(NamedTuple):
@@ -29,18 +33,19 @@ class LogTails(NamedTuple):
 
 
 def isotropic_tails(mean: Tensor, covariance: Tensor, threshold: Tensor) -> LogTails:
-    """The noncentral chi approximation: the covariance is replaced by its mean diagonal."""
+    """Returns the noncentral chi tails, with the covariance replaced by its mean diagonal."""
     variance = covariance.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
     power = mean.square().sum(-1, keepdim=True)
     return _tails(power, variance, mean.shape[-1], threshold.square())
 
 
 def exact_tails(mean: Tensor, covariance: Tensor, threshold: Tensor) -> LogTails:
-    """The generalised chi-squared distribution. The covariance may be singular."""
+    """Returns the tails of the generalised chi-squared law. The covariance may be singular."""
     # Eigenvectors have no derivative at a repeated eigenvalue. So they are held fixed, and
     # the off-diagonal of the rotated covariance, which is zero, carries that derivative.
     vectors = torch.linalg.eigh(covariance.detach()).eigenvectors
-    rotated, centre = vectors.mT @ covariance @ vectors, (mean[..., None, :] @ vectors)[..., 0, :]
+    rotated = vectors.mT @ covariance @ vectors
+    centre = (mean[..., None, :] @ vectors)[..., 0, :]
     variance = rotated.diagonal(dim1=-2, dim2=-1)
     coupling = None
     if rotated.requires_grad:
@@ -50,7 +55,7 @@ def exact_tails(mean: Tensor, covariance: Tensor, threshold: Tensor) -> LogTails
 
 
 def log_entropy(tails: LogTails) -> Tensor:
-    """The logarithm of the binary entropy (Equation 4.3), finite where the entropy underflows."""
+    """Returns the log of the binary entropy (Equation 4.3), finite even where that underflows."""
     log_p = torch.minimum(*tails)
     p = log_p.clamp(min=-40.0).exp()
     return log_p + (-log_p - (1 - p) * torch.log1p(-p) / p).log()
@@ -59,20 +64,25 @@ def log_entropy(tails: LogTails) -> Tensor:
 def _tails(
     power: Tensor, variance: Tensor, freedom: int, x: Tensor, coupling: Tensor | None = None
 ) -> LogTails:
-    """For a sum of terms with squared means `power` and `freedom` dimensions each: `... x j`."""
+    """Returns the tails at `x` of a sum of `j` squared norms of isotropic Gaussians.
+
+    Each has `freedom` dimensions. `power` holds their squared means: `... x j`.
+    """
     expected = (power + freedom * variance).sum(-1)
     upper = x > expected
     unit = (x + expected).detach().clamp(min=1e-150)
     x = (x / unit).clamp(min=1e-40)[..., None]
-    power, variance = power / unit[..., None], variance / unit[..., None]
-    # Floors that keep the saddle point within float64. The last variance is the largest.
+    power = power / unit[..., None]
+    variance = variance / unit[..., None]
+    # These floors keep the saddle point within float64. The last variance is the largest.
     variance = torch.cat([variance[..., :-1].clamp(min=1e-24), variance[..., -1:].clamp(1e-13)], -1)
 
     s = _saddle(power.detach(), variance.detach(), freedom, x.detach(), upper[..., None])
     gap = 1 - 2 * variance * s
     peak = (power * s / gap - freedom / 2 * gap.log()).sum(-1, keepdim=True) - s * x
     # Tilted by exp(s Q), the sum is one of the same kind, with these parameters.
-    power, variance = power / gap.square(), variance / gap
+    power = power / gap.square()
+    variance = variance / gap
     curvature = (4 * power * variance + 2 * freedom * variance.square()).sum(-1, keepdim=True)
     width = (curvature.detach() + s.pow(-2)).rsqrt()
 
@@ -93,16 +103,18 @@ def _tails(
 
 
 def _log(z: Tensor) -> Tensor:
-    """`z.log()` from real functions, which torch runs several times faster."""
-    x, y = z.real.contiguous(), z.imag.contiguous()
+    """Computes `z.log()` from real functions, which torch runs several times faster."""
+    x = z.real.contiguous()
+    y = z.imag.contiguous()
     return torch.complex((x.square() + y.square()).log() / 2, torch.atan2(y, x))
 
 
 def _saddle(power: Tensor, variance: Tensor, freedom: int, x: Tensor, upper: Tensor) -> Tensor:
-    """The root of `K'(s) = x + 1 / s`, above zero where `upper`, by bisection on a log scale."""
+    """Solves `K'(s) = x + 1 / s` by bisection on a log scale, for `s > 0` where `upper`."""
     pole = 1 / (2 * variance.amax(-1, keepdim=True))
-    position, stride = torch.zeros_like(x), 64.0
-    for _ in range(24):  # The path need only pass near it.
+    position = torch.zeros_like(x)
+    stride = 64.0
+    for _ in range(24):  # The path need only pass near the saddle point.
         s = torch.where(upper, pole * position.clamp(max=34.0).sigmoid(), -(-position).exp())
         inverse_gap = 1 / (1 - 2 * variance * s)
         slope = ((power * inverse_gap + freedom * variance) * inverse_gap).sum(-1, keepdim=True)

@@ -1,4 +1,4 @@
-"""A few points that stand for many."""
+"""Resampling and tempering of weighted points."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from torch import Tensor
 
 
 def systematic(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Systematic resampling: the indices of `count` draws in proportion to the `weights`, in
-    rising order, and how often each came.
+    """Draws `count` indices in proportion to the `weights`, by systematic resampling.
+
+    It returns the distinct indices, in rising order, and how often each was drawn.
 
     The points are shuffled first, always in the same way. Even steps through a Sobol sequence or
     a grid would otherwise fall in step with its pattern, and draw from one part of the box alone.
@@ -21,15 +22,15 @@ def systematic(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def effective_size(weights: Tensor) -> float:
-    """How many equally weighted points these are worth."""
+    """Returns the effective sample size: how many equally weighted points these are worth."""
     return float(weights.sum().square() / weights.square().sum())
 
 
 def tempering_power(log_weights: Tensor, size: float) -> float:
-    """The highest power, up to 1, at which the weights keep this effective size."""
+    """Returns the highest power, up to 1, at which the weights keep this effective size."""
     if effective_size(log_weights.softmax(0)) >= size:
         return 1.0
-    low, high = -100.0, 0.0  # Its logarithm, to base 2.
+    low, high = -100.0, 0.0  # These bracket the power's logarithm, to base 2.
     for _ in range(16):
         middle = (low + high) / 2
         is_enough = effective_size((2**middle * log_weights).softmax(0)) >= size

@@ -1,4 +1,4 @@
-"""What a hidden value passes through on its way to the last layer, and the moments of the result.
+"""The activations between the two layers, and the moments of their outputs.
 
 A switch, `erf`, is flat on both sides of a cliff. A hinge, whose slope is `(1 + erf) / 2`, is flat
 on one side of a kink.
@@ -20,7 +20,7 @@ PLAIN, SWITCH, HINGE = range(3)
 
 
 def _bell(w: Tensor) -> Tensor:
-    """The slope of `erf`."""
+    """Returns the slope of `erf`."""
     return 2 / math.sqrt(math.pi) * safe_exp(-w.square())
 
 
@@ -29,11 +29,12 @@ def _hinge(w: Tensor) -> Tensor:
 
 
 def _by_kind(kind: Tensor, plain: Tensor | float, switch: Tensor, hinge: Tensor) -> Tensor:
-    """For `... x p x n` values of nodes of these `... x p` kinds."""
+    """Selects among `... x p x n` values by the `... x p` kinds of the nodes."""
     return hinge.where(kind[..., None] == HINGE, switch.where(kind[..., None] == SWITCH, plain))
 
 
 def activate(W: Tensor, kind: Tensor) -> Tensor:
+    """Applies each node's activation to `... x p x n` hidden values."""
     return _by_kind(kind, W, W.erf(), _hinge(W))
 
 
@@ -42,7 +43,7 @@ def activation_slope(W: Tensor, kind: Tensor) -> Tensor:
 
 
 def barrier(W: Tensor, kind: Tensor) -> Tensor:
-    """The curvature of a logarithmic barrier, at values that are on a flat.
+    """Returns the curvature of a logarithmic barrier, at values where the activation is flat.
 
     Such a value has no slope to say that it may not cross to the other side. Without this, a
     sampler steps over the edge, and the evidence favours a node that only memorises the sides.
@@ -52,7 +53,7 @@ def barrier(W: Tensor, kind: Tensor) -> Tensor:
 
 
 class _Rates(NamedTuple):
-    """How the gradient of `u = activate(w)` follows from that of `w`.
+    """The coefficients that give the gradient of `u = activate(w)` from that of `w`.
 
     With `a` and `b` the gradients of the mean and the variance of `w`, and `C` its covariance:
     the mean is `mean_a a + mean_b b`, the variance's gradient `variance_a a + variance_b b`, and by
@@ -73,7 +74,7 @@ _UNCHANGED = 1.0, 0.0, 0.0, 1.0, 1.0, 0.0, 0.0, 0.0
 
 
 class _Gaussian:
-    """What the formulas share, for `w` of this mean and variance `v`.
+    """The terms that the activations' moments share, for a Gaussian `w` with variance `v`.
 
     With `h = mean / sqrt(1 + 2 v)`, `erf(w)` has the mean `erf(h)`. Its variance is Owen's
     `2 / pi * integral of exp(-2 h^2 / (1 + sin t))` from 0 to `asin(2 v / (1 + 2 v))`, of which
@@ -82,7 +83,9 @@ class _Gaussian:
     """
 
     def __init__(self, mean: Tensor, v: Tensor) -> None:
-        self.mean, self.v, self.width = mean, v, (1 + 2 * v).sqrt()
+        self.mean = mean
+        self.v = v
+        self.width = (1 + 2 * v).sqrt()
         self.h = mean / self.width
         angle = torch.atan(2 * v * (1 + 4 * v).rsqrt())[..., None]
         nodes, weights = gauss_legendre(10, like=mean)
@@ -100,14 +103,17 @@ class _Gaussian:
         return self.width * _hinge(self.h), variance
 
     def _by_mean(self, terms: Tensor) -> Tensor:
-        """The derivative of the sum of `terms` in the mean."""
+        """Returns the derivative of the sum of `terms` in the mean."""
         return -4 * self.h / self.width * (terms / (1 + self.sines)).sum(-1)
 
     def switch_rates(self) -> _Rates:
-        rate, shift, spread = _bell(self.h) / self.width, self.h / self.width, 1 + 4 * self.v
-        # The mean square of erf', which also tilts the Gaussian.
+        rate = _bell(self.h) / self.width
+        shift = self.h / self.width
+        spread = 1 + 4 * self.v
+        # `power` is the mean square of erf', which also tilts the Gaussian.
         power = 4 / math.pi * safe_exp(-2 * self.mean.square() / spread) * spread.rsqrt()
-        tilt, by_mean = 2 * self.mean / spread, self._by_mean(self.terms)
+        tilt = 2 * self.mean / spread
+        by_mean = self._by_mean(self.terms)
         return _Rates(
             mean_a=rate,
             mean_b=-rate * shift,
@@ -120,30 +126,33 @@ class _Gaussian:
         )
 
     def hinge_rates(self, switch: _Rates) -> _Rates:
-        """Its slope is half a switch."""
-        shift, doubt, bend = self.h / self.width, self.terms.sum(-1) / 4, switch.mean_a / 2
+        """Returns a hinge's rates from a switch's, since a hinge's slope is `(1 + erf) / 2`."""
+        shift = self.h / self.width
+        slope_variance = self.terms.sum(-1) / 4
+        bend = switch.mean_a / 2
         by_mean = self._by_mean(self.terms * self.lever) + 2 * self.v * self.step * bend
-        power = self.step.square() + doubt
+        power = self.step.square() + slope_variance
         return _Rates(
             mean_a=self.step,
             mean_b=bend / 2,
             variance_a=by_mean,
             variance_b=power - shift * by_mean - (self.terms * self.sines).sum(-1) / 4,
             power=power,
-            aa=doubt,
+            aa=slope_variance,
             ab=self.step * bend / 2 + switch.variance_a / 8,
             bb=switch.variance_b / 8 - shift * self.step * bend - bend.square() / 4,
         )
 
 
 def activated_moments(w: Moments, kind: Tensor) -> Moments:
-    """The exact first two moments of `activate(w)` and of its gradient, for a Gaussian process."""
+    """Returns the exact first two moments of `activate(w)` and its gradient, for a GP `w`."""
     gaussian = _Gaussian(w.mean, w.variance)
     values = zip(w[:2], gaussian.switch(), gaussian.hinge(), strict=True)
     mean, variance = (_by_kind(kind, *value) for value in values)
     if w.slopes is None:
         return Moments(mean, variance)
-    switch, (a, b, C) = gaussian.switch_rates(), w.slopes
+    switch = gaussian.switch_rates()
+    a, b, C = w.slopes
     kinds = zip(_UNCHANGED, switch, gaussian.hinge_rates(switch), strict=True)
     r = _Rates(*(_by_kind(kind, *rate)[..., None] for rate in kinds))
     covariance = (
