@@ -20,7 +20,10 @@ class Estimate:
 
     @staticmethod
     def of(mean: float, draws: np.ndarray) -> tuple[float, float, float]:
-        """Of a share."""
+        """Returns the estimate of a proportion and its 95% interval, from `draws` of it.
+
+        The interval is widened to hold `mean`, and all three are clipped to [0, 1].
+        """
         lower, upper = np.quantile(draws, [0.025, 0.975])
         mean, lower, upper = np.clip([mean, min(lower, mean), max(upper, mean)], 0, 1).tolist()
         return mean, lower, upper
@@ -28,7 +31,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Exceedance(Estimate):
-    """The share of the feasible points at which the simulator works and is above the level.
+    """The share of the feasible points at which the simulator works and is above the threshold.
 
     Attributes:
         unknown: The share at which it probably fails. If those were above too, add this.
@@ -42,7 +45,7 @@ class Exceedance(Estimate):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """An output at one setting: floats, or for a curve arrays. The interval is of 95%."""
+    """An output at one setting, with its 95% interval. Each is a float, or an array for a curve."""
 
     mean: Any
     sd: Any
@@ -60,8 +63,8 @@ class Best:
 
     Attributes:
         inputs: The setting, as `suggest` gives one.
-        outputs: By name. Under tolerances, their spread includes what the errors add.
-        prob_feasible: That the constraints are met there, and the solver works.
+        outputs: The outputs by name. Under tolerances, their spread includes what the errors add.
+        prob_feasible: The probability that the constraints are met there, and the solver works.
     """
 
     inputs: dict[str, Level]
@@ -74,9 +77,9 @@ class Calibration:
     """The posterior of the unknown inputs, by name.
 
     Attributes:
-        samples: Equally weighted joint draws, in the user's units, with a choice as its levels.
-        inputs: Each one's `mean`, and its central 95% interval. For a choice, each level's
-            probability.
+        samples: Equally weighted joint draws, in the user's units, with a choice as its categories.
+        inputs: Each input's `mean`, and its central 95% interval. For a choice, the probability of
+            each category.
     """
 
     samples: dict[str, np.ndarray]
@@ -88,8 +91,8 @@ class Sensitivity:
     """Sobol indices, as shares of the output's variance, by the name of the input.
 
     Attributes:
-        first: What each input explains alone.
-        total: That, and all its interactions.
+        first: The first-order indices: what each input explains alone.
+        total: The total indices: what each input explains alone and in all its interactions.
         unknown: The share of the box at which the simulator probably fails. The emulator's guess
             is used there, and the intervals do not allow for that.
     """

@@ -19,8 +19,8 @@ class GradientPosterior:
     """The gradient of the noise-free function at each point, in units of Y per unit of X.
 
     Attributes:
-        mean: `... x d`.
-        covariance: `... x d x d`.
+        mean: The `... x d` means.
+        covariance: The `... x d x d` covariances.
 
     Example:
         >>> slope = tg.GradientPosterior(torch.zeros(1).double(), torch.ones(1, 1).double())
@@ -39,7 +39,7 @@ class GradientPosterior:
     def prob_norm_exceeds(
         self, threshold: float | Tensor, method: str = "isotropic", *, scale: Tensor | None = None
     ) -> Tensor:
-        """The probability that the gradient's norm is at least `threshold`: `...`.
+        """Compute the probability that the gradient's norm is at least `threshold`: `...`.
 
         Args:
             threshold: The paper's `L`: a number, or a tensor that broadcasts with `...`.
@@ -56,14 +56,14 @@ class GradientPosterior:
     def log_norm_tails(
         self, threshold: float | Tensor, method: str = "isotropic", *, scale: Tensor | None = None
     ) -> LogTails:
-        """The logarithms of `prob_norm_exceeds` (`.above`) and of its complement (`.below`).
+        """Compute the logs of `prob_norm_exceeds` (`.above`) and of its complement (`.below`).
 
         Both stay accurate where the probability rounds to 0 or to 1.
 
         Args:
             threshold: As for `prob_norm_exceeds`.
-            method: The same.
-            scale: The same.
+            method: As for `prob_norm_exceeds`.
+            scale: As for `prob_norm_exceeds`.
 
         Returns:
             The two logarithms, `...` each.

@@ -18,23 +18,25 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-# Of one output, by its index, between `... x q x d` and `... x r x d` points.
+# Maps an output's index, and `... x q x d` and `... x r x d` points, to their correlations.
 Correlation = Callable[[int, Tensor, Tensor], Tensor]
 
 
 def joint_posterior(
     X: Tensor, mean: Tensor, variance: Tensor, correlation: Correlation, noise: Tensor | None
 ) -> GPyTorchPosterior:
-    """The posterior at `... x q x d` points from their `... x q x m` moments and added `noise`.
+    """Builds the posterior at `... x q x d` points from `... x q x m` moments and added `noise`.
 
     The outputs are independent, as those of BoTorch's `SingleTaskGP` are.
     """
     m = mean.shape[-1]
     if m == 1:
-        variance, noise = variance[..., 0], None if noise is None else noise[..., 0]
+        variance = variance[..., 0]
+        noise = None if noise is None else noise[..., 0]
         index = torch.zeros_like(variance)
     else:
-        variance, noise = variance.mT, None if noise is None else noise.mT
+        variance = variance.mT
+        noise = None if noise is None else noise.mT
         index = torch.arange(m, dtype=X.dtype, device=X.device)[:, None].expand_as(variance)
         X = X[..., None, :, :].expand(*variance.shape, -1)
     covariance: LinearOperator
@@ -55,7 +57,8 @@ def _covariance(correlation: Correlation, points1: Tensor, points2: Tensor) -> T
     same = points1.shape == points2.shape and torch.equal(points1, points2)
     scales = points1[..., -1:].sqrt() * points2[..., -1:].sqrt().mT
     points1, points2 = (P.expand(*scales.shape[:-2], -1, -1) for P in (points1, points2))
-    result, outputs = torch.zeros_like(scales), points1[..., 0, -2].long()
+    result = torch.zeros_like(scales)
+    outputs = points1[..., 0, -2].long()
     for output in outputs.unique().tolist():
         X1, X2 = (P[outputs == output][..., :-2] for P in (points1, points2))
         result[outputs == output] = correlation(output, X1, X1 if same else X2)
@@ -63,7 +66,10 @@ def _covariance(correlation: Correlation, points1: Tensor, points2: Tensor) -> T
 
 
 class _LazyCovariance(KernelLinearOperator):
-    """Each point ends with its output's index and its variance, so the diagonal is free."""
+    """A covariance that is computed only when it is used.
+
+    Each point ends with its output's index and its variance, so the diagonal costs nothing.
+    """
 
     def _diagonal(self) -> Tensor:
         return self.x1[..., -1] if torch.equal(self.x1, self.x2) else super()._diagonal()
@@ -72,7 +78,10 @@ class _LazyCovariance(KernelLinearOperator):
         return self.covar_mat
 
     def _cholesky(self, upper: bool = False) -> LinearOperator:
-        """Jitter in proportion to each variance. The usual fixed one would swamp small units."""
+        """Factorises with a jitter in proportion to each variance.
+
+        The usual fixed jitter would swamp an output in small units.
+        """
         covariance = self.to_dense()
         diagonal = torch.diag_embed(covariance.diagonal(dim1=-2, dim2=-1))
         jitter = torch.full_like(covariance[..., :1, :1], 1e-10)
@@ -86,8 +95,11 @@ class _LazyCovariance(KernelLinearOperator):
 
 
 class _Blocks(BlockDiagLinearOperator):
-    """A block for each output. Its parent slices it as if they were interleaved, which scrambles
-    the covariances when `ModelListGP` takes the outputs apart."""
+    """A block-diagonal covariance, with a block for each output.
+
+    The parent class slices it as if the outputs were interleaved, which scrambles the covariances
+    when `ModelListGP` takes the outputs apart.
+    """
 
     def _getitem(self, rows: Any, columns: Any, *batch: Any) -> LinearOperator:
         q = self.base_linear_op.shape[-1]
@@ -99,7 +111,7 @@ class _Blocks(BlockDiagLinearOperator):
 
 
 class _Normal(MultivariateNormal):
-    """GPyTorch's normal rounds variances up to 1e-10, whatever the units. This one does not."""
+    """A normal that keeps tiny variances. GPyTorch's rounds them up to 1e-10 in any units."""
 
     @property
     def variance(self) -> Tensor:
@@ -107,7 +119,7 @@ class _Normal(MultivariateNormal):
 
 
 class _MultitaskNormal(MultitaskMultivariateNormal):
-    """The same for several outputs, whose covariance is laid out one output after another."""
+    """A `_Normal` of several outputs, whose covariance is laid out one output after another."""
 
     @property
     def variance(self) -> Tensor:

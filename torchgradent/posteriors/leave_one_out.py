@@ -1,4 +1,4 @@
-"""Each run, as the other runs predict it."""
+"""The prediction of each run from the other runs."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ class LeaveOneOut:
     """Leave-one-out predictions, in the user's units.
 
     Each field has `n` values for one output, or is `n x m` for several or for a curve, with NaN
-    where a run lacks an output.
+    where an output is missing from a run.
 
     Attributes:
         observed: The outputs.
@@ -32,13 +32,15 @@ class LeaveOneOut:
     def error(self) -> float:
         """The root mean square error over the range of the outputs, for the worst of several.
 
-        It is NaN if they are all equal.
+        It is NaN if the outputs are all equal.
         """
-        errors, n = [], len(self.observed)
+        errors = []
+        n = len(self.observed)
         parts = (t.reshape(n, -1).split(self.lengths or 1, 1) for t in (self.observed, self.mean))
         for observed, mean in zip(*parts, strict=True):
             known = ~observed.isnan()
-            if (spread := observed[known].max() - observed[known].min()) > 0:
+            spread = observed[known].max() - observed[known].min()
+            if spread > 0:
                 errors.append(((mean - observed)[known] / spread).square().mean().sqrt().item())
         return max(errors, default=float("nan"))
 

@@ -12,7 +12,7 @@ class Prediction:
     """The noise-free response in the user's units: `n` values each, or `n x k` for a curve.
 
     For an output on a log scale, the logarithm is Gaussian. Then `mean` is the geometric mean,
-    `sd` is `mean` times that of the logarithm, and the interval is positive and lopsided.
+    `sd` is `mean` times the sd of the logarithm, and the interval is positive and asymmetric.
 
     Attributes:
         mean: The prediction.
