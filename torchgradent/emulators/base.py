@@ -17,7 +17,7 @@ Pair = tuple[Tensor, Tensor]
 
 
 class Effort(Enum):
-    """How well the variances are to be known. The means are the same at each."""
+    """How accurately the variances are computed. The means are the same at every effort."""
 
     NONE = "They are not needed, and come out as anything."
     ROUGH = "They are good enough to draw up a shortlist."
@@ -25,18 +25,20 @@ class Effort(Enum):
 
 
 def tile_elements(device: torch.device) -> int:
-    """The size of a working tensor: near a CPU's cache, or large enough to fill a GPU."""
+    """Returns the size of a working tensor: near a CPU's cache, or large enough to fill a GPU."""
     return 2**18 if device.type == "cpu" else 2**23
 
 
 def keep_memory_warm() -> None:
-    """Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise it
-    hands each back to the system, and up to a third of the time goes on page faults."""
+    """Allocates and frees a large block, so that glibc keeps smaller ones for reuse.
+
+    Otherwise it hands each back to the system, and up to a third of the time goes on page faults.
+    """
     torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def in_tiles(function: Callable[[Tensor], Pair], X: Tensor, rows: int) -> Pair:
-    """Apply `function`, which takes `m x d` points, to `... x d` points, `rows` at a time."""
+    """Applies `function`, which takes `m x d` points, to `... x d` points, `rows` at a time."""
     flat = X.reshape(-1, X.shape[-1])
     if 0 < len(flat) <= rows:
         first, second = (part.reshape(X.shape[:-1] + part.shape[1:]) for part in function(flat))
@@ -75,11 +77,11 @@ class Emulator(ABC):
     @property
     @abstractmethod
     def mixture_size(self) -> int:
-        """How many imputations a prediction mixes."""
+        """The number of imputations that a prediction mixes."""
 
     @abstractmethod
     def select(self, outputs: Sequence[int]) -> Emulator:
-        """The emulator of these outputs."""
+        """Returns the emulator of these outputs."""
 
     @property
     def log(self) -> Tensor:
@@ -87,18 +89,21 @@ class Emulator(ABC):
         return torch.zeros_like(self.noise, dtype=torch.bool)
 
     def gaussian(self) -> Emulator:
-        """The emulator of the outputs, or of their logarithms where those are Gaussian."""
+        """Returns the emulator of the outputs, or of their logarithms where those are Gaussian."""
         return self
 
     def thinned(self, chain: int | None = None) -> Emulator:
-        """With one imputation from each chain, which is nearly the same, or from just one."""
+        """Returns an emulator with one imputation from each chain, which predicts nearly the same.
+
+        If `chain` is given, only the imputation from that chain is kept.
+        """
         return self
 
     @abstractmethod
     def _moments(self, X: Tensor, effort: Effort) -> Pair: ...
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
-        """With one layer, they are all the same."""
+        """Returns the `scenarios` of one tile. With a single layer, they are all the same."""
         mean, variance = (t[:, None] for t in self._moments(X, Effort.FULL))
         return mean.expand(-1, len(deviates), -1), variance.expand(-1, len(deviates), -1)
 
@@ -110,11 +115,11 @@ class Emulator(ABC):
 
     @abstractmethod
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        """The last layer's kernel between `q x d` and `r x d` points: `s x q x r`."""
+        """Returns the last layer's kernel between `q x d` and `r x d` points: `s x q x r`."""
 
     @property
     def size(self) -> int:
-        """About how many runs a prediction sums over."""
+        """The approximate number of runs that a prediction sums over."""
         return min(len(self.train_X), 1000)
 
     @property
@@ -122,32 +127,39 @@ class Emulator(ABC):
         return max(tile_elements(self.width.device) // (self.mixture_size * self.size), 64)
 
     def moments(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
-        """The means and variances of the noise-free outputs at `... x d` points: `... x o` each."""
+        """Returns the noise-free outputs' means and variances at `... x d` points: `... x o`."""
         rows = self.tile_rows * self.size // max(self.size, len(self.noise))
         return in_tiles(lambda tile: self._moments(tile, effort), X, max(rows, 16))
 
     def scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
-        """The prediction at `m x d` points as a mixture of `k` Gaussians: `k x m x o` means and
-        variances. Each is that of one imputation, with its hidden nodes so many standard deviations
-        from their means. Those `deviates` have a row for each, a multiple of `mixture_size`."""
+        """Returns the prediction at `m x d` points as a mixture of `k` Gaussians.
+
+        The means and the variances are `k x m x o`. Each Gaussian is that of one imputation, with
+        its hidden nodes `deviates` standard deviations from their means. `deviates` has `k` rows,
+        which is a multiple of `mixture_size`.
+        """
         rows = max(self.tile_rows * self.mixture_size // len(deviates), 16)
         mean, variance = in_tiles(lambda tile: self._scenarios(tile, deviates), X, rows)
         return mean.transpose(0, 1), variance.transpose(0, 1)
 
     def predict(self, X: Tensor, effort: Effort = Effort.FULL) -> list[Tensor]:
-        """The means, their standard deviations, and the 95% intervals' ends: `... x o` each."""
+        """Returns the means, standard deviations and 95% intervals' ends: `... x o` each."""
         mean, variance = self.gaussian().moments(X, effort)
-        log, sd = self.log, variance.sqrt()
+        log = self.log
+        sd = variance.sqrt()
         centre, lower, upper = (from_gaussian(mean + z * sd, log) for z in (0.0, -Z_95, Z_95))
         return [centre, (centre * sd).where(log, sd), lower, upper]
 
     def value(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
-        """The mean and variance of the one output: `...` each."""
+        """Returns the mean and variance of the one output: `...` each."""
         mean, variance = self.moments(X, effort)
         return mean[..., 0], variance[..., 0]
 
     def slope(self, X: Tensor) -> Tensor:
-        """The mean of its gradient alone, `... x d`, at a fraction of the cost. It has no graph."""
+        """Returns the gradient's mean alone, `... x d`, at a fraction of the cost of `gradient`.
+
+        The result has no autograd graph.
+        """
 
         def differentiate(tile: Tensor) -> Pair:
             with torch.inference_mode(False), torch.enable_grad():
@@ -158,16 +170,18 @@ class Emulator(ABC):
         return in_tiles(differentiate, X, self.tile_rows)[0]
 
     def gradient(self, X: Tensor, exact: bool = False) -> Pair:
-        """The mean, `... x d`, and covariance, `... x d x d`, of its gradient."""
+        """Returns the mean, `... x d`, and covariance, `... x d x d`, of the output's gradient."""
         rows = self.tile_rows // (self.size if exact else 1)
         return in_tiles(lambda tile: self._gradient(tile, exact), X, max(rows, 1))
 
     def correlation(self, X1: Tensor, X2: Tensor, order: int = 5) -> Tensor:
-        """The posterior correlation of `... x q x d` with `... x r x d` points: `... x q x r`.
+        """Returns the posterior correlation of `... x q x d` with `... x r x d` points:
+        `... x q x r`.
 
         With two layers it is a series, which stops at `order`.
         """
-        same, batch = X2 is X1, torch.broadcast_shapes(X1.shape[:-2], X2.shape[:-2])
+        same = X2 is X1
+        batch = torch.broadcast_shapes(X1.shape[:-2], X2.shape[:-2])
         X1, X2 = (X.expand(*batch, -1, -1).reshape(-1, *X.shape[-2:]) for X in (X1, X2))
         q, r = X1.shape[1], X2.shape[1]
         # The first order keeps few terms for each point, so its tiles can be larger.

@@ -14,7 +14,10 @@ from torchgradent.maths.moments import outer
 
 
 def side_by_side(parts: Sequence[Emulator], homes: Sequence[tuple[int, int]]) -> Emulator:
-    """Output `j` is output `homes[j][1]` of the part `homes[j][0]`."""
+    """Joins emulators of different outputs into one.
+
+    Output `j` is output `homes[j][1]` of the part `homes[j][0]`.
+    """
     used = sorted({part for part, _ in homes})
     columns = [[j for j, home in enumerate(homes) if home[0] == part] for part in used]
     chosen = [
@@ -31,6 +34,8 @@ def side_by_side(parts: Sequence[Emulator], homes: Sequence[tuple[int, int]]) ->
 
 @dataclass(frozen=True)
 class SideBySide(Emulator):
+    """An emulator whose outputs come from several independent `parts`."""
+
     parts: tuple[Emulator, ...]
     order: Tensor  # The place of each output among those of the parts, laid end to end.
 
@@ -60,16 +65,20 @@ class SideBySide(Emulator):
 
 
 def _scenarios_of(parts: Sequence[Emulator], X: Tensor, deviates: Tensor) -> Iterator[Any]:
-    """The means, then the variances. The parts are independent, so each has other deviates."""
+    """Returns the means of the parts' scenarios, and then their variances.
+
+    The parts are independent, so each gets different columns of `deviates`.
+    """
     found = (part._scenarios(X, deviates.roll(-2 * i, 1)) for i, part in enumerate(parts))
     return zip(*found, strict=True)
 
 
 def summed(parts: Sequence[Emulator]) -> Emulator:
-    """The emulator of the sum of independent `parts`, which share their runs."""
+    """Returns the emulator of the sum of independent `parts`, which share their runs."""
     if len(parts) == 1:
         return parts[0]
-    first, noise = parts[0], _total([part.noise for part in parts])
+    first = parts[0]
+    noise = _total([part.noise for part in parts])
     return Sum(first.train_X, first.train_Y, first.width, noise, tuple(parts))
 
 
@@ -79,6 +88,8 @@ def _total(terms: Sequence[Tensor]) -> Tensor:
 
 @dataclass(frozen=True)
 class Sum(Emulator):
+    """The emulator of a sum of independent `parts`."""
+
     parts: tuple[Emulator, ...]
 
     @property

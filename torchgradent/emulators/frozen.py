@@ -20,13 +20,15 @@ from torchgradent.space.points import PointReader
 
 @dataclass(frozen=True)
 class Placeholder:
-    """Stands for the buffer or the module of this name."""
+    """A stand-in for the buffer or the module of this name."""
 
     name: str
 
 
 class Predictor(torch.nn.Module):
-    """Maps `... x d` points to `... x m` means, in the user's units. It has no parameters.
+    """A module that maps `... x d` points to `... x m` means, in the user's units.
+
+    It has no parameters.
 
     It answers in the dtype of the points. A choice is given as its code, and a count may be a
     fraction. A point that is not allowed raises an error, or under `torch.func` and `torch.export`,
@@ -40,7 +42,8 @@ class Predictor(torch.nn.Module):
             for name, f in reader.fields.items()
         }
         self._reader = replace(reader, fields=smooth)
-        # What the choices work out when first used, no compiler could trace.
+        # A choice fills its caches when it is first used, which no compiler could trace. So each is
+        # used once now.
         X = self._reader.restored(torch.zeros(1, len(smooth), dtype=torch.float64, device="cpu"))
         for field in smooth.values():
             field.allows(X)
@@ -50,7 +53,10 @@ class Predictor(torch.nn.Module):
         raise NotImplementedError
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
-        """At `... x d` points in float64. Under a tracer they are `m x d`, and are not checked."""
+        """Returns the means and variances at `... x d` points in float64.
+
+        Under a tracer the points are `m x d`, and are not checked.
+        """
         raise NotImplementedError
 
     def forward(self, X: Tensor) -> Tensor:
@@ -84,6 +90,7 @@ class Predictor(torch.nn.Module):
         return mean.to(dtype), variance.to(dtype)
 
     def _without_branches(self, X: Tensor, effort: Effort) -> Pair:
+        """Predicts with no branch on the data, for a tracer. A forbidden point gives NaN."""
         kinds = self._reader.fields.values()
         if X.shape[-1:] != (len(kinds),):
             raise ValueError(f"Expected `X` of shape ... x {len(kinds)}, but got {shape_of(X)}.")
@@ -106,7 +113,8 @@ class Frozen(Predictor):
 
     def _store(self, value: Any) -> Any:
         if isinstance(value, torch.nn.Module):
-            self.add_module(name := f"kernel_{len([*self.children()])}", copy.deepcopy(value))
+            name = f"kernel_{len([*self.children()])}"
+            self.add_module(name, copy.deepcopy(value))
         elif isinstance(value, Tensor):
             name = f"factor_{len([*self.buffers(recurse=False)])}"
             self.register_buffer(name, value.detach().clone())
@@ -122,8 +130,8 @@ class Frozen(Predictor):
         return self._fetch(self._plan.width).device
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
-        # The buffers may have been swapped, as `torch.func` does. Older compilers cannot follow
-        # the rebuilding, and get the last one.
+        # The emulator is rebuilt, since `torch.func` may have swapped the buffers. Older compilers
+        # cannot trace the rebuilding, so they get the emulator that was built last.
         is_compiling = torch.compiler.is_dynamo_compiling()
         emulator = self._built if is_compiling else map_leaves(self._fetch, self._plan)
         return emulator._moments(X, effort) if is_traced() else emulator.moments(X, effort)
@@ -135,7 +143,7 @@ class Frozen(Predictor):
 
 
 def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
-    """A copy of an emulator, with `function` applied to each tensor and setting within it."""
+    """Returns a copy of an emulator, with `function` applied to each tensor and setting in it."""
     if isinstance(value, tuple):
         items = [map_leaves(function, item) for item in value]
         return value._make(items) if hasattr(value, "_make") else tuple(items)
@@ -144,7 +152,8 @@ def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
     parts = {part.name: map_leaves(function, getattr(value, part.name)) for part in fields(value)}
     mapped = type(value)(**parts)
     if isinstance(value, ConditionedGP):
-        # Its cached solves go along. Only a last layer, of one batch dimension, needs the inverse.
+        # The cached solves are mapped too. Only a last layer, which has one batch dimension, needs
+        # the inverse.
         is_last = "inverse" in vars(value) or getattr(value.cholesky, "ndim", 0) == 3
         for name in ("weights", "inverse") if is_last else ("weights",):
             object.__setattr__(mapped, name, function(getattr(value, name)))

@@ -23,13 +23,17 @@ from torchgradent.space.units import (
 
 
 def in_units(inner: Emulator, units: Units) -> Emulator:
-    fields, features = units.fields, inner.train_X
-    X, (centre, scale) = from_features(fields, features), units.centre_and_scale(features)
+    """Wraps the emulator of features and modelled outputs, so that it works in the user's units."""
+    fields = units.fields
+    features = inner.train_X
+    X = from_features(fields, features)
+    centre, scale = units.centre_and_scale(features)
     Y = None if inner.train_Y is None else from_gaussian(centre + scale * inner.train_Y, units.log)
-    middles, widths = X.median(0).values, inner.width.split(feature_counts(fields))
+    middles = X.median(0).values
+    widths = inner.width.split(feature_counts(fields))
     width = [w[0] * (x if f.log else 1) for f, x, w in zip(fields, middles, widths, strict=True)]
     noise = inner.noise * scale.square().mean(0)
-    if units.log.any():  # Noise in a logarithm grows with the output. This is a typical run's.
+    if units.log.any():  # Noise in a logarithm grows with the output. A typical run's is used.
         means = units.to_gaussian(features[:50], *inner.moments(features[:50], Effort.NONE))[0]
         noise = noise * (2 * means.mean(0) * units.log).exp()
     return InUnits(X, Y, torch.stack(width), noise, inner, units)
@@ -37,7 +41,10 @@ def in_units(inner: Emulator, units: Units) -> Emulator:
 
 @dataclass(frozen=True)
 class InUnits(Emulator):
-    """On a log scale, variances and gradients are carried through to first order."""
+    """An emulator in the user's units.
+
+    On a log scale, variances and gradients are carried through to first order.
+    """
 
     inner: Emulator
     units: Units
@@ -75,13 +82,17 @@ class InUnits(Emulator):
         return moments_from_gaussian(*self.units.to_gaussian(features[:, None], *moments), self.log)
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
-        fields, features = self.units.fields, self._features(X)
+        fields = self.units.fields
+        features = self._features(X)
         mean, covariance = self.inner._gradient(features, exact)
-        scale, rate = self.units.centre_and_scale(features)[1], feature_slopes(fields, X)
-        mean, covariance = scale * mean, scale[..., None].square() * covariance
+        scale = self.units.centre_and_scale(features)[1]
+        rate = feature_slopes(fields, X)
+        mean = scale * mean
+        covariance = scale[..., None].square() * covariance
         if self.log.any():
             rate = rate * self._moments(X, Effort.NONE)[0]
-        first = [0, *accumulate(feature_counts(fields)[:-1])]  # Of each input's features.
+        # The gradient is read from the first feature of each input.
+        first = [0, *accumulate(feature_counts(fields)[:-1])]
         return mean[:, first] * rate, covariance[:, first][..., first] * outer(rate)
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:

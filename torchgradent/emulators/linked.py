@@ -26,7 +26,7 @@ MAX_TERMS = 40
 
 @dataclass(frozen=True)
 class LinkedEmulator(Emulator):
-    """`s` linked GPs, each with `p` hidden nodes.
+    """An equal mixture of `s` linked GPs, each with `p` hidden nodes.
 
     Attributes:
         first: The hidden nodes, in groups of batch shape `c x p_j` that share their runs.
@@ -53,7 +53,8 @@ class LinkedEmulator(Emulator):
         return len(self.last.Z)
 
     def select(self, outputs: Sequence[int]) -> Emulator:
-        if (chosen := list(outputs)) == list(range(len(self.centre))):
+        chosen = list(outputs)
+        if chosen == list(range(len(self.centre))):
             return self
         return replace(
             self,
@@ -80,7 +81,7 @@ class LinkedEmulator(Emulator):
         return sum(group.Z.shape[1] for group in self.first)
 
     def hidden(self, X: Tensor, gradient: bool = False) -> Moments:
-        """The moments of the hidden nodes, before any switch: `s x p x m`."""
+        """Returns the moments of the hidden nodes, before their activations: `s x p x m`."""
         groups = []
         for group in self.first:
             mean, variance, slopes = group.moments(X, gradient)
@@ -94,11 +95,12 @@ class LinkedEmulator(Emulator):
         return shared.expand(self.mixture_size // len(shared), *shared.shape).flatten(0, 1)
 
     def _inputs(self, X: Tensor, hidden: Moments) -> Moments:
-        """The moments of the last layer's inputs, in its lengthscales: `s x m x k`."""
-        if (switch := self.switch) is not None:
-            hidden = activated_moments(hidden, switch)
+        """Returns the moments of the last layer's inputs, in its lengthscales: `s x m x k`."""
+        if self.switch is not None:
+            hidden = activated_moments(hidden, self.switch)
         mean, variance, slopes = combine(lambda field: field.transpose(1, 2), hidden)
-        (s, m, p), d = mean.shape, X.shape[-1]
+        s, m, p = mean.shape
+        d = X.shape[-1]
         connected = self.last.Z.shape[-1] > p
         rate = 1 / self.last.lengthscale[..., None]
         if connected:
@@ -113,17 +115,20 @@ class LinkedEmulator(Emulator):
         return Moments(self.last.scaled(mean), variance * rate[:, :, :p, 0].square(), slopes)
 
     def _orders(self, *orders: int) -> list[int]:
+        """Returns the `orders` whose series have few enough terms. Order 1 always counts."""
         return [k for k in orders if k == 1 or math.comb(self._p + k, k) <= MAX_TERMS]
 
     def components(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
-        """The last layer's means and variances at `m x d` points: `o x s x m` each.
+        """Returns the last layer's means and variances at `m x d` points: `o x s x m` each.
 
         Most points have nearly certain hidden values, where two terms of the series settle the
         variance. Only the points that need it go on to longer series, and at last to J itself.
         """
-        g, (mean, v, _) = self.last, self._inputs(X, self.hidden(X))
+        g = self.last
+        mean, v, _ = self._inputs(X, self.hidden(X))
         if effort is Effort.NONE:
-            return (value := linked.mean_value(g, mean, v)), torch.zeros_like(value)
+            value = linked.mean_value(g, mean, v)
+            return value, torch.zeros_like(value)
         if effort is Effort.ROUGH:
             return linked.rough_moments(g, mean, v)
         orders = self._orders(1, 3, 7)
@@ -147,7 +152,7 @@ class LinkedEmulator(Emulator):
         return value, variance
 
     def _refined(self, mean: Tensor, v: Tensor, order: int | None) -> Tensor:
-        """The variance from a longer series, or for no order from J itself."""
+        """Returns the variance from a series of this `order`, or for `None` from J itself."""
         if order is not None:
             return linked.series_moments(self.last, mean, v, order)[1]
         if is_traced():
@@ -164,7 +169,8 @@ class LinkedEmulator(Emulator):
         return self.centre + mean[..., 0], variance[..., 0, 0] + self.unresolved
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
-        (mean, variance, _), s = self.hidden(X), self.mixture_size
+        mean, variance, _ = self.hidden(X)
+        s = self.mixture_size
         W = mean + deviates[:, : self._p].unflatten(0, (-1, s))[..., None] * variance.sqrt()
         inputs = (W if self.switch is None else activate(W, self.switch)).permute(1, 3, 0, 2)
         if self.last.Z.shape[-1] > self._p:
@@ -183,7 +189,8 @@ class LinkedEmulator(Emulator):
         covariance = (
             linked_gradient.exact_covariance if exact else linked_gradient.linearised_covariance
         )
-        arguments, gain = (self.last, mean, v, slopes), self.gain.view(-1, 1, 1)
+        arguments = (self.last, mean, v, slopes)
+        gain = self.gain.view(-1, 1, 1)
         means = gain * linked_gradient.gradient_mean(*arguments)
         return mix(means, gain[..., None] ** 2 * covariance(*arguments))
 
@@ -191,7 +198,8 @@ class LinkedEmulator(Emulator):
         gain = self.gain.view(-1, 1, 1)
 
         def prepare(X: Tensor) -> tuple[Tensor, Tensor, Pair]:
-            flat, shape = X.flatten(0, 1), X.shape[:2]
+            flat = X.flatten(0, 1)
+            shape = X.shape[:2]
             hidden = self.hidden(flat)
             mean, v, _ = self._inputs(flat, hidden)
             value = gain * linked.mean_value(self.last, mean, v)[0].unflatten(1, shape)

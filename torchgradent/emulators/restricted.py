@@ -11,14 +11,21 @@ from torchgradent.emulators.base import Effort, Emulator, Pair
 
 
 def restricted(inner: Emulator, embedding: Tensor, held: Tensor) -> Emulator:
-    """`embedding` has the rows of the identity for the inputs that are kept, and `held` the values
-    of the others. The runs stay, so that a point is near one whatever its other inputs."""
-    X, width = inner.train_X @ embedding.T, inner.width[embedding.argmax(1)]
+    """Returns `inner` with some of its inputs held fixed.
+
+    `embedding` has the rows of the identity for the inputs that are kept, and `held` has the values
+    of the others. All the runs are kept, so that a point counts as near a run whatever that run's
+    other inputs are.
+    """
+    X = inner.train_X @ embedding.T
+    width = inner.width[embedding.argmax(1)]
     return Restricted(X, inner.train_Y, width, inner.noise, inner, embedding, held)
 
 
 @dataclass(frozen=True)
 class Restricted(Emulator):
+    """The emulator `inner`, evaluated at the points `X @ embedding + held`."""
+
     inner: Emulator
     embedding: Tensor
     held: Tensor
