@@ -1,1 +1,1 @@
-"""Posteriors on plain tensors: of the hidden layer, with its samplers, and of a class."""
+"""Posteriors on plain tensors: the hidden layer's, with its samplers, and a classifier's."""

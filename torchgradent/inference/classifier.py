@@ -11,17 +11,21 @@ from torch.special import log_ndtr, ndtr
 
 from torchgradent.maths.kernels import correlation, exponents
 
-# The kernels that are averaged over: their lengthscales in the unit square, and their amplitudes.
-# A small amplitude explains failures that come at random; a large one, a sharp edge.
-LENGTHSCALES, AMPLITUDES = (0.15, 0.3, 0.6, 1.2, 2.4), (0.3, 3.0, 30.0)
+# The classifier averages over kernels with these lengthscales, in the unit square.
+LENGTHSCALES = (0.15, 0.3, 0.6, 1.2, 2.4)
+# A small amplitude explains runs that fail at random, and a large one explains a sharp edge.
+AMPLITUDES = (0.3, 3.0, 30.0)
 SHARP_AMPLITUDES = (300.0, 3000.0, 30000.0)
 SWEEPS = 40
 MAX_POINTS = 400
 
 
 def classifier(inside: Tensor, outside: Tensor, sharp: bool = False) -> Callable[[Tensor], Tensor]:
-    """The probability that each of `m x d` unit-cube points is of the class of `inside`, and not of
-    `outside`. If it is `sharp`, it can resolve an edge that runs have closed in on."""
+    """Fits a classifier to the points `inside` and `outside` a class, in the unit cube.
+
+    The result maps `m x d` points to their probabilities of being inside. A `sharp` classifier can
+    resolve an edge that runs have closed in on.
+    """
     if len(inside) == 0 or len(outside) == 0:
         return lambda U: U.new_full((len(U),), float(len(inside) > 0))
     X, sign = _thinned(inside, outside)
@@ -35,11 +39,12 @@ def classifier(inside: Tensor, outside: Tensor, sharp: bool = False) -> Callable
         return amplitude.square() * k + 1
 
     precision, shift, fit = propagate(kernel(X), sign)
-    if sharp:  # It is asked at many points, so only the best kernels are kept.
+    if sharp:  # It is evaluated at many points, so only the best kernels are kept.
         grid, precision, shift, fit = (
             t[fit.topk(4).indices] for t in (grid, precision, shift, fit)
         )
-    cholesky, scale = _factor(kernel(X), precision), precision.sqrt()[..., None]
+    cholesky = _factor(kernel(X), precision)
+    scale = precision.sqrt()[..., None]
     weights = scale * torch.cholesky_solve(shift[..., None] / scale, cholesky)
 
     def chances(U: Tensor) -> Tensor:
@@ -52,9 +57,13 @@ def classifier(inside: Tensor, outside: Tensor, sharp: bool = False) -> Callable
 
 
 def propagate(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For `b x n x n` covariances and `n` labels of 1 or -1: each site's precision, its precision
-    times its mean, and the log probability of the labels, each given the others (`b`)."""
-    precision, shift = torch.full_like(K[:, 0], 1e-9), torch.zeros_like(K[:, 0])
+    """Runs expectation propagation for `b x n x n` covariances and `n` labels of 1 or -1.
+
+    It returns each site's precision, its precision times its mean, and the `b` log probabilities of
+    the labels, each given the others.
+    """
+    precision = torch.full_like(K[:, 0], 1e-9)
+    shift = torch.zeros_like(K[:, 0])
     for _ in range(SWEEPS):
         cholesky = _factor(K, precision)
         white = torch.linalg.solve_triangular(
@@ -64,21 +73,26 @@ def propagate(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         mean = (K @ shift[..., None] - white.mT @ (white @ shift[..., None]))[..., 0]
         *sites, z = _matched_sites(mean, variance, precision, shift, sign)
         # All the sites move at once, so each moves only part of the way.
-        precision, shift = precision.lerp(sites[0], 0.4), shift.lerp(sites[1], 0.4)
+        precision = precision.lerp(sites[0], 0.4)
+        shift = shift.lerp(sites[1], 0.4)
     return precision, shift, log_ndtr(z).sum(-1)
 
 
 def _matched_sites(
     mean: Tensor, variance: Tensor, precision: Tensor, shift: Tensor, sign: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """From each value's marginal and its site: the site that matches the moments of a probit
-    likelihood, and the probit of the label's probability without that site."""
+    """Updates the sites to match the moments of a probit likelihood, given the marginals.
+
+    It returns their precisions and shifts, and the probit of each label's probability under its
+    cavity distribution.
+    """
     cavity_variance = 1 / (1 / variance - precision).clamp(min=1e-12)
     cavity_mean = cavity_variance * (mean / variance - shift)
     spread = (1 + cavity_variance).sqrt()
     z = sign * cavity_mean / spread
     ratio = (-z.square() / 2 - log_ndtr(z)).exp() / math.sqrt(2 * math.pi)
-    slope, bend = sign * ratio / spread, ratio * (z + ratio) / spread.square()
+    slope = sign * ratio / spread
+    bend = ratio * (z + ratio) / spread.square()
     kept = 1 - cavity_variance * bend
     return (bend / kept).clamp(min=1e-9), (slope + cavity_mean * bend) / kept, z
 
@@ -91,13 +105,17 @@ def _factor(K: Tensor, precision: Tensor) -> Tensor:
 
 
 def _thinned(inside: Tensor, outside: Tensor) -> tuple[Tensor, Tensor]:
-    """The points and their labels. Of too many, half are kept for lying nearest the other class."""
+    """Returns at most `MAX_POINTS` points, and their labels.
+
+    If there are too many, half of those kept are the ones nearest the other class.
+    """
     X = torch.cat([inside, outside])
     sign = torch.cat([torch.ones_like(inside[:, 0]), -torch.ones_like(outside[:, 0])])
     if len(X) <= MAX_POINTS:
         return X, sign
     distance = torch.cdist(inside, outside)
     order = torch.cat([distance.amin(1), distance.amin(0)]).argsort()
-    near, far = order[: MAX_POINTS // 2], order[MAX_POINTS // 2 :]
+    near = order[: MAX_POINTS // 2]
+    far = order[MAX_POINTS // 2 :]
     kept = torch.cat([near, far[:: math.ceil(2 * len(far) / MAX_POINTS)]])
     return X[kept], sign[kept]

@@ -18,7 +18,7 @@ MAX_SHRINKS = 60
 def elliptical(
     target: HiddenPosterior, W: Tensor, step_size: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """Ten slice updates of every chain. There is no step size to tune: it comes back as it was."""
+    """Makes ten slice updates of every chain. It needs no step size, and returns that unchanged."""
     likelihood = target.log_likelihood(W)
     for _ in range(SWEEPS):
         W, likelihood = _sweep(target, W, likelihood, generator)
@@ -28,14 +28,15 @@ def elliptical(
 def _sweep(
     target: HiddenPosterior, W: Tensor, likelihood: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    prior, start = target.prior, W
+    prior = target.prior
+    start = W
     ellipse = (prior.cholesky @ normal(W, generator, *W.shape, 1))[..., 0] * prior.variance.sqrt()
     height = likelihood + uniform(W, generator, len(W)).log()
     angle = 2 * math.pi * uniform(W, generator, len(W))
     low, high = angle - 2 * math.pi, angle
     searching = torch.ones_like(height, dtype=torch.bool)
     chain = torch.arange(len(W), device=W.device)
-    # The next angle, if this one is refused, is known already. Small problems try many at once.
+    # The angle that follows a rejection is known in advance, so small problems try many at once.
     count = min(max(2**16 // (len(W) * W.shape[-1] ** 2), 1), 12)
     for _ in range(0, MAX_SHRINKS, count):
         tries = []

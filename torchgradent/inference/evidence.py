@@ -11,7 +11,10 @@ from torchgradent.inference.layer import Layer
 
 
 class MaternGrid:
-    """Matern GPs on `n x d` unit-cube points, one for each row of `lengthscales` and nugget."""
+    """A grid of Matern GPs on `n x d` unit-cube points.
+
+    There is one GP for each pairing of a row of `lengthscales` with a nugget.
+    """
 
     def __init__(self, U: Tensor, lengthscales: Tensor, nuggets: Sequence[float] = (1e-4,)) -> None:
         one = torch.ones_like(lengthscales[:, :1])
@@ -24,6 +27,6 @@ class MaternGrid:
 
     def best_evidence(self, misfits: Tensor, freedom: float) -> Tensor:
         """Returns the greatest log likelihood of the GPs, up to a constant, with each at its best
-        variance. `misfits` has each one's sum of squares, with so many degrees of `freedom`."""
+        variance. `misfits` has each one's sum of squares, with `freedom` degrees of freedom."""
         log_determinants = self.cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)
         return (-freedom / 2 * misfits.log() - log_determinants).max()

@@ -21,7 +21,7 @@ MAX_STEP_SIZE = 0.5
 def hamiltonian(
     target: HiddenPosterior, W: Tensor, step_size: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """One trajectory of every chain. Returns the new `W`, and a better step size for each."""
+    """Runs one trajectory of every chain. Returns the new `W`, and a tuned step size for each."""
     cholesky = target.curvature_cholesky
     step = (step_size * (0.7 + 0.6 * uniform(W, generator, len(W))))[:, None, None]
 

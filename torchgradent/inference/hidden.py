@@ -26,7 +26,7 @@ class Problem:
     width: int
     connected: bool
     effective_outputs: float = 1.0  # How many independent outputs the components amount to.
-    noise_factors: Tensor | None = None  # n: where runs are pooled
+    noise_factors: Tensor | None = None  # n factors on the noise, if runs are pooled
     exact: bool = False  # Whether the simulator is known to have no noise.
     barrier: bool = False  # Whether the curvature has a `barrier` at saturated values.
     active: Tensor | None = None  # The indices of the inputs that matter, if they were screened.
@@ -47,13 +47,13 @@ class Problem:
         return self.hidden_prior.low.ndim > 2 or self.output_prior.low.ndim > 1
 
     def started(self, chains: Chains) -> Chains:
-        """With any initial values that a user has set."""
+        """Returns the chains with any initial values that a user has set."""
         hidden = self.hidden_prior.started(chains.hidden)
         return chains._replace(hidden=hidden, output=self.output_prior.started(chains.output))
 
 
 class Chains(NamedTuple):
-    """`s` imputations of a hidden layer of `p` nodes, each with hyperparameters of its own."""
+    """A batch of `s` imputations of `p` hidden nodes, each with hyperparameters of its own."""
 
     W: Tensor  # s x p x n
     switch: Tensor  # s x p: the kinds of the nodes' activations
@@ -64,7 +64,7 @@ class Chains(NamedTuple):
         return Chains(*(field[index] for field in self))
 
     def where(self, kept: Tensor, others: Chains) -> Chains:
-        """These chains where they are `kept`, and elsewhere the `others`."""
+        """Returns these chains where `kept` is true, and the `others` elsewhere."""
         index = torch.arange(len(kept), device=kept.device)
         return Chains.join(self, others).take(index + len(kept) * ~kept)
 
@@ -74,7 +74,7 @@ class Chains(NamedTuple):
 
 
 def output_inputs(W: Tensor, switch: Tensor, X: Tensor, connected: bool) -> Tensor:
-    """What the last layer sees: `s x n x p`, or `s x n x (p + d)` if it is connected."""
+    """Returns the last layer's inputs: `s x n x p`, or `s x n x (p + d)` if it is connected."""
     U = activate(W, switch).mT
     return torch.cat([U, X.expand(*U.shape[:-1], -1)], -1) if connected else U
 
@@ -92,15 +92,16 @@ def output_layer(problem: Problem, chains: Chains, W: Tensor) -> Layer:
 
 
 class HiddenPosterior:
-    """`p(W | X, y)`, up to a constant, at the hyperparameters of each of some chains."""
+    """The posterior `p(W | X, y)`, up to a constant, at each chain's hyperparameters."""
 
     def __init__(self, problem: Problem, chains: Chains) -> None:
-        self.problem, self.chains = problem, chains
+        self.problem = problem
+        self.chains = chains
         self.prior = problem.hidden_prior.layer(problem.X, chains.hidden)
         self.latest: tuple[Tensor, Layer] | None = None
 
     def output_at(self, W: Tensor) -> Layer:
-        """`output_layer(W)`, which a sampler may have left as `latest`."""
+        """Returns `output_layer(W)`, and reuses `latest` or `start` if either is for this `W`."""
         if self.latest is not None and self.latest[0] is W:
             return self.latest[1]
         return self.start if W is self.chains.W else self.output_layer(W)
@@ -112,11 +113,11 @@ class HiddenPosterior:
         return self.output_layer(W).log_density(self.problem.Y)
 
     def log_density(self, W: Tensor, output: Layer) -> Tensor:
-        """The log density at `W`, given `output_layer(W)`."""
+        """Returns the log density at `W`, given `output_layer(W)`."""
         return output.log_density(self.problem.Y) + self.prior.log_density(W[..., None]).sum(-1)
 
     def gradient(self, W: Tensor, output: Layer) -> Tensor:
-        """The gradient of the log density at `W`, given `output_layer(W)`."""
+        """Returns the gradient of the log density at `W`, given `output_layer(W)`."""
         pull = output.input_gradient(self.problem.Y)[..., : self.problem.width].mT
         restoring = self.prior.weights(W[..., None])[..., 0] * self.prior.variance.rsqrt()
         return pull * activation_slope(W, self.chains.switch) - restoring
@@ -146,8 +147,9 @@ class HiddenPosterior:
         return upper.mT
 
     def log_evidence(self) -> Tensor:
-        """Laplace's estimate of `log p(y, theta)` with `W` integrated out, up to a constant."""
-        problem, chains = self.problem, self.chains
+        """Returns Laplace's estimate of `log p(y, theta)`, without `W` and up to a constant."""
+        problem = self.problem
+        chains = self.chains
         return (
             self.log_density(chains.W, self.start)
             - self.curvature_cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)

@@ -1,4 +1,4 @@
-"""What is known of a node's hyperparameters before the runs, and their maximisation."""
+"""The prior of a node's hyperparameters, and the step towards their posterior mode."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchgradent.inference.layer import NUGGET, VARIANCE, AnyKernelLayer, Family, Layer, probed
 
-# Noise is never a smaller part of the variance than this, if the variance can help it.
+# The noise is kept above this fraction of the variance, if the variance's limits allow.
 LEAST_NUGGET = 1e-10
-# The spread of a normal that says nothing, as where a user's prior takes its place.
+# A normal of this spread is uninformative. It is used where a user's prior takes its place.
 FLAT = 1e3
 
 
@@ -27,7 +27,8 @@ class Prior:
         absolute: Whether the limits on the nugget are on the noise itself, as a user's are.
         own: A user's log density of `... x k` values of `theta`, on top of the normals.
         family: A user's kernel, whose parameters follow the variance and the nugget in `theta`.
-        initial: Where a user has the chains start, with the noise for the nugget, or NaN.
+        initial: A user's initial values, with the noise in place of the nugget, and NaN where
+            none is set.
     """
 
     centre: Tensor
@@ -52,7 +53,7 @@ class Prior:
         return with_nugget(values.maximum(self.low))
 
     def started(self, theta: Tensor) -> Tensor:
-        """`s x ... x k` guesses, but for what the user has set."""
+        """Returns `s x ... x k` guesses, with the user's initial values wherever those are set."""
         if self.initial is None:
             return theta
         initial = self.initial[torch.arange(len(theta), device=theta.device) % len(self.initial)]
@@ -60,18 +61,19 @@ class Prior:
         return moved.where(initial.isnan(), with_nugget(moved))
 
     def layer(self, X: Tensor, theta: Tensor) -> Layer:
-        """Of hidden nodes."""
+        """Builds the hidden nodes' `Layer` at `theta`, with the user's kernel if there is one."""
         return AnyKernelLayer(X, theta, self.family) if self.family else Layer(X, theta, self.rough)
 
 
 def with_noise(theta: Tensor, sign: int = 1) -> Tensor:
-    """With the logarithm of the noise in place of the nugget's."""
+    """Returns `theta` with the logarithm of the noise in place of the nugget's."""
     values = theta.clone()
     values[..., NUGGET] += sign * theta[..., VARIANCE]
     return values
 
 
 def with_nugget(values: Tensor) -> Tensor:
+    """Undoes `with_noise`, so that the nugget is relative to the variance again."""
     return with_noise(values, -1)
 
 
@@ -88,12 +90,14 @@ class StepLimit(NamedTuple):
 
 
 def maximise(layer: Layer, Y: Tensor, theta: Tensor, prior: Prior, limit: StepLimit) -> Tensor:
-    """One damped Newton step towards the posterior mode of `theta`, at which `layer` was built."""
+    """Takes one damped Newton step towards the mode of `theta`, at which `layer` was built."""
     score, information = layer.score_and_information(Y)
-    score, place = score - (theta - prior.centre) / prior.spread.square(), theta
-    if prior.absolute:  # The step is taken in the terms that the limits are in.
+    score = score - (theta - prior.centre) / prior.spread.square()
+    place = theta
+    if prior.absolute:  # The step is taken in the noise, since the limits are on that.
         change = with_nugget(torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device))
-        score, information = score @ change.T, change @ information @ change.T
+        score = score @ change.T
+        information = change @ information @ change.T
         place = with_noise(theta)
     back = with_nugget if prior.absolute else torch.positive
     if (own := prior.own) is not None:

@@ -18,25 +18,36 @@ from torch.special import ndtri
 from torchgradent.maths.random import sobol
 from torchgradent.maths.resampling import effective_size, systematic, tempering_power
 
-# The standard deviations of the components about the origin, and their share of a later proposal.
-SCALES, DEFENSIVE = (1.0, 2.0, 3.0), 0.15
-# The standard deviation about each point that is known to be in the event, and the most such.
-NEARBY, MAX_KNOWN = 0.3, 32
-MIN_CLUSTERS, MAX_CLUSTERS, DIRECTIONS = 10, 20, 6
+# The wide components are centred on the origin, with these standard deviations.
+SCALES = (1.0, 2.0, 3.0)
+# The wide components keep this share of each later proposal.
+DEFENSIVE = 0.15
+# A point that is known to be in the event gets a component with this standard deviation.
+NEARBY = 0.3
+# At most this many known points are used.
+MAX_KNOWN = 32
+MIN_CLUSTERS = 10
+MAX_CLUSTERS = 20
+# The points are clustered along this many principal directions.
+DIRECTIONS = 6
 
 
 class Mixture(NamedTuple):
-    """Of `k` Gaussians in `d` dimensions."""
+    """A mixture of `k` Gaussians in `d` dimensions."""
 
     weights: Tensor  # k
     means: Tensor  # k x d
     cholesky: Tensor  # k x d x d
 
     def draw(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Randomised Sobol points, and the log of the standard normal density over this one."""
+        """Draws `count` points from randomised Sobol points, with their log importance weights.
+
+        A weight is the standard normal density over the mixture's.
+        """
         U = sobol(count, 1 + self.means.shape[1], generator)
         chosen = torch.searchsorted(self.weights.cumsum(0)[:-1], U[:, 0].contiguous())
-        Z, density = ndtri(U[:, 1:]), torch.full_like(U[:, 0], -math.inf)
+        Z = ndtri(U[:, 1:])
+        density = torch.full_like(U[:, 0], -math.inf)
         for k, (_, mean, cholesky) in enumerate(zip(*self, strict=True)):
             Z[chosen == k] = mean + Z[chosen == k] @ cholesky.T
         for weight, mean, cholesky in zip(*self, strict=True):
@@ -49,18 +60,21 @@ class Mixture(NamedTuple):
 def adapted(
     log_chance: Callable[[Tensor], Tensor], known: Tensor, size: int, generator: Generator
 ) -> Mixture:
-    """A proposal for the normal density times a chance, whose logarithm is given at `m x d` points.
+    """Fits a proposal to the standard normal density times the probability of an event.
 
-    It takes some rounds of `size` points. The chance is high at the `k x d` points, `known`.
+    `log_chance` gives that probability's logarithm at `m x d` points, and it is high at the `k x d`
+    points `known`. The fit takes a few rounds of `size` points.
     """
-    d, known = known.shape[1], known[known.norm(dim=-1).argsort()[:MAX_KNOWN]]
+    d = known.shape[1]
+    known = known[known.norm(dim=-1).argsort()[:MAX_KNOWN]]
     size *= 2 ** ((d > 10) + (d > 30))
     nearby = _spherical(known, NEARBY)
     mixture = _joined(_wide(known), nearby, 0.85) if len(known) else _wide(known)
     for _ in range(2 + (d > 3) + (d > 10) + (d > 30)):
         Z, log_ratios = mixture.draw(size, generator)
         log_weights = log_ratios + log_chance(Z)
-        if possible := int(log_weights.isfinite().sum()):
+        possible = int(log_weights.isfinite().sum())
+        if possible:
             # Flatter weights keep the lesser regions, and enough points to fit each.
             power = tempering_power(log_weights, min(possible / 2, max(size / 12, 10 * d)))
             mixture = _joined(_wide(known), _fitted(Z, (power * log_weights).softmax(0)), DEFENSIVE)
@@ -77,34 +91,43 @@ def _wide(like: Tensor) -> Mixture:
 
 
 def _joined(first: Mixture, second: Mixture, share: float) -> Mixture:
-    """The first has this `share`."""
+    """Joins two mixtures, and gives the first this `share` of the weight."""
     weights = torch.cat([share * first.weights, (1 - share) * second.weights])
     return Mixture(weights, *map(torch.cat, zip(first[1:], second[1:], strict=True)))
 
 
 def _fitted(Z: Tensor, weights: Tensor) -> Mixture:
-    """Two components for each cluster: one of its own shape, for a thin region, and one of unit
-    variance, whose weights stay bounded in any dimension."""
-    d, rows = Z.shape[1], systematic(weights, len(Z))[0]
+    """Fits a mixture to weighted points, with two components for each cluster.
+
+    One has the cluster's own shape, for a thin region. The other has unit variance, so that the
+    importance weights stay bounded in any dimension.
+    """
+    d = Z.shape[1]
+    rows = systematic(weights, len(Z))[0]
     count = min(max(int(effective_size(weights) / (4 + d)), MIN_CLUSTERS), MAX_CLUSTERS)
-    Z, weights = Z[rows], weights[rows]
+    Z = Z[rows]
+    weights = weights[rows]
     # In many dimensions most directions are noise. The regions lie along the longest few.
     longest = torch.linalg.eigh(Z.T @ (weights[:, None] * Z)).eigenvectors[:, -DIRECTIONS:]
     members = _clusters(Z @ longest, weights, count) * weights
     masses = members.sum(1)
     members = members / masses[:, None]
-    means, shares = members @ Z, masses.sqrt() / masses.sqrt().sum()
+    means = members @ Z
+    shares = masses.sqrt() / masses.sqrt().sum()
     offsets = Z - means[:, None]
     covariance = offsets.mT @ (members[..., None] * offsets)
     # A covariance from few points is drawn towards the identity.
-    doubt = (d * members.square().sum(1)).square().clamp(1e-4, 1.0)[:, None, None]
-    covariance = (1.5 * covariance).lerp(torch.diag_embed(torch.ones_like(means)), doubt)
+    shrinkage = (d * members.square().sum(1)).square().clamp(1e-4, 1.0)[:, None, None]
+    covariance = (1.5 * covariance).lerp(torch.diag_embed(torch.ones_like(means)), shrinkage)
     shaped = Mixture(shares, means, torch.linalg.cholesky(covariance))
     return _joined(shaped, _spherical(means, 1.0)._replace(weights=shares), 0.5)
 
 
 def _clusters(Z: Tensor, weights: Tensor, count: int) -> Tensor:
-    """By weighted k-means, from the points that are farthest apart: `k x m` marks."""
+    """Clusters `m` points by weighted k-means, and returns `k x m` indicators of membership.
+
+    The centres start at points that are far apart.
+    """
     centres = Z[weights.argmax()][None]
     for _ in range(count - 1):
         centres = torch.cat([centres, Z[torch.cdist(Z, centres).amin(1).argmax()][None]])

@@ -11,9 +11,12 @@ from torch import Tensor
 from torchgradent.maths.kernels import correlation_and_decay, exponents
 from torchgradent.maths.moments import square_norm
 
-# A node's hyperparameters are one vector of logarithms, `theta`: these two, then the
-# lengthscales (one, or one per input), then the roughness if the kernel has one.
-VARIANCE, NUGGET, LENGTHSCALES = 0, 1, 2
+# A node's hyperparameters are one vector of logarithms, `theta`: the variance, the nugget, the
+# lengthscales (one, or one per input), and the roughness if the kernel has one. These are their
+# places in it.
+VARIANCE = 0
+NUGGET = 1
+LENGTHSCALES = 2
 # Maps `n x d` inputs and `... x k` values of `theta` to a kernel's `... x n x n` covariances.
 Family = Callable[[Tensor, Tensor], Tensor]
 # Derivatives of a user's kernel or prior are differences over this step in `theta`.
@@ -58,33 +61,36 @@ class Layer:
         noise_factors: Tensor | None,
     ) -> None:
         self.variance, self.nugget = theta[..., :LENGTHSCALES].exp().split(1, -1)
-        self.effective_outputs, R = effective_outputs, self.k.clone()
+        self.effective_outputs = effective_outputs
+        R = self.k.clone()
         diagonal = self.nugget if noise is None else self.nugget + noise / self.variance
         if noise_factors is not None:
             self.nugget = self.nugget * noise_factors
             diagonal = (diagonal * noise_factors).maximum(diagonal.clamp(max=1e-8))
         R.diagonal(dim1=-2, dim2=-1).add_(diagonal)
         self.diagonal = diagonal
-        upper, self.failed = torch.linalg.cholesky_ex(R, upper=True)  # The faster triangle.
+        upper, self.failed = torch.linalg.cholesky_ex(R, upper=True)  # `upper` is the faster.
         self.cholesky = upper.mT
 
     @cached_property
     def inverse(self) -> Tensor:
-        """`R^-1`. It is meaningless where the factorisation `failed`."""
+        """The inverse `R^-1`, which is meaningless where the factorisation `failed`."""
         upper = self.cholesky.mT
         upper.diagonal(dim1=-2, dim2=-1).masked_fill_(self.failed[..., None] > 0, 1.0)
-        return torch.cholesky_inverse(upper, upper=True).mT  # The contiguous view.
+        return torch.cholesky_inverse(upper, upper=True).mT  # This view is the contiguous one.
 
     def where(self, kept: Tensor, other: Layer) -> Layer:
-        """This layer for the `s` chains that are `kept`, and for the rest the `other`, which
-        differs only in its inputs. It takes this one's place."""
+        """Overwrites the chains that are not `kept` with those of `other`, and returns this layer.
+
+        `kept` has a mark for each of the `s` chains. `other` must differ only in its inputs.
+        """
         rest = (~kept).nonzero()[:, 0]
         for name in ("Z", "e", "k", "cholesky", "inverse", "failed"):
             getattr(self, name)[rest] = getattr(other, name)[rest]
         return self
 
     def log_density(self, Y: Tensor) -> Tensor:
-        """`log p(Y)`, up to a constant: `...`."""
+        """Returns `log p(Y)`, up to a constant: `...`."""
         white = torch.linalg.solve_triangular(self.cholesky, Y, upper=False)
         scales = self.cholesky.diagonal(dim1=-2, dim2=-1).square() * self.variance
         value = (
@@ -96,60 +102,66 @@ class Layer:
         return value.masked_fill(self.failed > 0, -torch.inf)
 
     def weights(self, Y: Tensor) -> Tensor:
-        """`R^-1 Y / sqrt(variance)`: `... x n x r`."""
+        """Returns `R^-1 Y / sqrt(variance)`: `... x n x r`."""
         return (Y.mT @ self.inverse).mT * self.variance.rsqrt()[..., None]
 
     def _sensitivity(self, a: Tensor) -> Tensor:
-        """Twice the derivative of the log density in `R`, from the `weights`."""
+        """Returns twice the derivative of the log density in `R`, from the `weights`."""
         products = a * a.mT if a.shape[-1] == 1 else a @ a.mT
         return products.sub_(self.inverse, alpha=self.effective_outputs)
 
     def _spread(self, factors: Tensor, a: Tensor) -> Tensor:
-        """`decay @ (factor * a)` for each column of `... x n x k` factors: `... x n x k x r`."""
+        """Returns `decay @ (factor * a)` for each column of `... x n x k` factors:
+        `... x n x k x r`."""
         products = factors[..., None] * a[..., None, :]
         return (self.decay @ products.flatten(-2)).view_as(products)
 
     def _pull(self, sensitivity: Tensor) -> Tensor:
-        """The derivative of the log density in `Z`."""
+        """Returns the derivative of the log density in `Z`."""
         springs = sensitivity * self.decay
         return springs @ self.Z - self.Z * springs.sum(-1, keepdim=True)
 
     def input_gradient(self, Y: Tensor) -> Tensor:
-        """The derivative of the log density in the inputs: `... x n x d`."""
+        """Returns the derivative of the log density in the inputs: `... x n x d`."""
         return self._pull(self._sensitivity(self.weights(Y))) / self.lengthscale
 
     def output_slopes(self, Y: Tensor, p: int) -> Tensor:
-        """The posterior means' slopes along the first `p` inputs at the runs: `... x r x p x n`."""
+        """Returns the posterior means' slopes along the first `p` inputs, at the runs:
+        `... x r x p x n`."""
         a = self.weights(Y) * self.variance.sqrt()[..., None]
         slopes = self._spread(self.Z, a) - self.Z[..., None] * (self.decay @ a)[..., None, :]
         return (slopes / self.lengthscale[..., None])[..., :p, :].transpose(-3, -1)
 
     def input_information(self, Y: Tensor, p: int) -> Tensor:
-        """Gauss-Newton curvature in the first `p` inputs: `... x pn x pn`, input by input.
+        """Returns the Gauss-Newton curvature in the first `p` inputs: `... x pn x pn`, input by
+        input.
 
         Moving input `i` changes output `i` by the slope there, so the curvature is the posterior
         second moment of the slopes, times `R^-1`. Of their covariance, only the diagonal is kept:
         the rest costs as much as a trajectory. Squared-exponential kernel only.
         """
-        Z, n = self.Z[..., :p].mT.contiguous(), Y.shape[-2]
-        # Of each slope with each value: ... x pn x n.
+        Z = self.Z[..., :p].mT.contiguous()
+        n = Y.shape[-2]
+        # `cross` is the prior covariance of each slope with each value: ... x pn x n.
         cross = (Z[..., None, :] - Z[..., None]).mul_(self.k[..., None, :, :]).flatten(-3, -2)
         rate = 1 / self.lengthscale.expand_as(self.Z)[..., :p].mT.flatten(-2)
         slopes = rate[..., None] * (cross @ self.weights(Y))
         white = torch.linalg.solve_triangular(self.cholesky, cross.mT, upper=False, out=cross.mT)
-        doubt = (1 - square_norm(white.mT)).clamp(min=0.0) * rate.square()
+        slope_variance = (1 - square_norm(white.mT)).clamp(min=0.0) * rate.square()
         moment = slopes * slopes.mT if Y.shape[-1] == 1 else slopes @ slopes.mT
-        moment.diagonal(dim1=-2, dim2=-1).add_(doubt, alpha=self.effective_outputs)
+        moment.diagonal(dim1=-2, dim2=-1).add_(slope_variance, alpha=self.effective_outputs)
         moment.unflatten(-1, (p, n)).unflatten(-3, (p, n)).mul_(self.inverse[..., None, :, None, :])
         return moment
 
     def score_and_information(self, Y: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of the log density in `theta`, and its average-information curvature.
+        """Returns the gradient of the log density in `theta`, and its average-information
+        curvature.
 
         With `a` the weights, entry `j` has gradient `tr((a a' - R^-1) dR_j) / 2`, and the
         curvature is `(dR_j a)' R^-1 (dR_k a) / 2`, which needs no product of two matrices.
         """
-        a, nugget = self.weights(Y), self.nugget
+        a = self.weights(Y)
+        nugget = self.nugget
         sensitivity = self._sensitivity(a)
         on_diagonal = (nugget * sensitivity.diagonal(dim1=-2, dim2=-1)).sum(-1, keepdim=True) / 2
         scores, changes = self._kernel_terms(a, sensitivity)
@@ -160,13 +172,14 @@ class Layer:
         return torch.cat(scores, -1), solved @ moved.flatten(-2).mT / 2
 
     def _kernel_terms(self, a: Tensor, sensitivity: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The gradient and `dR_j a`, for the entries after the variance and the nugget."""
+        """Returns the gradient and `dR_j a`, for the entries after the variance and the nugget."""
         Z = self.Z
         score = -(Z * self._pull(sensitivity)).sum(-2)
         stretch = Z.square()[..., None] * (self.decay @ a)[..., None, :]
         stretch = stretch - 2 * Z[..., None] * self._spread(Z, a) + self._spread(Z.square(), a)
         if self.lengthscale.shape[-1] == 1:
-            score, stretch = score.sum(-1, True), stretch.sum(-2, True)
+            score = score.sum(-1, True)
+            stretch = stretch.sum(-2, True)
         if self.roughness is None:
             return [score], [*stretch.unbind(-2)]
         change = self.k - self.e.exp()
@@ -174,14 +187,18 @@ class Layer:
 
 
 class AnyKernelLayer(Layer):
-    """Hidden nodes with a user's kernel. It offers what inference asks of hidden nodes."""
+    """A layer of hidden nodes with a user's kernel. It has only what hidden nodes need."""
 
     def __init__(self, X: Tensor, theta: Tensor, family: Family) -> None:
-        self.X, self.theta, self.family, self.k = X, theta, family, family(X, theta)
+        self.X = X
+        self.theta = theta
+        self.family = family
+        self.k = family(X, theta)
         self._factorise(theta, None, 1.0, None)
 
     def _kernel_terms(self, a: Tensor, sensitivity: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        scores, changes = [], []
+        scores = []
+        changes = []
         for change, _ in probed(partial(self.family, self.X), self.theta, LENGTHSCALES):
             scores.append(_score(sensitivity, change))
             changes.append(change @ a)
@@ -195,11 +212,14 @@ def _score(sensitivity: Tensor, change: Tensor) -> Tensor:
 def probed(
     function: Callable[[Tensor], Tensor], theta: Tensor, start: int = 0
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """The first and second derivatives along each entry from `start`. At the edge of where the
-    function is defined, the first is one-sided and the second is zero."""
+    """Yields the first and second finite differences along each entry of `theta` from `start`.
+
+    At the edge of the function's domain, the first is one-sided and the second is zero.
+    """
     middle = function(theta)
     for step in PROBE * torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device)[start:]:
-        rise, fall = function(theta + step) - middle, middle - function(theta - step)
+        rise = function(theta + step) - middle
+        fall = middle - function(theta - step)
         rise, fall = rise.where(rise.isfinite(), fall), fall.where(fall.isfinite(), rise)
         yield (
             (rise + fall).nan_to_num(0.0, 0.0, 0.0) / (2 * PROBE),

@@ -13,22 +13,26 @@ from torchgradent.maths.saturation import activation_slope
 def leave_one_out(
     problem: Problem, chains: Chains, Y: Tensor, loadings: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The mean and variance of `n x m` outputs given the other runs, noise included.
+    """Returns the mean and variance of `n x m` outputs given the other runs, noise included.
 
     The principal components, with their `m x r` loadings, go through both layers. What they leave
     of the outputs is too little to move the hidden layer, and goes through the last alone.
     """
-    rest, means, variances = Y - problem.Y @ loadings.T, [], []
+    rest = Y - problem.Y @ loadings.T
+    means = []
+    variances = []
     size = problem.Y.numel() * len(Y) * problem.width
     for part in torch.arange(len(chains.W), device=Y.device).split(max(2**22 // size, 1)):
         target = HiddenPosterior(problem, chains.take(part))
         errors, covariance = _through_both_layers(target)
         inverse = target.start.inverse
-        weights, precision = inverse @ rest, inverse.diagonal(dim1=1, dim2=2)[..., None]
+        weights = inverse @ rest
+        precision = inverse.diagonal(dim1=1, dim2=2)[..., None]
         means.append(Y - errors @ loadings.T - weights / precision)
         spread = (rest * weights).mean(1, keepdim=True).clamp(min=0.0) / precision
         variances.append(spread + torch.einsum("snab,ma,mb->snm", covariance, loadings, loadings))
-    # The tangent to a steep switch runs on for ever, where the switch itself saturates.
+    # The means are clamped, since the tangent to a steep switch is unbounded where the switch
+    # itself saturates.
     low, high = Y.aminmax(dim=0)
     mean = torch.cat(means).clamp(low - (high - low) / 4, high + (high - low) / 4)
     mean, variance = mix(mean[..., None], torch.cat(variances)[..., None, None])
@@ -36,14 +40,19 @@ def leave_one_out(
 
 
 def _through_both_layers(target: HiddenPosterior) -> tuple[Tensor, Tensor]:
-    """The components' errors, `s x n x r`, and their covariance at each run, `s x n x r x r`.
+    """Returns the components' leave-one-out errors, `s x n x r`, and their covariance at each run,
+    `s x n x r x r`.
 
     About an imputation `W0`, `y = g(W0) + D (W - W0)` with `D` the slopes of `g`. So
     `y + D W0` is Gaussian with covariance `K_g + D K_w D`, and the usual closed form leaves a
     run out of both layers at once. Only the point of linearisation has seen it.
     """
-    problem, chains, last, hidden = target.problem, target.chains, target.start, target.prior
-    (n, r), s = problem.Y.shape, len(chains.W)
+    problem = target.problem
+    chains = target.chains
+    last = target.start
+    hidden = target.prior
+    n, r = problem.Y.shape
+    s = len(chains.W)
     D = last.output_slopes(problem.Y, problem.width)
     D = D * activation_slope(chains.W, chains.switch)[:, None]
     shifted = problem.Y.T + (D * chains.W[:, None]).sum(2)

@@ -1,4 +1,4 @@
-"""Whether an output has any signal, or is noise that no run helps to predict."""
+"""Tests of whether an output has any signal, or is noise that no run helps to predict."""
 
 from __future__ import annotations
 
@@ -11,29 +11,36 @@ from torch import Tensor
 from torchgradent.inference.evidence import MaternGrid
 from torchgradent.maths.distances import spread_indices
 
-# The test looks at so many runs.
+# The tests use at most this many runs.
 MAX_RUNS = 200
-# What each test must reach to show a signal. Chance alone seldom gives that.
-NATS, SIGMAS = 2.5, 2.5
-# A few runs that differ from all the rest may be a narrow peak, so this share of them must differ.
+# A test shows a signal if it reaches its threshold, which chance alone seldom does.
+NATS = 2.5
+SIGMAS = 2.5
+# A few runs that differ from all the rest may be a narrow peak. So an output counts as noise only
+# if this share of the runs differ from its commonest value.
 LEAST_VARIED = 0.25
 
 
 def is_white_noise(U: Tensor, y: Tensor) -> bool:
-    """Whether `n` outputs, at `n x d` unit-cube points, show no sign of depending on them.
+    """Returns whether `n` outputs show no sign of depending on their `n x d` unit-cube points.
 
     Both tests go by the outputs' ranks, so that a long tail hides nothing.
     """
     if 1 - y.unique(return_counts=True)[1].max() / len(y) < LEAST_VARIED:
         return False
     rows = spread_indices(len(y), MAX_RUNS, y.device)
-    U, ranks = U[rows], y.new_tensor(rankdata(y[rows].cpu().numpy()))
+    U = U[rows]
+    ranks = y.new_tensor(rankdata(y[rows].cpu().numpy()))
     return _gain_over_noise(U, ranks) < NATS and _likeness_of_neighbours(U, ranks) < SIGMAS
 
 
 def _gain_over_noise(U: Tensor, ranks: Tensor) -> float:
-    """The best log evidence of some Matern GPs, less that of white noise. It finds weak trends."""
-    d, centred = U.shape[1], (ranks - ranks.mean())[:, None]
+    """Returns the best log evidence of a grid of Matern GPs, less that of white noise.
+
+    This test finds weak trends.
+    """
+    d = U.shape[1]
+    centred = (ranks - ranks.mean())[:, None]
     # Every input matters alike, or only one does.
     shapes = torch.cat([U.new_full((1, d), math.sqrt(d)), 1e3 - (1e3 - 1) * U.new_ones(d).diag()])
     lengthscales = torch.cat([length * shapes for length in (0.1, 0.3, 1.0)])
@@ -43,7 +50,7 @@ def _gain_over_noise(U: Tensor, ranks: Tensor) -> float:
 
 
 def _likeness_of_neighbours(U: Tensor, ranks: Tensor) -> float:
-    """By how many standard deviations neighbours have like ranks more often than any two runs do.
+    """Returns a z-score for how much more often neighbours have similar ranks than any two runs.
 
     It finds a signal in runs that crowd both sides of a jump, where a GP sees only noise.
     """
@@ -57,7 +64,7 @@ def _likeness_of_neighbours(U: Tensor, ranks: Tensor) -> float:
 
 
 def is_rounding_error(y: Tensor) -> bool:
-    """Whether `n` outputs are a few small multiples of one tiny power of two.
+    """Returns whether `n` outputs are a few small multiples of one tiny power of two.
 
     That is what a difference of equal numbers leaves. An output that is merely tiny has all its
     digits.
