@@ -16,26 +16,31 @@ from torchgradent.models.data import TrainingData
 from torchgradent.models.group import OutputGroup
 from torchgradent.models.large_group import LargeOutputGroup
 from torchgradent.training import inducing
-from torchgradent.training.imputation import Lost
+from torchgradent.training.imputation import ChainsStuckError
 from torchgradent.training.schedule import Kind, Schedule, kind_of_update
 
-# A large model takes so many runs at a time without training, until its inducing runs have grown
-# by this factor.
-MAX_UNTRAINED, UNTRAINED_GROWTH = 10, 1.04
+# A large model takes up to this many runs at a time without training.
+MAX_UNTRAINED = 10
+# A large model is trained again once its inducing runs have grown by this factor.
+UNTRAINED_GROWTH = 1.04
 # Training shows a bar once it has taken this many seconds.
 PATIENCE = 5.0
 
 
 class Trainer:
-    """Trains output groups on `data`. Each starts from the same seed."""
+    """A trainer of output groups on `data`. Each group starts from the same seed."""
 
     def __init__(self, data: TrainingData, seed: int) -> None:
         keep_memory_warm()
-        self.data, self.seed = data, check_count(seed, "seed", 0)
+        self.data = data
+        self.seed = check_count(seed, "seed", 0)
         self.generator = Generator(data.X.device)
 
     def _each(self, groups: Sequence[OutputGroup]) -> Iterator[tuple[int, OutputGroup]]:
-        """Under a progress bar, which in a log file is drawn once a minute."""
+        """Yields each group with its index, after reseeding, under a progress bar.
+
+        In a log file, the bar is drawn once a minute.
+        """
         with tqdm(
             total=len(groups),
             delay=PATIENCE,
@@ -64,15 +69,18 @@ class Trainer:
         errors: Tensor,
         catch_up: CatchUp,
     ) -> None:
-        """Each starts from the most like of the `old` groups, which are of the data `before`, and
-        predicted the new runs with these `errors`."""
+        """Trains each group, starting from the most similar of the `old` groups.
+
+        Those were fitted to the data `before`, and predicted the new runs with these `errors`.
+        """
         squares = (errors / self.data.output_map()[1]).square().nan_to_num(0.0)
         for i, group in self._each(groups):
             parent = most_alike(group, old)
             if isinstance(group, LargeOutputGroup):
                 self._update_large(group, parent, before)
                 continue
-            sizes, chains = (parent.W.shape[-1], group.W.shape[-1]), parent.latest()
+            sizes = (parent.W.shape[-1], group.W.shape[-1])
+            chains = parent.latest()
             kind = Kind.UPDATE if catch_up is CatchUp.UPDATE_ONLY else kind_of_update(*sizes)
             if kind is Kind.UPDATE and group.assignment == parent.assignment:
                 schedule = group.architecture.recipe.schedules[kind]
@@ -82,7 +90,7 @@ class Trainer:
                 try:
                     self._follow(group, schedule, chains)
                     continue
-                except Lost:
+                except ChainsStuckError:
                     self.bar.n = i
             if group.band[0]:
                 self._train(group, Kind.NEXT_BAND, groups[i - 1].latest())
@@ -90,7 +98,10 @@ class Trainer:
                 self._train(group, Kind.RESTART, chains)
 
     def fit_fold(self, group: OutputGroup, whole: OutputGroup, rows: Tensor) -> None:
-        """For the `rows` of the runs of `whole`. A few draws make its chains forget the rest."""
+        """Trains a cross-validation fold on these `rows` of the runs of `whole`.
+
+        It starts from the chains of `whole`, which a few draws make forget the other runs.
+        """
         chains = whole.latest()
         for _ in self._each([group]):
             self._train(group, Kind.FOLD, chains._replace(W=chains.W[..., rows]))
@@ -101,7 +112,7 @@ class Trainer:
     def _follow(
         self, group: OutputGroup, schedule: Schedule, old: Chains | None, work: float = 1.0
     ) -> None:
-        """`work` is its part of the group's bar."""
+        """Trains a group by `schedule`. `work` is this training's share of the group's bar."""
         group.train_chains(
             self.data, schedule, self.generator, old, lambda done: self.bar.update(work * done)
         )
@@ -112,10 +123,11 @@ class Trainer:
         self._in_stages(group, 0.96)
 
     def _in_stages(self, group: LargeOutputGroup, work: float = 1.0) -> None:
-        """Give a trained group more and more inducing runs."""
+        """Gives a trained group more inducing runs in stages, and trains it after each."""
         sizes = inducing.stage_sizes(len(group.runs(self.data).X), len(group.rows))
         for size in sizes:
-            old, part = group.latest(), work * size**3 / sum(size**3 for size in sizes)
+            old = group.latest()
+            part = work * size**3 / sum(size**3 for size in sizes)
             group.enlarge(self.data, size, self.generator)
             kind = Kind.EARLY_STAGE if size < inducing.LATE_STAGE else Kind.LATE_STAGE
             self._train(group, kind, old, part)
@@ -123,8 +135,12 @@ class Trainer:
     def _update_large(
         self, group: LargeOutputGroup, parent: OutputGroup, before: TrainingData
     ) -> None:
-        """A few new runs join the inducing runs, with no training. Now and then, room is made."""
-        known, count = len(parent.runs(before).X), len(group.runs(self.data).X)
+        """Updates a large group, where a few new runs join the inducing runs without training.
+
+        When too many have joined, it prunes the inducing runs and trains.
+        """
+        known = len(parent.runs(before).X)
+        count = len(group.runs(self.data).X)
         if (group.columns, group.band) != (parent.columns, parent.band) or count > 1.5 * known:
             return self._fit_large(group)
         group.inherit(parent, self.data)
@@ -136,8 +152,10 @@ class Trainer:
 
 
 def columns_after(old: Sequence[OutputGroup], before: int, data: TrainingData) -> list[list[int]]:
-    """The outputs of each group, once there are more runs than `before`. They are grouped anew at
-    a restart. Until then, only a run that lacks outputs splits a group."""
+    """Returns the outputs of each group, once there are more runs than `before`.
+
+    They are grouped anew at a restart. Until then, only a run with missing outputs splits a group.
+    """
     if kind_of_update(before, len(data.X)) is Kind.RESTART:
         return data.groups()
     columns = {frozenset(group.columns) for group in old}
@@ -145,5 +163,7 @@ def columns_after(old: Sequence[OutputGroup], before: int, data: TrainingData) -
 
 
 def most_alike(group: OutputGroup, others: Sequence[OutputGroup]) -> OutputGroup:
-    own, start = set(group.columns), group.band[0]
+    """Returns the other group that shares the most outputs with `group`, and the nearest band."""
+    own = set(group.columns)
+    start = group.band[0]
     return max(others, key=lambda other: (len(own & {*other.columns}), -abs(other.band[0] - start)))

@@ -1,5 +1,7 @@
-"""A floor under both nuggets, which falls, so that chains find the coarse shape before fine detail
-can trap them."""
+"""Annealing: a falling floor under both nuggets.
+
+It lets the chains find the coarse shape before fine detail can trap them.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +17,12 @@ from torchgradent.training.schedule import Schedule
 
 
 def annealed(problem: Problem, chains: Chains, schedule: Schedule, number: int) -> Problem:
-    """At the iteration of this `number`. Its priors have a lower limit for each chain."""
+    """Returns the problem at iteration `number`, with a floor on the nuggets of each chain."""
     left = max(0.0, 1 - number / (schedule.cooling * schedule.iterations))
 
     def raised(prior: Prior, theta: Tensor) -> Prior:
-        # The nugget is relative. Left so, it would drown a node of large variance in noise.
+        # The nugget is relative to the variance. So the floor is divided by a large variance, or it
+        # would drown that node in noise.
         start = math.log(schedule.temperature) - theta[..., VARIANCE].clamp(min=0.0)
         start = start + theta[..., VARIANCE] if prior.absolute else start
         low = prior.low.expand_as(theta).clone()

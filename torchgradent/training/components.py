@@ -15,9 +15,12 @@ from torchgradent.maths.distances import spread_indices
 
 # Outputs whose rough parts have this correlation share a cliff.
 ALIKE = 0.8
-# Each group costs a fit. So with twice `MANY` outputs, the most alike of the groups are joined.
-MANY, MAX_GROUPS = 12, 6
-# Training sees at most so many principal components. Prediction uses every output whole.
+# Past this many outputs, they are treated as possibly the values of a curve.
+MANY = 12
+# Each group costs a fit. So past twice `MANY` outputs, the most alike groups are joined until this
+# many are left.
+MAX_GROUPS = 6
+# Training sees at most this many principal components. Prediction uses every output whole.
 MAX_COMPONENTS = 24
 # A moving front's first components are smooth in its position, and later ones wave ever faster.
 # No one kernel suits them all, so those of a curve are modelled in bands that start here.
@@ -27,7 +30,7 @@ NEIGHBOURLY = 0.3
 
 
 class Components(NamedTuple):
-    """`n x m` outputs are about `scores @ loadings.T`."""
+    """The principal components of `n x m` outputs, which are about `scores @ loadings.T`."""
 
     scores: Tensor  # n x r, whose variances sum to `effective_outputs`
     loadings: Tensor  # m x r
@@ -35,7 +38,10 @@ class Components(NamedTuple):
 
 
 def principal_components(Y: Tensor, rescale: bool = True) -> Components:
-    """Of centred outputs. A lone one that is standardised already need not be rescaled."""
+    """Returns the principal components of centred outputs.
+
+    A single output that is already standardised need not be rescaled.
+    """
     if not (rescale and Y.any()):
         return Components(Y[:, :1], torch.ones_like(Y[:1].T), 1.0)
     U, sizes, V = torch.linalg.svd(Y, full_matrices=False)
@@ -52,10 +58,11 @@ def principal_components(Y: Tensor, rescale: bool = True) -> Components:
 
 
 def find_curves(Y: Tensor) -> list[range]:
-    """Long stretches of `n x m` raw outputs in which each differs little from the one before."""
+    """Finds long stretches of `n x m` raw outputs in which each differs little from the last."""
     if Y.shape[1] <= MANY or Y.isnan().any():
         return []
-    ranges, steps = Y.amax(0) - Y.amin(0), Y.diff(dim=1).abs().mean(0)
+    ranges = Y.amax(0) - Y.amin(0)
+    steps = Y.diff(dim=1).abs().mean(0)
     lesser = ranges[1:].minimum(ranges[:-1])
     breaks = steps > 0.15 * lesser + 0.02 * ranges.median()
     edges = [0, *(breaks.nonzero()[:, 0] + 1).tolist(), Y.shape[1]]
@@ -63,14 +70,17 @@ def find_curves(Y: Tensor) -> list[range]:
 
 
 def bands_of(Y: Tensor) -> list[tuple[int, int]]:
-    """The first component of each band and the one after its last, or 0 for all the rest."""
+    """Returns the `(start, stop)` of each band of components. A stop of 0 means all the rest."""
     rank = principal_components(Y).scores.shape[1]
     starts = [start for start in BANDS if start < rank]
     return list(zip(starts, [*starts[1:], 0], strict=True))
 
 
 def band_basis(Y: Tensor, band: tuple[int, int]) -> Tensor:
-    """Orthonormal columns that span the band's scores, or for the last band all the others'."""
+    """Returns orthonormal columns that span the band's scores.
+
+    For the last band, they span the scores of all the other bands instead.
+    """
     start, stop = band
     U = torch.linalg.svd(Y, full_matrices=False).U
     basis = U[:, start:stop] if stop else U[:, :start]
@@ -78,13 +88,14 @@ def band_basis(Y: Tensor, band: tuple[int, int]) -> Tensor:
 
 
 def group_outputs(X: Tensor, Y: Tensor) -> list[int]:
-    """A label for each of `n x m` standardised outputs, the same for those that share a cliff.
+    """Returns a label for each of `n x m` standardised outputs, shared by those with one cliff.
 
     A stationary GP's errors are largest at a cliff, so outputs that share one have nearly
     proportional errors. A chain of such pairs is one group, as the values of a curve are.
     """
     rows = spread_indices(len(X), 500, X.device)
-    X, Y = X[rows], Y[rows]
+    X = X[rows]
+    Y = Y[rows]
     varies = Y.any(0)
     labels = torch.zeros_like(varies, dtype=torch.long)
     if varies.sum() < 2:
@@ -99,13 +110,13 @@ def group_outputs(X: Tensor, Y: Tensor) -> list[int]:
     count, found = connected_components(links.cpu().numpy(), directed=False)
     found = labels.new_tensor(found.tolist())
     if Y.shape[1] > 2 * MANY and count > MAX_GROUPS:
-        found = _fewer(found, likeness)
+        found = _merged_groups(found, likeness)
     labels[varies] = found
     return labels.tolist()
 
 
-def _fewer(labels: Tensor, likeness: Tensor) -> Tensor:
-    """Keeps large groups that are unlike each other, and gives each of the rest to the likest."""
+def _merged_groups(labels: Tensor, likeness: Tensor) -> Tensor:
+    """Keeps large groups that are unlike each other, and joins each other one to the most alike."""
     sizes = labels.bincount().to(likeness.dtype)
     totals = likeness.new_zeros(len(sizes), len(labels)).index_add_(0, labels, likeness)
     between = totals.new_zeros(len(sizes), len(sizes)).index_add_(1, labels, totals)

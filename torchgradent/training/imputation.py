@@ -25,26 +25,30 @@ from torchgradent.training.steepness import steepness_move
 Sampler = Callable[[HiddenPosterior, Tensor, Tensor, Generator], tuple[Tensor, Tensor]]
 SAMPLERS: dict[str, Sampler] = {"hamiltonian": hamiltonian, "elliptical": elliptical}
 
-# The curvature only sets the sampler's pace, so it is kept for so many iterations. The steepness
-# move is made as often.
+# The curvature only sets the sampler's pace, so it is reused for this many iterations. The
+# steepness move is made as often.
 REFRESH = 3
 # A chain survives if its evidence is within this many nats per run of the best. Weighting by the
-# evidence would leave one chain, and error bars that ignore every other explanation. Under
-# `wide_margin`, it grows up to threefold where there are fewer than `ENOUGH` runs to each input.
-MARGIN, ENOUGH = 1.0, 20
+# evidence would leave one chain, and error bars that ignore every other explanation.
+MARGIN = 1.0
+# Under `wide_margin`, the margin grows up to threefold with fewer runs than this for each input.
+ENOUGH = 20
 # Below this many nats per run, even the best chain is worse than white noise, as happens early on
 # runs that crowd a jump. The evidence then says little, so the margin does not apply.
 UNSETTLED = -3.0
-# Under `kept_chains`, so many go on beside the new ones. With them all, the chains soon share one
-# ancestor, and their error bars are too narrow.
+# Under `kept_chains`, this many old chains go on beside the new ones. If all did, the chains would
+# soon share one ancestor, and their error bars would be too narrow.
 KEPT_CHAINS = 3
 # Under `longer_fit`, a fit of fewer runs than this has more iterations, since they are cheap.
 FEW_RUNS = 50
 
 
-class Lost(Exception):
-    """Under `rescue`, every chain is `UNSETTLED`. A new run on the wrong side of a chain's jump
-    gives it no slope to follow, and an update is too short to find another way."""
+class ChainsStuckError(Exception):
+    """Raised under `rescue` when the evidence of every chain is below `UNSETTLED`.
+
+    A new run on the wrong side of a chain's jump gives it no slope to follow, and an update is too
+    short to find another mode.
+    """
 
 
 def train(
@@ -55,7 +59,7 @@ def train(
     generator: Generator,
     advance: Callable[[float], object],
 ) -> Chains:
-    """The imputations, from new chains and from any `old` ones of the earlier runs.
+    """Trains new chains, beside any `old` ones of the earlier runs, and returns the imputations.
 
     `advance` is told each fraction of the work as it is done.
     """
@@ -65,7 +69,8 @@ def train(
     n, d = problem.active_X.shape
     kept = max(KEPT_CHAINS * ("kept_chains" in steps), architecture.chains - schedule.starts)
     if problem.ties_chains:
-        kept, starts = architecture.chains, 0 if old else architecture.chains
+        kept = architecture.chains
+        starts = 0 if old else architecture.chains
         schedule = replace(schedule, starts=starts, selections=())
     if "longer_fit" in steps and n >= 8 * d:
         longer = min(max(FEW_RUNS / n, 1.0), 2.5)
@@ -90,16 +95,19 @@ def impute(
     generator: Generator,
     advance: Callable[[float], object],
 ) -> Chains:
-    """Stochastic EM on `chains`, of which the best survive, and then the imputations."""
-    sampler, limit = SAMPLERS[architecture.sampler], schedule.limit
+    """Runs stochastic EM on `chains`, keeps the best of them, and draws the imputations."""
+    sampler = SAMPLERS[architecture.sampler]
+    limit = schedule.limit
     step_size = problem.Y.new_full((len(chains.W),), 0.3)
     evidence = torch.zeros_like(step_size)
     selections = {round(part * schedule.iterations) for part in schedule.selections}
-    history, curvature = [], None
+    history = []
+    curvature = None
     for number in range(1, schedule.iterations + 1):
         is_cooling = "annealing" in schedule.steps
         now = annealed(problem, chains, schedule, number) if is_cooling else problem
-        hidden, output = now.hidden_prior, now.output_prior
+        hidden = now.hidden_prior
+        output = now.output_prior
         chains = chains._replace(
             hidden=hidden.clip(chains.hidden), output=output.clip(chains.output)
         )
@@ -120,7 +128,9 @@ def impute(
         )
         if number in selections:
             kept = _select(problem, evidence, architecture.chains, schedule)
-            chains, step_size, evidence = chains.take(kept), step_size[kept], evidence[kept]
+            chains = chains.take(kept)
+            step_size = step_size[kept]
+            evidence = evidence[kept]
             curvature = None if curvature is None else curvature.mT[kept].mT
         if number > (1 - schedule.averaging) * schedule.iterations:
             history.append((chains.hidden, chains.output))
@@ -132,13 +142,16 @@ def impute(
 
 
 def _select(problem: Problem, evidence: Tensor, count: int, schedule: Schedule) -> Tensor:
-    """The indices of the best `count` chains, with copies of the survivors in place of the rest."""
+    """Returns the indices of the best `count` chains.
+
+    Chains outside the margin are replaced by copies of the survivors.
+    """
     n, d = problem.active_X.shape
     widening = min(max(ENOUGH / (n / d), 1.0), 3.0) if "wide_margin" in schedule.steps else 1.0
     per_run, order = (evidence / (n * problem.effective_outputs)).sort(descending=True, stable=True)
     is_unsettled = per_run[0] < UNSETTLED
     if is_unsettled and "rescue" in schedule.steps:
-        raise Lost
+        raise ChainsStuckError
     survivors = ((per_run >= per_run[0] - MARGIN * widening) | is_unsettled).sum()
     return order[torch.arange(count, device=order.device) % survivors]
 
@@ -150,8 +163,9 @@ def _draw(
     schedule: Schedule,
     generator: Generator,
 ) -> Chains:
-    """Imputations, the latest first. Nothing adapts here, so the sampler's steps are exact."""
-    W, drawn = target.chains.W, []
+    """Draws the imputations, the latest first. Nothing adapts here, so the sampler is exact."""
+    W = target.chains.W
+    drawn = []
     for _ in range(architecture.draws):
         for _ in range(schedule.thinning):
             W, _ = SAMPLERS[architecture.sampler](target, W, step_size, generator)

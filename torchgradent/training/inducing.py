@@ -1,4 +1,4 @@
-"""Thousands of runs, through a few hundred of them that carry both layers.
+"""Inducing runs: conditioning both layers on a few hundred of thousands of runs.
 
 The inducing runs are chosen in stages, each time from those that the model so far predicts worst.
 So they gather along the cliff, and the others are left only if they would teach it little. What
@@ -16,16 +16,20 @@ from torchgradent.maths.saturation import activate
 
 # Up to this many runs, every one is used exactly.
 MAX_EXACT = 600
-FIRST_STAGE, GROWTH = 200, 1.3
+# The first stage has this many inducing runs, and each later stage `GROWTH` times as many.
+FIRST_STAGE = 200
+GROWTH = 1.3
 # From this many inducing runs on, new chains would cost too much.
 LATE_STAGE = 350
-# So many values of the hidden layer are tried at a run that is added without training.
+# This many values of the hidden layer are tried at a run that is added without training.
 PARTICLES = 256
 
 
 def stage_sizes(n: int, start: int = 0) -> list[int]:
-    """How many inducing runs there are at each stage after `start`. At last it is the harmonic
-    mean of `n` and `MAX_EXACT`: 750 of 1,000, and 1,132 of 10,000."""
+    """Returns the number of inducing runs at each stage after `start`.
+
+    The last is the harmonic mean of `n` and `MAX_EXACT`: 750 of 1,000, and 1,132 of 10,000.
+    """
     sizes = [min(round(2 * n * MAX_EXACT / (n + MAX_EXACT)), n)]
     while (size := round(sizes[0] / GROWTH)) > max(start, FIRST_STAGE - 1):
         sizes.insert(0, size)
@@ -33,11 +37,13 @@ def stage_sizes(n: int, start: int = 0) -> list[int]:
 
 
 def spread_out(X: Tensor, Y: Tensor, count: int) -> Tensor:
-    """The first stage: each run is the farthest from those before it, in inputs and outputs."""
+    """Returns the indices of the first stage's `count` runs, spread out in inputs and outputs."""
     lead = Y[:, Y.square().sum(0).argmax(), None]
     points = torch.cat([X, lead / (lead.max() - lead.min()).clamp(min=1e-12) / 2], 1)
-    # Every other run is taken as it comes, since the farthest ones favour the faces of the box.
-    rows, distance = [], torch.full_like(X[:, 0], torch.inf)
+    # Alternate picks are the run farthest from the earlier picks. The others ignore distance, since
+    # the farthest runs favour the faces of the box.
+    rows = []
+    distance = torch.full_like(X[:, 0], torch.inf)
     for i in range(count):
         free = (distance >= 0).nonzero()[:, 0]
         rows.append(distance.argmax() if i % 2 else free[int(0.618034 * i % 1 * len(free))])
@@ -55,7 +61,8 @@ def enlarged(
     noise: Tensor,
     generator: Generator,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`rows` and others, up to `size`, given the runs' `n x m` errors, variances and noise.
+    """Adds inducing runs to `rows`, up to `size`, given all runs' `n x m` errors, variances and
+    noise.
 
     A run is drawn in proportion to its variance, and to the part of its squared error that noise
     cannot explain. Choosing by the error alone would collect the noisiest.
@@ -72,10 +79,11 @@ def enlarged(
 
     home = torch.cat([torch.cdist(tile, X[rows]).argmin(-1) for tile in X.split(2048)])
     home[rows] = torch.arange(len(rows), device=X.device)
-    # Another run tells of an inducing one only as far as the model can bridge the gap.
-    own, doubt = noise.mean(-1).clamp(min=1e-300), variance.mean(-1)
-    doubt = doubt + doubt[rows][home] + misfit.mean(-1)
-    weights = own[rows][home] / (own + doubt.index_fill(0, rows, 0.0))
+    # A pooled run informs its inducing run only as far as the model can bridge the gap.
+    own = noise.mean(-1).clamp(min=1e-300)
+    uncertainty = variance.mean(-1)
+    uncertainty = uncertainty + uncertainty[rows][home] + misfit.mean(-1)
+    weights = own[rows][home] / (own + uncertainty.index_fill(0, rows, 0.0))
     total = weights.new_zeros(len(rows)).index_add_(0, home, weights)
     pooled = torch.zeros_like(errors[rows]).index_add_(0, home, weights[:, None] * errors)
     return rows, pooled / total[:, None] - errors[rows], 1 / total
@@ -84,10 +92,10 @@ def enlarged(
 def hidden_values_at(
     emulator: LinkedEmulator, x: Tensor, y: Tensor, nugget: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """A draw of the hidden layer at one new run, given the others, by importance sampling.
+    """Draws the hidden layer at one new run, given the others, by importance sampling.
 
     Args:
-        emulator: Of the earlier runs.
+        emulator: The emulator of the earlier runs.
         x: The run's `d` inputs, in the user's units.
         y: Its `m x s` outputs, as the last layer of each imputation has them.
         nugget: That layer's `s` noise variances.
@@ -97,13 +105,16 @@ def hidden_values_at(
         The `s x p` values, and the factor on the noise that the run needs. That is more than 1 if
         they fail to explain it, so that the last layer is not bent to fit it.
     """
-    hidden, last = emulator.hidden(x[None]), emulator.last
+    hidden = emulator.hidden(x[None])
+    last = emulator.last
     assert emulator.switch is not None
-    (s, p, _), k = hidden.mean.shape, last.Z.shape[-1]
+    s, p, _ = hidden.mean.shape
+    k = last.Z.shape[-1]
     W = hidden.mean + hidden.variance.sqrt() * normal(x, generator, s, p, PARTICLES)
     inputs = torch.cat([activate(W, emulator.switch).mT, x.expand(s, PARTICLES, -1)], -1)
     mean, variance, _ = last.moments(inputs[..., :k])
-    misfit, variance = (y[..., None] - mean).square().mean(0), variance + nugget[:, None]
+    misfit = (y[..., None] - mean).square().mean(0)
+    variance = variance + nugget[:, None]
     log_likelihood = -(misfit / variance + variance.log()) / 2
     best = (log_likelihood + gumbel(x, generator, s, PARTICLES)).argmax(-1, keepdim=True)
     excess = (misfit / 4 - variance).gather(1, best)[:, 0] / nugget

@@ -16,7 +16,10 @@ from torchgradent.training.starts import trend
 
 
 def nodes_of_kinds(problem: Problem, guesses: Sequence[tuple[str, str]], *kinds: str) -> Tensor:
-    """`s x p` marks. A guess names the kind of a chain's first node, and that of its others."""
+    """Returns an `s x p` mask of the nodes that are of any of these `kinds`.
+
+    Each guess names the kind of a chain's first node, and the kind of its other nodes.
+    """
     marks = [[first in kinds] + [rest in kinds] * (problem.width - 1) for first, rest in guesses]
     return torch.tensor(marks, device=problem.X.device)
 
@@ -24,8 +27,13 @@ def nodes_of_kinds(problem: Problem, guesses: Sequence[tuple[str, str]], *kinds:
 def guessed_values(
     problem: Problem, linear: Tensor, generator: Generator, tries: int
 ) -> dict[str, Tensor]:
-    """`s x p x n` values for each kind of node but a fold. A plane is the best of `tries`."""
-    X, y, (count, p, _) = problem.X, problem.y, linear.shape
+    """Guesses `s x p x n` values for each kind of node but a fold.
+
+    Each plane is the best of `tries` random ones.
+    """
+    X = problem.X
+    y = problem.y
+    count, p, _ = linear.shape
     # Multiples of the golden ratio spread evenly over the outputs' range, whatever the count.
     order = torch.arange(count * p, dtype=y.dtype, device=y.device).view(count, p, 1)
     heights = y.min().lerp(y.max(), 0.1 + 0.8 * ((0.618034 * order + uniform(y, generator)) % 1))
@@ -49,13 +57,13 @@ def _smoother(problem: Problem) -> Layer:
 
 
 def smooth(problem: Problem) -> Tensor:
-    """The outputs, as a Matern GP would fit them through a little noise."""
+    """Returns the outputs, as a Matern GP would fit them through a little noise."""
     layer = _smoother(problem)
     return layer.k @ (layer.inverse @ problem.y)
 
 
 def across_ridges(problem: Problem) -> Tensor:
-    """The projection along which that fit's slopes most often point, up or down: `n`.
+    """Returns the `n` runs' projections on the axis that the smoothed slopes most often follow.
 
     A ridge may have no linear trend at all.
     """
@@ -72,15 +80,20 @@ def best_planes(
     bend: Callable[[Tensor], Tensor],
     tries: int,
 ) -> Tensor:
-    """Planes, each the best of many at explaining, once bent, what the earlier ones leave."""
-    X, y = problem.X, problem.y
+    """Returns a plane for each node, as its `count x p x n` values at the runs.
+
+    Each is the best of `tries` at explaining, after `bend`, what the earlier planes leave.
+    """
+    X = problem.X
+    y = problem.y
     known = torch.cat([torch.ones_like(X[:, :1]), X, X.square()], -1).expand(count, -1, -1)
     planes = []
     for _ in range(problem.width):
         heights = normalize(normal(X, generator, count, tries, X.shape[1]), dim=-1) @ X.T
         through = (len(X) * uniform(X, generator, count, tries, 1)).long()
         W = 8 * (heights - heights.gather(-1, through))
-        basis, steps = torch.linalg.qr(known).Q, bend(W)
+        basis = torch.linalg.qr(known).Q
+        steps = bend(W)
         steps = steps - steps @ basis @ basis.mT
         explained = (steps @ y).square() / (steps.square().sum(-1) + 1e-6)
         planes.append(W.take_along_dim(explained.argmax(-1)[:, None, None], 1))

@@ -17,7 +17,8 @@ from torchgradent.maths.kernels import safe_exp
 from torchgradent.maths.saturation import activate, activation_slope
 
 # The prior standard deviations of a node's linear and quadratic coefficients, in the unit cube.
-LINEAR, QUADRATIC = 15.0, 10.0
+LINEAR = 15.0
+QUADRATIC = 10.0
 # With more inputs than this, a quadratic has no cross terms.
 MAX_CROSSED = 6
 # The least mean square error that is believed, of standardised outputs.
@@ -27,27 +28,36 @@ REACH = 12
 
 
 class Form(Protocol):
+    """The terms through which the nodes enter the output of a parametric fit."""
+
     @property
     def freedom(self) -> float:
-        """Of the errors, which have Student's distribution."""
+        """The degrees of freedom of the errors, which have Student's distribution."""
 
     @property
     def steps(self) -> int:
-        """Of the method."""
+        """The number of Levenberg-Marquardt steps."""
 
     def terms(self, W: Tensor, plane: Tensor) -> Tensor:
-        """From `s x p x n` nodes, and `n x (d + 1)` ones and inputs: `s x n x j`."""
+        """Returns the `s x n x j` terms for `s x p x n` nodes.
+
+        `plane` is `n x (d + 1)`: a column of ones, and the inputs.
+        """
 
     def slopes(self, W: Tensor, plane: Tensor, weights: Tensor) -> Tensor:
-        """Those of the weighted sum, along each node. The terms have the first of the weights."""
+        """Returns the derivative of the terms' weighted sum with respect to each node.
+
+        The terms' own weights come first in `weights`.
+        """
 
 
 @dataclass(frozen=True)
 class Bends:
-    """A plane times each activated node: cliffs and kinks."""
+    """A `Form` for cliffs and kinks: a plane times each activated node."""
 
     kind: Tensor
-    freedom, steps = 1e4, 16
+    freedom = 1e4
+    steps = 16
 
     def terms(self, W: Tensor, plane: Tensor) -> Tensor:
         return _times(activate(W, self.kind), plane)
@@ -58,9 +68,10 @@ class Bends:
 
 
 class Bumps:
-    """Any smooth function of one node: a ridge, or waves."""
+    """A `Form` for a ridge or waves: any smooth function of one node, as a sum of bumps."""
 
-    freedom, steps = 1.5, 40  # It must pass over the waves that are too fast for it.
+    freedom = 1.5  # Heavy tails let the fit pass over waves that are too fast for it.
+    steps = 40
 
     def _offsets(self, W: Tensor) -> Tensor:
         return W.mT - torch.arange(-REACH, REACH + 1, dtype=W.dtype, device=W.device)
@@ -75,7 +86,7 @@ class Bumps:
 class ParametricFit(NamedTuple):
     W: Tensor  # s x p x n
     shape: Tensor  # s x n: the part of the output that the nodes give
-    evidence: Tensor  # s: its logarithm
+    evidence: Tensor  # s: the log evidence
     noise: Tensor  # s: the variance of a normal with the same median leave-one-out error
 
 
@@ -91,22 +102,24 @@ class _Fit(NamedTuple):
 
 
 def fit_parametric(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -> ParametricFit:
-    """From `s x p x n` guesses for the nodes.
+    """Fits the nodes and the output together, from `s x p x n` guesses for the nodes.
 
     `scale` has `s` factors on the spread of the nodes' coefficients.
     """
-    (s, p, n), scale = W.shape, scale[:, None, None]
+    s, p, n = W.shape
+    scale = scale[:, None, None]
     plane, products = _monomials(X)
     basis = torch.cat([LINEAR * plane, QUADRATIC * products], 1)
     trend = torch.cat([plane, products], 1).expand(s, -1, -1)
 
     def fit(nodes: Tensor, noise: Tensor, trust: Tensor) -> _Fit:
-        """The best output for these nodes."""
+        """Fits the output's coefficients for these nodes."""
         values = scale * nodes.view(s, p, -1) @ basis.T
         terms = torch.cat([form.terms(values, plane), trend], -1)
         weights = _penalised(trust[..., None] * terms, trust * y, X.new_ones(()))
         residual = y - (terms @ weights[..., None])[..., 0]
-        squares, nu = residual.square() + FLOOR, form.freedom
+        squares = residual.square() + FLOOR
+        nu = form.freedom
         for _ in range(2):
             noise = noise * ((nu + 1) * squares / (nu * noise + squares)).mean(-1, keepdim=True)
         misfit = (noise.log() + (nu + 1) * (squares / (nu * noise)).log1p()).sum(-1, keepdim=True)
@@ -144,14 +157,15 @@ def fit_parametric(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -
 
 
 def _monomials(X: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of a plane, and those of the second degree."""
-    first, second = torch.triu_indices(d := X.shape[1], d, device=X.device)
+    """Returns the monomials up to the first degree, and those of the second."""
+    d = X.shape[1]
+    first, second = torch.triu_indices(d, d, device=X.device)
     products = X[:, first] * X[:, second] if d <= MAX_CROSSED else X.square()
     return torch.cat([torch.ones_like(X[:, :1]), X], 1), products
 
 
 def _times(values: Tensor, columns: Tensor) -> Tensor:
-    """Each of `s x p x n` values times each of `n x k` columns: `s x n x pk`."""
+    """Multiplies each of `s x p x n` values by each of `n x k` columns: `s x n x pk`."""
     return (values.mT[..., None] * columns[:, None]).flatten(2)
 
 

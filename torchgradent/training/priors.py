@@ -38,7 +38,7 @@ LEARNED_NUGGET = LogNormal(1e-5, 4.0, JITTER, 100.0)
 
 @dataclass(frozen=True)
 class NodePriors:
-    """For inputs in the unit square and standardised outputs."""
+    """The priors of one node, for inputs in the unit square and standardised outputs."""
 
     variance: LogNormal
     nugget: LogNormal
@@ -47,7 +47,7 @@ class NodePriors:
     roughness: LogNormal | None = None
 
     def build(self, p: int, d: int, isotropic: bool, like: Tensor) -> Prior:
-        """The prior of a node that sees `p` hidden nodes and `d` inputs."""
+        """Returns the prior of a node that sees `p` hidden nodes and `d` inputs."""
         # Distances in the unit cube grow with the root of its dimension.
         stretched = self.along_inputs._replace(median=self.along_inputs.median * math.sqrt(d / 2))
         lengthscales = [self.along_hidden] * p + [stretched] * d

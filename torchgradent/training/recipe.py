@@ -21,8 +21,10 @@ from torchgradent.training.schedule import STEPS, Kind, Schedule
 
 @dataclass(frozen=True)
 class Architecture:
-    """What a user may choose. `SingleTaskDeepGP` describes each. A model stores this, and looks the
-    rest of its recipe up by the name of its `preset`."""
+    """The options of a deep GP that a user may choose, as `SingleTaskDeepGP` describes them.
+
+    A model stores these, and looks up the rest of its recipe by the name of its `preset`.
+    """
 
     preset: str
     hidden_width: int
@@ -41,7 +43,7 @@ class Architecture:
 
     @property
     def draws(self) -> int:
-        """Imputations from each chain."""
+        """The number of imputations from each chain."""
         return math.ceil(self.num_imputations / self.chains)
 
 
@@ -56,7 +58,7 @@ class Recipe:
     schedules: Mapping[Kind, Schedule]
 
     def without(self, *steps: str) -> Recipe:
-        """With these departures from the paper switched off, as a benchmark needs."""
+        """Returns the recipe with these departures from the paper switched off, for a benchmark."""
         for step in steps:
             check_choice(step, "step", STEPS)
         schedules = {k: s.without(*steps) for k, s in self.schedules.items()}

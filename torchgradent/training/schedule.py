@@ -28,20 +28,20 @@ STEPS = (
 
 
 class Kind(Enum):
-    """Why a model is being trained."""
+    """The reason why a model is being trained."""
 
-    FIT = "From scratch."
+    FIT = "The model is trained from scratch."
     UPDATE = "A few runs were added."
-    RESTART = "The runs have grown by a fifth, or an update was lost, so new chains are started."
+    RESTART = "The runs have grown by a fifth, or an update got stuck, so new chains are started."
     NEXT_BAND = "A band of a curve's components starts from the chains of the band before."
     EARLY_STAGE = "A large model has more inducing runs, and is still cheap enough for new chains."
-    LATE_STAGE = "The same, once it is not."
+    LATE_STAGE = "A large model has more inducing runs, and new chains would cost too much."
     FOLD = "Some runs were left out, for cross-validation."
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How long the chains run, and what they do on the way.
+    """A plan of training: how long the chains run, and what they do on the way.
 
     Attributes:
         starts: How many new chains are started, beside any that go on.
@@ -52,7 +52,7 @@ class Schedule:
         selections: The fractions of the iterations after which chains are selected by evidence.
         averaging: The last fraction of the iterations, over which hyperparameters are averaged.
         thinning: Updates of the sampler before each imputation that is kept.
-        limit: On a step of the hyperparameters.
+        limit: The limit on one step of the hyperparameters.
     """
 
     starts: int
@@ -69,21 +69,21 @@ class Schedule:
         return replace(self, steps=self.steps - {*steps})
 
     def after(self, error: float) -> Schedule:
-        """For an update whose new runs were predicted with this squared error, standardised.
+        """Adapts an update's schedule to the standardised squared `error` at its new runs.
 
-        Annealing frees the chains to explain them, but loses detail. So the temperature is at most
-        a tenth of that error.
+        Annealing frees the chains to explain those runs, but loses detail. So the temperature is at
+        most a tenth of that error.
         """
-        # A whole power of ten, so that the rounding in a change of units cannot alter it.
+        # The error is rounded to a power of ten, so that a change of units cannot alter it.
         power = round(math.log10(min(1.0, error) + JITTER))
         return replace(self, temperature=min(self.temperature, 10.0 ** (power - 1)))
 
 
 def kind_of_update(before: int, after: int) -> Kind:
-    """When the runs grow from `before` to `after`."""
+    """Returns the kind of training that is due when the runs grow from `before` to `after`."""
     return Kind.RESTART if _size_class(after) > _size_class(before) else Kind.UPDATE
 
 
 def _size_class(n: int) -> int:
-    """Rises by one each time `n` grows by a fifth, or at first by five runs."""
+    """Returns a number that rises each time `n` grows by a fifth, or at first by five runs."""
     return n // 5 if n < 25 else 5 + int(math.log(n / 25, 1.2))

@@ -13,11 +13,14 @@ from torchgradent.maths.random import normal
 
 
 def linear_starts(problem: Problem, count: int, generator: Generator) -> Chains:
-    """Nodes that project the inputs, the first of them near the direction of the linear trend."""
-    X, p, d = problem.X, problem.width, problem.X.shape[1]
+    """Returns chains whose nodes project the inputs, the first nearly along the linear trend."""
+    X = problem.X
+    p = problem.width
+    d = problem.X.shape[1]
     directions = normal(X, generator, count, p, d) / math.sqrt(d)
     directions[:, 0] = normalize(trend(X, problem.y), dim=0) + 0.3 * directions[:, 0]
-    hidden, output = problem.hidden_prior, problem.output_prior
+    hidden = problem.hidden_prior
+    output = problem.output_prior
     return Chains(
         W=math.sqrt(12) * normalize(directions, dim=-1) @ X.T,
         switch=torch.zeros(count, p, dtype=torch.long, device=X.device),
@@ -27,9 +30,10 @@ def linear_starts(problem: Problem, count: int, generator: Generator) -> Chains:
 
 
 def extended(problem: Problem, chains: Chains, generator: Generator) -> Chains:
-    """Chains of the problem's earlier runs, with values at the later ones drawn from each node."""
+    """Extends chains of the problem's earlier runs, by drawing each node at the later runs."""
     known = chains.W.shape[-1]
-    cholesky = (layer := problem.hidden_prior.layer(problem.X, chains.hidden)).cholesky
+    layer = problem.hidden_prior.layer(problem.X, chains.hidden)
+    cholesky = layer.cholesky
     old = torch.linalg.solve_triangular(
         cholesky[..., :known, :known], chains.W[..., None], upper=False
     )
@@ -39,7 +43,7 @@ def extended(problem: Problem, chains: Chains, generator: Generator) -> Chains:
 
 
 def trend(X: Tensor, y: Tensor) -> Tensor:
-    """The least-squares slope."""
+    """Returns the least-squares slope."""
     X = X - X.mean(0)
     ridge = 1e-6 * torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
     return torch.linalg.solve(X.T @ X + ridge, X.T @ y)

@@ -1,4 +1,4 @@
-"""A move that no gradient suggests, since a switch is flat on each side."""
+"""A move in a cliff's steepness, which no gradient suggests: a switch is flat on each side."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ STEP = 0.6
 
 
 def steepness_move(problem: Problem, chains: Chains, generator: Generator) -> Chains:
-    """A Metropolis step that scales each switch and hinge, and its variance with it.
+    """Makes a Metropolis step that scales each switch and hinge, and its variance with it.
 
     The cliff or the kink stays where it is. So if no run lies on the slope, the chains come to
     differ in its steepness, as the prior allows. A hinge's lengthscale is scaled with it.
@@ -32,14 +32,16 @@ def steepness_move(problem: Problem, chains: Chains, generator: Generator) -> Ch
 
     current = log_density(chains)
     for node in range(p):
-        kind, moved = chains.switch[:, node], Chains(*(field.clone() for field in chains))
+        kind = chains.switch[:, node]
+        moved = Chains(*(field.clone() for field in chains))
         step = STEP * normal(current, generator, s) * (kind != PLAIN)
         moved.W[:, node] *= step.exp()[:, None]
         moved.hidden[:, node, VARIANCE] += 2 * step
         moved.output[:, LENGTHSCALES:][:, node : node + 1] += (step * (kind == HINGE))[:, None]
         proposed = log_density(moved)
         accepted = uniform(current, generator, s).log() < proposed - current
-        chains, current = moved.where(accepted, chains), proposed.where(accepted, current)
+        chains = moved.where(accepted, chains)
+        current = proposed.where(accepted, current)
     return chains
 
 
