@@ -1,4 +1,4 @@
-"""The BoTorch side of our models, and the way in to any supported model."""
+"""The BoTorch interface of the package's models, and access to any supported model."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class EmulatorModel(Model):
 
     @abstractmethod
     def _point_reader(self) -> tuple[PointReader, torch.device]:
-        """What reads its points, and the device that they go to."""
+        """Returns the reader of the model's points, and the device that they go to."""
 
     @property
     def num_outputs(self) -> int:
@@ -51,7 +51,7 @@ class EmulatorModel(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """The Gaussian with the model's mean and joint covariance, in float64.
+        """Compute the Gaussian with the model's mean and joint covariance, in float64.
 
         Args:
             X: `... x q x d` points. Each output's `q x q` covariance is computed only if it is
@@ -70,7 +70,8 @@ class EmulatorModel(Model):
         """
         if isinstance(X, Tensor) and X.dtype != torch.float64:
             let_hypervolume_mix_dtypes()
-        X, emulator = torch.atleast_2d(points_for(self, X)), self._emulator()
+        X = torch.atleast_2d(points_for(self, X))
+        emulator = self._emulator()
         if output_indices is not None:
             emulator = emulator.select(checked_outputs(self, output_indices, "output_indices"))
         mean, variance = emulator.moments(X)
@@ -93,7 +94,7 @@ class EmulatorModel(Model):
         return freeze(self)
 
     def subset_output(self, idcs: list[int]) -> Model:
-        """Take its one output.
+        """Take the model's one output.
 
         Args:
             idcs: `[0]`.
@@ -124,8 +125,9 @@ def _broadcast_noise(noise: Tensor, variance: Tensor) -> Tensor:
 
 
 def checked_outputs(model: Model, indices: Sequence[Any], name: str) -> list[int]:
-    """Indices of the model's outputs, which may count from the end."""
-    m, found = model.num_outputs, indices.tolist() if isinstance(indices, Tensor) else list(indices)
+    """Checks indices of the model's outputs, which may be negative, and returns them from 0."""
+    m = model.num_outputs
+    found = indices.tolist() if isinstance(indices, Tensor) else list(indices)
     are_whole = all(isinstance(i, Integral) and not isinstance(i, bool) for i in found)
     if not (found and are_whole and all(-m <= i < m for i in found)):
         raise ValueError(
@@ -136,13 +138,14 @@ def checked_outputs(model: Model, indices: Sequence[Any], name: str) -> list[int
 
 
 def one_output(model: Model, output: int | None) -> int:
+    """Returns the checked index of `output`, which may be `None` only if the model has one."""
     if output is None and (m := model.num_outputs) > 1:
         raise ValueError(f"The model has {m} outputs. Choose one with `output=`, 0 to {m - 1}.")
     return checked_outputs(model, [0 if output is None else output], "output")[0]
 
 
 def whole_emulator(model: Model) -> Emulator:
-    """The emulator of all the outputs of any model that is supported."""
+    """Returns the emulator of all the outputs of any model that is supported."""
     if isinstance(model, ModelList):
         parts = [whole_emulator(member) for member in model.models]
         homes = [(i, j) for i, part in enumerate(parts) for j in range(len(part.noise))]
@@ -151,7 +154,7 @@ def whole_emulator(model: Model) -> Emulator:
 
 
 def emulator_of(model: Model, output: int | None = None) -> Emulator:
-    """The emulator of one output, which a model of several must be told."""
+    """Returns the emulator of one output. A model of several outputs needs `output`."""
     return whole_emulator(model).select([one_output(model, output)])
 
 
@@ -161,9 +164,8 @@ def point_reader_of(model: Model) -> tuple[PointReader, torch.device]:
     if isinstance(model, ModelList):
         return point_reader_of(model.models[0])
     X = model.train_inputs[0] if isinstance(model, SingleTaskGP) else read_stock_gp(model).train_X
-    return getattr(model, "reader", None) or PointReader.unnamed(
-        X.shape[-1]
-    ), X.device  # A campaign's.
+    # A campaign's stationary GP has a reader of its own.
+    return getattr(model, "reader", None) or PointReader.unnamed(X.shape[-1]), X.device
 
 
 def freeze(model: Model) -> Frozen:
@@ -171,13 +173,13 @@ def freeze(model: Model) -> Frozen:
 
 
 def points_for(model: Model, X: Any, name: str = "X") -> Tensor:
-    """A user's points as the `... x d` tensor that the model takes."""
+    """Converts a user's points to the `... x d` tensor that the model takes."""
     reader, device = point_reader_of(model)
     return reader.read(X, name, device)
 
 
 def rows_for(model: Model, X: Any, name: str) -> Tensor:
-    """The same as `n x d`, with at least one."""
+    """Converts a user's points to an `n x d` tensor, which must have at least one row."""
     reader, device = point_reader_of(model)
     return reader.read_rows(X, name, device)
 
@@ -185,7 +187,7 @@ def rows_for(model: Model, X: Any, name: str) -> Tensor:
 def gradient_posterior(
     model: Model, X: Tensor, *, covariance: str = "linearised", output: int | None = None
 ) -> GradientPosterior:
-    """The posterior of the gradient at each point, in units of Y per unit of X.
+    """Compute the posterior of the gradient at each point, in units of Y per unit of X.
 
     It is analytic, so it works under `torch.no_grad`, and is differentiable in `X`.
 

@@ -1,4 +1,4 @@
-"""Keeping what was worked out from some tensors, for as long as they stay as they were."""
+"""A cache of what was computed from some tensors, for as long as they stay unchanged."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ Value = TypeVar("Value")
 
 
 class Cache(Generic[Value]):
-    """The values themselves are compared, since an edit through `.data` leaves no other trace.
+    """A cache of one value, which is recomputed when the tensors that it depends on change.
 
-    A copy or a pickle of it is empty.
+    Their values are compared, since an edit through `.data` leaves no other trace. A copy or a
+    pickle of the cache is empty.
     """
 
     def __init__(self) -> None:
@@ -24,18 +25,23 @@ class Cache(Generic[Value]):
         return type(self), ()
 
     def get(self, sources: Callable[[], Iterator[Any]], make: Callable[[], Value]) -> Value:
-        """`sources` gives the tensors, and anything else, that `make` depends on."""
-        # What is kept must be of use later, whatever mode the first caller was in.
+        """Returns the cached value, or calls `make` if its sources have changed.
+
+        `sources` gives the tensors, and anything else, that `make` depends on.
+        """
+        # The value must be usable later, whatever autograd mode the first caller was in.
         with torch.inference_mode(False), torch.no_grad():
-            entry, (form, bits) = self._entry, _snapshot(sources())
+            entry = self._entry
+            form, bits = _snapshot(sources())
             if entry is None or entry[0] != form or not entry[1].equal(bits):
-                self._entry = None  # Frees the memory first.
+                self._entry = None  # The old value's memory is freed first.
                 entry = self._entry = form, bits, make()
         return entry[2]
 
 
 def _snapshot(sources: Iterator[Any]) -> tuple[list[Any], Tensor]:
-    form, values = list[Any](), []
+    form = list[Any]()
+    values = []
     for source in sources:
         if isinstance(source, Tensor):
             form.append((source.shape, source.device))

@@ -41,33 +41,35 @@ def on_grid(values: Tensor) -> Tensor:
 
 
 class Assignment(NamedTuple):
-    """What one group models: some outputs, or a band of their principal components."""
+    """The outputs that one group models: some columns, or a band of their components."""
 
     columns: list[int]
-    band: tuple[int, int] = (0, 0)  # As in `bands_of`. This one is the whole.
-    inducing: int = 0  # How many of the runs stand for them all, if they are too many.
+    band: tuple[int, int] = (0, 0)  # `bands_of` gives these. The default is all components.
+    inducing: int = 0  # The number of inducing runs, or 0 if every run is used.
 
 
 class Scaled(NamedTuple):
-    """Some outputs, at the runs that have them, as the nodes see them."""
+    """Some outputs and the runs that have them, scaled as the nodes see them."""
 
     rows: Tensor  # n indices of the runs
     X: Tensor  # n x d, centred on the unit cube
     Y: Tensor  # n x m, standardised
     noise: Tensor | None  # n known noise variances
-    noise_factors: Tensor | None = None  # n: where runs are pooled
+    noise_factors: Tensor | None = None  # n factors on the noise, if runs are pooled
 
     def conflict(self) -> tuple[int, int] | None:
-        """The latest two runs with the same input and different outputs, if there are any."""
+        """Returns the latest two runs with the same input and different outputs, if any."""
         if len(self.X) < 2:
             return None
-        X, index = self.X.cpu().numpy(), torch.arange(len(self.X), device=self.X.device)
+        X = self.X.cpu().numpy()
+        index = torch.arange(len(self.X), device=self.X.device)
         near = KDTree(X).query(X, min(len(X), 8), p=math.inf, distance_upper_bound=SAME_INPUT)[1]
         near = index.new_tensor(near).minimum(index[:, None])  # The earlier runs at each input.
         lead = self.Y @ torch.linspace(
             1, 2, self.Y.shape[1], dtype=self.Y.dtype, device=self.Y.device
         )
-        if len(clashes := ((lead[near] - lead[:, None]).abs() > 1e-6).nonzero()) == 0:
+        clashes = ((lead[near] - lead[:, None]).abs() > 1e-6).nonzero()
+        if len(clashes) == 0:
             return None
         i, j = clashes[-1]
         return int(self.rows[near[i, j]]), int(self.rows[i])
@@ -79,8 +81,8 @@ class TrainingData(torch.nn.Module):
     BoTorch's transforms would do, but for their floor of 1e-8 on a range or a spread.
 
     Attributes:
-        reader: What reads new points.
-        output_names: Those of the columns of `Y`, if it came as a frame of several.
+        reader: The reader of new points.
+        output_names: The names of the columns of `Y`, if it came as a frame of several.
         in_curve: For each output, the number of the curve that it is a value of, or 0. A curve's
             values share a scale and a hidden layer.
     """
@@ -105,7 +107,8 @@ class TrainingData(torch.nn.Module):
         check_runs(len(X))
         if empty := Y.isnan().all(0).nonzero()[:, 0].tolist():
             raise ValueError(f"Output {empty[0]} is NaN in every run. Leave it out.")
-        if (size := Y.nan_to_num().abs().max().item()) > MAX_SIZE:
+        size = Y.nan_to_num().abs().max().item()
+        if size > MAX_SIZE:
             raise ValueError(
                 f"Expected outputs of at most {MAX_SIZE:g} in size, but got {size:g}, whose "
                 "variance could not be held. Leave that run out, or change the units."
@@ -124,7 +127,10 @@ class TrainingData(torch.nn.Module):
 
     @classmethod
     def parse(cls, X: Any, Y: Any, Yvar: Any, bounds: Any) -> TrainingData:
-        """From a user's arguments. If the inputs come with names, later points must have them."""
+        """Checks a user's arguments, and builds the data from them.
+
+        If the inputs come with names, later points must have them too.
+        """
         if getattr(X, "ndim", 2) > 2:
             raise UnsupportedError(
                 f"Expected `train_X` of shape n x d, but got {list(X.shape)}. The deep GP has no "
@@ -154,23 +160,25 @@ class TrainingData(torch.nn.Module):
         return data
 
     def extended(self, X: Any, Y: Any, Yvar: Any = None) -> TrainingData:
-        """These runs and then the given ones."""
+        """Returns new data, with these runs followed by the given ones."""
         if (Yvar is None) != (self.Yvar is None):
             raise ValueError(
                 "Expected noise variances for the new runs if, and only if, the model was "
                 f"built with `train_Yvar`, but got {'none' if Yvar is None else 'some'}."
             )
         X = self.reader.read_rows(X, "X", self.X.device)
-        Y, Yvar = _in_order(Y, self.output_names, "Y"), _in_order(Yvar, self.output_names, "Yvar")
+        Y = _in_order(Y, self.output_names, "Y")
+        Yvar = _in_order(Yvar, self.output_names, "Yvar")
         Y, Yvar = _outputs(Y, Yvar, X, self.Y.shape[1], "")
         noise = None if self.Yvar is None else torch.cat([self.Yvar, Yvar])
-        X, Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
+        X = torch.cat([self.X, X])
+        Y = torch.cat([self.Y, Y])
         data = TrainingData(X, Y, noise, self.bounds, self.reader, self.curves)
         data.output_names = self.output_names
         return data
 
     def holds(self, X: Tensor | None, Y: Tensor | None, Yvar: Tensor | None) -> bool:
-        """Whether these are its runs."""
+        """Returns whether the given tensors equal the runs held here."""
         return all(
             own is other
             if own is None or other is None
@@ -179,12 +187,15 @@ class TrainingData(torch.nn.Module):
         )
 
     def input_map(self) -> tuple[Tensor, Tensor]:
-        """The centre and the widths. A constant input is infinitely wide, so it has no effect."""
+        """Returns the inputs' centres and widths.
+
+        A constant input is infinitely wide, so it has no effect.
+        """
         low, high = self.X.aminmax(dim=0) if self.bounds is None else self.bounds
         return low + (high - low) / 2, (high - low).where(high > low, torch.inf)
 
     def output_map(self) -> tuple[Tensor, Tensor]:
-        """The centres and the spreads. A constant output takes its own size as the spread."""
+        """Returns the outputs' centres and spreads. A constant output's spread is its own size."""
         centre = self.Y.nanmean(0)
         varies = self.Y.nan_to_num(-torch.inf).amax(0) > self.Y.nan_to_num(torch.inf).amin(0)
         variance = (self.Y - centre).square().nanmean(0) * varies
@@ -193,24 +204,30 @@ class TrainingData(torch.nn.Module):
         return centre, variance.sqrt().where(variance > 0, centre.abs().where(centre != 0, 1.0))
 
     def scaled(self, columns: Sequence[int]) -> Scaled:
-        """For outputs that the same runs have."""
-        (origin, width), (centre, spread) = self.input_map(), self.output_map()
-        first, columns = columns[0], list(columns)
+        """Returns the scaled runs of these outputs, which must all be present in the same runs."""
+        origin, width = self.input_map()
+        centre, spread = self.output_map()
+        first = columns[0]
+        columns = list(columns)
         rows = (~self.Y[:, first].isnan()).nonzero()[:, 0]
-        X, Y = (self.X[rows] - origin) / width, ((self.Y - centre) / spread)[rows][:, columns]
+        X = (self.X[rows] - origin) / width
+        Y = ((self.Y - centre) / spread)[rows][:, columns]
         noise = None if self.Yvar is None else self.Yvar[rows, first] / spread[first].square()
         return Scaled(
             rows, on_grid(X), on_grid(Y), None if noise is None else noise.float().double()
         )
 
     def alike(self) -> list[list[int]]:
-        """The sets of outputs that could share a factorisation: the same runs, the same noise."""
+        """Returns the sets of outputs that could share a factorisation.
+
+        The outputs of a set have the same runs and the same noise.
+        """
         if self.Yvar is not None or self.Y.shape[1] == 1:
             return [[j] for j in range(self.Y.shape[1])]
         return _gather(range(self.Y.shape[1]), self.Y.isnan().unique(dim=1, return_inverse=True)[1])
 
     def groups(self) -> list[list[int]]:
-        """The sets of outputs that should."""
+        """Returns the sets of outputs that should share a hidden layer and a factorisation."""
         in_curves = {j for columns in self.curves for j in columns}
         groups = []
         for columns in self.alike():
@@ -220,8 +237,12 @@ class TrainingData(torch.nn.Module):
         return sorted(groups)
 
     def assignments(self, groups: list[list[int]]) -> list[Assignment]:
-        """Curves are split into bands. So are many like outputs, if there are few other groups."""
-        in_curves, assignments = {j for columns in self.curves for j in columns}, []
+        """Returns the assignments for these groups of outputs, with some split into bands.
+
+        Curves are split. So are many similar outputs, if there are few other groups.
+        """
+        in_curves = {j for columns in self.curves for j in columns}
+        assignments = []
         for columns in groups:
             banded = len(columns) > MANY and (len(groups) <= 2 or columns[0] in in_curves)
             bands = bands_of(self.scaled(columns).Y) if banded else [(0, 0)]
@@ -233,6 +254,7 @@ class TrainingData(torch.nn.Module):
 
 
 def _gather(columns: Sequence[int], labels: Any) -> list[list[int]]:
+    """Groups the columns that have the same label."""
     groups: dict[int, list[int]] = {}
     for column, label in zip(columns, labels, strict=True):
         groups.setdefault(int(label), []).append(column)
@@ -240,7 +262,7 @@ def _gather(columns: Sequence[int], labels: Any) -> list[list[int]]:
 
 
 def _in_order(Y: Any, names: Sequence[str], argument: str) -> Any:
-    """Columns that have names are matched with the outputs', if those have any."""
+    """Puts the named columns of `Y` in the order of the outputs' `names`, if both have names."""
     if not names or (columns := as_columns(Y, argument)) is None:
         return Y
     if absent := [name for name in names if name not in columns]:
@@ -251,13 +273,16 @@ def _in_order(Y: Any, names: Sequence[str], argument: str) -> Any:
 
 
 def _outputs(Y: Any, Yvar: Any, X: Tensor, m: int | None, prefix: str) -> tuple[Tensor, Any]:
-    """A run may lack some of its outputs, which are then NaN, but not all."""
+    """Checks outputs and their noise variances, and returns them as tensors.
+
+    Some of a run's outputs may be missing, as NaN, but not all.
+    """
     Y = as_outputs(Y, f"{prefix}Y", len(X), m, X.device)
-    lacking = Y.isnan() & ~Y.isnan().all(-1, keepdim=True)
-    check_finite(Y.masked_fill(lacking, 0.0), f"{prefix}Y")
+    missing = Y.isnan() & ~Y.isnan().all(-1, keepdim=True)
+    check_finite(Y.masked_fill(missing, 0.0), f"{prefix}Y")
     if Yvar is not None:
         Yvar = as_outputs(Yvar, f"{prefix}Yvar", len(Y), Y.shape[1], X.device).masked_fill(
-            lacking, 0.0
+            missing, 0.0
         )
         if (check_finite(Yvar, f"{prefix}Yvar") < 0).any():
             raise ValueError(f"Expected `{prefix}Yvar` >= 0, but got {Yvar.min().item()}.")
@@ -265,20 +290,25 @@ def _outputs(Y: Any, Yvar: Any, X: Tensor, m: int | None, prefix: str) -> tuple[
 
 
 def _check_widths(bounds: Tensor, X: Tensor) -> None:
-    if (is_flat := (bounds[0] == bounds[1]) & (X.amax(0) > X.amin(0))).any():
+    """Rejects bounds of zero width on an input that varies, and warns if they look transposed."""
+    is_flat = (bounds[0] == bounds[1]) & (X.amax(0) > X.amin(0))
+    if is_flat.any():
         j = is_flat.tolist().index(True)
         raise ValueError(
             f"`bounds` gives input {j} zero width, at {bounds[0, j].item():g}, but it varies in "
             "`train_X`. Expected 2 x d bounds, the lower row first: transpose a list of pairs."
         )
 
-    def fit(box: Tensor) -> Tensor:
-        """The least fraction, over the inputs, of the box's and the runs' ranges that both have."""
+    def overlap(box: Tensor) -> Tensor:
+        """Returns the least overlap of the box with the runs' range, over the inputs.
+
+        The overlap is the length of their intersection over that of their union.
+        """
         low, high = X.aminmax(dim=0)
         common = high.minimum(box[1]) - low.maximum(box[0])
         return (common / (high.maximum(box[1]) - low.minimum(box[0]))).min()
 
-    if X.shape[1] == 2 and fit(bounds) < 0.5 < fit(bounds.T):
+    if X.shape[1] == 2 and overlap(bounds) < 0.5 < overlap(bounds.T):
         warn(
             f"`bounds` was read as 2 x d, the lower row first, which gives the ranges "
             f"{bounds.T.tolist()}. The runs do not fit those: transpose a list of pairs."

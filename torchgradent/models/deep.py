@@ -53,7 +53,7 @@ class SingleTaskDeepGP(DropInModel):
 
     Args:
         train_X: `n x d` inputs.
-        train_Y: `n x m` outputs. NaN marks an output that a run lacks, if it has others.
+        train_Y: `n x m` outputs. NaN marks a missing output, in a run that has others.
         train_Yvar: `n x m` known noise variances, with which each output is fitted apart. Without
             them, the noise is learned.
         bounds: The `2 x d` box of interest. By default, that of `train_X`.
@@ -132,7 +132,7 @@ class SingleTaskDeepGP(DropInModel):
                 group.check(data)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Torch would keep these modules, and nothing would use them."""
+        """Passes a likelihood on to the last nodes, and refuses modules that would go unused."""
         if name == "likelihood":
             for i, group in enumerate(self.groups):
                 group.output.likelihood = copy.deepcopy(value) if i else value
@@ -146,7 +146,7 @@ class SingleTaskDeepGP(DropInModel):
 
     @classmethod
     def _of_campaign(cls, data: TrainingData, preset: str, noisy: bool, known: int) -> Self:
-        """The model of runs that are checked already. The first `known` get no warnings."""
+        """Builds the model of runs that are already checked. The first `known` get no warnings."""
         model = cls.__new__(cls)
         DropInModel.__init__(model)
         model._start(data, RECIPES[preset].architecture, not noisy, noisy, known)
@@ -160,7 +160,8 @@ class SingleTaskDeepGP(DropInModel):
         noisy: bool = False,
         known: int = 0,
     ) -> None:
-        self._architecture, self._noisy = architecture, noisy
+        self._architecture = architecture
+        self._noisy = noisy
         for name, value in {"deterministic": bool(exact), "format": STATE_FORMAT}.items():
             self.register_buffer(name, torch.tensor(value, device=data.X.device))
         self._hold(data, self._new_groups(data, data.assignments(data.groups()), known), False)
@@ -169,8 +170,10 @@ class SingleTaskDeepGP(DropInModel):
     def _new_groups(
         self, data: TrainingData, assignments: list[Assignment], known: int
     ) -> list[OutputGroup]:
-        """Untrained, but with whatever the user has set on the present ones. Repeats among the
-        first `known` runs have been warned of before."""
+        """Builds untrained groups, with whatever the user has set on the present ones.
+
+        It warns of conflicting repeats, unless they are among the first `known` runs.
+        """
         options = self._architecture, bool(self.deterministic), self._noisy
         groups = [
             (LargeOutputGroup if own.inducing else OutputGroup)(data, own, *options)
@@ -178,7 +181,8 @@ class SingleTaskDeepGP(DropInModel):
         ]
         if old := getattr(self, "groups", None):
             for group in groups:
-                if (parent := most_alike(group, old)).is_customised:
+                parent = most_alike(group, old)
+                if parent.is_customised:
                     group.take_modules(parent, data)
         if conflicts := [g.conflict for g in groups if g.conflict and g.conflict[1] >= known]:
             warn(
@@ -188,8 +192,10 @@ class SingleTaskDeepGP(DropInModel):
         return groups
 
     def _hold(self, data: TrainingData, groups: list[OutputGroup], fitted: bool) -> None:
-        """Become the model of `data` that has these groups."""
-        self.data, self._fit_when_used, device = data, False, data.X.device
+        """Makes this the model of `data`, with these groups."""
+        self.data = data
+        self._fit_when_used = False
+        device = data.X.device
         marks = torch.zeros(len(groups), self.num_outputs, dtype=torch.bool, device=device)
         for row, group in zip(marks, groups, strict=True):
             row[group.columns] = True
@@ -252,7 +258,8 @@ class SingleTaskDeepGP(DropInModel):
             refuse("prior", f"{names[0]!r}, on the whole model,", "priors on its nodes' modules")
         for group in self.groups:
             group.check(self.data)
-            known, own = group.output.known_noise, group.seen(self.data).noise
+            known = group.output.known_noise
+            own = group.seen(self.data).noise
             if known is not None and own is not None and not known.equal(own):
                 refuse("edit of", "`likelihood.noise`", "known noise in `train_Yvar` alone")
 
@@ -280,9 +287,13 @@ class SingleTaskDeepGP(DropInModel):
         known: int,
         catch_up: CatchUp = CatchUp.AS_USUAL,
     ) -> Self:
-        """New groups do the work, so an error or an interrupt leaves this model as it was."""
+        """Trains on `data`, which adds runs to the model's own.
+
+        New groups do the work, so an error or an interrupt leaves this model as it was.
+        """
         self._check_nodes()
-        before, trainer = len(self.train_X), Trainer(data, seed)
+        before = len(self.train_X)
+        trainer = Trainer(data, seed)
         assignments = data.assignments(columns_after(self.groups, before, data))
         groups = self._new_groups(data, assignments, known)
         if self.fitted:
@@ -302,7 +313,8 @@ class SingleTaskDeepGP(DropInModel):
         Returns:
             The model of those outputs, which predicts them as this one does.
         """
-        chosen, data = checked_outputs(self, idcs, "idcs"), self.data
+        chosen = checked_outputs(self, idcs, "idcs")
+        data = self.data
         if chosen == list(range(self.num_outputs)):
             return self
         rows = ~data.Y[:, chosen].isnan().all(-1)
@@ -341,7 +353,8 @@ class SingleTaskDeepGP(DropInModel):
             self, range(self.num_outputs) if output is None else [output], "output"
         )
         self._require_fit()
-        mean, variance = torch.zeros_like(self.train_Y), torch.zeros_like(self.train_Y)
+        mean = torch.zeros_like(self.train_Y)
+        variance = torch.zeros_like(self.train_Y)
         for group in self.groups:
             if {*group.columns} & {*chosen}:
                 own_mean, own_variance = group.leave_one_out(self.data)
@@ -362,21 +375,22 @@ class SingleTaskDeepGP(DropInModel):
     @torch.no_grad()
     def _emulator(self) -> Emulator:
         self._require_fit()
-        parts, homes = list[Emulator](), dict[int, tuple[int, int]]()
+        parts = list[Emulator]()
+        homes = dict[int, tuple[int, int]]()
         for columns, bands in groupby(self.groups, lambda group: group.columns):
             homes |= {j: (len(parts), k) for k, j in enumerate(columns)}
             parts.append(summed([group.emulator(self.data) for group in bands]))
         return side_by_side(parts, [homes[j] for j in range(self.num_outputs)])
 
     def _restore(self, lists: dict[str, Any]) -> None:
-        """Load a state dict of nested lists, which may leave out the data and the constraints."""
+        """Loads a state dict of nested lists, which may leave out the data and the constraints."""
         self._rebuild(lists)
         own = self.state_dict()
         self.load_state_dict(own | {name: own[name].new_tensor(v) for name, v in lists.items()})
         self.eval()
 
     def _rebuild(self, state: Mapping[str, Any], prefix: str = "") -> None:
-        """Have the groups that a stored model had."""
+        """Rebuilds the groups to match those of a stored model, if they differ."""
         marks, bands = (
             plain(state.get(prefix + k, getattr(self, k))) for k in ("membership", "bands")
         )
@@ -393,7 +407,8 @@ class SingleTaskDeepGP(DropInModel):
             self._hold(self.data, groups, False)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        if (found := int(state.get(prefix + "format", STATE_FORMAT))) > STATE_FORMAT:
+        found = int(state.get(prefix + "format", STATE_FORMAT))
+        if found > STATE_FORMAT:
             raise ValueError(
                 f"Expected a state dict of format {STATE_FORMAT}, but got format {found}. "
                 "Upgrade torchgradent."
@@ -413,8 +428,11 @@ class SingleTaskDeepGP(DropInModel):
         super()._load_from_state_dict(state, prefix, *args)
 
     def _meet_other_runs(self, state: dict[str, Tensor]) -> None:
-        """Imputations belong to the runs they were drawn for. With other runs, as in a fold of
-        cross-validation, they would leak the held-out ones, so the model fits itself instead."""
+        """Warns that a state dict is for other runs, and has the model fit itself when it is used.
+
+        Imputations belong to the runs that they were drawn for. In a fold of cross-validation, they
+        would leak the held-out runs.
+        """
         warn(
             "The state dict is for other runs than this model's, so it is not used. The model "
             "will be fitted to its own runs."

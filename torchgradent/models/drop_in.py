@@ -22,7 +22,7 @@ from torchgradent.space.points import PointReader
 
 
 class DropInModel(EmulatorModel, GPyTorchModel, GP):
-    """A model that trains itself, and has no marginal likelihood for them to optimise."""
+    """A model that trains itself, and has no marginal likelihood for BoTorch to optimise."""
 
     _supports_cache_root = False
     data: TrainingData
@@ -32,7 +32,7 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
 
     @abstractmethod
     def update(self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None, *, seed: int = 0) -> Self:
-        """Replaces the model's parts, and changes none of them in place."""
+        """Adds runs and trains on. It replaces the model's parts, and changes none in place."""
 
     @property
     def train_X(self) -> Tensor:
@@ -62,7 +62,7 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
     def custom_fit(
         self, mll: MarginalLogLikelihood, seed: int = 0, **_: Any
     ) -> MarginalLogLikelihood:
-        """Called by `fit_gpytorch_mll`."""
+        """Fits the model when `fit_gpytorch_mll` is called on it."""
         self.fit(seed)
         return mll.eval()
 
@@ -87,7 +87,7 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
         return shallow_copy(self).update(X, Y, noise)
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **options: Any) -> Self:
-        """How `ModelListGP.condition_on_observations` asks for that of each of its models."""
+        """Returns a copy with more runs. `ModelListGP.condition_on_observations` calls this."""
         X = inputs[0] if isinstance(inputs, list | tuple) else inputs
         if X.ndim > 2 or targets.ndim > 1:
             self.fantasize()
@@ -110,7 +110,7 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
         keep_transforms: bool = True,
         assign: bool = False,
     ) -> Any:
-        """As PyTorch's. The model has no transforms of BoTorch's to keep or to fit again."""
+        """Loads a state dict as PyTorch does. There are no BoTorch transforms to keep or refit."""
         return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
 
 

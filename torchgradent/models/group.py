@@ -54,13 +54,15 @@ class OutputGroup(torch.nn.Module):
         exact: bool,
         noisy: bool,
     ) -> None:
-        """`noisy` has it learn the nugget, even under a recipe that fixes that."""
+        """Builds untrained nodes. If `noisy`, the nugget is learned even if the recipe fixes it."""
         super().__init__()
         self._clear_caches()
-        self.columns, self.band = list(assignment.columns), assignment.band
+        self.columns = list(assignment.columns)
+        self.band = assignment.band
         runs = data.scaled(self.columns)
         self.conflict = runs.conflict() if runs.noise is None else None
-        self.architecture, recipe = architecture, architecture.recipe
+        self.architecture = architecture
+        recipe = architecture.recipe
         nugget = LEARNED_NUGGET if noisy or self.conflict else recipe.output.nugget
         output = replace(recipe.output, nugget=nugget if runs.noise is None else fixed(JITTER))
         exact = exact and runs.noise is None and self.conflict is None
@@ -68,12 +70,11 @@ class OutputGroup(torch.nn.Module):
         self.register_buffer("basis", band_basis(runs.Y, self.band) if any(self.band) else None)
         self._prepare(data, assignment.inducing)
 
-        runs, s, p = (
-            self.seen(data),
-            architecture.draws * architecture.chains,
-            architecture.hidden_width,
-        )
-        X, d = runs.X, runs.X.shape[1]
+        runs = self.seen(data)
+        s = architecture.draws * architecture.chains
+        p = architecture.hidden_width
+        X = runs.X
+        d = runs.X.shape[1]
         self.register_buffer("W", X.new_zeros(s, p, len(X)))
         self.register_buffer("switch", X.new_zeros(s, p, dtype=torch.long))
         self.register_buffer("gain", X.new_ones(len(self.columns), s))
@@ -86,7 +87,7 @@ class OutputGroup(torch.nn.Module):
         )
 
     def _prepare(self, data: TrainingData, inducing: int) -> None:
-        """Whatever `seen` needs."""
+        """Registers whatever `seen` needs, in a subclass."""
 
     @property
     def assignment(self) -> Assignment:
@@ -97,7 +98,7 @@ class OutputGroup(torch.nn.Module):
         return len(self.columns) > 1 or any(self.band)
 
     def runs(self, data: TrainingData) -> Scaled:
-        """Its part of every run that has its outputs."""
+        """Returns the group's part of the outputs, at every run that has them."""
         runs = data.scaled(self.columns)
         if not any(self.band):
             return runs
@@ -105,10 +106,10 @@ class OutputGroup(torch.nn.Module):
         return runs._replace(Y=along if self.band[1] else runs.Y - along)
 
     def seen(self, data: TrainingData) -> Scaled:
-        """What its nodes are conditioned on."""
+        """Returns the runs that the nodes are conditioned on."""
         return self.runs(data)
 
-    # What the user may have changed.
+    # These methods deal with what the user may have changed.
 
     def check(self, data: TrainingData) -> None:
         self.hidden.check("hidden", known_noise=False)
@@ -119,10 +120,11 @@ class OutputGroup(torch.nn.Module):
         return self.hidden.is_customised or self.output.is_customised
 
     def use_kernel(self, kernel: Kernel) -> None:
-        """A copy of it, for the hidden nodes. Unless it has a scale, they keep their own."""
+        """Gives the hidden nodes a copy of `kernel`. Unless it has a scale, they keep their own."""
         if not isinstance(kernel, Kernel):
             refuse("covar_module", kernel, "a GPyTorch kernel")
-        if type(kernel := copy.deepcopy(kernel)) is ScaleKernel:
+        kernel = copy.deepcopy(kernel)
+        if type(kernel) is ScaleKernel:
             self.hidden.covar_module = kernel
         else:
             self.hidden.covar_module.base_kernel = kernel
@@ -131,16 +133,17 @@ class OutputGroup(torch.nn.Module):
     def take_modules(self, other: OutputGroup, data: TrainingData) -> None:
         self.hidden.take_modules(other.hidden)
         self.output.take_modules(other.output)
-        self.output.set_noise((runs := self.seen(data)).noise, runs.noise_factors)
+        runs = self.seen(data)
+        self.output.set_noise(runs.noise, runs.noise_factors)
 
-    # Training.
+    # These methods serve training.
 
     def chains(self) -> Chains:
         hidden = self.hidden.theta().repeat(self.architecture.draws, 1, 1)
         return Chains(self.W, self.switch, hidden.detach(), self.output.theta().detach())
 
     def latest(self) -> Chains:
-        """The last imputation of each chain."""
+        """Returns the last imputation of each chain."""
         return self.chains().take(slice(self.architecture.chains))
 
     def train_chains(
@@ -151,7 +154,7 @@ class OutputGroup(torch.nn.Module):
         old: Chains | None,
         advance: Callable[[float], object],
     ) -> None:
-        """Train new chains, beside any `old` ones of the earlier runs."""
+        """Trains new chains, beside any `old` ones of the earlier runs."""
         runs = self.seen(data)
         problem = self._problem(runs)[0]
         with torch.inference_mode():
@@ -162,13 +165,14 @@ class OutputGroup(torch.nn.Module):
             self.sync_nodes(data)
 
     def set_chains(self, data: TrainingData, chains: Chains) -> None:
-        self.W, self.switch = chains.W.clone(), chains.switch.clone()
+        self.W = chains.W.clone()
+        self.switch = chains.switch.clone()
         self.sync_nodes(data, chains.hidden[: self.architecture.chains], chains.output)
 
     def sync_nodes(
         self, data: TrainingData, hidden: Tensor | None = None, output: Tensor | None = None
     ) -> None:
-        """Hand the nodes their imputed data, and their hyperparameters if these have changed."""
+        """Hands the nodes their imputed data, and their hyperparameters if these have changed."""
         runs = self.seen(data)
         inputs = output_inputs(self.W, self.switch, runs.X, self.architecture.connect_inputs)
         self.hidden.set_data(runs.X, self._draws(), hidden)
@@ -176,16 +180,17 @@ class OutputGroup(torch.nn.Module):
         self.output.set_noise(runs.noise, runs.noise_factors)
 
     def _gains(self, Y: Tensor) -> Tensor:
-        """Each output's own scale, by maximum likelihood, about the one that was trained."""
+        """Returns each output's maximum-likelihood scale, relative to the one that was trained."""
         cholesky = self.output.layer().cholesky
         roughness = torch.linalg.solve_triangular(cholesky, Y, upper=False).square().sum(1).T
         average = roughness.mean(0) / Y.square().mean()
         return (roughness / average).nan_to_num(1.0).clamp(min=1e-12).sqrt()
 
     def _problem(self, runs: Scaled) -> tuple[Problem, Tensor]:
-        """What training sees, and the loadings of the outputs on its components."""
+        """Returns the training problem, and the loadings of the outputs on its components."""
         scores, loadings, effective_outputs = principal_components(runs.Y, rescale=self._has_gains)
-        architecture, output = self.architecture, self.output.prior
+        architecture = self.architecture
+        output = self.output.prior
         if output.low.ndim > 1:  # The draws from a chain share its limits.
             output = replace(
                 output,
@@ -207,16 +212,18 @@ class OutputGroup(torch.nn.Module):
         return problem, loadings
 
     def _draws(self) -> Tensor:
-        """The imputations by draw and chain: `r x c x p x n`."""
+        """Returns the imputations by draw and chain: `r x c x p x n`."""
         return self.W.unflatten(0, (self.architecture.draws, -1))
 
-    # Predicting.
+    # These methods serve prediction.
 
     def subset(
         self, data: TrainingData, columns: Sequence[int], kept: list[int], scale: Tensor
     ) -> Self:
-        """A copy with its `kept` outputs, which are these `columns` of `data`. There they are
-        standardised to `scale` times their size here."""
+        """Returns a copy with only the `kept` outputs, which are these `columns` of `data`.
+
+        In `data`, their standardised values are `scale` times as large as here.
+        """
         group = copy.deepcopy(self)
         group.columns = list(columns)
         group._keep(kept, scale)
@@ -227,7 +234,7 @@ class OutputGroup(torch.nn.Module):
         self.gain = self.gain[kept] * scale[:, None]
 
     def emulator(self, data: TrainingData) -> LinkedEmulator:
-        """It is factorised again only if something that it depends on has changed."""
+        """Returns the emulator, factorised again only if something it depends on has changed."""
 
         def imputations() -> Iterator[Any]:
             return chain(self.buffers(recurse=False), contents(data))
@@ -243,21 +250,24 @@ class OutputGroup(torch.nn.Module):
         return self._factorised.get(everything, lambda: self._factorise(data))
 
     def _clear_caches(self) -> None:
-        self._synced, self._factorised = Cache[None](), Cache[LinkedEmulator]()
+        self._synced = Cache[None]()
+        self._factorised = Cache[LinkedEmulator]()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._clear_caches()
-        self.output.noise_factors = None  # It is handed them again before it predicts.
+        self.output.noise_factors = None  # `sync_nodes` sets them again before a prediction.
         return super()._apply(fn, recurse)
 
     def _factorise(self, data: TrainingData) -> LinkedEmulator:
         self.check(data)
         origin, width = data.input_map()
         centre, spread = (values[self.columns] for values in data.output_map())
-        p, k = self.architecture.hidden_width, self.output.train_inputs[0].shape[-1]
+        p = self.architecture.hidden_width
+        k = self.output.train_inputs[0].shape[-1]
         last_origin = torch.cat([origin.new_zeros(p), origin])[:k]
         last_width = torch.cat([width.new_ones(p), width])[:k]
-        gain, rows = spread[:, None] * self.gain, ~data.Y[:, self.columns[0]].isnan()
+        gain = spread[:, None] * self.gain
+        rows = ~data.Y[:, self.columns[0]].isnan()
         noise = (gain.square() * self.output.likelihood.noise.mean(-1)).mean(-1)
         return LinkedEmulator(
             train_X=data.X[rows],
@@ -273,7 +283,7 @@ class OutputGroup(torch.nn.Module):
         )
 
     def leave_one_out(self, data: TrainingData) -> tuple[Tensor, Tensor]:
-        """Standardised means and variances at every run, with NaN at those that it lacks."""
+        """Returns standardised leave-one-out means and variances, with NaN for missing outputs."""
         self.check(data)
         results = data.Y.new_full((2, len(data.Y), len(self.columns)), torch.nan)
         runs = self.seen(data)
@@ -282,7 +292,8 @@ class OutputGroup(torch.nn.Module):
 
     def _left_out(self, runs: Scaled, chains: Chains) -> tuple[Tensor, Tensor]:
         problem, loadings = self._problem(runs)
-        if runs.Y.any():  # The variance of a typical output, which a subset may have changed.
+        # The variance is set to that of a typical output, which a subset may have changed.
+        if runs.Y.any():
             trained = problem.Y.square().sum(1).mean() / problem.effective_outputs
             typical = self.gain.square().mean(0) * trained / runs.Y.square().mean()
             chains.output[:, VARIANCE] += typical[: len(chains.W)].log()

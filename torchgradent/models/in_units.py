@@ -1,4 +1,4 @@
-"""A model of features and of what is modelled, seen in the user's own units."""
+"""A model of features and transformed outputs, seen in the user's own units."""
 
 from __future__ import annotations
 
@@ -18,14 +18,15 @@ from torchgradent.space.units import LevelScales, Units
 
 
 class ModelInUnits(EmulatorModel):
-    """Asks `model` about the points that `reader` takes, through the map of `units`."""
+    """A wrapper that reads points with `reader`, and maps to and from `model` by `units`."""
 
     log: Tensor
     scales: Tensor | None
 
     def __init__(self, model: Model, reader: PointReader, units: Units) -> None:
         super().__init__()
-        self.model, self.reader = model, reader
+        self.model = model
+        self.reader = reader
         self.register_buffer("log", units.log.clone(), persistent=False)
         self.register_buffer("scales", units.scales and torch.stack(units.scales))
 

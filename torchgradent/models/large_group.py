@@ -12,10 +12,10 @@ from torchgradent.training import inducing
 
 
 class LargeOutputGroup(OutputGroup):
-    """Its nodes see only its inducing runs.
+    """An output group whose nodes are conditioned only on its inducing runs.
 
     Attributes:
-        rows: Their `M` indices, among the runs that have its outputs.
+        rows: The indices of the `M` inducing runs, among the runs that have its outputs.
         shifts: `M x m`: how far pooling has moved their standardised outputs.
         noise_factors: The factor by which pooling has lowered the noise of each.
     """
@@ -36,7 +36,8 @@ class LargeOutputGroup(OutputGroup):
         return Assignment(self.columns, self.band, len(self.rows))
 
     def seen(self, data: TrainingData) -> Scaled:
-        runs, rows = self.runs(data), self.rows
+        runs = self.runs(data)
+        rows = self.rows
         noise = None if runs.noise is None else runs.noise[rows]
         return Scaled(
             runs.rows[rows], runs.X[rows], runs.Y[rows] + self.shifts, noise, self.noise_factors
@@ -54,21 +55,24 @@ class LargeOutputGroup(OutputGroup):
         self.shifts = self.shifts[:, kept] * scale
 
     def begin(self, data: TrainingData) -> None:
-        """Take the first stage's runs. It must `train_chains` next."""
+        """Chooses the first stage's inducing runs. `train_chains` must be called next."""
         runs = self.runs(data)
         self._induce(inducing.spread_out(runs.X, runs.Y, inducing.FIRST_STAGE))
 
     def enlarge(self, data: TrainingData, size: int, generator: Generator) -> None:
-        """Take more runs, up to `size`. It must `train_chains` next."""
-        runs, (mean, variance, noise) = self.runs(data), self._predicted(data, Effort.ROUGH)
+        """Adds inducing runs, up to `size`. `train_chains` must be called next."""
+        runs = self.runs(data)
+        mean, variance, noise = self._predicted(data, Effort.ROUGH)
         self._induce(
             *inducing.enlarged(self.rows, size, runs.X, runs.Y - mean, variance, noise, generator)
         )
 
     def _predicted(self, data: TrainingData, effort: Effort) -> tuple[Tensor, Tensor, Tensor]:
-        """The standardised means, variances and noise of its outputs at every run: `n x m` each."""
-        emulator, runs = self.emulator(data), self.runs(data)
-        spread, quick = data.output_map()[1][self.columns], emulator.thinned()
+        """Returns the standardised means, variances and noise at every run: `n x m` each."""
+        emulator = self.emulator(data)
+        runs = self.runs(data)
+        spread = data.output_map()[1][self.columns]
+        quick = emulator.thinned()
         mean, variance = quick.moments(emulator.train_X, effort)
         noise = ((emulator.noise + emulator.unresolved) / spread.square()).expand_as(mean)
         noise = noise if runs.noise is None else runs.noise[:, None] + 1e-8
@@ -76,7 +80,7 @@ class LargeOutputGroup(OutputGroup):
         return (mean - emulator.centre) / spread, variance / spread.square(), noise
 
     def inherit(self, parent: OutputGroup, data: TrainingData) -> None:
-        """Become the group of `parent`'s runs, which are the first of `data`'s."""
+        """Takes over the inducing runs and chains of `parent`, whose runs come first in `data`."""
         if isinstance(parent, LargeOutputGroup):
             self._induce(parent.rows, parent.shifts, parent.noise_factors)
         else:
@@ -87,12 +91,15 @@ class LargeOutputGroup(OutputGroup):
     def append(
         self, data: TrainingData, parent: OutputGroup, before: TrainingData, generator: Generator
     ) -> None:
-        """Make inducing runs of those that `parent` lacks, and leave all else as it is."""
-        runs, emulator = self.runs(data), parent.emulator(before)
-        nugget, known = self.output.likelihood.noise.detach().mean(-1), len(emulator.train_X)
+        """Makes inducing runs of the runs that are new since `parent`, without training."""
+        runs = self.runs(data)
+        emulator = parent.emulator(before)
+        nugget = self.output.likelihood.noise.detach().mean(-1)
+        known = len(emulator.train_X)
         for row in range(known, len(runs.X)):
             emulator = self.emulator(data) if row > known else emulator
-            x, y = data.X[runs.rows[row]], runs.Y[row, :, None] / self.gain
+            x = data.X[runs.rows[row]]
+            y = runs.Y[row, :, None] / self.gain
             if row == known and not any(self.band):  # That emulator has its own standard units.
                 offset = data.Y[runs.rows[row], self.columns] - emulator.centre
                 y = offset[:, None] / emulator.gain
@@ -104,7 +111,7 @@ class LargeOutputGroup(OutputGroup):
             self.sync_nodes(data)
 
     def prune(self, data: TrainingData, size: int) -> None:
-        """Keep the `size` inducing runs that the others predict worst."""
+        """Keeps the `size` inducing runs that the others predict worst."""
         last = self.emulator(data).last
         misses = last.weights.square().sum(-1) / last.inverse.diagonal(dim1=1, dim2=2).square()
         kept = misses.mean(0).topk(min(size, len(self.rows))).indices.sort().values
@@ -113,9 +120,14 @@ class LargeOutputGroup(OutputGroup):
         self.sync_nodes(data)
 
     def leave_one_out(self, data: TrainingData) -> tuple[Tensor, Tensor]:
-        """The other runs are predicted as they stand: each has only a small part in the model."""
+        """Returns standardised leave-one-out means and variances, with NaN for missing outputs.
+
+        Only the inducing runs are left out. Each other run has only a small part in the model, and
+        is predicted as it stands.
+        """
         results = data.Y.new_full((2, len(data.Y), len(self.columns)), torch.nan)
-        (mean, variance, noise), seen = self._predicted(data, Effort.FULL), self.seen(data)
+        mean, variance, noise = self._predicted(data, Effort.FULL)
+        seen = self.seen(data)
         results[:, self.runs(data).rows] = torch.stack([mean, variance + noise])
         mean, variance = self._left_out(seen, self.latest())
         results[:, seen.rows] = torch.stack(

@@ -18,7 +18,7 @@ from torchgradent.space.points import PointReader
 
 
 class LinkedGP(EmulatorModel):
-    """Emulates `y = g(f(x))` from GPs fitted to `f` and to `g`, possibly on different runs.
+    """An emulator of `y = g(f(x))`, from GPs fitted to `f` and to `g`, possibly on different runs.
 
     The uncertainty about `f` is carried through `g` in closed form.
 
@@ -56,13 +56,15 @@ class LinkedGP(EmulatorModel):
         return point_reader_of(self.first[0])
 
     def _emulator(self) -> LinkedEmulator:
-        first, second = [read_stock_gp(gp) for gp in self.first], read_stock_gp(self.second)
+        first = [read_stock_gp(gp) for gp in self.first]
+        second = read_stock_gp(self.second)
         widths = [len(emulator.width) for emulator in first]
         if len(set(widths)) != 1:
             raise ValueError(
                 f"Expected GPs in `first` with the same number of inputs, but got {widths}."
             )
-        p, d = len(first), widths[0]
+        p = len(first)
+        d = widths[0]
         if len(second.width) not in (p, p + d):
             raise ValueError(
                 f"Expected `second` to have {p} inputs, one for each output of `first`, or "
@@ -87,5 +89,5 @@ class LinkedGP(EmulatorModel):
 
 
 def _as_group(gp: ConditionedGP) -> ConditionedGP:
-    """A GP as a group of one node, in a mixture of one."""
+    """Reshapes a GP as a group of one node, in a mixture of one."""
     return replace(gp, Z=gp.Z[None], lengthscale=gp.lengthscale[None])

@@ -1,4 +1,4 @@
-"""A model of features, with those of a fidelity held at one level."""
+"""A model of features, restricted to one fidelity by holding that fidelity's features fixed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from torchgradent.space.points import PointReader
 
 
 class RestrictedModel(EmulatorModel):
-    """Asks `model` about some `outputs`, at the points `X @ embedding + held`."""
+    """A wrapper that predicts some `outputs` of `model`, at the points `X @ embedding + held`."""
 
     embedding: Tensor
     held: Tensor
@@ -24,7 +24,9 @@ class RestrictedModel(EmulatorModel):
         self, model: Model, reader: PointReader, embedding: Tensor, held: Tensor, outputs: list[int]
     ) -> None:
         super().__init__()
-        self.model, self.reader, self.outputs = model, reader, outputs
+        self.model = model
+        self.reader = reader
+        self.outputs = outputs
         self.register_buffer("embedding", embedding, persistent=False)
         self.register_buffer("held", held, persistent=False)
 

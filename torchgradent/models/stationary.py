@@ -30,21 +30,21 @@ class StationaryGP(SingleTaskGP):
 
 
 class StationaryGPs(ModelListGP):
-    """One for each output."""
+    """A list of stationary GPs, one for each output."""
 
     def freeze(self) -> Frozen:
         return freeze(self)
 
 
 def fit(X: Tensor, Y: Tensor, bounds: Tensor, reader: PointReader, seed: int) -> Model:
-    """A GP for each output, on the runs that have it."""
+    """Fits a GP to each output, on the runs that have it."""
     models = [_fit_one(X[~y.isnan()], y[~y.isnan(), None], bounds, reader, seed) for y in Y.T]
     return models[0] if len(models) == 1 else StationaryGPs(*models)
 
 
 @torch.enable_grad()
 def _fit_one(X: Tensor, Y: Tensor, bounds: Tensor, reader: PointReader, seed: int) -> StationaryGP:
-    """BoTorch's GP, without its floors on ranges, and with noise low enough for a simulator."""
+    """Fits BoTorch's GP with no floors on ranges, and with noise low enough for a simulator."""
     noise = GreaterThan(1e-6, transform=None, initial_value=1e-3)
     model = StationaryGP(
         X,
@@ -61,9 +61,11 @@ def _fit_one(X: Tensor, Y: Tensor, bounds: Tensor, reader: PointReader, seed: in
 
 
 def leave_one_out(model: Model, Y: Tensor) -> LeaveOneOut:
-    mean, variance = Y.clone(), Y.clone()
+    mean = Y.clone()
+    variance = Y.clone()
     for j, member in enumerate(model.models if isinstance(model, ModelListGP) else [model]):
-        gp, rows = read_stock_gp(member).gp, ~Y[:, j].isnan()
+        gp = read_stock_gp(member).gp
+        rows = ~Y[:, j].isnan()
         precision = gp.inverse[0].diagonal()
         mean[rows, j] -= gp.weights[0, :, 0] / precision
         variance[rows, j] = gp.variance[0] / precision

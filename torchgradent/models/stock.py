@@ -22,7 +22,10 @@ from torchgradent.models.nodes.modules import refuse
 
 @torch.no_grad()
 def read_stock_gp(model: Any) -> StationaryEmulator:
-    """Anything that would change the answer and is not understood is refused by name."""
+    """Returns the emulator of a stock `SingleTaskGP`.
+
+    Anything that would change the answer and is not understood is refused by name.
+    """
     if not isinstance(model, SingleTaskGP):
         refuse("model", model, "a SingleTaskDeepGP, a LinkedGP or a SingleTaskGP")
     for method in ("posterior", "forward", "transform_inputs", "__call__"):
@@ -35,7 +38,8 @@ def read_stock_gp(model: Any) -> StationaryEmulator:
     if type(model.likelihood) not in (GaussianLikelihood, FixedNoiseGaussianLikelihood):
         refuse("likelihood", model.likelihood, "a Gaussian one, learned or fixed")
     model.eval()  # Puts the training inputs through the input transform.
-    X, y = model.train_inputs[0].double(), model.train_targets.double()
+    X = model.train_inputs[0].double()
+    y = model.train_targets.double()
     origin, width = _input_map(getattr(model, "input_transform", None), X)
     centre, spread = _outcome_map(getattr(model, "outcome_transform", None), y)
     lengthscale, variance, roughness = _kernel(model.covar_module, X)
@@ -67,7 +71,8 @@ def read_stock_gp(model: Any) -> StationaryEmulator:
 
 
 def _input_map(transform: Any, X: Tensor) -> tuple[Tensor, Tensor]:
-    origin, width = torch.zeros_like(X[0]), torch.ones_like(X[0])
+    origin = torch.zeros_like(X[0])
+    width = torch.ones_like(X[0])
     if transform is None:
         return origin, width
     if type(transform) not in (Normalize, InputStandardize, AffineInputTransform):
@@ -90,7 +95,7 @@ def _outcome_map(transform: Any, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _kernel(kernel: Kernel, X: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The lengthscales, the variance and the roughness."""
+    """Returns a kernel's lengthscales, variance and roughness."""
     expected = "RBFKernel or MaternKernel(nu=2.5) on all inputs, alone or in a ScaleKernel"
     if kernel.active_dims is not None and kernel.active_dims.tolist() != list(range(X.shape[1])):
         refuse("kernel", f"{type(kernel).__name__} with active_dims", expected)
@@ -104,7 +109,7 @@ def _kernel(kernel: Kernel, X: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
 
 
 def _mean(mean: Mean, X: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The value at the origin, and the gradient if there is one."""
+    """Returns a mean function's value at the origin, and its gradient if it has one."""
     if type(mean) not in (ZeroMean, ConstantMean, LinearMean):
         refuse("mean", mean, "ZeroMean, ConstantMean or LinearMean")
     if type(mean) is LinearMean:

@@ -18,7 +18,7 @@ from torchgradent.inference.hyperprior import FLAT, Prior, with_noise
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
 from torchgradent.models.nodes.modules import as_constants
 
-# The limits of an entry that has no others.
+# An entry of `theta` that has no other limits stays within this of zero.
 WIDEST = 23.0
 # A value stays this far inside a constraint, on whose edge the raw one would be infinite.
 MARGIN = 1e-6
@@ -27,7 +27,7 @@ MARGIN = 1e-6
 class Slot(NamedTuple):
     """One raw parameter. Its entries are its values, or their logarithms if these are positive."""
 
-    path: str  # From the node.
+    path: str  # The module's path from the node.
     module: Any
     name: str
 
@@ -57,15 +57,17 @@ class Slot(NamedTuple):
         return (value.log() if self.is_positive else value).reshape(*batch, -1)
 
     def raw_for(self, entries: Tensor, batch: torch.Size) -> Tensor:
-        """For any number of chains."""
+        """Converts entries to the raw parameter's values, for any number of chains."""
         value = entries.reshape(*entries.shape[:-1], *self.raw.shape[len(batch) :])
         if self.is_plain:
             return value
         return self.constraint.inverse_transform(value.exp() if self.is_positive else value)
 
     def limits(self, rule: Any, batch: torch.Size) -> Tensor:
-        """Those on the entries, just within a constraint or a prior's support: `2 x ... x k`."""
-        low, high = getattr(rule, "lower_bound", -math.inf), getattr(rule, "upper_bound", math.inf)
+        """Returns the entries' limits, just within a constraint or a prior's support:
+        `2 x ... x k`."""
+        low = getattr(rule, "lower_bound", -math.inf)
+        high = getattr(rule, "upper_bound", math.inf)
         ends = torch.stack([self.raw.detach() * 0 + end for end in (low, high)])
         ends = ends.clamp(min=0.0).log() if self.is_positive else ends
         return torch.stack([ends[0] + MARGIN, ends[1] - MARGIN]).view(2, *batch, -1)
@@ -82,18 +84,21 @@ def slots_of(node: torch.nn.Module, part: torch.nn.Module) -> list[Slot]:
 
 
 class Layout:
-    """Where each parameter is among the entries. A node with no scale has a variance of 1."""
+    """The place of each parameter among the entries. A node with no scale has a variance of 1."""
 
     def __init__(self, slots: Sequence[Slot], batch: torch.Size, scaled: bool) -> None:
-        self.batch, self.places, start = batch, list[tuple[Slot, slice]](), int(not scaled)
+        self.batch = batch
+        self.places = list[tuple[Slot, slice]]()
+        start = int(not scaled)
         for slot in slots:
             stop = start + slot.raw.numel() // batch.numel()
             self.places.append((slot, slice(start, stop)))
             start = stop
-        self.scaled, self.size = scaled, start
+        self.scaled = scaled
+        self.size = start
 
     def read(self) -> Tensor:
-        """`... x k`, with the noise for the nugget."""
+        """Returns the `... x k` entries, with the noise in place of the nugget."""
         entries = torch.cat([slot.entries(self.batch) for slot, _ in self.places], -1)
         return entries if self.scaled else torch.nn.functional.pad(entries, (1, 0))
 
@@ -107,7 +112,8 @@ class ModuleCopy:
     """A copy of a node's modules, to evaluate at any `theta` of any number of chains."""
 
     def __init__(self, node: Any, layout: Layout, kernel: Kernel) -> None:
-        self.node, self.layout = as_constants(node), layout
+        self.node = as_constants(node)
+        self.layout = layout
         self.kernel = next(path for path, module in node.named_modules() if module is kernel)
 
     def _set(self, theta: Tensor) -> None:
@@ -134,7 +140,7 @@ class ModuleCopy:
 
 
 def users_priors(node: Any) -> Iterator[tuple[Any, Any, Any]]:
-    """Each with its module and its closure."""
+    """Yields the module, the prior and the closure of each prior that the user has set."""
     found = node.named_priors()
     return (entry[1:4] for entry in found if entry[0] != "theta_prior")
 
@@ -142,14 +148,19 @@ def users_priors(node: Any) -> Iterator[tuple[Any, Any, Any]]:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def under_users_priors(node: Any) -> list[tuple[str, Any]]:
-    """The full name of each parameter that one of them is about. With it goes the prior's support,
-    if that is of the parameter's own value."""
+    """Returns the full name of each parameter that a user's prior depends on.
+
+    Each name is paired with the prior's support if the prior is on the parameter's own value, and
+    otherwise with `None`.
+    """
     if not any(users_priors(node)):
         return []
-    node, found = copy.deepcopy(node).requires_grad_(True), []
+    node = copy.deepcopy(node).requires_grad_(True)
+    found = []
     names, raws = zip(*node.named_parameters(), strict=True)
     for module, prior, closure in users_priors(node):
-        slopes = torch.autograd.grad((value := closure(module)).sum(), raws, allow_unused=True)
+        value = closure(module)
+        slopes = torch.autograd.grad(value.sum(), raws, allow_unused=True)
         for name in (name for name, slope in zip(names, slopes, strict=True) if slope is not None):
             own = getattr(module, name.rpartition(".raw_")[2], None)
             found.append((name, prior.support if own is not None and own.equal(value) else None))
@@ -158,19 +169,27 @@ def under_users_priors(node: Any) -> list[tuple[str, Any]]:
 
 @torch.no_grad()
 def with_settings(prior: Prior, node: Any, layout: Layout, initial: Tensor) -> Prior:
-    """`prior` has the node's own rules, and each of the user's takes the place of one."""
-    values, spread, batch = layout.read(), prior.spread.clone(), layout.batch
+    """Returns the node's own `prior`, with each of the user's settings in place of its own rule."""
+    values = layout.read()
+    spread = prior.spread.clone()
+    batch = layout.batch
     limits = torch.stack([prior.low, prior.high]).view(2, *[1] * len(batch), -1)
-    limits, absolute, priors = limits.repeat(1, *batch, 1), False, under_users_priors(node)
+    limits = limits.repeat(1, *batch, 1)
+    absolute = False
+    priors = under_users_priors(node)
     for slot, place in layout.places:
         supports = [support for name, support in priors if name == f"{slot.path}.{slot.name}"]
         rules = None if slot.is_plain else slot.constraint, *supports
         ranges = [slot.limits(rule, batch) for rule in rules if rule is not None]
-        own, given, is_noise = limits[..., place], initial[..., place], place.start == NUGGET
-        is_fixed, is_frozen = bool((own[0] >= own[1]).all()), not slot.raw.requires_grad
+        own = limits[..., place]
+        given = initial[..., place]
+        is_noise = place.start == NUGGET
+        is_fixed = bool((own[0] >= own[1]).all())
+        is_frozen = not slot.raw.requires_grad
         is_ruled = bool(ranges or supports)
         if is_noise and (is_frozen or is_ruled or (is_fixed and given.isfinite().any())):
-            absolute, own[1] = True, WIDEST
+            absolute = True
+            own[1] = WIDEST
         if is_frozen:
             own[:] = values[..., place]
         elif is_ruled:
@@ -183,7 +202,7 @@ def with_settings(prior: Prior, node: Any, layout: Layout, initial: Tensor) -> P
             spread[place] = FLAT
     if not layout.scaled:
         limits[..., VARIANCE] = 0.0
-    if (limits == limits[:, :1]).all():  # Else each chain has its own, and must keep its place.
+    if (limits == limits[:, :1]).all():  # Otherwise each chain has its own, and cannot be moved.
         limits = limits[:, 0]
     trial = (
         ModuleCopy(node, layout, node.base_kernel) if priors or not node.has_own_kernel else None
@@ -201,18 +220,24 @@ def with_settings(prior: Prior, node: Any, layout: Layout, initial: Tensor) -> P
 
 
 def _within(own: Tensor, ranges: Sequence[Tensor], is_fixed: bool) -> Tensor:
-    """A user's limits. Where they have none, the node's own stay, if they leave room."""
+    """Returns the limits that a user's `ranges` set.
+
+    Where they set none, the node's `own` limits stay, moved if need be to leave room.
+    """
     unbounded = own.new_tensor([-math.inf, math.inf]).view(2, *[1] * (own.ndim - 1))
     ends = torch.stack([*ranges, unbounded.expand_as(own)])
-    low, high = ends[:, 0].amax(0), ends[:, 1].amin(0)
-    least, most = own[0].clamp(max=-11.0) if is_fixed else own[0], own[1] + 2 * WIDEST * is_fixed
+    low = ends[:, 0].amax(0)
+    high = ends[:, 1].amin(0)
+    least = own[0].clamp(max=-11.0) if is_fixed else own[0]
+    most = own[1] + 2 * WIDEST * is_fixed
     most = most.clamp(max=WIDEST)
-    least, most = least.minimum(high - 2), most.maximum(low + 2)
+    least = least.minimum(high - 2)
+    most = most.maximum(low + 2)
     return torch.stack([low.where(low.isfinite(), least), high.where(high.isfinite(), most)])
 
 
 def for_any_kernel(prior: Prior, size: int) -> Prior:
-    """With the same variance and nugget, and nothing known of the kernel's own parameters."""
+    """Returns `prior` for a user's kernel, flat on all but the variance and the nugget."""
 
     def padded(entries: Tensor, value: float) -> Tensor:
         return torch.nn.functional.pad(

@@ -23,7 +23,7 @@ def refuse(kind: str, found: Any, expected: str) -> NoReturn:
 
 
 def name_of(module: Any) -> str:
-    """With those of the kernels within it."""
+    """Returns a module's name for a message, with the names of any kernels within it."""
     if isinstance(module, MaternKernel):
         return f"{type(module).__name__}(nu={module.nu})"
     parts = ", ".join(map(name_of, _parts(module))) if isinstance(module, Kernel) else ""
@@ -36,7 +36,7 @@ def _parts(kernel: Kernel) -> list[Kernel]:
 
 
 def give_batch(module: torch.nn.Module, batch: torch.Size, like: Tensor) -> None:
-    """In place: gives each GP of a node its own copy of the parameters, in float64."""
+    """Gives each GP of a node its own copy of the parameters, in place and in float64."""
     module.to(like)
     for part in module.modules():
         for name, value in part.named_parameters(recurse=False):
@@ -53,7 +53,7 @@ def give_batch(module: torch.nn.Module, batch: torch.Size, like: Tensor) -> None
 
 
 def as_constants(module: torch.nn.Module) -> Any:
-    """A copy whose parameters are buffers."""
+    """Returns a copy of the module whose parameters are buffers."""
     copied = copy.deepcopy(module)
     for part in copied.modules():
         for name, value in list(part.named_parameters(recurse=False)):
@@ -63,21 +63,24 @@ def as_constants(module: torch.nn.Module) -> Any:
 
 
 class _Unequal(TorchFunctionMode):
-    """GPyTorch asks whether two sets of points are equal, to save time. A trace cannot say."""
+    """A mode in which `torch.equal` is always false.
+
+    GPyTorch asks whether two sets of points are equal, to save time, and a trace cannot answer.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return False if func is torch.equal else func(*args, **(kwargs or {}))
 
 
 class PairedKernel(torch.nn.Module):
-    """A kernel as it is now, between each point and its partner."""
+    """A frozen copy of a kernel, evaluated between each point and its partner."""
 
     def __init__(self, kernel: Kernel) -> None:
         super().__init__()
         self.kernel = as_constants(kernel)
 
     def take(self, kept: slice) -> PairedKernel:
-        """That of some of the chains."""
+        """Returns the kernel of the `kept` chains."""
         taken = PairedKernel(self.kernel)
         batch = torch.empty(self.kernel.batch_shape, device="meta")[kept].shape
         for part in taken.modules():
@@ -88,15 +91,20 @@ class PairedKernel(torch.nn.Module):
         return taken
 
     def forward(self, A: Tensor, B: Tensor) -> Tensor:
-        if (dims := self.kernel.active_dims) is not None:
+        dims = self.kernel.active_dims
+        if dims is not None:
             A, B = A[..., dims], B[..., dims]
         with _Unequal() if is_traced() or A.requires_grad else nullcontext():
             return to_dense(self.kernel.forward(A, B, diag=True)).expand(A.shape[:-1])
 
 
 def check_smooth(kernel: Kernel, X: Tensor) -> None:
-    """The prior variance of a slope must settle as two points close in. `X` is `... x n x d`."""
-    d, expected = X.shape[-1], "one that is twice differentiable, so that there is a gradient"
+    """Refuses a kernel that is not twice differentiable, by a test at `... x n x d` points.
+
+    The prior variance of a slope must converge as two points close in.
+    """
+    d = X.shape[-1]
+    expected = "one that is twice differentiable, so that there is a gradient"
     if any(isinstance(part, MaternKernel) and part.nu < 1 for part in kernel.modules()):
         refuse("kernel", kernel, expected)
     if kernel.active_dims is None and kernel.ard_num_dims not in (None, 1, d):

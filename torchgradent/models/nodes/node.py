@@ -46,7 +46,7 @@ def _logarithmic() -> Positive:
 
 
 class RoughRBFKernel(Kernel):
-    """`(1 - roughness) * RBF + roughness * Matern-5/2`, with shared lengthscales."""
+    """The kernel `(1 - roughness) * RBF + roughness * Matern-5/2`, with shared lengthscales."""
 
     has_lengthscale = True
 
@@ -113,7 +113,8 @@ class GPNode(ExactGP):
         self.set_data(train_X, train_Y, prior.centre.expand(*batch, -1))
 
     def forward(self, X: Tensor) -> MultivariateNormal:
-        covariance, runs = self.covar_module(X), self.train_inputs[0]
+        covariance = self.covar_module(X)
+        runs = self.train_inputs[0]
         n = runs.shape[-2]
         if self.noise_factors is not None and X.shape[-2] >= n and (X[..., :n, :] == runs).all():
             layer = self.layer()  # Pooled runs have less noise than the likelihood adds.
@@ -134,10 +135,12 @@ class GPNode(ExactGP):
     @property
     def has_own_kernel(self) -> bool:
         """Whether its kernel is of the kind and the shape that it was built with."""
-        kernel, d = self.base_kernel, self.train_inputs[0].shape[-1]
+        kernel = self.base_kernel
+        d = self.train_inputs[0].shape[-1]
         if type(kernel) not in (RBFKernel, RoughRBFKernel) or kernel.active_dims is not None:
             return False
-        count, rough = kernel.raw_lengthscale.shape[-1], type(kernel) is RoughRBFKernel
+        count = kernel.raw_lengthscale.shape[-1]
+        rough = type(kernel) is RoughRBFKernel
         return count in (1, d) and LENGTHSCALES + count + rough == self.theta_limits.shape[1]
 
     @property
@@ -145,12 +148,13 @@ class GPNode(ExactGP):
         fixed = isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
         return self.likelihood.noise_covar.noise if fixed else None
 
-    # What the user may have changed.
+    # These methods deal with what the user may have changed.
 
     @torch.inference_mode(False)
     def check(self, role: str, known_noise: bool) -> None:
         """Refuses modules that cannot be honoured, and gives the others the node's batch shape."""
-        X, likelihood = self.train_inputs[0][0], self.likelihood
+        X = self.train_inputs[0][0]
+        likelihood = self.likelihood
         if type(self.mean_module) is not ZeroMean:
             refuse(f"{role} node's mean", self.mean_module, "ZeroMean: the outputs are centred")
         wanted = FixedNoiseGaussianLikelihood if known_noise else GaussianLikelihood
@@ -181,37 +185,42 @@ class GPNode(ExactGP):
                 refuse(f"{role} node's parameter", name, "those of its kernel and likelihood alone")
 
     def _layout(self) -> Layout:
-        likelihood, kernel = self.likelihood, self.base_kernel
+        likelihood = self.likelihood
+        kernel = self.base_kernel
         noise = (
             likelihood.noise_covar if self.known_noise is None else likelihood.second_noise_covar
         )
         slots = slots_of(self, noise) + slots_of(self, kernel)
-        if has_scale := kernel is not self.covar_module:
+        has_scale = kernel is not self.covar_module
+        if has_scale:
             slots.insert(0, Slot("covar_module", self.covar_module, "raw_outputscale"))
         return Layout(slots, self.train_targets.shape[1:-1], has_scale)
 
     def theta(self) -> Tensor:
-        """The hyperparameters as inference holds them: `... x k`."""
+        """Returns the hyperparameters as inference holds them: `... x k`."""
         return with_nugget(self._layout().read())
 
     def _under_own_prior(self) -> Tensor:
-        """`theta`, with the prior's centre in place of whatever the user has a prior for."""
-        centre, theta, prior = self.theta_prior.loc, self.theta(), self.prior
+        """Returns `theta`, with the prior's centre wherever the user has set another prior."""
+        centre = self.theta_prior.loc
+        theta = self.theta()
+        prior = self.prior
         count = len(centre) if self.has_own_kernel else LENGTHSCALES
         own = theta[..., :count].where(prior.spread[:count] < FLAT, centre[:count])
         return torch.cat([own, centre[count:].expand(*own.shape[:-1], -1)], -1)
 
     @property
     def prior(self) -> Prior:
-        """Its own, under the user's constraints, priors, initial values and frozen parameters."""
-        layout, (low, high) = self._layout(), self.theta_limits
+        """The node's prior, with the user's constraints, priors, initial and frozen values."""
+        layout = self._layout()
+        low, high = self.theta_limits
         prior = Prior(self.theta_prior.loc, self.theta_prior.scale, low, high, self.rough)
         prior = prior if self.has_own_kernel else for_any_kernel(prior, layout.size)
         return with_settings(prior, self, layout, self._initial_values(layout))
 
     @torch.no_grad()
     def _initial_values(self, layout: Layout) -> Tensor:
-        """Whatever the user has set, since training last did or before, and NaN for the rest."""
+        """Returns the values that the user has set, before or since training, and NaN elsewhere."""
         values = layout.read()
         if self._trained is None:
             return torch.full_like(values, torch.nan)
@@ -226,16 +235,17 @@ class GPNode(ExactGP):
         return not usual or bool(self._initial_values(layout).isfinite().any())
 
     def take_modules(self, other: GPNode) -> None:
-        """Copies of another node's, with all that the user has set on them."""
+        """Copies another node's modules, with all that the user has set on them."""
         parts = copy.deepcopy((other.mean_module, other.covar_module, other.likelihood))
         self.mean_module, self.covar_module, self.likelihood = parts
         for name, (prior, *closures) in own_priors(other).items():
             if name != "theta_prior":
                 self.register_prior(name, copy.deepcopy(prior), *closures)
-        self._trained, self._initial = other._trained, other._initial
+        self._trained = other._trained
+        self._initial = other._initial
 
     def forget_edits(self) -> None:
-        """The values that it has now are no initial values."""
+        """Records the present values as trained, so that they do not count as a user's edits."""
         self._trained = self._layout().read().detach().clone()
 
     def _save_to_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
@@ -255,33 +265,36 @@ class GPNode(ExactGP):
     def _kernel_code(self) -> int:
         return 0 if self.has_own_kernel else zlib.crc32(name_of(self.base_kernel).encode())
 
-    # Its data, and its factors.
+    # These methods set the node's data and factorise it.
 
     @torch.no_grad()
     def set_data(self, train_X: Tensor, train_Y: Tensor, theta: Tensor | None = None) -> None:
-        """Take new data, and new hyperparameters if there are any. Frozen ones stay as they are."""
+        """Sets new data, and new hyperparameters if any are given. Frozen ones stay as they are."""
         self.set_train_data(train_X.expand(*train_Y.shape, -1), train_Y, strict=False)
         if theta is not None:
-            self._initial = self._initial_values(layout := self._layout())
+            layout = self._layout()
+            self._initial = self._initial_values(layout)
             layout.write(with_noise(theta))
             self.forget_edits()
 
     def set_noise(self, known: Tensor | None, noise_factors: Tensor | None) -> None:
-        """Take the runs' known noise, and the factor on all the noise of each."""
+        """Sets the runs' known noise, and the factor on all the noise of each run."""
         if known is not None and self.known_noise is not None:
             self.likelihood.noise_covar.noise = known
         self.noise_factors = noise_factors
 
     @torch.no_grad()
     def layer(self) -> Layer:
-        X, theta = self.train_inputs[0][0], self.theta()
+        X = self.train_inputs[0][0]
+        theta = self.theta()
         if self.has_own_kernel:
             return Layer(X, theta, self.rough, self.known_noise, noise_factors=self.noise_factors)
         return self.prior.layer(X, theta)
 
     def conditioned(self, origin: Tensor, width: Tensor) -> ConditionedGP:
-        """The GPs in units where the inputs are `origin + width x`."""
-        layer, X = self.layer(), self.train_inputs[0][0]
+        """Returns the conditioned GPs, in units where the inputs are `origin + width x`."""
+        layer = self.layer()
+        X = self.train_inputs[0][0]
         if layer.failed.any() or not self.theta().isfinite().all():
             raise torch.linalg.LinAlgError(
                 "A node's covariance is not positive definite. If you set its parameters, check "
@@ -297,12 +310,16 @@ class GPNode(ExactGP):
         if self.has_own_kernel:
             scale = layer.lengthscale * width
             return ConditionedGP(lengthscale=scale, Z=layer.Z, roughness=layer.roughness, **fields)
-        scale, kernel = width.expand_as(X[..., :1, :]), PairedKernel(self.base_kernel)
+        scale = width.expand_as(X[..., :1, :])
+        kernel = PairedKernel(self.base_kernel)
         return AnyKernelGP(lengthscale=scale, Z=X, roughness=None, kernel=kernel, **fields)
 
 
 def _resized(entries: Tensor | None, like: Tensor) -> Tensor:
-    """After a change of kernel, only the variance and the noise mean what they did."""
+    """Returns `entries` in the shape of `like`, with NaN for those that no longer apply.
+
+    After a change of kernel, only the variance and the noise keep their meaning.
+    """
     if entries is not None and entries.shape == like.shape:
         return entries.to(like)
     resized = torch.full_like(like, torch.nan)
