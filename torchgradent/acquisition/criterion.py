@@ -36,7 +36,7 @@ class Criterion(AcquisitionFunction):
 
     @abstractmethod
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
-        """The criterion at `m x d` points, with nothing pending: `m`."""
+        """Returns the criterion at `m x d` points, with nothing pending: `m`."""
 
     def forward(self, X: Tensor) -> Tensor:
         """Score batches of points. A point counts for what the better ones leave of its variance.
@@ -47,7 +47,8 @@ class Criterion(AcquisitionFunction):
         Returns:
             `b` values.
         """
-        emulator, X = self.emulator(), torch.atleast_2d(points_for(self.model, X))
+        emulator = self.emulator()
+        X = torch.atleast_2d(points_for(self.model, X))
         points = X.reshape(-1, X.shape[-1])
         pending = optional_rows(self.model, self.X_pending, "X_pending", like=points)
         values = self.score(emulator, points) * remaining_fraction(emulator, points, pending)
@@ -64,30 +65,30 @@ class Entropy(Criterion):
 
     @abstractmethod
     def log_score(self, emulator: Emulator, X: Tensor) -> Tensor:
-        """The log entropy, which still ranks points where the entropy underflows to zero."""
+        """Returns the log entropy, which ranks points even where the entropy underflows to 0."""
 
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
         return self.log_score(emulator, X).exp()
 
     def risk(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """What the second objective lowers the sum of, over the domain."""
+        """Returns each point's risk, whose sum over the domain the second objective lowers."""
         return variance
 
 
 def _fractions_in_turn(correlation: Tensor, jitter: float = 1e-6) -> Tensor:
-    """The share of each point's variance that those before it leave: `b x q`."""
+    """Returns the share of each point's variance that those before it leave: `b x q`."""
     identity = torch.eye(correlation.shape[-1], dtype=correlation.dtype, device=correlation.device)
     cholesky = torch.linalg.cholesky_ex(correlation.lerp(identity, jitter)).L
     return cholesky.diagonal(dim1=-2, dim2=-1).square().nan_to_num(0.0).clamp(max=1.0)
 
 
 def optional_rows(model: Model, X: Tensor | None, name: str, like: Tensor) -> Tensor:
-    """`... x d` points as `k x d` rows, or no rows for `None`."""
+    """Returns `... x d` points as `k x d` rows, or no rows for `None`."""
     return like[:0] if X is None else points_for(model, X, name).reshape(-1, like.shape[-1])
 
 
 def remaining_fraction(emulator: Emulator, X: Tensor, pending: Tensor) -> Tensor:
-    """The share of the variance at `m x d` points that the `pending` runs will leave: `m`."""
+    """Returns the share of the variance at `m x d` points that `pending` runs will leave: `m`."""
     if len(pending) == 0:
         return torch.ones_like(X[:, 0])
     # Pending points may coincide, so the inverse is taken only where it is well determined.

@@ -84,13 +84,12 @@ class GradEnt(Entropy):
     def log_score(self, emulator: Emulator, X: Tensor) -> Tensor:
         gradient = GradientPosterior(*emulator.gradient(X))
         value = log_entropy(gradient.log_norm_tails(self.threshold, self.method, scale=self.scale))
-        if (limits := getattr(self, "limits", None)) is None:
+        limits = getattr(self, "limits", None)
+        if limits is None:
             return value
-        A, b, (mean, variance) = (
-            limits[:, :-1],
-            limits[:, -1],
-            whole_emulator(self.model).moments(X),
-        )
+        A = limits[:, :-1]
+        b = limits[:, -1]
+        mean, variance = whole_emulator(self.model).moments(X)
         return value + log_ndtr((b - mean @ A.T) / (variance @ A.square().T).sqrt()).sum(-1)
 
 
@@ -107,7 +106,10 @@ def _construct_inputs(
     method: str = "isotropic",
     output: int | None = None,
 ) -> dict[str, Any]:
-    """For Ax. A threshold that is not given is estimated, in the unit cube of the bounds."""
+    """Builds the arguments of `GradEnt` for Ax.
+
+    A threshold that is not given is estimated, in the unit cube of the bounds.
+    """
     if output is None and model.num_outputs > 1:
         output = _output_of(model, objective or getattr(posterior_transform, "evaluate", None))
     if threshold is None:
@@ -130,10 +132,11 @@ def _construct_inputs(
 
 
 def _output_of(model: Model, objective: Callable[[Tensor], Tensor] | None) -> int:
-    """The one output that an objective depends on."""
+    """Returns the index of the one output that an objective depends on."""
     outputs = whole_emulator(model).noise.new_ones(model.num_outputs).diag()
     used = outputs if objective is None else objective(outputs) - objective(0 * outputs)
-    if len(found := used.reshape(len(outputs), -1).any(-1).nonzero()) != 1:
+    found = used.reshape(len(outputs), -1).any(-1).nonzero()
+    if len(found) != 1:
         raise UnsupportedError(
             f"GradEnt maps the cliffs of one output, but the objective has {len(found)}. Choose "
             "one with `output`, or use SequentialDesign, which serves several."

@@ -1,4 +1,4 @@
-"""GradEnt's question, put to a level: the entropy of which side of it the output is on."""
+"""A criterion for a level set: the entropy of which side of a threshold the output is on."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from torchgradent.maths.norm_tails import LogTails, log_entropy
 
 
 class LevelEnt(Entropy):
-    """Its front's second objective is the share of the wrongly classed points that a run mends."""
+    """The entropy of whether the output is above the threshold `level`.
+
+    The second objective of its front is the share of the misclassified points that a run corrects.
+    """
 
     def __init__(self, model: Model, level: float, X_pending: Tensor, output: int) -> None:
         super().__init__(model, X_pending, output=output)
@@ -26,6 +29,9 @@ class LevelEnt(Entropy):
         return log_entropy(LogTails(log_ndtr(z), log_ndtr(-z)))
 
     def risk(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """The chance of being on the other side, if the error bars are a little too narrow."""
+        """Returns the relative chance that each point is on the other side of the threshold.
+
+        The error bars are widened by half, in case they are too narrow.
+        """
         log_chance = log_ndtr(-self._standardised(mean, variance).abs() / 1.5)
         return (log_chance - log_chance.max()).exp()

@@ -12,30 +12,35 @@ from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.maths.distances import nearest, spread_indices
 from torchgradent.maths.resampling import systematic
 
-# So many of the candidates stand for the domain's gaps, and so many draws from them for its risk.
-REFERENCE, AT_RISK = 512, 160
-# The candidates that are worth a covariance: so many of the best by each of two cheap scores, and
-# so many draws in proportion to the risk, with two more of each for each pick.
-SHORTLIST, DRAWN = 4, 48
-# Keeps a correlation matrix invertible when two points coincide.
+# The gaps between runs are measured at this many of the candidates.
+REFERENCE = 512
+# The domain's risk is measured at this many draws from the candidates.
+AT_RISK = 160
+# Covariances are computed only for a shortlist. It has the best `SHORTLIST` candidates by each of
+# two cheap scores, and `DRAWN` draws in proportion to the risk. Each pick adds two to both.
+SHORTLIST = 4
+DRAWN = 48
+# This jitter keeps a correlation matrix invertible when two points coincide.
 JITTER = 1e-4
 
 
 class Variance:
-    """The published objective, at all of `m x d` candidates."""
+    """The published second objective: the predictive variance at each of `m x d` candidates."""
 
     def __init__(self, emulator: Emulator, X: Tensor, pending: Tensor) -> None:
-        self.emulator, self.X, self.pending = emulator, X, pending
+        self.emulator = emulator
+        self.X = X
+        self.pending = pending
         self.variance = emulator.value(X)[1]
         self.rows = torch.arange(len(X), device=X.device)
 
     def evaluate(self) -> tuple[Tensor, Tensor]:
-        """The objective at `rows`, and the share of the variance that pending runs leave there."""
+        """Returns the objective at `rows`, and the share of the variance left by pending runs."""
         fraction = remaining_fraction(self.emulator, self.X, self.pending)
         return self.variance * fraction, fraction
 
     def add_pending(self, i: Tensor) -> None:
-        """Take the candidate `rows[i]` as pending."""
+        """Takes the candidate `rows[i]` as pending."""
         self.pending = torch.cat([self.pending, self.X[i][None]])
 
 
@@ -56,14 +61,19 @@ class Benefit:
         risk_of: Callable[[Tensor, Tensor], Tensor],
     ) -> None:
         mean, rough = emulator.value(X, Effort.ROUGH)
-        risk, sample = risk_of(mean, rough), spread_indices(len(X), REFERENCE, X.device)
+        risk = risk_of(mean, rough)
+        sample = spread_indices(len(X), REFERENCE, X.device)
         gaps = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)[0].square()
-        self.origin, self.width = X[0], emulator.width
-        self.places, self.gaps = X[sample], gaps[sample]
+        self.origin = X[0]
+        self.width = emulator.width
+        self.places = X[sample]
+        self.gaps = gaps[sample]
         drawn, weights = systematic(risk, AT_RISK) if len(X) > AT_RISK else (slice(None), risk)
-        self.reference, self.risk = X[drawn], weights.to(rough)
+        self.reference = X[drawn]
+        self.risk = weights.to(rough)
 
-        listed, count = torch.zeros_like(rough, dtype=torch.bool), min(SHORTLIST + 2 * q, len(X))
+        listed = torch.zeros_like(rough, dtype=torch.bool)
+        count = min(SHORTLIST + 2 * q, len(X))
         for score in (risk * gaps, torch.cat([*map(self._closed, X.split(4096))])):
             listed[score.topk(count).indices] = True
         listed[systematic(risk, DRAWN + 2 * q)[0]] = True
@@ -83,12 +93,12 @@ class Benefit:
         return torch.cdist(here, there).square()
 
     def _closed(self, X: Tensor) -> Tensor:
-        """The share of the squared distances that a run at each point would remove."""
+        """Returns the share of the squared distances that a run at each point would remove."""
         closed = (self.gaps - self._squared_distances(X)).clamp(min=0.0).sum(-1)
         return closed / self.gaps.sum().clamp(min=1e-12)
 
     def evaluate(self) -> tuple[Tensor, Tensor]:
-        """The objective at `rows`, and the share of the variance that pending runs leave there."""
+        """Returns the objective at `rows`, and the share of the variance left by pending runs."""
         k = len(self.rows)
         fraction = self.correlation.diagonal()[:k].clamp(min=1e-9)
         across = self.correlation[:k, len(self.points) :]
@@ -97,8 +107,9 @@ class Benefit:
         return removed + self._closed(self.points[:k]), fraction
 
     def add_pending(self, i: Tensor | int) -> None:
-        """Take `points[i]` as pending: condition on it, whatever its output will be."""
-        row, column = self.correlation[i], self.correlation[:, i]
+        """Takes `points[i]` as pending, and conditions on it, whatever its output will be."""
+        row = self.correlation[i]
+        column = self.correlation[:, i]
         pivot = row[i].clamp(min=0.0) + self.noise[i]
         self.left = (self.left - row[len(self.points) :].square() / pivot).clamp(min=JITTER)
         self.correlation = self.correlation - column[:, None] * row / pivot

@@ -101,9 +101,12 @@ def pareto_picks(
         if rule == "paper"
         else (Benefit(emulator.thinned(), X, pending, count, acq_function.risk), GREED)
     )
-    X, rows = X[objective.rows], rows[objective.rows]
+    X = X[objective.rows]
+    rows = rows[objective.rows]
     log_entropy = acq_function.log_score(emulator, X)
-    free, picks, values = torch.ones_like(rows, dtype=torch.bool), [], []
+    free = torch.ones_like(rows, dtype=torch.bool)
+    picks = []
+    values = []
     for _ in range(count):
         second, fraction = objective.evaluate()
         left = free.nonzero()[:, 0]
@@ -114,13 +117,15 @@ def pareto_picks(
         values.append(
             log_entropy[pick].exp() * remaining_fraction(emulator, X[pick][None], pending)[0]
         )
-        free[pick], pending = False, torch.cat([pending, X[pick][None]])
+        free[pick] = False
+        pending = torch.cat([pending, X[pick][None]])
         objective.add_pending(pick)
     return torch.stack(picks), torch.stack(values)
 
 
 def _from_front(first: Tensor, second: Tensor, greed: int, generator: Generator | None) -> Tensor:
-    """The index of a point on the Pareto front, drawn in proportion to `second ** greed`."""
+    """Returns the index of a point on the Pareto front, drawn in proportion to
+    `second ** greed`."""
     front = pareto_front(first, second).nonzero()[:, 0]
     odds = (second[front] / second[front].max()).nan_to_num(1.0).pow(greed).cumsum(0)
     return front[torch.searchsorted(odds[:-1], draw(generator) * odds[-1], right=True)]
@@ -129,7 +134,7 @@ def _from_front(first: Tensor, second: Tensor, greed: int, generator: Generator 
 def _allowed(
     X: Tensor, avoid: Tensor, constraints: list[tuple[Tensor, Tensor, float]] | None
 ) -> Tensor:
-    """The indices of the feasible rows that repeat neither an earlier row nor one to avoid."""
+    """Returns the indices of feasible rows that repeat no earlier row and none to avoid."""
     _, label = torch.cat([avoid, X]).unique(dim=0, return_inverse=True)
     position = torch.arange(len(label), device=X.device)
     first = position.scatter_reduce(0, label, position, "amin", include_self=False)

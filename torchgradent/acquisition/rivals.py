@@ -43,6 +43,8 @@ class VIGF(Criterion):
 
 
 class _OverReference(Criterion):
+    """A criterion that is computed over `reference` points, which cover the domain."""
+
     reference: Tensor
 
     def __init__(
@@ -77,7 +79,8 @@ class ALC(_OverReference):
     """
 
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
-        variance, there = emulator.value(X)[1], emulator.value(self.reference)[1]
+        variance = emulator.value(X)[1]
+        there = emulator.value(self.reference)[1]
         tiles = (emulator.correlation(tile, self.reference) for tile in X.split(1024))
         explained = torch.cat([(tile.square() * there).mean(-1) for tile in tiles])
         return explained * variance / (variance + emulator.noise)

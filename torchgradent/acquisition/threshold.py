@@ -12,12 +12,12 @@ from torchgradent.models.base import emulator_of, gradient_posterior, rows_for
 
 RULES = ("default", "paper")
 LEAST_FRACTION = 0.05
-# The default rule needs the steepest slope only roughly, and looks at so many of the candidates.
+# The default rule needs the steepest slope only roughly, and looks at this many of the candidates.
 SAMPLE = 2048
 
 
 def draw(generator: Generator | None) -> float:
-    """A uniform number from a generator on any device, or from torch's global one."""
+    """Draws a uniform number from a generator on any device, or from torch's global one."""
     device = "cpu" if generator is None else generator.device
     return torch.rand((), generator=generator, dtype=torch.float64, device=device).item()
 
@@ -34,7 +34,7 @@ def estimate_threshold(
     generator: Generator | None = None,
     output: int | None = None,
 ) -> Tensor:
-    """A threshold for one step of a design, as a scalar tensor.
+    """Estimate the threshold for one step of a design, as a scalar tensor.
 
     Args:
         model: A fitted `SingleTaskDeepGP`, `LinkedGP` or `SingleTaskGP`.
@@ -65,7 +65,8 @@ def estimate_threshold(
     check_probability(delta, "delta")
     if previous is not None and rule != "paper":
         raise ValueError('Only the published rule uses `previous`. Pass `rule="paper"` with it.')
-    emulator, X = emulator_of(model, output), rows_for(model, candidates, "candidates")
+    emulator = emulator_of(model, output)
+    X = rows_for(model, candidates, "candidates")
     if rule == "default":
         sample = X[spread_indices(len(X), SAMPLE, X.device)]
         steepest = (emulator.thinned().slope(sample) * as_scale(scale, X)).norm(dim=-1).max()
