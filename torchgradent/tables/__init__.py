@@ -1,1 +1,1 @@
-"""Users' rows in and out: dicts, frames, CSV and Excel. Nothing here imports torch."""
+"""Reads and writes users' rows as dicts, frames, CSV and Excel. Nothing here imports torch."""

@@ -1,4 +1,7 @@
-"""A file as rows of cells, however it is encoded, delimited or packed. Imports nothing heavy."""
+"""Reads a file as rows of cells, however it is encoded, delimited or packed.
+
+This module imports nothing heavy.
+"""
 
 from __future__ import annotations
 
@@ -16,17 +19,21 @@ from typing import Any, NamedTuple
 from torchgradent.tables.names import aligned_names
 
 MAX_BYTES = 32 * 2**20
-MAX_UNPACKED = 64 * 2**20  # Of a workbook.
+MAX_UNPACKED = 64 * 2**20  # The most bytes that a workbook may unpack to.
 MAX_SHEET_ROWS = 100_000
 DELIMITERS = ",;\t|"
-ALIGNED, SHEET = "blank space", "sheet"
+ALIGNED = "blank space"
+SHEET = "sheet"
 COMMENT_MARKS = "#%"
 
 Rows = Iterator[tuple[int, list[str]]]
 
 
 class Layout(NamedTuple):
-    """One way to split a file, or one sheet of a workbook. Rows have a spreadsheet's numbers."""
+    """One way to split a file into cells, or one sheet of a workbook.
+
+    Its rows are numbered from 1, as in a spreadsheet.
+    """
 
     delimiter: str
     rows: Callable[[], Rows]
@@ -34,6 +41,7 @@ class Layout(NamedTuple):
 
 
 def layouts(path: Path) -> list[Layout]:
+    """Returns every way to split a text file into cells, or every sheet of a workbook."""
     with path.open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
@@ -50,7 +58,7 @@ def layouts(path: Path) -> list[Layout]:
 
 
 def encoding_of(content: bytes, whole: bool = True) -> str:
-    """From a file's content, or from only its start."""
+    """Guesses a file's encoding from its content, which is only its start unless `whole`."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -66,7 +74,8 @@ def encoding_of(content: bytes, whole: bool = True) -> str:
 
 
 def decode(content: bytes) -> str:
-    if (encoding := encoding_of(content)) == "cp1252":
+    encoding = encoding_of(content)
+    if encoding == "cp1252":
         text = content.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
     else:
         try:
@@ -78,12 +87,13 @@ def decode(content: bytes) -> str:
 
 def _delimited(text: str, delimiter: str) -> Rows:
     def unquoted(line: str) -> str:
-        """A stray quotation mark in a comment must not swallow the rows after it."""
+        """Removes stray quotation marks from a comment, lest they swallow the rows after it."""
         comment = line.lstrip().startswith(tuple(COMMENT_MARKS))
         stray = comment and line.rpartition(f'{delimiter}"')[2].count('"') == 0
         return line.replace('"', "") if stray else line
 
-    number, lines = 0, map(unquoted, io.StringIO(text + "\n\0", newline=None))
+    number = 0
+    lines = map(unquoted, io.StringIO(text + "\n\0", newline=None))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for number, row in enumerate(reader, 1):
@@ -100,7 +110,10 @@ def _delimited(text: str, delimiter: str) -> Rows:
 
 
 def _aligned(text: str, way: int | None = None) -> Rows:
-    """A line with no number may be a header, and is split in one `way` of `aligned_names`."""
+    """Yields the rows of a text whose columns are separated by blank space.
+
+    A line with no number may be a header. It is split as `aligned_names(line)[way]`.
+    """
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         if way is not None and not re.search(r"(?<!\S)[+-]?\.?\d[\d.,eEdD+-]*(?!\S)", line):
             mark = line.lstrip()[:1] if line.lstrip().startswith(tuple(COMMENT_MARKS)) else ""
@@ -129,7 +142,8 @@ def _sheets(content: bytes) -> list[Layout]:
         ) from None
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and the like, which are not read.
+            # They are about styles and the like, which are not read.
+            warnings.simplefilter("ignore")
             values, formulas = (
                 load_workbook(io.BytesIO(content), read_only=True, data_only=flag).worksheets
                 for flag in (True, False)
@@ -143,7 +157,7 @@ def _sheets(content: bytes) -> list[Layout]:
 
 
 def _sheet_rows(values: Any, formulas: Any) -> Rows:
-    """A formula that has never been calculated stands as its text, which is no number."""
+    """Yields a sheet's rows. A formula that was never calculated gives its text, not a number."""
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # The stated size may be wrong, either way.
     rows = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
@@ -164,8 +178,11 @@ def _sheet_rows(values: Any, formulas: Any) -> Rows:
 
 
 def _text(cell: Any, source: Any) -> str:
-    """A number gets an exponent, so that its decimal point cannot be taken for a separator."""
+    """Returns a workbook's cell as text.
+
+    A float gets an exponent, so that its decimal point cannot be taken for a thousands separator.
+    """
     value = cell.value
-    if value is None and cell.data_type != "str":  # Which marks a formula whose value is `""`.
+    if value is None and cell.data_type != "str":  # "str" marks a formula whose value is "".
         value = source
     return "" if value is None else f"{value:.16e}" if isinstance(value, float) else str(value)

@@ -1,4 +1,4 @@
-"""Rows out, as a data frame."""
+"""Converts rows to a data frame."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ if TYPE_CHECKING:
 
 
 def free_name(name: str, taken: Collection[str]) -> str:
-    """`name`, with underscores after it until it is not taken."""
+    """Returns `name`, with underscores appended until it is not among the `taken` names."""
     while name in taken:
         name += "_"
     return name
 
 
 def to_pandas(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> pandas.DataFrame:
-    """A curve is one cell, which holds an array."""
+    """Converts rows to a pandas frame. A curve becomes one cell, which holds an array."""
     try:
         import numpy as np  # The command line starts without it.
         import pandas

@@ -1,28 +1,31 @@
-"""Names as headers spell them: in any case, with units, and lined up with blank space."""
+"""Reads names as headers spell them: in any case, with units, or lined up with blank space."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 
-# What stands in brackets after a name. A number there is a place along a curve.
+# This matches units in brackets after a name. A number there is a position along a curve.
 UNITS = re.compile(r"(?<!\s)\s*+(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^\[\]]*\])$")
 WORD = r'"[^"]*"|(?:[^\s()\[\]]|\([^()]*\)|\[[^\[\]]*\]|\S)+'
 
 
 def name_key(name: str) -> str:
-    """What is left of a name without its case, stray spaces or defusing apostrophe."""
+    """Returns the key by which names are compared.
+
+    It ignores case, stray spaces, and the leading apostrophe that escapes a spreadsheet's formula.
+    """
     visible = "".join(c for c in name if unicodedata.category(c) != "Cf")
     return " ".join(unicodedata.normalize("NFKC", visible).casefold().split()).lstrip("' ")
 
 
 def without_units(name: str) -> str:
-    """`P` for `P (bar)` or `P[bar]`."""
+    """Strips the units from a name, so that `P (bar)` and `P[bar]` become `P`."""
     return UNITS.sub("", name) or name
 
 
 def aligned_names(line: str) -> list[list[str]]:
-    """The ways to read a header whose names are set apart by blank space, the likeliest first.
+    """Returns the ways to split a header whose names are separated by spaces, likeliest first.
 
     They are: words, each with any units after it; phrases between wide gaps; and bare words.
     """

@@ -1,4 +1,4 @@
-"""Numbers as people and programs write them: decimal commas, grouped digits, Fortran exponents."""
+"""Parses numbers with decimal commas, grouped digits or Fortran's exponents."""
 
 from __future__ import annotations
 
@@ -17,11 +17,12 @@ LOOKALIKES = str.maketrans(
 
 
 def _readings(cell: str) -> dict[str, float]:
-    """The cell's value under each decimal mark that makes it a number."""
+    """Returns the cell's value under each decimal mark that makes it a number."""
     parts = NUMBER.fullmatch(cell.translate(LOOKALIKES).strip().removeprefix("'"))
     if parts is None:
         return {}
-    power, readings = parts["power"] or parts["bare"], {}
+    power = parts["power"] or parts["bare"]
+    readings = {}
     for mark, other in (".,", ",."):
         whole, found, fraction = parts["digits"].partition(mark)
         if not power and re.fullmatch(rf"[1-9]\d{{0,2}}([{other}' ])\d{{3}}(\1\d{{3}})*", whole):
@@ -33,7 +34,7 @@ def _readings(cell: str) -> dict[str, float]:
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
-    """The mark that a file's numbers use, or `None` if they do not say or do not agree."""
+    """Returns the decimal mark that the cells use, or `None` if they do not say or do not agree."""
     readings = [_readings(cell) for cell in cells]
     marks = {mark for options in readings if len(options) == 1 for mark in options}
     if marks:
@@ -48,7 +49,10 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
 
 
 def parse_number(cell: str, mark: str | None) -> float | None:
-    """The value of a cell, or `None` if it is no number. Raises `ValueError` if it could be two."""
+    """Returns the value of a cell, or `None` if it is not a number.
+
+    Raises `ValueError` if the cell could be either of two numbers.
+    """
     readings = _readings(cell)
     values = sorted(set(readings.values()), key=abs)
     if len(values) == 2 and readings.get(mark or "") != values[0]:

@@ -1,4 +1,4 @@
-"""What a simulator returned, or a user told, as named outputs and whatever came with them."""
+"""Reads what a simulator returned, or a user told, as named outputs and other values."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from torchgradent._warn import warn
 from torchgradent.space.columns import ABSENT, as_columns, as_row, has_dicts, is_frame, listed
 from torchgradent.tables.names import name_key, without_units
 
-Value = float | tuple[float, ...]  # A number, or a curve.
+Value = float | tuple[float, ...]  # An output's value is a number or a curve.
 LONE_OUTPUT = "y"
 
 
@@ -39,10 +39,10 @@ class Result(NamedTuple):
     """One run's result.
 
     Attributes:
-        outputs: Every output, with `None` for those that the run lacks.
+        outputs: Every output, with `None` for those that are missing.
         recorded: The other keys, and the value of any output that cannot be used.
-        lack: Why an output is lacking, if one was given as NaN or the like.
-        problem: What is wrong with the result, with `{row}` for its place, and the remedy.
+        lack: Why an output is missing, if one was given as NaN or the like.
+        problem: What is wrong with the result, and the remedy. `{row}` stands for its place.
         cautions: What the user should be warned of.
     """
 
@@ -55,11 +55,11 @@ class Result(NamedTuple):
 
 @dataclass
 class ResultReader:
-    """Reads results in turn, and holds each to the shapes of those before it.
+    """A reader of results, which checks each against the shapes of those before it.
 
     Attributes:
         lengths: The number of values in each output that has been seen.
-        companions: The sets of keys that have come together, so are no misspellings of each other.
+        companions: Sets of keys that came in one result, and so are not misspellings of each other.
     """
 
     outputs: Outputs
@@ -70,10 +70,12 @@ class ResultReader:
         self._total = sum(self.lengths.values())
 
     def read(self, returned: Any) -> Result:
-        """A number, a dict, or a sequence in the order of the outputs."""
-        if (row := as_row(returned)) is not None:
+        """Reads one result: a number, a dict, or a sequence in the order of the outputs."""
+        row = as_row(returned)
+        if row is not None:
             return self._read_row(row)
-        names, value = self.outputs.names, plain(returned)
+        names = self.outputs.names
+        value = plain(returned)
         if value is None:
             return Result(dict.fromkeys(names), {}, "The simulator returned None.")
         if isinstance(value, dict):
@@ -91,12 +93,17 @@ class ResultReader:
         return Result(dict.fromkeys(names), {"returned": storable(value)}, None, problem)
 
     def note(self, keys: Collection[str]) -> None:
-        """Remember that these keys came in one result."""
+        """Remembers that these keys came in one result."""
         self.companions.add(frozenset(keys))
 
     def _read_row(self, row: Row) -> Result:
-        """By name, unless the names that match say no more than the order does."""
-        names, values = self.outputs.names, plain(row)
+        """Reads a row that has names, such as a named tuple or a series.
+
+        The values are taken by position if no name matches an output, or if those that match are
+        already in the outputs' order. Otherwise they are taken by name.
+        """
+        names = self.outputs.names
+        values = plain(row)
         by_key = {name_key(name): name for name in names}
         labels = [
             label
@@ -104,7 +111,8 @@ class ResultReader:
             else by_key.get(name_key(label)) or by_key.get(name_key(without_units(label)))
             for label in row.names
         ]
-        exact, counts = self.outputs.known & {*row.names}, Counter(labels)
+        exact = self.outputs.known & {*row.names}
+        counts = Counter(labels)
         labels = [
             own if own in exact else None if label in exact or counts[label] > 1 else label
             for own, label in zip(row.names, labels, strict=True)
@@ -123,7 +131,10 @@ class ResultReader:
         return self._read_named(dict(zip(keys, values, strict=True)))
 
     def _split(self, value: Any) -> list[Any] | None:
-        """A value for each output, from a sequence of them or from a row of `train_Y`."""
+        """Splits a sequence, or a flat row of `train_Y`, into a value for each output.
+
+        Returns `None` if its length fits neither.
+        """
         if not isinstance(value, list):
             return None
         if len(value) == len(self.outputs.names):
@@ -134,14 +145,17 @@ class ResultReader:
         return parts if len(value) == sum(sizes) else None
 
     def _read_named(self, given: dict[str, Any]) -> Result:
-        names, outputs = self.outputs.names, dict[str, Value | None]()
+        names = self.outputs.names
+        outputs = dict[str, Value | None]()
         recorded = {
             key: storable(value) for key, value in given.items() if key not in self.outputs.known
         }
         recorded = {key: value for key, value in recorded.items() if value is not None}
-        lack, problem = None, self._misnamed(given)
+        lack = None
+        problem = self._misnamed(given)
         for name in names:
-            outputs[name], raw = None, _squeezed(given.get(name))
+            outputs[name] = None
+            raw = _squeezed(given.get(name))
             try:
                 numbers = _numbers(name, raw)
                 if bad := [number for number in numbers if not math.isfinite(number)]:
@@ -152,11 +166,14 @@ class ResultReader:
                 else:
                     outputs[name] = self._checked(name, numbers)
             except ValueError as error:
-                recorded[name], problem = storable(given[name]), problem or str(error)
+                recorded[name] = storable(given[name])
+                problem = problem or str(error)
         return Result(outputs, recorded, lack, problem)
 
     def _misnamed(self, given: Mapping[str, Any]) -> str | None:
-        names, spare = self.outputs.names, [key for key in given if key not in self.outputs.known]
+        """Returns a message if an output's name seems misspelt, or if no output is named at all."""
+        names = self.outputs.names
+        spare = [key for key in given if key not in self.outputs.known]
         for name in (name for name in names if spare and name not in given):
             together = [keys for keys in self.companions if name in keys]
             others = [key for key in spare if not any(key in keys for keys in together)]
@@ -174,10 +191,13 @@ class ResultReader:
         return None
 
     def _checked(self, name: str, numbers: list[float]) -> Value:
+        """Checks an output's length and sign, notes the length, and returns a number or curve."""
+
         def describe(length: int) -> str:
             return "one real number" if length == 1 else f"a curve of {length:,} values"
 
-        known, found = self.lengths.get(name), len(numbers)
+        known = self.lengths.get(name)
+        found = len(numbers)
         if known not in (None, found):
             raise ValueError(
                 f"Expected the output {name!r} to be {describe(known or 0)}, as in earlier runs, "
@@ -194,12 +214,13 @@ class ResultReader:
                 f"Expected the output {name!r} to be positive, being on a log scale, but got "
                 f"{min(numbers)!r} in {{row}}. Take it out of `log_scale`, or give None for it."
             )
-        self.lengths[name], self._total = found, total
+        self.lengths[name] = found
+        self._total = total
         return numbers[0] if found == 1 else tuple(numbers)
 
 
 def _squeezed(value: Any) -> Any:
-    """Without dimensions of size one."""
+    """Returns nested lists without their dimensions of size one."""
     if not isinstance(value, list):
         return value
     return _squeezed(value[0]) if len(value) == 1 else [_squeezed(item) for item in value]
@@ -221,7 +242,7 @@ def _brief(value: Any) -> str:
 
 
 def storable(value: Any) -> Any:
-    """A plain value as a campaign's file can hold it: anything else becomes its `repr`."""
+    """Converts a plain value to one that a campaign's file can hold, or else to its `repr`."""
     if isinstance(value, float):
         return None if math.isnan(value) else float(value)
     if isinstance(value, dict):
@@ -234,11 +255,13 @@ def storable(value: Any) -> Any:
 
 
 def per_run(Y: Any, count: int, outputs: Outputs) -> Sequence[Any]:
-    """The results of `count` runs, one after another, from any form of table or array."""
-    names, Y = outputs.names, listed(Y)
+    """Splits any form of table or array into the results of `count` runs."""
+    names = outputs.names
+    Y = listed(Y)
     if count == 1 and (isinstance(Y, Mapping) or as_row(Y) is not None):
         return [Y]
-    columns, rows = as_columns(Y, "Y"), None
+    columns = as_columns(Y, "Y")
+    rows = None
     if isinstance(Y, list | tuple) and columns is not None and as_row(Y) is None:
         rows = list(Y)
     elif columns is not None and (has_dicts(Y) or columns.keys() & names):

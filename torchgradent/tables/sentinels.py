@@ -1,4 +1,4 @@
-"""Outputs that stand for a failure, such as -9999 or 1e20, and would swamp a model."""
+"""Finds sentinel values, such as -9999 or 1e20, which mean a failed run and would swamp a model."""
 
 from __future__ import annotations
 
@@ -11,21 +11,23 @@ from torchgradent._limits import MAX_SIZE
 
 
 def sentinels(values: Sequence[float]) -> set[float]:
-    """Those of one output's values that are out of keeping with the spread of the others.
+    """Returns the values of one output that are out of keeping with the spread of the others.
 
-    Zero never is: it is the commonest real plateau.
+    Zero is never a sentinel, because it is the commonest real plateau.
     """
-    counts, found = Counter(values), {value for value in values if abs(value) > MAX_SIZE}
+    counts = Counter(values)
+    found = {value for value in values if abs(value) > MAX_SIZE}
     rest = sorted(counts.keys() - found, key=abs)
     # Several different codes hide each other, so the largest few are also tried together.
     for k in range(min(len(rest) - 1, 5), 0, -1):
         others = [value for value in rest[:-k] for _ in range(counts[value])]
         if all(_stands_out(value, others) for value in rest[-k:]):
-            found, rest = found | {*rest[-k:]}, rest[:-k]
+            found = found | {*rest[-k:]}
+            rest = rest[:-k]
             break
     lowest, *others = sorted(rest) or [0.0]
     if lowest < 0 and _is_round(lowest) and len(others) >= 5 and others[0] > 0:
-        # A code for failure among outputs that are positive by nature.
+        # It may be the code for a failed run, among outputs that are positive by nature.
         large = statistics.median(others) >= 10 * -lowest
         if large or (lowest <= -99 and len(others) >= 10):
             found.add(lowest)
@@ -33,7 +35,7 @@ def sentinels(values: Sequence[float]) -> set[float]:
 
 
 def _repeated_codes(counts: Counter[float], known: set[float]) -> set[float]:
-    """Whole numbers that recur well beyond the others, such as -1 beside values from 0 to 1.
+    """Returns whole numbers that recur far from the rest, such as -1 beside values from 0 to 1.
 
     A true plateau is met by the values that lead up to it, or lies on their own side of zero.
     """
@@ -53,10 +55,13 @@ def _repeated_codes(counts: Counter[float], known: set[float]) -> set[float]:
 
 
 def _stands_out(value: float, others: Sequence[float]) -> bool:
-    size, distinct = abs(value), len(set(others))
+    """Returns whether a value is too much larger than the others to be a real output."""
+    size = abs(value)
+    distinct = len(set(others))
     sizes = [abs(other) for other in others]
     if _is_round(value) and size >= 99:
-        gap, spread = min(abs(value - other) for other in others), max(others) - min(others)
+        gap = min(abs(value - other) for other in others)
+        spread = max(others) - min(others)
         nines = set(f"{size:.0f}") == {"9"}
         if distinct >= 3 and gap > (5 if nines else 100) * spread and size > 5 * max(sizes):
             return True
@@ -68,6 +73,6 @@ def _stands_out(value: float, others: Sequence[float]) -> bool:
 
 
 def _is_round(value: float) -> bool:
-    """Whether a person would have typed it: a power of ten, a row of nines, or a float's limit."""
+    """Returns whether a value looks typed: a power of ten, a row of nines, or a type's limit."""
     digits = f"{abs(value):.6e}".partition("e")[0].replace(".", "").rstrip("0")
     return bool(re.fullmatch(r"1|9+|3402823|32767|32768|2147484", digits))

@@ -1,4 +1,7 @@
-"""Runs in a table, however a spreadsheet or a Fortran code wrote it. Imports nothing heavy."""
+"""Reads and writes tables of runs, however a spreadsheet or a Fortran code laid them out.
+
+This module imports nothing heavy.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +30,11 @@ FAILURE = re.compile(
     r"[+-]?(nan|inf|infinity)|fail(ed)?|n/?a|<na>|#[^\W\d_].*|#[¡¿].*|err:\d+", re.IGNORECASE
 )
 SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average)\W*")
-RULE = re.compile(r"[-=_+:| ]{3,}")  # A line drawn under a header.
+RULE = re.compile(r"[-=_+:| ]{3,}")  # This matches a line drawn under a header.
 
 
 class Table(NamedTuple):
-    """The rows of a file, as values by name, and their numbers there.
+    """The rows of a file, as values by name, with their row numbers in the file.
 
     An output is NaN where it failed and `None` where its cell is empty. A curve is a list.
     `others` has the text of the named columns that are neither inputs nor outputs, and `mark`
@@ -44,8 +47,10 @@ class Table(NamedTuple):
     mark: str | None = None
 
     def values_of(self, name: str) -> list[Any]:
-        """One of the other columns: as numbers if that is all it has, and otherwise as text.
-        An empty cell is `None`. A code such as `007` is text."""
+        """Returns one of the `others`, as numbers if it holds only numbers, or else as text.
+
+        An empty cell is `None`. A code such as `007` is text.
+        """
         cells = self.others[name]
         written = [cell for cell in cells if cell and not FAILURE.fullmatch(cell)]
         mark = "," if self.mark == "," else decimal_mark(written, "")
@@ -66,6 +71,8 @@ def _recorded_number(cell: str, mark: str | None) -> float:
 
 @dataclass
 class Header:
+    """A table's header row: the layout in which it was found, its row number and its names."""
+
     layout: Layout
     number: int
     names: list[str]
@@ -76,7 +83,7 @@ class Header:
 
 
 def write_csv(rows: Iterable[Sequence[object]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Returns the rows as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
 
     def defused(cell: object) -> object:
         risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
@@ -97,7 +104,7 @@ def read_table(
     outputs: Sequence[str],
     limit: int = MAX_RUNS,
 ) -> Table:
-    """Raises `ValueError`, with the row and the column, at anything ambiguous.
+    """Reads a table of runs. Anything ambiguous raises `ValueError`, with its row and column.
 
     A constant needs no column. A curve has one for each value: `name[0]`, `name[1]` and so on.
     """
@@ -118,7 +125,8 @@ def read_table(
         except ValueError as error:
             raise ValueError(f"Row {number}, column {column + 1} ({name}): {error}") from None
 
-    table, used = Table([], list(rows), {}, mark), {j for own in columns.values() for j in own}
+    table = Table([], list(rows), {}, mark)
+    used = {j for own in columns.values() for j in own}
     for j, name in enumerate(header.names):
         if name and j not in used:
             table.others[free_name(name, table.others)] = [row[j] for row in rows.values()]
@@ -130,7 +138,7 @@ def read_table(
 
 
 def names_in(path: Path, names: Sequence[str], required: Sequence[str]) -> list[str]:
-    """Those of the `names` that the table has, whose header is known by the `required` ones."""
+    """Returns the `names` that are in a table's header, the row that has the `required` names."""
     header = _find_header(layouts(path), [], required)
     return [name for name in names if _columns(header, name)]
 
@@ -138,13 +146,15 @@ def names_in(path: Path, names: Sequence[str], required: Sequence[str]) -> list[
 def _runs(
     header: Header, columns: Mapping[str, list[int]], inputs: Mapping[str, Field | Constant]
 ) -> Iterator[tuple[int, list[str]]]:
-    """The rows under the header that are runs, each as long as it is."""
-    used, keys = [j for own in columns.values() for j in own], header.keys
+    """Yields the numbered rows under the header that are runs, padded to the header's width."""
+    used = [j for own in columns.values() for j in own]
+    keys = header.keys
     width = len(keys)
     numeric = [
         own[0] for name, own in columns.items() if name in inputs and not _is_text(inputs[name])
     ]
-    aligned, delimiter = header.layout.delimiter == ALIGNED, header.layout.delimiter
+    aligned = header.layout.delimiter == ALIGNED
+    delimiter = header.layout.delimiter
     labels: list[bool] = []
     units_may_follow = True
     for number, row in islice(header.layout.rows(), header.number, None):
@@ -194,7 +204,10 @@ def _is_comment(
     columns: Mapping[str, list[int]],
     inputs: Mapping[str, Field | Constant],
 ) -> bool:
-    """A row may also start with a mark because of a spreadsheet's error, a level or a label."""
+    """Returns whether a row is a comment.
+
+    A run's row may start with a comment mark too, in a spreadsheet's error, a category or a label.
+    """
     first = cells[0]
     if not first.startswith(tuple(COMMENT_MARKS)):
         return False
@@ -217,7 +230,7 @@ def _is_comment(
 
 
 def _are_units(cells: list[str], numeric: list[str]) -> bool:
-    """Whether the row under the header has words, and no numbers, where numbers belong."""
+    """Returns whether a row holds units: words, and no numbers, where numbers belong."""
     words = [cell for cell in cells if cell and not FAILURE.fullmatch(cell)]
     measured = any(_is_number(cell.partition(" ")[0]) for cell in cells)
     return bool(numeric and words) and not measured
@@ -231,6 +244,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_text(field: Field | Constant | None) -> bool:
+    """Returns whether an input can take a value that is not a number."""
     levels = (
         field.levels
         if isinstance(field, Choice)
@@ -263,7 +277,7 @@ def _input(cell: str, mark: str | None, field: Field | Constant) -> Level:
         number = parse_number(cell, mark)
         if isinstance(field, Constant) and (not cell or field.agrees(number)):
             return field.value
-        # A spreadsheet turns the level `0012` into the number 12.
+        # A spreadsheet turns the category `0012` into the number 12.
         equal = [v for v in levels if number == (int(str(v)) if str(v).isdecimal() else v)]
         if number is not None and len(equal) == 1:
             return equal[0]
@@ -278,7 +292,7 @@ def _input(cell: str, mark: str | None, field: Field | Constant) -> Level:
 
 
 def _names(row: list[str], aligned: bool) -> list[str]:
-    """The names in a row. A header may stand behind a comment mark, as NumPy's and Dakota's do."""
+    """Returns the names in a row, less any comment mark before them, as NumPy and Dakota write."""
     names = [cell.strip() for cell in row]
     if names and (bare := names[0].lstrip(COMMENT_MARKS + " '")) != names[0].lstrip("'"):
         names[:1] = [bare] if bare or not aligned else []
@@ -286,8 +300,9 @@ def _names(row: list[str], aligned: bool) -> list[str]:
 
 
 def _columns(header: Header, name: str) -> list[int]:
-    """The column with this name, or those of the curve with it."""
-    key, keys = name_key(name), header.keys
+    """Returns the index of the column with this name, or the indices of a curve's columns."""
+    key = name_key(name)
+    keys = header.keys
     if key not in keys and key.lstrip(COMMENT_MARKS + " ") == keys[0]:
         return [0]
     twins = [j for j, found in enumerate(keys) if found == key]
@@ -307,8 +322,9 @@ def _columns(header: Header, name: str) -> list[int]:
 def _find_header(
     layouts: Sequence[Layout], inputs: Sequence[str], outputs: Sequence[str]
 ) -> Header:
-    """The row that holds every name. Of several in comments, it is the last before the runs."""
-    names, found = [*inputs, *outputs], list[Header]()
+    """Finds the row that holds every name. If several comments do, it takes the last of them."""
+    names = [*inputs, *outputs]
+    found = list[Header]()
     nearest: list[str] = []
     missing = list(names)
     for layout in layouts:
@@ -324,7 +340,8 @@ def _find_header(
             elif header is not None and not commented and any(map(_is_number, row)):
                 break
             elif (-len(absent), len(row)) > (-len(missing), len(nearest)):
-                nearest, missing = row, absent
+                nearest = row
+                missing = absent
         found += [header] if header else []
     if not found:
         hint = f"The nearest row is {nearest!r:.200}." if nearest else "The file is empty."
@@ -343,7 +360,7 @@ def _top_rows(layout: Layout) -> Iterator[tuple[int, list[str]]]:
 
 
 def _fits_its_rows(header: Header) -> bool:
-    """Whether every number in the first rows has a name above it, but for a row's label."""
+    """Returns whether every value in the first rows, except a row's label, has a name above it."""
     rows = [row for number, row in _top_rows(header.layout) if number > header.number]
     rows = [row for row in rows if row and not row[0].lstrip().startswith(tuple(COMMENT_MARKS))]
     keys = header.keys
