@@ -1,1 +1,1 @@
-"""A file that is written atomically and locked. It knows nothing of campaigns."""
+"""Files that are written atomically and locked. This package knows nothing of campaigns."""

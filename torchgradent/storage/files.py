@@ -18,7 +18,7 @@ from typing import ClassVar
 from torchgradent._warn import warn
 
 PathLike = str | os.PathLike[str]
-# What a file system answers if it has no locks, as some Lustre and NFS mounts do.
+# A file system gives these errors if it has no locks, as some Lustre and NFS mounts do.
 NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 # Windows refuses to replace a file that a reader has open. These are the seconds between tries.
 PAUSES = (0.02, 0.05, 0.1, 0.25, 0.5, 1.0)
@@ -26,7 +26,7 @@ LOCK_TRIES = 10
 
 
 def is_stream(path: Path) -> bool:
-    """Whether it is a device, a pipe or an open descriptor, which must not be replaced."""
+    """Returns whether a path is a device, a pipe or a descriptor, which must not be replaced."""
     return _descriptor(path) is not None or (
         path.exists() and not (path.is_file() or path.is_dir())
     )
@@ -39,12 +39,13 @@ def _descriptor(path: Path) -> int | None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Afterwards, or after a crash at any moment, `path` holds its old content or the new.
+    """Replaces a file so that, after a crash at any moment, it holds its old content or the new.
 
-    A stream is written through.
+    A stream is written to directly.
     """
     if is_stream(path):
-        descriptor = _descriptor(path)  # Opened anew, a log that it leads to would be emptied.
+        # If the path were opened anew, a log file that it leads to would be emptied.
+        descriptor = _descriptor(path)
         sys.stdout.flush()
         with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
             stream.write(content)
@@ -61,7 +62,7 @@ def write_atomically(path: Path, content: bytes) -> None:
         _replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
-    # Makes the renaming durable too, on systems that can sync a folder.
+    # Syncing the folder makes the renaming durable too, on systems that can do it.
     with contextlib.suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
@@ -71,7 +72,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def _sync(descriptor: int) -> None:
-    """On macOS, `fsync` reaches the drive's cache and no further."""
+    """Flushes a file to the disk. On macOS, `fsync` alone reaches only the drive's cache."""
     if sys.platform == "darwin":
         import fcntl
 
@@ -93,7 +94,7 @@ def _replace(draft: Path, path: Path) -> None:
 
 
 class InUse(RuntimeError):
-    """Another process holds a file's lock."""
+    """The error raised when another process holds a file's lock."""
 
 
 class Lock:
@@ -101,13 +102,14 @@ class Lock:
 
     The system drops it when the process dies. It is an `flock`, because a record lock is dropped
     when anything else in the process closes the file, as copying the folder does. A forked worker
-    would inherit it, and may outlive a killed campaign, so it closes its share at once.
+    would inherit it, and may outlive a killed campaign, so the worker closes its copy at once.
     """
 
     _held: ClassVar[MutableMapping[tuple[int, Path], Lock]] = weakref.WeakValueDictionary()
 
     @classmethod
     def on(cls, path: Path) -> Lock:
+        """Returns this process's lock on a path, and takes it if it is not yet held."""
         key = os.getpid(), path.resolve()
         return cls._held.get(key) or cls._held.setdefault(key, cls(key[1]))
 
@@ -136,10 +138,8 @@ class Lock:
             if _is_at(marker, descriptor) or not tries_left:
                 break
             os.close(descriptor)
-        self._descriptor, self._release = (
-            descriptor,
-            weakref.finalize(self, _release, marker, descriptor),
-        )
+        self._descriptor = descriptor
+        self._release = weakref.finalize(self, _release, marker, descriptor)
 
     @classmethod
     def _disown_all(cls) -> None:
@@ -154,8 +154,11 @@ if sys.platform != "win32":
 
 @contextlib.contextmanager
 def turn_at(path: Path) -> Iterator[None]:
-    """Holds a file for a short task. Such tasks wait for each other, as jobs that end together
-    must. They do not wait for a campaign that is running, which may take days."""
+    """Locks a file for a short task.
+
+    Such tasks wait for each other, as jobs that end together must. They do not wait for a campaign
+    that is running, which may take days.
+    """
     locks: list[Lock] = []
     while not locks and not is_stream(path):
         try:
@@ -172,7 +175,10 @@ def turn_at(path: Path) -> Iterator[None]:
 
 
 def _is_at(marker: Path, descriptor: int) -> bool:
-    """Its last owner may have removed it since it was opened. Some file systems count no links."""
+    """Returns whether the open lock file still exists, since its last owner may have removed it.
+
+    Some file systems do not count links, so there the file is compared with the one at `marker`.
+    """
     opened = os.fstat(descriptor)
     try:
         return bool(opened.st_nlink) or os.path.samestat(opened, marker.stat())
@@ -198,7 +204,7 @@ def _release(marker: Path, descriptor: int) -> None:
 
 
 class Checkpoint:
-    """A locked file that is only ever replaced by the one who last read or wrote it."""
+    """A locked file that is replaced only if nothing else has changed it since it was last seen."""
 
     def __init__(self, path: Path) -> None:
         self.is_stream = is_stream(path)
@@ -217,6 +223,7 @@ class Checkpoint:
                 f"{self.path} was changed by something else, such as a second design, and was "
                 "left alone. This design's runs are in memory: `save` them to another path."
             )
-        self.content, self._draft = found, content
+        self.content = found
+        self._draft = content
         write_atomically(self.path, content)
         self.content = content
