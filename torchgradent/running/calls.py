@@ -11,19 +11,19 @@ from torchgradent._values import lookalike
 
 
 class SimulatorError(RuntimeError, TypeError, ValueError):
-    """The fault is in the simulator or its setup, and says nothing about the point.
+    """An error in the simulator or its setup, which says nothing about the point.
 
-    It is each of the errors that a program might catch for that.
+    It inherits from each of the errors that a caller might catch for that.
     """
 
 
 @dataclass(frozen=True)
 class Call:
-    """A function with one point. It holds plain values, so that it can cross between processes."""
+    """A function and a point to call it at. Its values are plain, so it can cross processes."""
 
     function: Callable[..., Any]
     arguments: Mapping[str, Any] | Sequence[float]
-    is_program: bool = False  # If so, it ends soon after it is told to.
+    is_program: bool = False  # A program ends soon after it is told to stop.
 
     def __call__(self) -> Any:
         if isinstance(self.arguments, Mapping):
@@ -34,7 +34,10 @@ class Call:
 
 
 def takes_names(function: Any, inputs: Sequence[str], role: str) -> bool:
-    """Whether `function` is called by name. It is refused if it can be called neither way."""
+    """Returns whether `function` takes the inputs by name, rather than as one tensor.
+
+    Raises `SimulatorError` if it can be called neither way.
+    """
     if not callable(function):
         raise SimulatorError(f"Expected `{role}` to be a function, but got {function!r:.80}.")
     try:
@@ -43,7 +46,8 @@ def takes_names(function: Any, inputs: Sequence[str], role: str) -> bool:
         return False
     parameters = signature.parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    by_name, by_tensor = _binds(signature, **dict.fromkeys(inputs)), _binds(signature, None)
+    by_name = _binds(signature, **dict.fromkeys(inputs))
+    by_tensor = _binds(signature, None)
     if by_name and (not by_tensor or (len(inputs) > 1 and set(inputs) <= set(names))):
         return True
     if by_tensor:

@@ -10,12 +10,14 @@ from pathlib import Path
 
 @dataclass
 class Cancellation:
-    """Python code cannot be stopped from outside. A program can, so it watches one of these.
+    """A flag that a running program watches, to learn that it must stop.
+
+    Python code cannot be stopped from outside, but a program can.
 
     Attributes:
-        folder: Of the campaign, if this worker can see it. It goes when the campaign stops.
+        folder: A temporary folder that is removed when the campaign stops, if this worker sees it.
         requested: Whether the run has been given up here, as it is when it is overdue.
-        programs: How many are watching it.
+        programs: How many programs are watching the flag.
     """
 
     folder: Path | None = None
@@ -27,7 +29,7 @@ class Cancellation:
         return self.requested or (self.folder is not None and not self.folder.exists())
 
     def request(self) -> None:
-        """Returns once its programs have ended."""
+        """Asks the programs to stop, and waits until they have ended."""
         self.requested = True
         while self.programs:
             time.sleep(0.01)

@@ -21,7 +21,7 @@ CAMPAIGN_START = b'{\n"kind": "torchgradent campaign"'
 
 
 def inside(name: PathLike, argument: str) -> PurePath:
-    """A path within a run's folder, or that folder itself."""
+    """Returns `name` as a path, after checking that it stays within a run's folder."""
     if (path := PurePath(name)).anchor or ".." in path.parts:
         raise ValueError(
             f"Expected a path inside the run's own folder in `{argument}`, but got {str(name)!r}. "
@@ -31,7 +31,7 @@ def inside(name: PathLike, argument: str) -> PurePath:
 
 
 def named_templates(given: Templates) -> list[tuple[PurePath, Path]]:
-    """Where each template goes in a run's folder, and where it is now."""
+    """Returns each template's path within a run's folder, paired with its present path."""
     paths = [given] if isinstance(given, str | os.PathLike) else given
     named = paths.items() if isinstance(paths, Mapping) else ((Path(p).name, p) for p in paths)
     return [(inside(name, "templates"), Path(source)) for name, source in named]
@@ -39,14 +39,14 @@ def named_templates(given: Templates) -> list[tuple[PurePath, Path]]:
 
 @dataclass
 class Case:
-    """Everything is keyed by its path within a run's folder.
+    """The files, folders and links that each run gets a copy of, by their paths in its folder.
 
     Attributes:
-        files: Their contents, as they were when they were added.
-        folders: Those that must exist, even if they are empty.
-        links: What each points to. A link that leads out of its template is copied as a file or a
-            folder, so that runs share nothing.
-        copies: By the real path of each file and folder, where its copy is.
+        files: The contents of each file, as they were when it was added.
+        folders: The folders that must exist, even if they are empty.
+        links: The target of each link. A link that leads out of its template is copied as a file or
+            a folder, so that runs share nothing.
+        copies: The path of each file's or folder's copy, keyed by the real path of the original.
     """
 
     files: dict[PurePath, Template] = field(default_factory=dict)
@@ -59,7 +59,7 @@ class Case:
         return path in self.files or path in self.folders or path in self.links
 
     def add(self, name: PurePath, source: Path, runs: Path) -> None:
-        """A file, or a folder less `runs` and whatever else belongs to a campaign."""
+        """Adds a file, or a folder without `runs` and whatever else belongs to a campaign."""
         if not source.exists():
             raise FileNotFoundError(f"The template {source} does not exist.")
         if source.is_dir():
@@ -68,11 +68,15 @@ class Case:
             self._add_file(name if name != ROOT else PurePath(source.name), source)
 
     def _add_folder(self, name: PurePath, folder: Path, within: list[Path], runs: Path) -> None:
-        """`within` has the template's own folder, and each that a link has led to since."""
+        """Adds a folder's contents, recursively.
+
+        `within` lists the template's own folder, and each folder that a link has led to since.
+        """
         self.folders.update([name, *name.parents])
         self.copies.setdefault(folder, name)
         for path in sorted(folder.iterdir()):
-            target, real = name / path.name, Path(os.path.realpath(path))
+            target = name / path.name
+            real = Path(os.path.realpath(path))
             if real == runs or _is_of_a_campaign(path):
                 continue
             if path.is_symlink() and real.is_relative_to(within[-1]):
@@ -115,7 +119,7 @@ class Case:
 
 
 def _is_of_a_campaign(path: Path) -> bool:
-    """Whether it is a campaign's file, the lock or draft beside that, or a folder of its runs."""
+    """Returns whether a path is a campaign's file, its lock or draft, or a folder of its runs."""
     if path.is_dir():
         first = next(path.glob("*run-[0-9]*"), None)
         return bool(first and RUN_FOLDER.fullmatch(first.name) and (first / "inputs.json").exists())

@@ -23,12 +23,13 @@ Pattern = str | re.Pattern[str]
 
 
 class Command:
-    """Runs a program, with no shell, in a new folder for each run. Call it with the inputs by name.
+    """A simulator that runs a program, with no shell, in a new folder. Call it with inputs by name.
 
-    The folder keeps `inputs.json`, `stdout.txt` and `stderr.txt`. A campaign finds each output by
-    its name: under a header, as `Cd = 0.31` or `0.31 Cd`, or in JSON. A last line of bare numbers
-    is taken in the order of the outputs. Whenever a run ends, by a campaign's `timeout` or an
-    interrupt too, so does every process that it started.
+    Each run has its own folder, which keeps `inputs.json`, `stdout.txt` and `stderr.txt`.
+
+    A campaign finds each output by its name: under a header, as `Cd = 0.31` or `0.31 Cd`, or in
+    JSON. A last line of bare numbers is taken in the order of the outputs. Whenever a run ends, by
+    a campaign's `timeout` or an interrupt too, so does every process that it started.
 
     Args:
         arguments: The program and its arguments, in which `{name}` or `{name:10.3e}` stands for
@@ -93,7 +94,7 @@ class Command:
         written = [*map(PurePath, OWN_FILES), *filter(None, [results_file])]
         case = _case(named_templates(templates), words[0], runs, written)
         deck = None if stdin is None else _deck(Path(stdin), case, runs)
-        words, starts, hint = _settled(words, case, runs, written, results is not None)
+        words, starts, hint = _resolve_paths(words, case, runs, written, results is not None)
         curves = (curves,) if isinstance(curves, str) else tuple(curves)
         self._program = Program(
             arguments=words,
@@ -114,17 +115,18 @@ class Command:
         return f"Command({self._program.arguments!r})"
 
     def check(self, inputs: Collection[str], here: bool = True) -> None:
-        """Test the command without a run. It warns of an input that has no place.
+        """Test the command without a run. It warns of an input that has no placeholder.
 
         Args:
             inputs: The names of the inputs that vary.
             here: Whether the program is to run on this machine, and so must be found on it.
 
         Raises:
-            RuntimeError: If a place is misspelt, or the program cannot be started.
+            RuntimeError: If a placeholder is misspelt, or the program cannot be started.
         """
         program = self._program
-        texts, used = list(program.texts()), program.places(inputs)
+        texts = list(program.texts())
+        used = program.places(inputs)
         braced = r"(?<!\$)\{(?:\{ *)?(\w+)(?: *\}|:[\d.]+\w?\})"
         others = {name for text in texts for name in re.findall(braced, text)} - {*inputs}
         unused = [name for name in inputs if name not in used]
@@ -171,7 +173,7 @@ def program_of(command: Command) -> Program:
 def _case(
     templates: list[tuple[PurePath, Path]], program: str, runs: Path, written: list[PurePath]
 ) -> Case:
-    """`written` are the files that a run writes."""
+    """Builds the case from the templates, leaving out the `written` files, which a run writes."""
     if os.path.dirname(program) and not os.path.exists(program):
         holders = [i for i, (_, source) in enumerate(templates) if (source / program).is_file()]
         is_placed = any(PurePath(program).is_relative_to(name) for name, _ in templates)
@@ -189,7 +191,7 @@ def _case(
 
 
 def _deck(stdin: Path, case: Case, runs: Path) -> PurePath:
-    """Where `stdin` is in a run's folder. If it is no template yet, it becomes one."""
+    """Returns the path of `stdin` in a run's folder, and adds it to the case if it is not there."""
     if PurePath(stdin) in case.files or PurePath(stdin) in case.links:
         return PurePath(stdin)
     if not stdin.is_file():
@@ -201,11 +203,16 @@ def _deck(stdin: Path, case: Case, runs: Path) -> PurePath:
     return case.copies[stdin.resolve()]
 
 
-def _settled(
+def _resolve_paths(
     words: list[str], case: Case, runs: Path, written: list[PurePath], has_results: bool
 ) -> tuple[list[str], list[str], str]:
-    """The arguments, the folder that each is a path from, and a hint to go with any failure."""
-    arguments, starts, hint = [], [], ""
+    """Resolves the paths among a command's arguments.
+
+    Returns the arguments, the folder that each is relative to, and a hint to go with any failure.
+    """
+    arguments = []
+    starts = []
+    hint = ""
     for i, word in enumerate(words):
         word = paths.in_the_case(word, i == 0, case)
         own = {*case.files, *case.folders, *case.links, *written}
@@ -214,7 +221,8 @@ def _settled(
         is_script = is_the_users and os.path.isfile(word) and (case.files or has_results)
         if is_script and paths.goes_to_its_own_folder(Path(word)):
             case.add(PurePath(Path(word).name), Path(word), runs)
-            word, is_the_users = os.path.join(".", Path(word).name), False
+            word = os.path.join(".", Path(word).name)
+            is_the_users = False
             hint = (
                 f"{word} changes to its own folder, so each run has a copy of it, with only the "
                 "templates beside it. If it needs more, make its whole folder the template."
@@ -256,7 +264,7 @@ def _patterns(given: Any, argument: str) -> tuple[re.Pattern[str], ...]:
 
 
 def _compiled(pattern: Any, argument: str) -> re.Pattern[str]:
-    """In which `^` and `$` are the ends of a line."""
+    """Compiles and checks a pattern, in which `^` and `$` match the ends of a line."""
     try:
         if isinstance(pattern, re.Pattern):
             compiled = re.compile(pattern.pattern, pattern.flags | re.MULTILINE)

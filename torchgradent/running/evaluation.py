@@ -26,7 +26,7 @@ from torchgradent.running.threads import start_with_a_large_stack
 from torchgradent.space.columns import as_row
 from torchgradent.tables.results import storable
 
-# The exit statuses of a program that Ctrl-C or a batch system stopped, direct or through a shell.
+# A program has these exit statuses if Ctrl-C or a batch system stopped it, or stopped its shell.
 STOPPED = {code for s in (signal.SIGINT, signal.SIGTERM) for code in (-s, 128 + s)}
 NO_SIGNALS = (
     "It calls `signal.signal`, which works only on Python's main thread, and under `timeout=` or a "
@@ -35,15 +35,15 @@ NO_SIGNALS = (
 
 
 class Outcome(NamedTuple):
-    """Only `"raised"` and `"overdue"` are failures of the simulator at its point.
+    """The outcome of one call. Only `"raised"` and `"overdue"` mean that the run has failed.
 
     Attributes:
         kind: `"stopped"` is a run that something else cut short, and `"unfit"` one that could not
             be made. `"miscalled"` is a call with the wrong parameters, if none has ever worked.
-        value: What it returned, as plain values.
+        value: What the call returned, as plain values.
         reason: What went wrong.
-        trace: The traceback of that.
-        seconds: How long it took.
+        trace: The traceback of the error.
+        seconds: How long the call took.
     """
 
     kind: Literal["returned", "raised", "overdue", "stopped", "unfit", "miscalled"]
@@ -60,20 +60,20 @@ class Outcome(NamedTuple):
 
 
 class Report(NamedTuple):
-    """A worker's answer: a call's outcome, and by their tickets any of its overdue ones since."""
+    """A worker's answer: a call's outcome, and the late outcomes of overdue calls, by ticket."""
 
     outcome: Outcome | None
     late: dict[str, Outcome]
 
 
-# By ticket, who waits in which process for the late result of an overdue call.
+# For each ticket, this holds the process and the callback that await an overdue call's result.
 listeners: dict[str, tuple[int, Callable[[Outcome], None]]] = {}
-# Late results on a worker in another process. They go back with its next report.
+# A worker in another process keeps late results here. They go back with its next report.
 _unclaimed: dict[str, Outcome] = {}
 
 
 def evaluate(call: Call, ticket: str, timeout: float | None, folder: Path | None = None) -> Report:
-    """Makes the call on a worker, where its clock starts.
+    """Makes a call on a worker. The timeout counts from when the call starts there.
 
     If the worker can see `folder`, it keeps a locked file there until the call ends. Each attempt
     has its own, because an executor may start a call again after it has lost a worker.
@@ -88,7 +88,7 @@ def evaluate(call: Call, ticket: str, timeout: float | None, folder: Path | None
         outcome = (
             _attempt(call, cancellation)
             if timeout is None
-            else _within(timeout, call, ticket, cancellation)
+            else _attempt_with_timeout(timeout, call, ticket, cancellation)
         )
     return collect()._replace(outcome=outcome)
 
@@ -112,14 +112,15 @@ def _lock(file: IO[bytes]) -> bool:
 
 
 def collect(pause: float = 0.0) -> Report:
-    """This worker's late results. A pause lets other workers take the tasks after this one."""
+    """Returns this worker's late results. A pause lets other workers take the next such tasks."""
     time.sleep(pause)
     found = {ticket: _unclaimed.pop(ticket, None) for ticket in list(_unclaimed)}
     return Report(None, {ticket: outcome for ticket, outcome in found.items() if outcome})
 
 
 def _attempt(call: Call, cancellation: Cancellation) -> Outcome:
-    start, token = time.monotonic(), CANCELLATION.set(cancellation)
+    start = time.monotonic()
+    token = CANCELLATION.set(cancellation)
     try:
         outcome = Outcome("returned", _returned(call()))
     except (Exception, SystemExit) as error:
@@ -133,7 +134,7 @@ def _attempt(call: Call, cancellation: Cancellation) -> Outcome:
 
 
 def _returned(value: Any) -> Any:
-    """What a call returned, in a form that can cross between processes."""
+    """Converts what a call returned to a form that can cross between processes."""
     reading = value if isinstance(value, Reading) else Reading(value)
     if not _is_shallow(reading.value):
         items = reading.value.items() if isinstance(reading.value, Mapping) else ()
@@ -155,7 +156,7 @@ def _is_shallow(value: Any) -> bool:
 
 
 def _portable(value: Any) -> Any:
-    """With the `repr` of whatever might not cross between processes."""
+    """Returns a plain value, with a `repr` in place of any part that might not cross processes."""
     if isinstance(value, dict):
         return {str(key): _portable(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -167,7 +168,7 @@ def _portable(value: Any) -> Any:
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    """The error, and those that led to it."""
+    """Yields the error, and then the errors that led to it."""
     for _ in range(20):
         if error is not None:
             yield error
@@ -175,7 +176,7 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def _set_a_signal_handler(error: BaseException) -> bool:
-    """Whether it comes of doing that where Python does not allow it."""
+    """Returns whether the error comes from setting a signal handler outside the main thread."""
     return threading.current_thread() is not threading.main_thread() and any(
         frame.f_code is signal.signal.__code__
         for cause in _causes(error)
@@ -184,6 +185,7 @@ def _set_a_signal_handler(error: BaseException) -> bool:
 
 
 def _kind_of(error: BaseException) -> Any:
+    """Returns the `Outcome.kind` of a call that raised this error."""
     for cause in _causes(error):
         if isinstance(cause, subprocess.CalledProcessError) and cause.returncode in STOPPED:
             return "stopped"
@@ -198,9 +200,15 @@ def _kind_of(error: BaseException) -> Any:
     return "miscalled" if isinstance(error, TypeError) and is_outside else "raised"
 
 
-def _within(timeout: float, call: Call, ticket: str, cancellation: Cancellation) -> Outcome:
-    """Python cannot stop a thread. An overdue call is left to run, but for its programs."""
-    lock, outcomes = threading.Lock(), list[Outcome]()
+def _attempt_with_timeout(
+    timeout: float, call: Call, ticket: str, cancellation: Cancellation
+) -> Outcome:
+    """Makes a call on a new thread, and waits at most `timeout` seconds for it.
+
+    Python cannot stop a thread, so an overdue call is left to run. Only its programs are stopped.
+    """
+    lock = threading.Lock()
+    outcomes = list[Outcome]()
 
     def work() -> None:
         try:

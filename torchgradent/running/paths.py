@@ -1,4 +1,4 @@
-"""Which file each of a command's paths means: the user's own, or the run's copy."""
+"""Decides which file each of a command's paths means: the user's own, or the run's copy."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ from pathlib import Path, PurePath
 from torchgradent.running.case import ROOT, Case
 
 SCRIPTS = (".py", ".sh", ".jl", ".r", ".m", ".js", ".pl", ".rb", ".jar", ".exe")
-# How a script in a shell, Python, Perl or Julia speaks of its own path.
+# This matches how a script in a shell, Python, Perl or Julia refers to its own path.
 OWN_PATH = r"\$\{?0\b|BASH_SOURCE|__file__|argv\[0\]|FindBin|__FILE__|__DIR__|__dir__|%~dp0"
 
 
 def is_the_users(argument: str, is_program: bool, own: Collection[PurePath]) -> bool:
-    """Whether it is a path from the user's folder. `own` paths are in the run's."""
+    """Returns whether an argument is a path from the user's folder. `own` paths are the run's."""
     path = PurePath(argument)
     if path in own or path == ROOT:
         return False
@@ -26,7 +26,7 @@ def is_the_users(argument: str, is_program: bool, own: Collection[PurePath]) -> 
 
 
 def in_the_case(argument: str, is_program: bool, case: Case) -> str:
-    """A path to a template means the run's copy, since the original is not filled in."""
+    """Redirects a path that names a template to the run's copy, which has the inputs filled in."""
     is_path = bool(os.path.dirname(argument)) or not is_program
     if not is_path or PurePath(argument) in case or not os.path.exists(argument):
         return argument
@@ -35,9 +35,10 @@ def in_the_case(argument: str, is_program: bool, case: Case) -> str:
 
 
 def goes_to_its_own_folder(script: Path) -> bool:
-    """Whether it starts as OpenFOAM's `Allrun` does, with `cd ${0%/*}` or the like.
+    """Returns whether a script changes to its own folder, as OpenFOAM's `Allrun` does.
 
-    One that first notes the folder that it was started in is taken to know what it is doing.
+    It looks for `cd ${0%/*}` or the like. A script that first notes the folder that it was started
+    in does not count: it is taken to know what it is doing.
     """
     with script.open("rb") as file:
         text = file.read(2**16).decode(errors="replace")

@@ -1,4 +1,4 @@
-"""What can be found wrong with a command for a campaign, before any run is spent."""
+"""Checks a command against a campaign's inputs and outputs, before any run is spent."""
 
 from __future__ import annotations
 
@@ -13,14 +13,17 @@ from torchgradent.running.program import Program
 from torchgradent.running.templates import Place, as_received, formatted, places
 from torchgradent.space.fields import Choice, Constant, Field, Real
 
-# The decks of LS-DYNA and Nastran, whose lines have fixed columns unless they have commas.
+# This matches decks of LS-DYNA and Nastran, whose lines have fixed columns unless they have commas.
 FIXED_COLUMNS = re.compile(r"^(\*KEYWORD|BEGIN BULK)\b", re.MULTILINE | re.IGNORECASE)
 
 
 def preflight(
     command: Command, inputs: Mapping[str, Field | Constant], outputs: Sequence[str], here: bool
 ) -> None:
-    """Raises `SimulatorError`, or warns. `here` is whether the program runs on this machine."""
+    """Checks a command, and raises `SimulatorError` or warns of what is wrong.
+
+    `here` is whether the program runs on this machine.
+    """
     command.check([name for name, f in inputs.items() if not isinstance(f, Constant)], here)
     program = program_of(command)
     try:
@@ -46,7 +49,7 @@ def _check_outputs(program: Program, outputs: Sequence[str]) -> None:
 
 
 def _check_specs(name: str, field: Field | Constant, used: Sequence[Place]) -> None:
-    """The values at each end of the range must fit, and must stay apart when they are rounded."""
+    """Checks that an input's extreme values fit its format specs, and stay apart when rounded."""
     if isinstance(field, Real):
         margin = 1e-3 * (field.upper - field.lower) if type(field) is Real else 0.0
         values = [field.value(field.lower + margin), field.value(field.upper - margin)]
@@ -66,8 +69,10 @@ def _check_specs(name: str, field: Field | Constant, used: Sequence[Place]) -> N
 
 
 def _check_columns(program: Program, real_inputs: Sequence[str]) -> None:
+    """Warns of a placeholder that has no width, in a deck that has fixed columns."""
     for path, template in program.case.files.items():
-        if FIXED_COLUMNS.search(text := template.text):
+        text = template.text
+        if FIXED_COLUMNS.search(text):
             cards = (line for line in text.splitlines() if "," not in line and line[:1] != "$")
             bare = [p.name for card in cards for p in places(card, real_inputs) if not p.spec]
             if bare:

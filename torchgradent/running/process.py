@@ -17,10 +17,14 @@ SUPERVISOR = Path(__file__).with_name("supervisor.py")
 
 
 def supervised(arguments: list[str], folder: Path, stdin: PurePath | None) -> dict[str, Any]:
-    """The supervisor's report. It has a session of its own, so a signal to ours spares it."""
+    """Runs a program under the supervisor, and returns the supervisor's report.
+
+    The supervisor has its own process session, so a signal to this process's group spares it.
+    """
     _check_batch_file(arguments)
     command = [sys.executable, "-I", "-S", str(SUPERVISOR), str(stdin or ""), *arguments]
-    cancellation, pipe = CANCELLATION.get() or Cancellation(), subprocess.PIPE
+    cancellation = CANCELLATION.get() or Cancellation()
+    pipe = subprocess.PIPE
     cancellation.programs += 1
     try:
         with subprocess.Popen(
@@ -41,7 +45,7 @@ def supervised(arguments: list[str], folder: Path, stdin: PurePath | None) -> di
 
 
 def _check_batch_file(arguments: list[str]) -> None:
-    """Windows hands a batch file's arguments to its shell, and no quoting makes that safe."""
+    """Refuses arguments that Windows would hand to a batch file's shell: no quoting is safe."""
     if sys.platform == "win32" and arguments[0].lower().rstrip(". ").endswith((".bat", ".cmd")):
         for argument in arguments[1:]:
             if re.search(r'["%!^&|<>()\r\n]', argument):

@@ -27,24 +27,24 @@ from torchgradent.running.process import describe_ending, supervised
 from torchgradent.running.templates import Place, as_received, fill, places
 
 OWN_FILES = INPUTS, STDOUT, STDERR = "inputs.json", "stdout.txt", "stderr.txt"
-# The seconds before each new try of a run that has met a passing fault.
+# These are the seconds before each retry of a run that has met a transient fault.
 WAITS = 1, 4, 15, 60
 
 
 class ProgramFailed(RuntimeError):
-    """The program ran, and gave no result."""
+    """The error raised when a program ran, and gave no result."""
 
 
 @dataclass(frozen=True)
 class Program:
-    """A `Command` once its paths are settled.
+    """A `Command` whose paths have been resolved.
 
     Attributes:
-        arguments: With `{name}` for an input.
-        starts: For each argument, the folder that it is a path from, or `""`.
+        arguments: The program and its arguments, with `{name}` for an input.
+        starts: For each argument, the folder that it is relative to, or `""`.
         directory: Where the runs' folders go.
-        case: What each of those gets a copy of.
-        stdin, results: Paths within them.
+        case: What each run's folder gets a copy of.
+        stdin, results: Paths within a run's folder.
         take: Pairs of an output and the rule for which of its values to take.
         hint: What to add to the reason for a failure.
     """
@@ -67,14 +67,14 @@ class Program:
         yield from (template.text for template in self.case.files.values())
 
     def places(self, inputs: Collection[str]) -> dict[str, list[Place]]:
-        """The different places of each input that has any."""
+        """Returns the distinct placeholders of each input that has any."""
         found = defaultdict(list)
         for place in dict.fromkeys(p for text in self.texts() for p in places(text, inputs)):
             found[place.name].append(place)
         return dict(found)
 
     def received(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The values as the program gets them, once the format specs have rounded them."""
+        """Returns the values as the program gets them, once the format specs have rounded them."""
         used = self.places(values)
         return {name: as_received(value, used.get(name, ())) for name, value in values.items()}
 
@@ -85,9 +85,10 @@ class Program:
         ]
 
     def run(self, values: Mapping[str, Any], wanted: Wanted, prefix: str = "run") -> Reading:
-        """Raises `ProgramFailed` if the run fails, and `SimulatorError` if it cannot be made.
+        """Runs the program with these values, and reads its result.
 
-        A run that meets a passing fault is made again, in a new folder, after each of the `WAITS`.
+        Raises `ProgramFailed` if the run fails, and `SimulatorError` if it cannot be made. A run
+        that meets a transient fault is made again, in a new folder, after each of the `WAITS`.
         """
         for wait in (*WAITS, None):
             folder, status = self._launch(values, prefix)
@@ -108,7 +109,7 @@ class Program:
         )
 
     def _launch(self, values: Mapping[str, Any], prefix: str) -> tuple[Path, int]:
-        """Runs the program once, in a new folder. Returns that, and its exit status."""
+        """Runs the program once, in a new folder, and returns the folder and the exit status."""
         folder = None
         try:
             values = self.received(values)
@@ -129,7 +130,7 @@ class Program:
         return folder, report["status"]
 
     def read(self, folder: Path, wanted: Wanted, status: int = 0) -> Reading:
-        """The result of a run whose program has ended with this exit status."""
+        """Reads the result of a run whose program has ended with this exit status."""
         line = self._line_with(self.fail_on, folder)
         if status:
             ending = describe_ending(status)
@@ -151,7 +152,7 @@ class Program:
         return reading
 
     def _line_with(self, patterns: Collection[re.Pattern[str]], folder: Path) -> str | None:
-        """The first line of a run's stdout, stderr or results that one of the patterns finds."""
+        """Returns the first line of a run's stdout, stderr or results that a pattern matches."""
         paths = [folder / name for name in (STDOUT, STDERR, self.results) if name]
         for path in filter(Path.is_file, paths):
             for pattern in patterns:
@@ -164,7 +165,8 @@ class Program:
         numbers = count(sum(name.startswith(prefix) for name in os.listdir(self.directory)) + 1)
         while True:
             with suppress(FileExistsError):
-                (folder := self.directory / f"{prefix}-{next(numbers):04}").mkdir()
+                folder = self.directory / f"{prefix}-{next(numbers):04}"
+                folder.mkdir()
                 return folder
 
     def _failure(self, what: str, folder: Path) -> ProgramFailed:

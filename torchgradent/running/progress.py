@@ -1,4 +1,4 @@
-"""A bar on a terminal or in a notebook. In a log file, a line for each run."""
+"""Shows progress: a bar on a terminal or in a notebook, and a line for each run in a log."""
 
 from __future__ import annotations
 
@@ -11,15 +11,21 @@ from tqdm.auto import tqdm
 
 from torchgradent._warn import is_watched
 
-# As tqdm's own, but a count of costs has no rounding error.
+# This is tqdm's own format, except that a sum of costs is shown without its rounding error.
 BAR = "{l_bar}{bar}| {n:g}/{total:g} [{elapsed}<{remaining}, {rate_fmt}{postfix}]"
 
 
 class Progress:
+    """A display of a campaign's progress. `standing` returns a summary to show beside the count."""
+
     def __init__(self, total: float, done: float, shown: bool, standing: Callable[[], str]) -> None:
-        self._how_it_stands, self._latest, self._due = standing, "", 0.0
+        self._how_it_stands = standing
+        self._latest = ""
+        self._due = 0.0
         live = is_watched()
-        self._total, self._done, self._lines = total, done, shown and not live
+        self._total = total
+        self._done = done
+        self._lines = shown and not live
         self._bar = None
         if shown and live:
             self._bar = tqdm(total=total, initial=round(done, 2), unit="run", bar_format=BAR)
@@ -32,15 +38,16 @@ class Progress:
             self._bar.close()
 
     def _standing(self) -> str:
-        """It may be dear to work out, so it takes no more than a fifth of the time."""
-        if (start := time.monotonic()) >= self._due:
+        """Returns the summary. It may be expensive, so it gets at most a fifth of the time."""
+        start = time.monotonic()
+        if start >= self._due:
             self._latest = self._how_it_stands()
             cost = time.monotonic() - start
             self._due = start + 5 * cost if cost > 0.1 else 0.0
         return self._latest
 
     def advance(self, news: str, cost: float = 1) -> None:
-        """With the `news` of one run."""
+        """Counts one run of this `cost`. In a log, its line ends with the `news`."""
         self._done += cost
         if self._bar is not None:
             self._bar.set_postfix_str(self._standing(), refresh=False)
@@ -53,5 +60,5 @@ class Progress:
 
 
 def percent(fraction: float) -> str:
-    """As a percentage, to two figures."""
+    """Formats a fraction as a percentage, to two significant figures."""
     return f"{float(f'{100 * fraction:.2g}'):g}%"

@@ -10,14 +10,14 @@ from typing import Any, Self
 
 
 class _Terminated(BaseException):
-    """Unwinds the campaign before SIGTERM ends the process."""
+    """The exception that unwinds the campaign before SIGTERM ends the process."""
 
 
 class Interrupts:
-    """While it is entered, these signals are counted, and then do what they would have done.
+    """A context in which SIGINT and SIGTERM are counted, and then have their usual effect.
 
-    A simulator may swallow the interrupt, or see only that its program died. Either way the run
-    did not fail of itself.
+    A simulator may swallow the interrupt, or see only that its program died. Either way, the run
+    must not be recorded as failed.
     """
 
     def __init__(self) -> None:
@@ -41,13 +41,13 @@ class Interrupts:
             signal.raise_signal(self._raised.args[0])
 
     def check(self) -> None:
-        """Raise what a signal raised, in case the simulator caught it."""
+        """Raises again what a signal raised, in case the simulator caught it."""
         if self._raised is not None:
             raise self._raised
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         before = self._before[number]
-        if os.getpid() != self._process:  # A forked worker, which inherited this handler.
+        if os.getpid() != self._process:  # This is a forked worker, which inherited the handler.
             signal.signal(number, before)
             return signal.raise_signal(number)
         self.count += 1

@@ -19,13 +19,14 @@ import threading
 import time
 from pathlib import Path
 
-# Seconds between asking the processes to end and killing them.
+# These are the seconds between asking the processes to end and killing them.
 GRACE = 1.0
 PR_SET_CHILD_SUBREAPER = 36
 
 
 def supervise(stdin: str, arguments: list[str]) -> dict[str, object]:
-    stop, ended = threading.Event(), threading.Event()
+    stop = threading.Event()
+    ended = threading.Event()
 
     def halt(*_: object) -> None:
         stop.set()
@@ -67,7 +68,8 @@ def _end_all(leader: int) -> None:
     if sys.platform == "win32":
         subprocess.run(["taskkill", "/T", "/F", "/PID", str(leader)], capture_output=True)
         return
-    start, number = time.monotonic(), signal.SIGTERM
+    start = time.monotonic()
+    number = signal.SIGTERM
     while time.monotonic() < start + 4 * GRACE:
         reached = False
         for target in _descendants() if sys.platform == "linux" else [-leader]:
@@ -81,7 +83,7 @@ def _end_all(leader: int) -> None:
 
 
 def _descendants() -> list[int]:
-    """Those that are alive. The dead among this process's own are laid to rest."""
+    """Returns the ids of this process's living descendants, and reaps its dead children."""
     children: dict[int, list[int]] = {}
     for path in Path("/proc").glob("[0-9]*/stat"):
         with contextlib.suppress(OSError, ValueError):

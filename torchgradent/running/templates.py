@@ -8,24 +8,26 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-# A format spec as Python's, less the parts that would not read back as a number.
+# This matches Python's format specs, less the parts that would not read back as a number.
 SPEC = re.compile(
     r"(?P<align>.?[<>^=])?(?P<flags>[-+ ]?#?)(?P<zero>0?)(?P<width>\d{0,3})"
     r"(?P<precision>\.\d{1,2})?(?P<type>[deEfFgGs]?)"
 )
-# What was meant as one. YAML's `{T: 3}` and JavaScript's `{T:1,P:2}` were not.
+# This matches what was meant as a spec. YAML's `{T: 3}` and JavaScript's `{T:1,P:2}` were not.
 MEANT_AS_SPEC = r"[^{}\s:]*\d[^{}\s:]*|[deEfFgGs]| [<>^=]?\d*\.\d+[eEfFgG]"
-# The longest that an argument is let grow, to do without an exponent.
+# An argument may grow to this many characters in order to be written without an exponent.
 MAX_PLAIN = 40
 
 
 class Place(NamedTuple):
+    """A placeholder, `{name}` or `{name:spec}`, in an argument or a template."""
+
     name: str
     spec: str
 
 
 def _pattern(names: Collection[str]) -> re.Pattern[str]:
-    """`{name}`, `{name:spec}` or Jinja's `{{ name }}`, but not a shell's `${name}`."""
+    """Returns a pattern for `{name}`, `{name:spec}` and Jinja's `{{ name }}`, but not `${name}`."""
     inner = f"({'|'.join(map(re.escape, names)) or '(?!)'})(?::({MEANT_AS_SPEC}))?"
     return re.compile(rf"(?<!\$)(?:\{{\{{ *{inner} *\}}\}}|\{{{inner}\}})")
 
@@ -39,7 +41,7 @@ def places(text: str, names: Collection[str]) -> Iterator[Place]:
 
 
 def fill(text: str, values: Mapping[str, Any], is_argument: bool = False) -> str:
-    """In one pass, so that a value is never taken for a place."""
+    """Fills in the placeholders, in one pass so that a value is never taken for a placeholder."""
 
     def filled(match: re.Match[str]) -> str:
         place = _place(match)
@@ -54,22 +56,27 @@ def fill(text: str, values: Mapping[str, Any], is_argument: bool = False) -> str
 
 
 def formatted(value: Any, place: Place) -> str:
-    """With no spec, a float keeps every digit. With only a width, it keeps as many as fit."""
+    """Formats a value for a placeholder.
+
+    With no spec, a float keeps every digit. With only a width, it keeps as many as fit.
+    """
     if not place.spec:
         return str(value)
     where = f"{{{place.name}:{place.spec}}}"
-    if (spec := SPEC.fullmatch(place.spec)) is None:
+    spec = SPEC.fullmatch(place.spec)
+    if spec is None:
         raise ValueError(
             f"{where} has no format spec that is known. Write it as Python does, such as "
             f"{{{place.name}:10.3e}}."
         )
-    width, is_bare = int(spec["width"] or 0), not (spec["precision"] or spec["type"])
+    width = int(spec["width"] or 0)
+    is_bare = not (spec["precision"] or spec["type"])
     try:
         if isinstance(value, str | bool | None) or spec["type"] == "s":
             text = format(str(value), place.spec)
             if text.strip() != str(value).strip() and spec["precision"]:
                 raise ValueError("it would be cut short")
-        elif is_bare and str(value) != repr(value):  # A number as the user typed it.
+        elif is_bare and str(value) != repr(value):  # The number is as the user typed it.
             text = format(str(value), f"{spec['align'] or '>'}{spec['width']}")
         else:
             text = format(value, place.spec)
@@ -86,18 +93,19 @@ def formatted(value: Any, place: Place) -> str:
 
 
 def _fitted(value: float, width: int) -> str:
-    """The nearest number with a decimal point that fits, if any has at least two figures."""
+    """Returns the nearest text with a decimal point that fits, if any keeps two figures or more."""
     texts = [format(value, f"#.{digits}{kind}") for kind in "fe" for digits in range(17)]
     fits = [t for t in texts if len(t) <= width and abs(float(t) - value) <= 0.05 * abs(value)]
     return min(fits, key=lambda text: abs(float(text) - value), default=str(value))
 
 
 def as_received(value: Any, used: Iterable[Place]) -> Any:
-    """A number, rounded until it reads the same in each of the places that it goes to."""
+    """Rounds a number until it reads the same in each of the placeholders that it goes to."""
     if type(value) not in (int, float):
         return value
     for place in [*used] * 2:
-        if spec := SPEC.fullmatch(place.spec):  # Without the padding, which may be any character.
+        # The padding is removed, as it may be any character.
+        if spec := SPEC.fullmatch(place.spec):
             unpadded = place.spec.removeprefix(spec["align"] or "")
             number = float(formatted(value, place._replace(spec=unpadded)))
             value = value if number == value else type(value)(number)

@@ -1,25 +1,32 @@
-"""A thread with as much stack as the main one, for compiled solvers that keep arrays there."""
+"""Starts threads with as much stack as the main one, for solvers that keep arrays there."""
 
 from __future__ import annotations
 
 import sys
 import threading
 
-LEAST, MOST = 2**24, 2**33  # Bytes. Only the part that is used takes memory.
+# These bound the stack's size, in bytes. Only the part that is used takes memory.
+LEAST = 2**24
+MOST = 2**33
 _starting = threading.Lock()
 
 
 def start_with_a_large_stack(thread: threading.Thread) -> None:
-    """Under `ulimit -s unlimited`, as Fortran's users set it, a thread would get only 2 MB."""
+    """Starts a thread with the main thread's size of stack, or as much as the system allows.
+
+    Under `ulimit -s unlimited`, as Fortran's users set it, a thread would otherwise get only 2 MB.
+    """
     with _starting:
-        size, usual = _main_stack(), threading.stack_size()
+        size = _main_stack()
+        usual = threading.stack_size()
         try:
             while True:
                 threading.stack_size(max(size, usual))
                 try:
                     return thread.start()
                 except RuntimeError:  # The system would not promise so much.
-                    if (size := size // 2) < LEAST:
+                    size //= 2
+                    if size < LEAST:
                         raise
         finally:
             threading.stack_size(usual)

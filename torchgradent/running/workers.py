@@ -28,10 +28,10 @@ from torchgradent.running.evaluation import (
     listeners,
 )
 
-POLL = 0.2  # Seconds between looks at the clock, while waiting.
+POLL = 0.2  # A wait checks the clock at intervals of this many seconds.
 # A worker keeps time itself. If it is this many seconds late, compiled code is holding it.
 STUCK = 2.0
-# Seconds for which a Dask cluster may have no workers before that is said.
+# A warning is given when a Dask cluster has had no workers for this many seconds.
 DESERTED = 10.0
 
 
@@ -40,11 +40,11 @@ class Job:
     """A call, from its start until its outcome is dealt with.
 
     Attributes:
-        key: Whatever the caller knows it by.
-        outcome: What came of it, or the error with which the executor gave it up.
-        receipt: What `on_arrival` made of the outcome.
-        started: When each attempt at it was first seen, by the monotonic clock, under its file.
-        arrived: When it ended, by the same.
+        key: Whatever the caller knows the job by.
+        outcome: The call's outcome, or the error with which the executor gave it up.
+        receipt: What `on_arrival` returned for the outcome.
+        started: When each attempt was first seen, by the monotonic clock, keyed by its marker file.
+        arrived: When the call ended, by the same clock.
     """
 
     key: Any
@@ -57,14 +57,15 @@ class Job:
 
 
 class Workers:
-    """Keeps calls going, and hands them back as they end.
+    """A pool that keeps calls going, and hands them back as they end.
 
     Args:
-        executor: Where to make them. By default, here.
-        count: How many at once. By default, as many as the executor has workers.
+        executor: Where to make the calls. By default, they are made in this process.
+        count: How many calls to make at once. By default, as many as the executor has workers.
         timeout: The seconds, from its start, after which a call is overdue.
-        on_arrival: Is given each key and outcome at once, on any thread, so that a result can be
-            saved while the caller is busy or has gone. It gets an overdue call's late one too.
+        on_arrival: A callback that gets each key and outcome at once, on any thread, so that a
+            result can be saved while the caller is busy or has gone. It gets the late outcome of an
+            overdue call too.
     """
 
     def __init__(
@@ -74,8 +75,10 @@ class Workers:
         timeout: float | None,
         on_arrival: Callable[[Any, Outcome], Any],
     ) -> None:
-        self.executor, self.timeout, self.on_arrival = executor, timeout, on_arrival
-        self._client = getattr(executor, "_client", None)  # Dask's.
+        self.executor = executor
+        self.timeout = timeout
+        self.on_arrival = on_arrival
+        self._client = getattr(executor, "_client", None)  # Only Dask's executor has a client.
         if executor is None and count not in (None, 1):
             raise ValueError(f"Expected an `executor` for {count} workers, but got none.")
         if count is None and self._client is None:
@@ -103,7 +106,7 @@ class Workers:
         if kind is None:
             self._collect_late()
         if self._folder is not None:
-            shutil.rmtree(self._folder, ignore_errors=True)  # Which stops any program.
+            shutil.rmtree(self._folder, ignore_errors=True)  # This stops any program.
             programs = (future for job, future in self.running.items() if job.call.is_program)
             wait([future for future in programs if future and future.running()], STUCK)
 
@@ -113,12 +116,12 @@ class Workers:
 
     @property
     def has_room(self) -> bool:
-        """Whether a call may start. Any that have ended come first: they may change the choice."""
+        """Whether a call may start. Ended calls come first, as they may change the next point."""
         self._stuck = {job: f for job, f in self._stuck.items() if f and not f.done()}
         return self._ended.empty() and len(self.running) + len(self._stuck) < self.count
 
     def is_loss(self, error: BaseException) -> bool:
-        """Whether it says that a worker was lost, or that the executor has stopped working."""
+        """Returns whether an error means that a worker was lost, or that the executor is broken."""
         if self._client is not None:
             from distributed import KilledWorker
 
@@ -140,17 +143,20 @@ class Workers:
         return job
 
     def next_ended(self) -> Job:
-        """Waits for one of the `running` calls."""
-        attended, said = time.monotonic(), False
+        """Waits for one of the `running` calls to end, and returns its job."""
+        attended = time.monotonic()
+        said = False
         while True:
             with contextlib.suppress(queue.Empty):
-                if (job := self._ended.get(timeout=POLL)) in self.running:
+                job = self._ended.get(timeout=POLL)
+                if job in self.running:
                     del self.running[job]
                     return job
             if job_stuck := self._find_stuck():
                 return job_stuck
             if self._client is not None and not said and time.monotonic() - attended > DESERTED:
-                attended, said = time.monotonic(), self._dask_threads() == 0
+                attended = time.monotonic()
+                said = self._dask_threads() == 0
                 if said:
                     warn(
                         "The Dask cluster has no workers, so the campaign is waiting for one. If "
@@ -178,7 +184,7 @@ class Workers:
         self.on_arrival(job.key, outcome)
 
     def _find_stuck(self) -> Job | None:
-        """Finds an overdue call whose worker cannot say so. It keeps that worker until it returns.
+        """Finds an overdue call whose worker cannot say so. The call holds that worker to its end.
 
         A call whose worker has died is not overdue: the executor repeats it, or reports the loss.
         """
