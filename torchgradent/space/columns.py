@@ -1,4 +1,4 @@
-"""Whatever carries names, as columns by name: frames, dicts, named tuples, records. No torch."""
+"""Converts frames, dicts, named tuples and records to columns by name, without using torch."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torchgradent._values import Row, plain
 Columns = dict[Any, Sequence[Any]]
 
 
-# Stands for a key that one dict lacks and another has.
+# This stands for the value of a key that is missing from one dict and present in another.
 ABSENT = type("Absent", (), {"__repr__": lambda _: "nothing"})()
 
 
@@ -22,7 +22,7 @@ def is_frame(value: Any) -> bool:
 
 
 def as_row(value: Any) -> Row | None:
-    """One row, if it carries names and is no dict: a named tuple, a series, a record."""
+    """Converts a named tuple, series or record to a `Row`, and a dict or other value to `None`."""
     if isinstance(value, Row) or type(value) in (list, float, dict):
         return value if isinstance(value, Row) else None
     if type(value) is tuple:  # Each item of a frame's `iterrows` is its label, and then the row.
@@ -40,8 +40,8 @@ def as_row(value: Any) -> Row | None:
 
 
 def as_columns(table: Any, argument: str) -> Columns | None:
-    """The columns, by name, of whatever has names, and `None` for anything else."""
-    if hasattr(table, "to_pydict"):  # Arrow's tables and batches.
+    """Returns a table's columns by name, or `None` if it has no names."""
+    if hasattr(table, "to_pydict"):  # Arrow's tables and batches have this method.
         return table.to_pydict()
     if is_frame(table):
         return {c.name: c.to_list() for c in narwhals.from_native(table).iter_columns()}
@@ -60,7 +60,8 @@ def as_columns(table: Any, argument: str) -> Columns | None:
         return {name: v if name in lengths else [v] * n for name, v in columns.items()}
     if not isinstance(table, list | tuple) or not table or _as_dict(table[0]) is None:
         return None
-    if len(rows := [row for row in map(_as_dict, table) if row is not None]) < len(table):
+    rows = [row for row in map(_as_dict, table) if row is not None]
+    if len(rows) < len(table):
         raise ValueError(f"Expected names in every row of `{argument}`, as its first row has.")
     names = dict.fromkeys(name for row in rows for name in row)
     return {name: [row.get(name, ABSENT) for row in rows] for name in names}
@@ -73,11 +74,11 @@ def _as_dict(value: Any) -> Mapping[Any, Any] | None:
 
 
 def listed(rows: Any) -> Any:
-    """An iterator, such as a frame's `itertuples`, as a list. Anything else stays as it is."""
+    """Converts an iterator, such as `itertuples()`, to a list, and leaves anything else alone."""
     return list(rows) if isinstance(rows, Iterator) else rows
 
 
 def has_dicts(table: Any) -> bool:
-    """Whether its names are keys that the user wrote, so that it has no order to fall back on."""
+    """Returns whether a table is made of dicts, whose keys have no order to fall back on."""
     rows = table[:1] if isinstance(table, list | tuple) else [table]
     return any(isinstance(row, Mapping) for row in rows)

@@ -19,7 +19,10 @@ TAIL = 1e-8
 
 @dataclass(frozen=True)
 class Distribution:
-    """The `parameters` are SciPy's, in its order: any shapes, `loc`, and if continuous `scale`."""
+    """A SciPy distribution, held by its name and parameters.
+
+    The `parameters` are in SciPy's order: any shapes, `loc`, and `scale` if it is continuous.
+    """
 
     name: str
     parameters: tuple[float, ...]
@@ -29,7 +32,7 @@ class Distribution:
 
     @classmethod
     def named(cls, name: str, given: Sequence[Any], /, **by_name: Any) -> Distribution:
-        """As `scipy.stats.name(*given, **by_name)`."""
+        """Returns the distribution `scipy.stats.<name>(*given, **by_name)`, after checking it."""
         if name not in family_names():
             raise ValueError(f"SciPy has no distribution of one variable called {name!r}")
         family = _family(name)
@@ -47,7 +50,7 @@ class Distribution:
 
     @classmethod
     def of(cls, frozen: Any, name: str) -> Distribution:
-        """From a frozen distribution, which is for the input of this `name`."""
+        """Converts a frozen SciPy distribution. `name` is the input's, for error messages."""
         family = getattr(frozen, "dist", None)
         own = getattr(family, "name", None)
         if own not in family_names() or type(family) is not type(_family(own)):
@@ -71,8 +74,10 @@ class Distribution:
 
     @property
     def box(self) -> tuple[float, float]:
-        """All but its tails. If it has two ends, and next to nothing lies between those and the
-        tails, it is all of it."""
+        """The range that holds all of the distribution but its tails.
+
+        It is the whole support if that is bounded, and the tails are next to no part of its length.
+        """
         import numpy as np
 
         with np.errstate(all="ignore"):
@@ -85,8 +90,10 @@ class Distribution:
         return float(self.frozen.cdf(lower - self.is_discrete) + self.frozen.sf(upper))
 
     def widened(self, fractions: Any, factor: float, log: bool) -> Any:
-        """Quantiles, within the box, of the density to the power `1 / factor^2`. That widens a
-        normal distribution by the factor, and leaves a uniform one as it is."""
+        """Returns quantiles, within the box, of the density raised to the power `1 / factor^2`.
+
+        That power widens a normal distribution by the factor, and leaves a uniform one as it is.
+        """
         import numpy as np
 
         places, cumulative = _widened(self, factor, log)
@@ -95,7 +102,7 @@ class Distribution:
 
 
 def is_distribution(value: Any) -> bool:
-    """Whether it is meant as one, of whatever kind."""
+    """Returns whether a value is meant as a distribution, from whichever library."""
     return any(hasattr(value, method) for method in ("rvs", "icdf"))
 
 
@@ -120,12 +127,13 @@ def _frozen(distribution: Distribution) -> Any:
 
 @lru_cache(256)
 def _widened(distribution: Distribution, factor: float, log: bool) -> tuple[Any, Any]:
-    """Places, and the share up to each."""
+    """Returns a grid of values, as logarithms if `log`, and the widened CDF at each."""
     import numpy as np
     from scipy.special import ndtr, ndtri
 
     fractions = ndtr(np.linspace(ndtri(TAIL), -ndtri(TAIL), 257))
     places = distribution.frozen.ppf(fractions)
-    places, power = np.log(places) if log else places, factor**-2
+    places = np.log(places) if log else places
+    power = factor**-2
     masses = np.diff(fractions) ** power * np.diff(places).clip(min=0.0) ** (1 - power)
     return places, np.r_[0.0, masses.cumsum()] / masses.sum()

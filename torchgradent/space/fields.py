@@ -23,7 +23,7 @@ from torchgradent.space.distributions import Distribution
 
 @dataclass(frozen=True)
 class Real:
-    """Any number from `lower` to `upper`. Users write it as a pair, or as a distribution."""
+    """A continuous input from `lower` to `upper`. Users write it as a pair, or a distribution."""
 
     lower: float
     upper: float
@@ -45,7 +45,7 @@ class Real:
         return code
 
     def allows(self, codes: Any) -> Any:
-        """Marks the codes, in a tensor, that can be a value at all."""
+        """Marks the codes in a tensor that are valid values, whether or not they are in range."""
         return (codes > (0 if self.log else -math.inf)) & (codes < math.inf)
 
     def expected(self, coded: bool = False) -> str:
@@ -54,7 +54,7 @@ class Real:
 
 @dataclass(frozen=True)
 class Count(Real):
-    """An `Integer` as a campaign holds it, with its scale."""
+    """An `Integer` input as a campaign holds it, with its scale."""
 
     @property
     def _range(self) -> str:
@@ -76,7 +76,7 @@ class Integer:
 
     Args:
         lower: Its least value.
-        upper: Its greatest, which is included.
+        upper: Its greatest value, which is included.
 
     Raises:
         ValueError: If they are not whole numbers, with `lower < upper`.
@@ -103,7 +103,7 @@ class Integer:
 
 @dataclass(frozen=True, init=False)
 class Choice:
-    """An input that is one of some levels, which have no order.
+    """A categorical input, whose value is one of some `levels` that have no order.
 
     In a tensor or an array, a level stands as its position in `levels`. If all the levels are
     numbers, they stand for themselves.
@@ -127,7 +127,8 @@ class Choice:
     def __init__(self, levels: Iterable[Level]) -> None:
         if isinstance(levels, str | bytes | Set) or not isinstance(levels, Iterable):
             raise ValueError(f"Expected the levels of a Choice in a list, but got {levels!r:.80}.")
-        if len(found := tuple(map(plain, islice(levels, MAX_RUNS + 1)))) > MAX_RUNS:
+        found = tuple(map(plain, islice(levels, MAX_RUNS + 1)))
+        if len(found) > MAX_RUNS:
             raise ValueError(f"Expected at most {MAX_LEVELS} levels, but got over {MAX_RUNS:,}.")
         if not all(map(is_level, found)) or not 2 <= len(found) == len(set(found)):
             raise ValueError(
@@ -147,17 +148,17 @@ class Choice:
 
     @cached_property
     def ordered_codes(self) -> list[float]:
-        """In an order of the levels' own, so that the order they were listed in changes nothing."""
+        """The codes in a canonical order, so that the order of the `levels` changes nothing."""
         return [self.codes[level] for level in sorted(self.levels, key=repr)]
 
     @property
     def feature_codes(self) -> list[float]:
-        """Of the levels that have a feature."""
+        """The codes of the categories that have a one-hot feature."""
         return self.ordered_codes
 
     @cached_property
     def aliases(self) -> dict[Level, float]:
-        """The codes of numbers that have been through float32, or are given as they were typed."""
+        """The codes of numeric categories, keyed by their float32 values and their typed text."""
         forms: list[tuple[Any, float]] = [
             (form, code)
             for level, code in self.codes.items()
@@ -177,7 +178,7 @@ class Choice:
 
     def code(self, value: Any) -> float:
         value = plain(value)
-        value = None if isinstance(value, float) and math.isnan(value) else value  # From pandas.
+        value = None if isinstance(value, float) and math.isnan(value) else value  # As in pandas.
         return (
             self.codes.get(value, self.aliases.get(value, math.nan))
             if is_level(value)
@@ -188,7 +189,7 @@ class Choice:
         return next(level for level, own in self.codes.items() if own == code)
 
     def restored(self, codes: Any) -> Any:
-        """A tensor of codes, as they were before float32 rounded them."""
+        """Returns a tensor of codes as they were before float32 rounded them."""
         for rounded, code in self.aliases.items():
             if isinstance(rounded, float) and self.codes.get(code) == code:
                 codes = codes.where(codes != rounded, code)
@@ -205,16 +206,17 @@ class Choice:
 
 @dataclass(frozen=True, init=False)
 class Fidelity(Choice):
-    """An input that chooses between solvers of one problem. The dearest is the truth.
+    """An input that chooses between solvers of one problem, at different fidelities.
 
-    The simulator gets its level as it gets a `Choice`. A campaign chooses the level of each run,
-    counts its budget in runs of the truth, and answers every question about the truth.
+    The most expensive solver is the high fidelity. The simulator gets the fidelity as it gets a
+    `Choice`. A campaign chooses the fidelity of each run, counts its budget in high-fidelity runs,
+    and answers every question about the high fidelity.
 
     Args:
-        costs: The cost of a run at each of two to four levels, in any one unit.
+        costs: The cost of a run at each of two to four fidelities, in any one unit.
 
     Raises:
-        ValueError: If a cost is not positive, or no one level is the dearest.
+        ValueError: If a cost is not positive, or the greatest cost is shared.
 
     Example:
         >>> mesh = tg.Fidelity({"coarse": 1, "fine": 20})
@@ -234,8 +236,8 @@ class Fidelity(Choice):
         found = tuple(map(as_number, costs.values()))
         if not all(0 < cost < math.inf for cost in found) or found.count(max(found)) > 1:
             raise ValueError(
-                "Expected a Fidelity with positive costs, and one level that is the dearest, since "
-                f"that is the truth, but got {costs!r:.200}."
+                "Expected a Fidelity with positive costs, and one level that is the most "
+                f"expensive, since that is the high fidelity, but got {costs!r:.200}."
             )
         super().__init__(list(costs))
         object.__setattr__(self, "costs", found)
@@ -246,7 +248,7 @@ class Fidelity(Choice):
 
     @cached_property
     def ordered_codes(self) -> list[float]:
-        """From the cheapest level to the truth."""
+        """The codes in order of cost, from the lowest fidelity to the highest."""
         ranked = sorted(zip(self.costs, map(repr, self.levels), self.codes.values(), strict=True))
         return [code for *_, code in ranked]
 
@@ -259,8 +261,9 @@ class Fidelity(Choice):
         return self.ordered_codes
 
     def with_known(self, codes: Sequence[float]) -> Fidelity:
-        """For a model that must refuse to predict the other levels."""
-        object.__setattr__(field := copy.copy(self), "known", codes)
+        """Returns a copy that allows only these codes, for a model that has no other fidelities."""
+        field = copy.copy(self)
+        object.__setattr__(field, "known", codes)
         return field
 
     def allows(self, codes: Any) -> Any:
@@ -268,8 +271,8 @@ class Fidelity(Choice):
 
     def expected(self, coded: bool = False) -> str:
         others = [level for level, code in self.codes.items() if code not in self.known]
-        lacking = f", but not {others}, which this model lacks" if others else ""
-        return super().expected(coded) + lacking
+        missing = f", but not {others}, which this model lacks" if others else ""
+        return super().expected(coded) + missing
 
 
 @dataclass(frozen=True)
@@ -282,7 +285,7 @@ class Constant:
         return f"= {self.value!r}"
 
     def agrees(self, value: Any) -> bool:
-        """To within single precision, which a frame may have."""
+        """Returns whether a value equals the constant, to the float32 precision of some frames."""
         if isinstance(self.value, float):
             return math.isclose(as_number(value), self.value, rel_tol=1e-6)
         value = plain(value)
@@ -296,12 +299,12 @@ Field = Real | Choice
 
 
 def uncertain(distribution: Distribution, log: bool = False) -> Real:
-    """The input that has this distribution."""
+    """Returns the input that has this distribution."""
     return (Count if distribution.is_discrete else Real)(*distribution.box, log, distribution)
 
 
 def as_given(field: Field | Constant) -> Any:
-    """An input as a user writes it, but for its scale."""
+    """Returns an input as a user writes it, which leaves out any log scale."""
     if isinstance(field, Real) and field.distribution:
         return field.distribution.frozen
     if isinstance(field, Count):
@@ -312,5 +315,6 @@ def as_given(field: Field | Constant) -> Any:
 
 
 def is_level(value: Any) -> bool:
+    """Returns whether a value can be a category: text, a finite number, a boolean or `None`."""
     finite = isinstance(value, float) and math.isfinite(value)
     return finite or value is None or isinstance(value, str | int)

@@ -20,11 +20,13 @@ from torchgradent.space.fields import Choice, Constant, Field, Real
 
 @dataclass(frozen=True)
 class PointReader:
-    """Turns a table, named rows or an array into float64 points, with a choice as its code.
+    """A reader that converts a table, named rows or an array to float64 points.
+
+    A choice's value becomes its code.
 
     Attributes:
         fields: The `d` inputs.
-        constants: Inputs that are no columns of a point. If they are given, they must agree.
+        constants: Inputs that are not columns of a point. Any value given for one must agree.
         named: Whether the names mean anything. Those of a model of bare tensors do not.
     """
 
@@ -37,10 +39,11 @@ class PointReader:
         return cls({f"x{i}": Real(-math.inf, math.inf) for i in range(d)}, named=False)
 
     def read(self, points: Any, argument: str, device: torch.device | None = None) -> Tensor:
-        """`... x d` points. A tensor keeps its graph, and by default its device."""
+        """Returns `... x d` points. A tensor keeps its graph, and by default its device."""
         if isinstance(points, Tensor):
             return self._checked(as_float64(points, argument, device), argument)
-        columns = as_columns(points := listed(points), argument)
+        points = listed(points)
+        columns = as_columns(points, argument)
         if columns is not None and (has_dicts(points) or self._knows_any(columns)):
             return self.read_columns(columns, argument).to(device)
         if columns is not None:
@@ -54,7 +57,7 @@ class PointReader:
     def read_rows(
         self, points: Any, argument: str, device: torch.device | None = None, least: int = 1
     ) -> Tensor:
-        """`n x d` points, of which there are at `least` so many."""
+        """Returns `n x d` points, and checks that `n >= least`."""
         X = torch.atleast_2d(self.read(points, argument, device))
         if X.ndim != 2 or len(X) < least:
             raise ValueError(
@@ -64,7 +67,7 @@ class PointReader:
         return X
 
     def read_columns(self, columns: Columns, argument: str) -> Tensor:
-        """`n x d` points. Columns that are no inputs are passed over."""
+        """Converts columns to `n x d` points. Columns that are not inputs are ignored."""
         for name in self.fields:
             if name not in columns:
                 other = lookalike(name, columns.keys() - self.fields.keys())
@@ -85,12 +88,12 @@ class PointReader:
         return X
 
     def restored(self, X: Tensor) -> Tensor:
-        """`... x d` points, with each choice's code as it was before float32 rounded it."""
+        """Returns `... x d` points with each choice's code as it was before float32 rounded it."""
         pairs = zip(self.fields.values(), X.split(1, -1), strict=True)
         return torch.cat([f.restored(x) if isinstance(f, Choice) else x for f, x in pairs], -1)
 
     def _checked(self, X: Tensor, argument: str) -> Tensor:
-        """The points of one input need no dimension of their own."""
+        """Checks the points' shape and values. With one input, the last dimension may be absent."""
         d = len(self.fields)
         if d == 1 and X.ndim == 1 and len(X) != 1:
             X = X[:, None]
@@ -113,9 +116,12 @@ class PointReader:
         return self.named and any(name.strip().casefold() in keys for name in self.fields)
 
     def _by_position(self, columns: Columns, argument: str) -> Any:
-        """The rows of a table that has none of the names, if it has a column for each input."""
+        """Returns the rows of a table that has none of the inputs' names, to be read by position.
+
+        If it does not have exactly one column for each input, the columns are returned instead.
+        """
         if len(columns) == len(self.fields) + 1 and next(iter(columns)) == "Index":
-            del columns["Index"]  # Which `itertuples` puts first.
+            del columns["Index"]  # `itertuples` puts the index first.
         if len(columns) != len(self.fields):
             return columns
         if self.named:
@@ -126,8 +132,9 @@ class PointReader:
         return list(zip(*columns.values(), strict=True))
 
     def _read_levels(self, points: Any, argument: str) -> Tensor:
-        """Rows that are not all numbers, as they are when a choice is spelt out."""
-        rows, d = plain(points), len(self.fields)
+        """Reads rows that are not all numbers, as when a category is given by its name."""
+        rows = plain(points)
+        d = len(self.fields)
         is_flat = isinstance(rows, list) and not any(isinstance(row, list) for row in rows)
         if is_flat:
             rows = [[value] for value in rows] if d == 1 else [rows]

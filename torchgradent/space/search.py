@@ -13,14 +13,14 @@ from torch import Generator, Tensor
 from torchgradent.maths.random import normal, uniform
 from torchgradent.space.space import Space
 
-# So many of the best points breed.
+# This many of the best points are the parents of each generation.
 PARENTS = 12
-# A child is scattered by between these powers of ten, in the unit cube.
+# The scale of a child's random step, in the unit cube, is between these powers of ten.
 FINEST, COARSEST = -4.0, -0.7
 
 
 def children(space: Space, parents: Tensor, count: int, generator: Generator) -> Tensor:
-    """Points near the `parents`, of which the first are favoured, on every scale."""
+    """Draws `count` points near the `parents`, on every scale, favouring the first parents."""
     U = space.to_unit(parents)
     own, first, second = (uniform(U, generator, 3, count) ** U.new_tensor([[2], [1], [1]])).unbind()
     own, first, second = (U[(len(U) * u).long()] for u in (own, first, second))
@@ -40,13 +40,15 @@ def evolve(
     breed: Callable[[Tensor], Tensor],
     rounds: int,
 ) -> tuple[Tensor, Tensor]:
-    """The points `X` and their descendants, the best first, and their scores.
+    """Returns the points `X` and their descendants, the best first, and their scores.
 
     `breed` gives the children of some parents, less any that are not allowed.
     """
     values = score(X)
     for _ in range(rounds):
-        if len(born := breed(X[values.topk(min(PARENTS, len(X))).indices])):
-            X, values = torch.cat([X, born]), torch.cat([values, score(born)])
+        offspring = breed(X[values.topk(min(PARENTS, len(X))).indices])
+        if len(offspring):
+            X = torch.cat([X, offspring])
+            values = torch.cat([values, score(offspring)])
     values, order = values.sort(descending=True, stable=True)
     return X[order], values

@@ -1,8 +1,8 @@
 """The one map between a user's units and a model's.
 
 A model sees *features*: the inputs, as logarithms where their scale is logarithmic, and with a
-column for each level of a choice. An output is *Gaussian* in the user's units, or on a log scale in
-its logarithm. What is *modelled* is that, less any centre and scale of each level.
+column for each category of a choice. An output is *Gaussian* in the user's units, or on a log scale
+in its logarithm. What is *modelled* is that, less any centre and scale of each category.
 """
 
 from __future__ import annotations
@@ -19,8 +19,11 @@ from torchgradent.space.fields import Choice, Field, Real
 
 
 def to_features(fields: Sequence[Field], X: Tensor) -> Tensor:
-    """Of `... x d` points. A level's column is 1 where it is taken, so levels have no order.
-    The truth of a fidelity has none."""
+    """Converts `... x d` points to features.
+
+    A choice is one-hot encoded, so its categories have no order. A `Fidelity` has no column for its
+    high fidelity.
+    """
     columns = []
     for field, x in zip(fields, X.split(1, -1), strict=True):
         if isinstance(field, Choice):
@@ -44,7 +47,7 @@ def feature_counts(fields: Sequence[Field]) -> list[int]:
 
 
 def feature_slopes(fields: Sequence[Field], X: Tensor) -> Tensor:
-    """The derivative of each input's feature, at `... x d` points. A choice has none."""
+    """Returns the derivative of each input's feature at `... x d` points. A choice's is 0."""
     slopes = [
         0 * x if isinstance(field, Choice) else 1 / x if field.log else torch.ones_like(x)
         for field, x in zip(fields, X.unbind(-1), strict=True)
@@ -53,31 +56,36 @@ def feature_slopes(fields: Sequence[Field], X: Tensor) -> Tensor:
 
 
 def gaussian_level(level: float, log: bool) -> float:
-    """A limit on an output, on the scale on which that is Gaussian."""
+    """Converts a threshold on an output to the scale on which that output is Gaussian."""
     return math.log(max(level, 1e-320)) if log else level
 
 
 def from_gaussian(values: Tensor, log: Tensor) -> Tensor:
-    """`... x m` values in the user's units. `log` marks the outputs that are on a log scale."""
+    """Converts `... x m` values to the user's units. `log` marks the outputs on a log scale."""
     return (values * log).exp().where(log, values)
 
 
 def moments_from_gaussian(mean: Tensor, variance: Tensor, log: Tensor) -> tuple[Tensor, Tensor]:
-    """On a log scale, they are the geometric mean, and the variance to first order."""
+    """Converts Gaussian means and variances to the user's units.
+
+    On a log scale, the results are the geometric mean, and the variance to first order.
+    """
     rate = (mean * log).exp()
     return rate.where(log, mean), variance * rate.square()
 
 
 class LevelScales(NamedTuple):
-    """A centre and a scale of the outputs for each level of a choice, so that levels can share a
-    shape. Each field is `features x m`, and is zero but for the features of levels."""
+    """A centre and a scale of the outputs for each category, so that categories can share a shape.
+
+    Each field is `features x m`, and is zero except in the rows of one-hot features.
+    """
 
     shifts: Tensor
     log_scales: Tensor
 
 
 class Units(NamedTuple):
-    """The map for these inputs, and for `m` outputs, of which `log` marks those on a log scale."""
+    """The map of units for some inputs and `m` outputs. `log` marks the outputs on a log scale."""
 
     fields: tuple[Field, ...]
     log: Tensor
@@ -93,24 +101,24 @@ class Units(NamedTuple):
         return Units(self.fields, self.log[chosen], scales)
 
     def of_outputs_alone(self) -> Units:
-        """The map that takes features as they are."""
+        """Returns a map that converts only the outputs, and takes features as its inputs."""
         count = sum(feature_counts(self.fields))
         return self._replace(fields=(Real(-math.inf, math.inf),) * count)
 
     def centre_and_scale(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the outputs at these points: `... x m` each, or scalars."""
+        """Returns the outputs' centre and scale at these features: `... x m` each, or scalars."""
         if self.scales is None:
             return features.new_zeros(()), features.new_ones(())
         return features @ self.scales.shifts, (features @ self.scales.log_scales).exp()
 
     def to_modelled(self, features: Tensor, Y: Tensor) -> Tensor:
-        """From `n x m` outputs in the user's units."""
+        """Converts `n x m` outputs in the user's units to the values that are modelled."""
         centre, scale = self.centre_and_scale(features)
         return (Y.log().where(self.log, Y) - centre) / scale
 
     def to_gaussian(
         self, features: Tensor, mean: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """From the moments of what is modelled."""
+        """Converts the moments of what is modelled to the scale on which outputs are Gaussian."""
         centre, scale = self.centre_and_scale(features)
         return centre + scale * mean, scale.square() * variance
