@@ -24,6 +24,7 @@ from torchgradent.exporting.text import (
 
 
 def fmu(small: Distilled, name: str) -> bytes:
+    """Returns the bytes of an FMU: its description, its C source and any compiled binary."""
     facts = small.facts
     start = _start(facts)
     parts = {
@@ -41,8 +42,9 @@ def fmu(small: Distilled, name: str) -> bytes:
         f"sources/{name}.c": source.encode(),
         **binaries(source, name),
     }
-    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        for path, data in files.items():  # With no dates, so the same network gives the same file.
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for path, data in files.items():  # No dates are stored, so one network gives one file.
             archive.writestr(zipfile.ZipInfo(path), data, zipfile.ZIP_DEFLATED)
             archive.getinfo(path).external_attr = 0o644 << 16
     return content.getvalue()
@@ -109,7 +111,8 @@ def _description(facts: Mapping[str, Any], name: str, guid: str, start: list[flo
     for category in ("logStatusError", "logStatusDiscard"):
         SubElement(categories, "Category", name=category)
 
-    variables, names = SubElement(root, "ModelVariables"), _names(facts)
+    variables = SubElement(root, "ModelVariables")
+    names = _names(facts)
     d, m = len(facts["inputs"]), len(facts["outputs"])
     for i, title in enumerate(names):
         variable = SubElement(variables, "ScalarVariable", name=title, valueReference=str(i))

@@ -1,4 +1,4 @@
-"""From a recording at one point, the ONNX model of any number of them."""
+"""Converts a recording at one point to an ONNX model of any number of points."""
 
 from __future__ import annotations
 
@@ -11,19 +11,22 @@ from onnx import TensorProto, helper, numpy_helper
 
 from torchgradent.exporting.recorder import Recorder
 
-OPSET, IR_VERSION = 18, 8
+OPSET = 18
+IR_VERSION = 8
 # A value that takes more operations than this is computed only at points that use it.
 COSTLY = 40
-MAX_BYTES = 2**31 - 2**24  # What one file can hold.
+MAX_BYTES = 2**31 - 2**24  # One ONNX file can hold this much.
 
 
 def model_of(recording: Recorder, results: Sequence[str], d: int, m: int) -> Any:
-    """A scan over the rows of `X`, so that its memory does not grow with their number."""
-    writer, names = _Writer(recording), {"x": "x"}
+    """Returns a model that scans the rows of `X`, so its memory does not grow with their number."""
+    writer = _Writer(recording)
+    names = {"x": "x"}
     nodes = writer.nodes_for(results, names)
     rows = [_declared(names[name], [m]) for name in results]
     body = helper.make_graph(nodes, "point", [_declared("x", [d])], rows)
-    if (size := sum(array.nbytes for array in writer.constants.values())) > MAX_BYTES:
+    size = sum(array.nbytes for array in writer.constants.values())
+    if size > MAX_BYTES:
         raise NotImplementedError(f"its factors take {size / 2**30:.1f} GiB, and ONNX holds 2")
     graph = helper.make_graph(
         _scan(body, writer.constants),
@@ -44,7 +47,10 @@ def packaged(graph: Any) -> Any:
 
 
 def _scan(body: Any, constants: dict[str, np.ndarray]) -> list[Any]:
-    """A scan needs a row, so an empty `X` is padded with one."""
+    """Returns the nodes that apply `body` to each row of `X`.
+
+    A scan needs a row, so an empty `X` is padded with one.
+    """
     constants |= {"zero": np.zeros(1, np.int64), "one": np.ones(1, np.int64)}
     return [
         helper.make_node("Shape", ["X"], ["n"], end=1),
@@ -67,7 +73,7 @@ def _is_tiny(constant: np.ndarray | None) -> bool:
 
 
 def _name_nodes(graph: Any) -> None:
-    """Each after its result. Older runtimes refuse two of one name, even an empty one."""
+    """Names each node after its result. Older runtimes refuse a repeated name, even if empty."""
     for node in graph.node:
         node.name = f"node_{node.output[0]}"
         for attribute in node.attribute:
@@ -76,10 +82,14 @@ def _name_nodes(graph: Any) -> None:
 
 
 class _Writer:
-    """Writes only the nodes that are needed. `names` maps those written to their names in ONNX."""
+    """A converter of a recording to ONNX nodes, which writes only the nodes that are needed.
+
+    In its methods, `names` maps the results that have been written to their names in ONNX.
+    """
 
     def __init__(self, recording: Recorder) -> None:
-        self.recording, self.fresh = recording, (f"t{i}" for i in count())
+        self.recording = recording
+        self.fresh = (f"t{i}" for i in count())
         self.constants: dict[str, np.ndarray] = {}
         self.branches: set[str] = set()
         for name, (operator, inputs, _) in recording.nodes.items():
@@ -89,7 +99,8 @@ class _Writer:
                 self.branches |= {name} if len(own) > COSTLY else set()
 
     def _needed(self, results: Iterable[str], written: Collection[str]) -> list[str]:
-        wanted, needed = set(results), []
+        wanted = set(results)
+        needed = []
         for name, node in reversed(self.recording.nodes.items()):
             if name in wanted and name not in written:
                 needed.append(name)
@@ -120,8 +131,9 @@ class _Writer:
         return [helper.make_node(operator, sources, [names[name]], **attributes)]
 
     def _branch(self, name: str, names: dict[str, str]) -> list[Any]:
-        """A `Where` whose first choice is computed only if some entry takes it."""
-        (marks, chosen, otherwise), inner = self.recording.nodes[name].inputs, dict(names)
+        """Writes a `Where` whose first choice is computed only if some entry takes it."""
+        marks, chosen, otherwise = self.recording.nodes[name].inputs
+        inner = dict(names)
         work = self.nodes_for([chosen], inner) + self._plain(name, inner)
         kept, numbers, most, any_marked, names[name] = (next(self.fresh) for _ in range(5))
         skip = [helper.make_node("Identity", [names[otherwise]], [kept])]

@@ -21,9 +21,13 @@ from torchgradent.exporting.graph import packaged
 
 
 class _Builder:
+    """A builder of an ONNX graph, which collects its nodes and constants."""
+
     def __init__(self, dtype: np.dtype, prefix: str = "") -> None:
         self.prefix = prefix
-        self.dtype, self.nodes, self.constants = dtype, list[Any](), list[Any]()
+        self.dtype = dtype
+        self.nodes = list[Any]()
+        self.constants = list[Any]()
         self.type = helper.np_dtype_to_tensor_dtype(dtype)
 
     def __call__(self, operator: str, *inputs: Any, to_be: str = "", **attributes: Any) -> str:
@@ -34,7 +38,8 @@ class _Builder:
         return result
 
     def _constant(self, value: Any) -> str:
-        array, name = np.asarray(value), f"{self.prefix}constant_{len(self.constants)}"
+        array = np.asarray(value)
+        name = f"{self.prefix}constant_{len(self.constants)}"
         array = array.astype(self.dtype) if array.dtype.kind == "f" else array
         self.constants.append(numpy_helper.from_array(array, name))
         return name
@@ -52,18 +57,20 @@ class _Builder:
     def features(self, own: dict[str, np.ndarray], d: int) -> str:
         """Adds the features of `X`. A row that is not valid gets some that are not finite."""
         op = self
-        x, is_level = op("Gather", "X", own["source"], axis=1), own["kind"] == LEVEL
+        x = op("Gather", "X", own["source"], axis=1)
+        is_level = own["kind"] == LEVEL
         marks = op("Cast", op("Equal", x, own["codes"]), to=op.type)
         values = op("Where", own["kind"] == LOG, op("Log", x), op("Where", is_level, marks, x))
         u = op("Mul", own["rate"], op("Sub", values, own["origin"]))
-        # Each input has one feature, or one level that it equals. With none, 0 / 0 gives NaN.
+        # Each input has one feature, or one category that it equals. With none, 0 / 0 gives NaN.
         found = op("MatMul", op("Where", is_level, marks, 1.0), np.eye(d)[own["source"]])
         return op("Mul", u, op("MatMul", op("Div", found, found), np.eye(d)[:, :1]))
 
 
 def network_model(small: Distilled) -> ModelProto:
     own = {name: buffer.cpu().numpy() for name, buffer in small.named_buffers()}
-    op, d = _Builder(own["scale"].dtype), len(small.facts["inputs"])
+    op = _Builder(own["scale"].dtype)
+    d = len(small.facts["inputs"])
     means = [own[f"mean_{i}"] for i in range(DEPTH + 1)]
     variances = [own[f"variance_{i}"] for i in range(VARIANCE_DEPTH + 1)]
 

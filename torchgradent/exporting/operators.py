@@ -1,6 +1,6 @@
-"""Torch's operators as ONNX's, using only those that onnxruntime has in float64.
+"""Translates torch's operators to ONNX's, using only those that onnxruntime has in float64.
 
-Each takes a `Recorder` `g`, torch's result `out`, and torch's arguments.
+Each translation takes a `Recorder` `g`, torch's result `out`, and torch's arguments.
 """
 
 from __future__ import annotations
@@ -16,11 +16,11 @@ from torch import Tensor
 
 from torchgradent.maths.quadrature import gauss_legendre
 
-DOUBLE = 11  # ONNX's code for it.
+DOUBLE = 11  # This is ONNX's code for float64.
 
 
 def _number(g: Any, value: Any) -> Any:
-    """Torch takes marks and whole numbers in arithmetic, and ONNX does not."""
+    """Casts booleans and integers to float64. Torch takes them in arithmetic, and ONNX does not."""
     other = isinstance(value, Tensor) and value.dtype != torch.float64
     return g("Cast", value, to=DOUBLE) if other else value
 
@@ -49,7 +49,7 @@ def _power(g: Any, out: Tensor, x: Tensor, exponent: Any) -> Any:
 
 
 def _integral(g: Any, x: Any, like: Tensor, integrand: Callable[[str], str]) -> str:
-    """Of `integrand(t^2)` from 0 to `x`."""
+    """Integrates `integrand(t^2)` over `t` from 0 to `x`, by Gauss-Legendre quadrature."""
     nodes, weights = gauss_legendre(28, like)
     squares = g("Mul", g("Unsqueeze", g("Mul", x, x), [-1]), nodes.square())
     return g("Mul", x, g("ReduceSum", g("Mul", integrand(squares), weights), [-1], keepdims=0))
@@ -61,12 +61,13 @@ def _erf(g: Any, out: Tensor, x: Tensor) -> str:
 
 
 def _atan(g: Any, out: Tensor, x: Tensor) -> str:
-    half = g("Div", x, g("Add", g("Sqrt", g("Add", g("Mul", x, x), 1.0)), 1.0))  # Its tangent.
+    # This is the tangent of half the angle.
+    half = g("Div", x, g("Add", g("Sqrt", g("Add", g("Mul", x, x), 1.0)), 1.0))
     return _integral(g, half, out, lambda t2: g("Div", 2.0, g("Add", t2, 1.0)))
 
 
 def _log1p(g: Any, out: Tensor, x: Tensor) -> str:
-    """What rounding takes from `1 + x` is put back."""
+    """Translates `log1p` as `log(1 + x)`, plus a correction for the rounding of `1 + x`."""
     u = g("Add", x, 1.0)
     return g("Add", g("Log", u), g("Div", g("Sub", x, g("Sub", u, 1.0)), u))
 
@@ -98,14 +99,17 @@ def _reduction(operator: str) -> Callable[..., str]:
 
 
 def _product(g: Any, out: Tensor, x: Tensor, dim: int, keepdim: bool = False) -> str:
-    """Older runtimes have no `ReduceProd` in float64."""
+    """Translates `prod` as a chain of `Mul`, since older runtimes have no float64 `ReduceProd`."""
     factors = (g("Gather", x, [i], axis=dim) for i in range(x.shape[dim]))
     return _reshape(g, out, reduce(lambda a, b: g("Mul", a, b), factors))
 
 
 def _matrix_product(g: Any, out: Tensor, a: Any, b: Any) -> str:
-    """Older runtimes fuse `MatMul` with a `Transpose` or a scaling beside it, into an operator that
-    they lack in float64. A `Sum` of one term stands between, which they leave alone."""
+    """Translates a matrix product, with a `Sum` of one term on each side to keep it from fusing.
+
+    Older runtimes fuse `MatMul` with a `Transpose` or a scaling beside it, into an operator that
+    they do not have in float64. They leave a `Sum` alone.
+    """
     a, b = (g("Sum", term) if g.varies(term) else term for term in (a, b))
     return g("Sum", g("MatMul", a, b))
 

@@ -20,12 +20,14 @@ class Node(NamedTuple):
 
 
 class Recorder(TorchDispatchMode):
-    """Whatever does not depend on the argument is worked out now, and becomes a constant.
+    """A dispatch mode that records the operations on a function's argument as ONNX nodes.
+
+    Whatever does not depend on the argument is computed at once, and becomes a constant.
 
     Attributes:
-        nodes: By the name of its result, in order.
-        constants: By name.
-        shapes: Of the results that stand for tensors.
+        nodes: The operations in order, keyed by the names of their results.
+        constants: The constant arrays, by name.
+        shapes: The shapes of the results that stand for torch's tensors, by name.
     """
 
     def __init__(self) -> None:
@@ -38,7 +40,7 @@ class Recorder(TorchDispatchMode):
         self._known: dict[Any, tuple[str, Any]] = {}
 
     def record(self, function: Callable[[Tensor], Sequence[Tensor]], x: Tensor) -> list[str]:
-        """The names of the function's results. Its argument is named `x`."""
+        """Records `function(x)`, and returns the names of its results. The argument is `"x"`."""
         self._results[id(x)] = "x", x
         with torch.no_grad(), self:
             results = torch.func.functionalize(function)(x)
@@ -47,11 +49,12 @@ class Recorder(TorchDispatchMode):
     def __call__(self, operator: str, *inputs: Any, **attributes: Any) -> str:
         """Adds an operation on names, tensors, arrays, numbers, or lists of whole numbers."""
         node = Node(operator, list(map(self._name, inputs)), attributes)
-        self.nodes[name := f"v{len(self.nodes)}"] = node
+        name = f"v{len(self.nodes)}"
+        self.nodes[name] = node
         return name
 
     def derived(self, function: Callable[[Tensor], Tensor], constant: Tensor) -> str:
-        """The name of a function of a constant, which the file holds only once."""
+        """Returns the name of the constant `function(constant)`, which the file holds only once."""
         key = function, constant.data_ptr(), constant.shape, constant.stride(), constant.dtype
         return self._constant(key, constant, lambda: function(constant).cpu().numpy())
 
@@ -71,6 +74,7 @@ class Recorder(TorchDispatchMode):
         return self._known[key][0]
 
     def varies(self, value: Any) -> bool:
+        """Returns whether a value, or any item of a list, depends on the recorded argument."""
         values = value if isinstance(value, list | tuple) else [value]
         return any(id(item) in self._results for item in values)
 
@@ -91,6 +95,7 @@ class Recorder(TorchDispatchMode):
             ) from error
         pairs = [(names, result)] if isinstance(result, Tensor) else zip(names, result, strict=True)
         for value, tensor in pairs:
-            self.shapes[name := self._name(value)] = tensor.shape
+            name = self._name(value)
+            self.shapes[name] = tensor.shape
             self._results[id(tensor)] = name, tensor
         return result

@@ -14,7 +14,7 @@ PER_STATEMENT = 600
 
 
 def c_source(small: Distilled, name: str) -> str:
-    """It does not include its header, so that either may be renamed."""
+    """Returns the C file. It does not include its header, so that either may be renamed."""
     return filled(
         "source.c",
         name=name,
@@ -67,7 +67,8 @@ def _c_head(small: Distilled, name: str) -> str:
 
 
 def fortran_source(small: Distilled, name: str) -> str:
-    found, places = tables(small), positions(small.facts, name).items()
+    found = tables(small)
+    places = positions(small.facts, name).items()
     declarations = (
         f"  {'integer' if isinstance(values[0], int) else 'real(dp)'} :: tg_{key}({len(values)})"
         for key, values in found.items()
@@ -85,7 +86,10 @@ def fortran_source(small: Distilled, name: str) -> str:
 
 
 def _data(key: str, values: list[Any]) -> Iterator[str]:
-    """Compilers limit the size of an array constructor, but not that of data statements."""
+    """Yields the Fortran `data` statements that fill an array.
+
+    Compilers limit the size of an array constructor, but not the number of data statements.
+    """
 
     def literal(value: float) -> str:
         digits, _, power = repr(value).partition("e")

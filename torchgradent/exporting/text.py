@@ -16,17 +16,17 @@ from torchgradent.distilling.network import Distilled
 from torchgradent.running.progress import percent
 
 MARK = "Written by torchgradent."
-MAX_IDENTIFIER = 32  # Fortran allows 63, with what is added to it.
+MAX_IDENTIFIER = 32  # Fortran allows 63 characters, prefixes and suffixes included.
 
 
 def identifier(name: str, otherwise: str) -> str:
-    """Of ASCII letters, digits and single underscores."""
+    """Reduces a name to ASCII letters, digits and single underscores, or returns `otherwise`."""
     letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     return "_".join(re.findall("[A-Za-z0-9]+", letters))[:MAX_IDENTIFIER].rstrip("_") or otherwise
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """With a number after each that would repeat another, even in another case."""
+    """Returns the names, with a number after each that would repeat another, ignoring case."""
     found: dict[str, str] = {}
     for name in names:
         tries = (f"{name}_{i}" if i > 1 else name for i in range(1, len(found) + 2))
@@ -55,14 +55,15 @@ def function_name(stem: str, ending: str) -> str:
 
 
 def quoted(value: Any) -> str:
-    """On one line, with nothing that could end a comment."""
+    """Quotes a value as JSON on one line, and escapes anything that could end a comment."""
     text = json.dumps(value, ensure_ascii=False)
     text = "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text)
     return re.sub(r"(?<=\*)/|(?<=/)\*|(?<=\?)\?", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 def describe_input(facts: Mapping[str, Any], i: int) -> str:
-    name, (lower, upper) = facts["inputs"][i], (ends[i] for ends in facts["bounds"])
+    name = facts["inputs"][i]
+    lower, upper = (ends[i] for ends in facts["bounds"])
     if name in facts["choices"]:
         codes = (f"{own['code']!r} for {quoted(own['level'])}" for own in facts["choices"][name])
         return f"a choice: {', '.join(codes)}"
@@ -103,8 +104,11 @@ def describe_failures(facts: Mapping[str, Any], where: str) -> str:
 
 
 def head(facts: Mapping[str, Any], failures: str, index: str, first: int, prefix: str) -> str:
-    """What a file is, as a comment. An array's `index` is formatted with numbers from `first`, and
-    `failures` names what gives the probability of a failed run."""
+    """Returns the comment that heads an exported file, and says what the file is.
+
+    An array's `index` is formatted with numbers from `first`, and `failures` names what gives the
+    probability of a failed run.
+    """
     lines = [
         f"{MARK} A small network that stands in for an emulator of {facts['runs']:,} runs.",
         "Every value is in the units that those runs had.",
@@ -132,7 +136,7 @@ def head(facts: Mapping[str, Any], failures: str, index: str, first: int, prefix
 
 
 def tables(small: Distilled) -> dict[str, list[Any]]:
-    """The numbers that source code needs, by name. A matrix is laid out row by row."""
+    """Returns the arrays that source code needs, by name. A matrix is laid out row by row."""
     tensors = dict(small.named_buffers())
     if "failures" in small.facts:
         tensors |= {f"failure_{i}": matrix for i, matrix in enumerate(failure_layers(tensors))}
@@ -155,13 +159,13 @@ def sizes(small: Distilled) -> dict[str, Any]:
 
 
 def positions(facts: Mapping[str, Any], name: str) -> dict[str, int]:
-    """An identifier for each input and output, and its place from 0. A curve has its first."""
+    """Maps an identifier for each input and output to its index from 0, or a curve's first."""
     found: dict[str, int] = {}
     for kind, key in (("in", "inputs"), ("out", "outputs")):
         places = {
             k.removesuffix("[0]"): i
             for i, k in enumerate(facts[key])
-            if not _is_later(facts, key, k)
+            if not _continues_a_curve(facts, key, k)
         }
         words = distinct(
             identifier(k, str(i))[: 54 - len(name)].rstrip("_") for k, i in places.items()
@@ -170,8 +174,8 @@ def positions(facts: Mapping[str, Any], name: str) -> dict[str, int]:
     return found
 
 
-def _is_later(facts: Mapping[str, Any], key: str, name: str) -> bool:
-    """Whether it is a value of a curve, past its first."""
+def _continues_a_curve(facts: Mapping[str, Any], key: str, name: str) -> bool:
+    """Returns whether a column is a value of a curve other than its first."""
     return key == "outputs" and name not in facts["gap"] and not name.endswith("[0]")
 
 
