@@ -14,17 +14,22 @@ from torchgradent.space.units import moments_from_gaussian
 
 Tensors = Mapping[str, Tensor]
 
-# The kinds of feature.
+# These are the kinds of feature: an input, its logarithm, or the indicator of a category.
 PLAIN, LOG, LEVEL = 0, 1, 2
-# The gated layers behind the mean or the map of failures, and those that the variance adds.
-DEPTH, VARIANCE_DEPTH = 3, 2
-# Of the logarithm of a standardised variance, which could otherwise overflow far outside the box.
+# The mean and the map of failures each have this many gated layers.
+DEPTH = 3
+# The variance adds this many gated layers to the mean's.
+VARIANCE_DEPTH = 2
+# This caps the log of a standardised variance, which could otherwise overflow far outside the box.
 CEILING = 5.0
 
 
 class Features(NamedTuple):
-    """Feature `k` is `rate[k] * (value - origin[k])`, which maps the box to [-1, 1]. By its `kind`,
-    the value is the input `source[k]`, its logarithm, or whether it equals `codes[k]`."""
+    """The map from a point's inputs to the network's features.
+
+    Feature `k` is `rate[k] * (value - origin[k])`, which maps the box to [-1, 1]. By its `kind`,
+    the value is the input `source[k]`, its logarithm, or whether it equals `codes[k]`.
+    """
 
     source: Tensor
     kind: Tensor
@@ -47,20 +52,23 @@ class Features(NamedTuple):
         return cls(source.long(), kind.long(), *others)
 
     def at(self, X: Tensor) -> Tensor:
-        x, is_log = X[..., self.source], self.kind == LOG
+        x = X[..., self.source]
+        is_log = self.kind == LOG
         marks = (x == self.codes).to(x.dtype)
         values = x.where(is_log, 1.0).log().where(is_log, marks.where(self.kind == LEVEL, x))
         return self.rate * (values - self.origin)
 
 
 def affine(h: Tensor, weights: Tensor) -> Tensor:
-    """The last row of the `weights` is the bias."""
+    """Applies an affine layer, whose bias is the last row of the `weights`."""
     return torch.addmm(weights[-1], h, weights[:-1])
 
 
 def gated(h: Tensor, layers: Sequence[Tensor]) -> Tensor:
-    """Each unit is a linear function times a switch, as a cliff is. The switch is a softsign, which
-    needs no exponential, and so runs on a processor's vector units."""
+    """Applies gated layers. Each unit is a linear function times a switch, as a cliff is.
+
+    The switch is a softsign, which needs no exponential, and so runs on a processor's vector units.
+    """
     for weights in layers:
         value, switch = affine(h, weights).chunk(2, -1)
         h = value * (1 + switch / (1 + switch.abs()))
@@ -68,7 +76,7 @@ def gated(h: Tensor, layers: Sequence[Tensor]) -> Tensor:
 
 
 def log_variance(u: Tensor, h: Tensor, layers: Sequence[Tensor]) -> Tensor:
-    """From the features, and the last hidden layer behind the mean."""
+    """Returns the standardised log variance, from features `u` and the mean's last hidden `h`."""
     return affine(gated(torch.cat([h, u], -1), layers[:-1]), layers[-1]).clamp(max=CEILING)
 
 
@@ -111,7 +119,7 @@ def moments_at(tensors: Tensors, X: Tensor, effort: Effort) -> Pair:
     h = gated(u, hidden)
     variance = mean = tensors["centre"] + scale * affine(h, last)
     if effort is not Effort.NONE:
-        # Outside the box it knows less than the emulator did, so its doubt grows quickly.
+        # Outside the box the network knows less than the emulator, so its variance grows quickly.
         beyond = (u.abs() - 1).relu().square().sum(-1, keepdim=True)
         own = log_variance(u, h, layers_of(tensors, "variance", VARIANCE_DEPTH)).exp()
         variance = scale.square() * (own + beyond)

@@ -23,14 +23,14 @@ NO_MAP = (
 
 
 class Distilled(Predictor):
-    """Maps `... x d` points to `... x m` means, as a frozen model does, at a fraction of the cost.
+    """A small network that maps `... x d` points to `... x m` means, faster than a frozen model.
 
     It computes in float64, or after `.float()` in float32. A lower precision adds its rounding
     error to `gap`, and warns if that is the larger part.
 
     Attributes:
-        gap: Its root mean square departure from the emulator, at points that it was not trained on,
-            as a fraction of the output's range. With several outputs, it is the largest.
+        gap: The root mean square difference from the emulator, at points not used in training, as a
+            fraction of the output's range. With several outputs, it is the largest of theirs.
         facts: What an export states: the names, bounds and codes, and each output's errors.
     """
 
@@ -55,7 +55,10 @@ class Distilled(Predictor):
         return {name: getattr(self, name) for name in self._buffers}
 
     def _without_autocast(self) -> AbstractContextManager[Any]:
-        """Autocast would lower the precision of a float32 network, and `gap` would not show it."""
+        """Returns a context that turns autocast off.
+
+        Autocast would lower the precision of a float32 network, and `gap` would not show it.
+        """
         kind = self._device.type
         if self.scale.dtype == torch.float64 or kind == "meta":
             return nullcontext()
@@ -99,11 +102,14 @@ class Distilled(Predictor):
         self.gap = max(self.facts["gap"].values())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Every conversion, such as `float`, `half` or a parent module's `to`, comes here."""
+        """Converts the tensors, and measures the rounding error of any lower precision.
+
+        Every conversion, such as `float`, `half` or a parent module's `to`, comes here.
+        """
 
         def convert(tensor: Tensor) -> Tensor:
             converted = fn(tensor)
-            # `Module.type` converts indices and marks too, which must keep their types.
+            # `Module.type` converts indices and masks too, which must keep their types.
             return converted if tensor.is_floating_point() else converted.to(tensor.dtype)
 
         original = self._tensors
@@ -113,8 +119,11 @@ class Distilled(Predictor):
         return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        """Version 0.3.0 had no map of failures. A state that lacks one leaves the network's own in
-        place, and a network that offers none ignores the state's."""
+        """Loads a state, and measures any rounding error that this adds.
+
+        Version 0.3.0 had no map of failures. If the map is missing from the state, the network
+        keeps its own, and a network that offers none ignores the state's.
+        """
         own = self._tensors
         if "failures" not in self.facts:
             state = {k: v for k, v in state.items() if not k.startswith(f"{prefix}failure_")}
@@ -129,7 +138,7 @@ class Distilled(Predictor):
             self._account_for_rounding(fitting)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 0.3.0 left the rounding out of the `gap` of a network that it pickled."""
+        """Unpickles a network, and adds to `gap` the rounding that version 0.3.0 left out."""
         super().__setstate__(state)
         if "rounding" not in self.facts:
             self._account_for_rounding(self._tensors)

@@ -20,7 +20,7 @@ from torchgradent.space.fields import Field, Real
 POINTS = 1024
 # An error below this share of an output's range gets no warning, however small the gap was.
 NEGLIGIBLE = 1e-5
-# A relative error of a standard deviation, and an error of a probability, that get a warning.
+# A warning is given above this relative error of a standard deviation, or error of a probability.
 SD_TOLERANCE = 0.1
 PROBABILITY_TOLERANCE = 0.01
 REMEDY = "Use a network that has stayed in float64, or shift and scale the values to be nearer 1."

@@ -13,7 +13,7 @@ from torchgradent.space.space import Space
 
 
 class Sampler:
-    """Draws `count x d` points in the box of some inputs, in the user's units."""
+    """A source of `count x d` points in the box of some inputs, in the user's units."""
 
     def __init__(self, fields: Mapping[str, Field], generator: Generator) -> None:
         self.space = Space(tuple(fields.items()))
@@ -25,13 +25,13 @@ class Sampler:
         return self.space.quantiles(U).clamp(*self.space.bounds)
 
     def anywhere(self, count: int) -> Tensor:
-        """Half are typical. The rest fill the box evenly, between whole numbers too."""
+        """Draws half from the distributions, and half evenly, between whole numbers too."""
         even = Space(tuple((name, _even(f)) for name, f in self.space.reader.fields.items()))
         U = sobol(count // 2, even.dim, self.generator)
         return torch.cat([self.typical(count // 2), even.spread(U)])
 
     def near(self, X: Tensor, odds: Tensor, count: int) -> Tensor:
-        """Scatters points about those that the odds pick, by a thousandth to a tenth of the box."""
+        """Scatters points by 0.1% to 10% of the box about rows of `X`, picked with these odds."""
         rows = (odds + 1e-300).multinomial(count, True, generator=self.generator)
         U = self.space.to_unit(X[rows])
         reach = 0.1 * 0.01 ** uniform(U, self.generator, count, 1)

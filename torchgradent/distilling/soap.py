@@ -6,16 +6,20 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-# The eigenvectors are found anew every so many steps, along any side that is at most so long.
-REFRESH, LONGEST = 20, 256
+# The eigenvectors are recomputed at intervals of this many steps.
+REFRESH = 20
+# A side of a matrix that is longer than this is not rotated.
+LONGEST = 256
 
 
 class Soap:
-    """Moves one matrix of weights, in place."""
+    """The SOAP optimiser of one matrix of weights, which it updates in place."""
 
     def __init__(self, weights: Tensor) -> None:
-        self.weights, self.steps = weights.detach(), 0
-        self.mean, self.square = torch.zeros_like(self.weights), torch.zeros_like(self.weights)
+        self.weights = weights.detach()
+        self.steps = 0
+        self.mean = torch.zeros_like(self.weights)
+        self.square = torch.zeros_like(self.weights)
         sides = (side for side, n in enumerate(weights.shape) if n <= LONGEST)
         self.products = {side: weights.new_zeros(2 * [weights.shape[side]]) for side in sides}
         self.vectors: dict[int, Tensor] = {}
@@ -34,6 +38,7 @@ class Soap:
         self.weights.sub_(self._turned(change, back=True), alpha=rate)
 
     def _turned(self, matrix: Tensor, back: bool = False) -> Tensor:
+        """Rotates a matrix into the basis of the eigenvectors, or `back` out of it."""
         for side, vectors in self.vectors.items():
             turn = vectors.T if back else vectors
             matrix = matrix @ turn if side else turn.T @ matrix

@@ -20,7 +20,9 @@ from torchgradent.distilling.layers import (
 from torchgradent.distilling.soap import Soap
 from torchgradent.maths.random import normal
 
-BATCH, RATE, WARM_UP = 512, 1e-2, 50
+BATCH = 512
+RATE = 1e-2
+WARM_UP = 50
 VARIANCE_WIDTH = 16
 FAILURE_WIDTH = 24
 
@@ -43,14 +45,17 @@ def _descend(
     generator: Generator,
     advance: Advance,
 ) -> None:
-    """`loss` is of a batch of the `count` rows. The rate falls to zero along a line."""
-    movers = [Soap(weights.requires_grad_()) for weights in layers]
+    """Trains the layers in place. `loss` takes the indices of a batch of the `count` rows.
+
+    After a warm-up, the learning rate falls linearly to zero.
+    """
+    optimisers = [Soap(weights.requires_grad_()) for weights in layers]
     for step in range(steps):
         with torch.enable_grad():
             rows = torch.randint(count, (BATCH,), generator=generator, device="cpu")
             gradients = torch.autograd.grad(loss(rows), layers)
-        for mover, gradient in zip(movers, gradients, strict=True):
-            mover.step(gradient, RATE * min((step + 1) / WARM_UP, 1 - step / steps))
+        for optimiser, gradient in zip(optimisers, gradients, strict=True):
+            optimiser.step(gradient, RATE * min((step + 1) / WARM_UP, 1 - step / steps))
         advance(1)
     for weights in layers:
         weights.requires_grad_(False)
@@ -65,13 +70,15 @@ def fit_mean(
     generator: Generator,
     advance: Advance,
 ) -> list[Tensor]:
-    """To standardised outputs, each of whose squared errors has a weight."""
-    u, Y, weights = u.float(), Y.float(), weights.float()
+    """Fits the mean's layers to standardised outputs. `weights` has one for each output's error."""
+    u = u.float()
+    Y = Y.float()
+    weights = weights.float()
     layers = _new_layers([u.shape[1], *[width] * DEPTH], Y.shape[1], u, generator)
 
     def loss(rows: Tensor) -> Tensor:
         errors = affine(gated(u[rows], layers[:-1]), layers[-1]) - Y[rows]
-        # The root keeps the gradient's size as the errors fall.
+        # The square root keeps the gradient's size as the errors fall.
         return (errors.square().mean(0) @ weights + 1e-12).sqrt()
 
     _descend(loss, layers, len(u), steps, generator, advance)
@@ -81,17 +88,22 @@ def fit_mean(
 def fit_variance(
     u: Tensor, h: Tensor, squares: Tensor, steps: int, generator: Generator, advance: Advance
 ) -> list[Tensor]:
-    """To expected squared errors, by the normal likelihood. Its optimum is their local mean, where
-    least squares on their logarithms would fall short of it."""
-    u, h, squares = u.float(), h.float(), squares.float().clamp(min=1e-14)
+    """Fits the variance's layers to expected squared errors, by the normal likelihood.
+
+    The optimum is their local mean. Least squares on their logarithms would fall short of it.
+    """
+    u = u.float()
+    h = h.float()
+    squares = squares.float().clamp(min=1e-14)
     sizes = [h.shape[1] + u.shape[1], *[VARIANCE_WIDTH] * VARIANCE_DEPTH]
     layers = _new_layers(sizes, squares.shape[1], u, generator)
     layers[0][: h.shape[1]] /= 1 + h.square().mean(0).sqrt()[:, None]
-    layers[-1][-1], logs = squares.mean(0).log(), squares.log()
+    layers[-1][-1] = squares.mean(0).log()
+    logs = squares.log()
 
     def loss(rows: Tensor) -> Tensor:
         excess = logs[rows] - log_variance(u[rows], h[rows], layers)
-        # Past a factor of 50 it grows along a line, so that no one point throws the weights off.
+        # Past a factor of 50 the loss grows linearly, so that no one point throws the weights off.
         return (excess.clamp(max=4.0).exp() * (1 + (excess - 4).relu()) - excess).mean()
 
     _descend(loss, layers, len(u), steps, generator, advance)
@@ -115,5 +127,5 @@ def fit_probability(
 
 
 def _in_decimals(layers: list[Tensor]) -> list[Tensor]:
-    """In float64, with the few digits that float32 has, so that source code holds them exactly."""
+    """Converts weights to float64 with float32's few digits, so source code holds them exactly."""
     return [torch.from_numpy(w.numpy().astype(str).astype(float)) for w in layers]
