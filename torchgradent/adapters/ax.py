@@ -37,11 +37,11 @@ register_acquisition_function(GradEnt)
 def generation_strategy(
     num_initial: int = 10, *, seed: int = 0, threshold: float | None = None
 ) -> GenerationStrategy:
-    """Sobol points, and then GradEnt for the objective, whose direction does not matter.
+    """Build a strategy of Sobol points and then GradEnt. The objective's direction is ignored.
 
     Args:
         num_initial: How many trials to start with. Five for each parameter is a good number.
-        seed: Of those trials.
+        seed: The seed of those trials.
         threshold: The slope from which the objective is sharp, in Ax's coordinates: its units per
             unit of each parameter, or of its log10. By default it is drawn at each step.
 
@@ -61,7 +61,8 @@ def generation_strategy(
         "transforms": [*MBM_X_trans, Derelativize],
     }
     effort = {"model_gen_options": {"optimizer_kwargs": {"num_restarts": 4, "raw_samples": 256}}}
-    count, done = check_count(num_initial, "num_initial"), [TrialStatus.COMPLETED]
+    count = check_count(num_initial, "num_initial")
+    done = [TrialStatus.COMPLETED]
     failed = [TrialStatus.FAILED, TrialStatus.ABANDONED]
     enough = [
         MinTrials(count, "GradEnt", not_in_statuses=failed, use_all_trials_in_exp=True),

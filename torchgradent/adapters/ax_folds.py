@@ -14,10 +14,11 @@ from torchgradent.training.inducing import MAX_EXACT
 
 
 class FoldingDeepGP(SingleTaskDeepGP):
-    """Given the state of a model of more runs, it draws its hidden layer anew from that one's.
+    """A deep GP that starts from the fit of a model of more runs, when given that model's state.
 
-    So a fold costs a small part of a fit. As in a GP's usual cross-validation, the
-    hyperparameters have seen the held-out runs, and the predictions have not.
+    It draws its hidden layer anew from that model's, so a fold costs a small part of a fit. As in a
+    GP's usual cross-validation, the hyperparameters have seen the held-out runs, and the
+    predictions have not.
     """
 
     def _meet_other_runs(self, state: dict[str, Tensor]) -> None:
@@ -27,7 +28,8 @@ class FoldingDeepGP(SingleTaskDeepGP):
             return
         if len(X) > MAX_EXACT:
             return
-        own, others = torch.cat([self.train_X, self.train_Y], 1), torch.cat([X, Y], 1)
+        own = torch.cat([self.train_X, self.train_Y], 1)
+        others = torch.cat([X, Y], 1)
         distances, rows = torch.cdist(own, others.to(own), p=torch.inf).min(1)
         if self.num_outputs == 1 and state["fitted"] and not distances.any():
             whole = copy.deepcopy(self)

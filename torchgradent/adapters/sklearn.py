@@ -22,11 +22,11 @@ __all__ = ["DeepGPRegressor"]
 
 
 class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """`SingleTaskDeepGP`, for up to 20 features. It scales them, and the targets, itself.
+    """A `SingleTaskDeepGP` regressor for up to 20 features. It scales features and targets itself.
 
     Args:
         deterministic: Whether the targets are known to have no noise.
-        random_state: The seed of the fit, or as elsewhere in scikit-learn.
+        random_state: The seed of the fit, or a `RandomState` or `None`, as in scikit-learn.
 
     Attributes:
         model_: The fitted `SingleTaskDeepGP`, for gradients, `tg.export` and `tg.analysis`.
@@ -39,7 +39,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     def __init__(self, *, deterministic: bool = False, random_state: Any = 0) -> None:
-        self.deterministic, self.random_state = deterministic, random_state
+        self.deterministic = deterministic
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
         """Train from scratch.
@@ -75,6 +76,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         with torch.no_grad():
-            posterior, shape = self.model_.posterior(X), (len(X), *self._target_shape)
+            posterior = self.model_.posterior(X)
+            shape = (len(X), *self._target_shape)
             mean = posterior.mean.numpy().reshape(shape)
             return (mean, posterior.variance.sqrt().numpy().reshape(shape)) if return_std else mean
