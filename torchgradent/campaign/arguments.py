@@ -1,4 +1,4 @@
-"""From the arguments of `SequentialDesign` to a campaign, new or resumed."""
+"""Builds a campaign, new or resumed, from the arguments of `SequentialDesign`."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ def open_campaign(
     settings: dict[str, Any],
     checkpoint: Any,
 ) -> tuple[Campaign, Checkpoint | None]:
-    """Whatever is `None` takes its stored value, or else its default. Nothing is written."""
+    """Returns a new or resumed campaign, and its checkpoint, to which nothing is written yet.
+
+    An argument that is `None` takes its stored value, or else its default.
+    """
     space = Space.parse(bounds)
     file = None if checkpoint is None else Checkpoint(Path(checkpoint))
     stored = None if file is None or file.content is None else loads(file.content, file.path)
@@ -39,11 +42,13 @@ def open_campaign(
     if log_scale is not None:
         log_inputs, log_outputs = _on_log_scale(log_scale, space, names)
     elif stored is not None:
-        fields, own = stored.record.space.reader.fields, space.reader.fields
+        fields = stored.record.space.reader.fields
+        own = space.reader.fields
         log_inputs = [n for n in own if n in fields and fields[n].log and own[n].lower > 0]
         log_outputs = list(stored.record.outputs.log)
     else:
-        log_inputs, log_outputs = [], []
+        log_inputs = []
+        log_outputs = []
     record = Record(
         space.with_log(log_inputs),
         outputs=Outputs(names, tuple(n for n in names if n in log_outputs)),
@@ -60,7 +65,8 @@ def open_campaign(
 def _output_names(outputs: Any, space: Space) -> tuple[str, ...]:
     ordered = isinstance(outputs, Iterable) and not isinstance(outputs, Set | Mapping)
     given = [outputs] if isinstance(outputs, str) else outputs if ordered else ()
-    if len(names := tuple(islice(given, MAX_OUTPUTS + 1))) > MAX_OUTPUTS:
+    names = tuple(islice(given, MAX_OUTPUTS + 1))
+    if len(names) > MAX_OUTPUTS:
         raise ValueError(f"Expected at most {MAX_OUTPUTS:,} `outputs`, the limit, but got more.")
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
         raise ValueError(f"Expected `outputs` to be a list of names, but got {outputs!r:.80}.")
@@ -71,8 +77,9 @@ def _output_names(outputs: Any, space: Space) -> tuple[str, ...]:
 
 
 def _on_log_scale(log_scale: Any, space: Space, outputs: tuple[str, ...]) -> tuple[list, list]:
-    """The inputs, and the outputs."""
-    inputs, named = dict(space.inputs), [log_scale] if isinstance(log_scale, str) else log_scale
+    """Splits `log_scale` into the names of inputs and the names of outputs."""
+    inputs = dict(space.inputs)
+    named = [log_scale] if isinstance(log_scale, str) else log_scale
     names = [space.names[space.index(n)] if isinstance(n, int) else n for n in named]
     for name in names:
         if name not in inputs and name not in outputs:

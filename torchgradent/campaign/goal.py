@@ -1,4 +1,4 @@
-"""What an optimising campaign is after: its objective, its constraints and its tolerances."""
+"""The goal of Bayesian optimisation: its objective, its constraints and its tolerances."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ SEVERAL = (
 
 
 class Quantity(NamedTuple):
-    """An output, or the value at one `position` of a curve. With its `sign`, more is better."""
+    """An output, or one `position` of a curve. Multiplied by its `sign`, more is better."""
 
     name: str
     position: int | None
@@ -33,7 +33,7 @@ class Quantity(NamedTuple):
         return self.name if self.position is None else f"{self.name}[{self.position}]"
 
     def among(self, columns: Mapping[str, range]) -> range:
-        """Its own columns, of those of each output."""
+        """Returns this quantity's columns, given the columns of each output."""
         own = columns[self.name]
         if self.position is not None and not self.position < len(own) > 1:
             kind = f"a curve of {len(own)} values" if len(own) > 1 else "one number"
@@ -42,7 +42,7 @@ class Quantity(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """It is met where the quantity is no worse than the bound: on a curve, at every value."""
+    """A constraint that a quantity is no worse than a bound. A curve must meet it everywhere."""
 
     quantity: Quantity
     bound: float
@@ -53,7 +53,7 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True)
 class Goal:
-    """`tolerances` are standard deviations, by the name of the input."""
+    """An objective, its constraints, and the inputs' tolerances as standard deviations by name."""
 
     objective: Quantity
     limits: tuple[Limit, ...]
@@ -67,7 +67,7 @@ class Goal:
         tolerances: Mapping[str, float],
         record: Record,
     ) -> Goal:
-        """Refuses whatever can be known to be wrong before a run."""
+        """Parses a goal, and refuses whatever can be known to be wrong before a run."""
         limits = tuple(_limit(text, record.outputs) for text in constraints)
         _check_possible(limits, record.outputs)
         _check_inputs(tolerances, record)
@@ -82,12 +82,13 @@ class Goal:
 
     @property
     def names(self) -> list[str]:
-        """Of the outputs that it is about."""
+        """The names of the outputs that the objective and the constraints use."""
         quantities = self.objective, *(limit.quantity for limit in self.limits)
         return list(dict.fromkeys(quantity.name for quantity in quantities))
 
     def objective_column(self, columns: Mapping[str, range]) -> int:
-        if len(own := self.objective.among(columns)) > 1:
+        own = self.objective.among(columns)
+        if len(own) > 1:
             raise ValueError(
                 f"The objective {self.objective.name!r} is a curve. Choose one of its values, such "
                 f"as '{self.objective.name}[0]', or have the simulator return the number you want."
@@ -95,7 +96,7 @@ class Goal:
         return own[0]
 
     def gains(self, record: Record) -> Tensor:
-        """The objective of each successful run, signed so that more is better, or NaN."""
+        """Returns each successful run's objective, signed so that more is better, or NaN."""
         column = self.objective_column(record.columns(self.names))
         return self.objective.sign * record.table(self.names)[:, column]
 
@@ -103,7 +104,8 @@ class Goal:
         """Marks the successful runs that have the objective, and meet every constraint."""
         if not {*self.names} <= record.lengths.keys():
             return torch.zeros(len(record.successes), dtype=torch.bool, device="cpu")
-        Y, columns = record.table(self.names), record.columns(self.names)
+        Y = record.table(self.names)
+        columns = record.columns(self.names)
         marks = ~self.gains(record).isnan()
         for quantity, bound in self.limits:
             marks &= (quantity.sign * (Y[:, [*quantity.among(columns)]] - bound) >= 0).all(-1)
@@ -111,7 +113,7 @@ class Goal:
 
 
 def read_objective(objective: Any) -> str:
-    """As it is stored."""
+    """Checks that `objective` is one string, and returns it in the form that is stored."""
     if isinstance(objective, list | tuple) and len(objective) > 1:
         raise ValueError(f"Expected one `objective`, but got {objective!r:.80}. {SEVERAL}")
     if not isinstance(objective, str):
@@ -144,7 +146,8 @@ def read_tolerances(tolerances: Any) -> dict[str, float]:
 
 
 def _quantity(text: str, sign: float, outputs: Outputs) -> Quantity | None:
-    if (name := text.strip()) in outputs.names:
+    name = text.strip()
+    if name in outputs.names:
         return Quantity(name, None, sign)
     found = re.fullmatch(r"(.+)\[(\d+)\]", name)
     return Quantity(found[1], int(found[2]), sign) if found and found[1] in outputs.names else None
@@ -162,7 +165,8 @@ def _unknown(what: str, text: str, name: str, outputs: Outputs) -> ValueError:
 def _objective(text: str, outputs: Outputs) -> Quantity:
     if quantity := _quantity(text, 1.0, outputs):
         return quantity
-    sign, name = text.strip()[:1], text.strip()[1:]
+    sign = text.strip()[:1]
+    name = text.strip()[1:]
     if sign in ("+", "-") and (quantity := _quantity(name, float(sign + "1"), outputs)):
         return quantity
     if "," in text:

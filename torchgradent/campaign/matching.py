@@ -1,4 +1,4 @@
-"""Which proposed point a told one is, after a text file or a spreadsheet has rounded it."""
+"""Matches told points to proposed ones, after a text file or a spreadsheet has rounded them."""
 
 from __future__ import annotations
 
@@ -14,16 +14,20 @@ from torchgradent.space.space import Point, Space
 # However few figures a number is written with, rounding is taken to have moved it by at most this
 # share of its range. So 300 and 301 are never one point in a range from 300 to 301.
 MOST_ROUNDING = 0.03
-# A value may be as coarse as this, if another input has figures enough to identify the run.
+# Rounding may reach this share of a range, if another input has figures enough to identify the run.
 COARSEST = 0.26
 
 
 def match(
     space: Space, told: Sequence[Point], known: Sequence[Point], exact: bool = False
 ) -> dict[int, int]:
-    """Pairs points of `told` with points of `known`, by index: equal ones first, and then as
-    many as rounding can explain, as closely as can be."""
-    places, pairs = defaultdict(list), {}
+    """Maps indices of `told` points to indices of `known` points.
+
+    Equal points are paired first. Unless `exact`, as many others as rounding can explain are then
+    paired, as closely as possible.
+    """
+    places = defaultdict(list)
+    pairs = {}
     for j, x in enumerate(known):
         places[x].append(j)
     for i, x in enumerate(told):
@@ -33,7 +37,8 @@ def match(
     columns = sorted(j for free in places.values() for j in free)
     if exact or not rows or not columns:
         return pairs
-    X, others = np.array([told[i] for i in rows]), np.array([known[j] for j in columns])
+    X = np.array([told[i] for i in rows])
+    others = np.array([known[j] for j in columns])
     gaps = np.zeros((len(rows), len(columns)))
     for x, other, allowed in zip(X.T, others.T, _tolerances(space, X).T, strict=True):
         gaps = np.maximum(gaps, abs(x[:, None] - other) / allowed[:, None])
@@ -45,7 +50,11 @@ def match(
 
 
 def _tolerances(space: Space, X: np.ndarray) -> np.ndarray:
-    """The `rounding_of` each value, and in any case between 0.5% and 2% of its range."""
+    """Returns how far each of `n x d` values may be from its match.
+
+    That is its `rounding_of`, or if it is more, 0.5% of the value clipped to 0.5% to 2% of the
+    input's range. Counts and choices must match exactly.
+    """
     lengths = space.unit_lengths(space.rows(X.tolist())).numpy()
     usual = np.clip(5e-3 * abs(X), 5e-3 * lengths, 2e-2 * lengths)
     real = [type(field) is Real for field in space.fields]
@@ -53,7 +62,7 @@ def _tolerances(space: Space, X: np.ndarray) -> np.ndarray:
 
 
 def rounding_of(space: Space, X: np.ndarray) -> np.ndarray:
-    """How far rounding may have moved each of `n x d` values. Counts and choices are exact."""
+    """Returns how far rounding may have moved `n x d` values. Counts and choices are exact."""
     lengths = space.unit_lengths(space.rows(X.tolist())).numpy()
     real = np.array([type(field) is Real for field in space.fields])
     halves = np.vectorize(half_a_figure)(X)
@@ -63,6 +72,6 @@ def rounding_of(space: Space, X: np.ndarray) -> np.ndarray:
 
 
 def half_a_figure(value: float) -> float:
-    """Half a unit in the last of a value's figures, of which it is taken to have three or more."""
+    """Returns half a unit in a value's last significant figure, taking it to have three or more."""
     figures, _, power = f"{abs(value):.11e}".replace(".", "").partition("e")
     return 0.50001 * 10.0 ** (int(power) + 1 - max(len(figures.rstrip("0")), 3)) if value else 0.0

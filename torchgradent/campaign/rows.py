@@ -1,4 +1,4 @@
-"""Runs from users' rows, and rows from runs."""
+"""Converts users' rows to runs, and runs to rows."""
 
 from __future__ import annotations
 
@@ -18,10 +18,8 @@ from torchgradent.tables.results import Result, ResultReader, per_run, storable
 
 
 def runs_from_arrays(record: Record, X: Any, Y: Any) -> list[Run]:
-    points, reader = (
-        record.space.reader.read_rows(X, "X", CPU, least=0).tolist(),
-        record.result_reader(),
-    )
+    points = record.space.reader.read_rows(X, "X", CPU, least=0).tolist()
+    reader = record.result_reader()
     results = per_run(Y, len(points), record.outputs)
     lone = len(record.outputs.names) == 1
     return [
@@ -31,22 +29,25 @@ def runs_from_arrays(record: Record, X: Any, Y: Any) -> list[Run]:
 
 
 def runs_from_rows(record: Record, rows: Any) -> list[Run]:
-    """Rows hold inputs and outputs, and perhaps the status and the reason that `table_of` gives."""
+    """Converts rows to runs.
+
+    A row holds inputs and outputs, and perhaps the status and the reason that `table_of` gives.
+    """
     if isinstance(rows, Mapping) and not any(
         isinstance(plain(rows.get(name)), list) for name in record.space.names
     ):
-        rows = [rows]  # One run, whose curves are no columns.
-    if isinstance(rows := listed(rows), list | tuple) and not rows:
+        rows = [rows]  # This is one run, so any lists in it are curves and not columns.
+    rows = listed(rows)
+    if isinstance(rows, list | tuple) and not rows:
         return []
-    if (columns := as_columns(rows, "rows")) is None:
+    columns = as_columns(rows, "rows")
+    if columns is None:
         raise ValueError(
             "Expected `tell(rows)`, with dicts or a data frame that hold inputs and outputs, or "
             f"`tell(X, Y)`, but got only {rows!r:.80}."
         )
-    points, reader = (
-        record.space.reader.read_columns(columns, "rows").tolist(),
-        record.result_reader(),
-    )
+    points = record.space.reader.read_columns(columns, "rows").tolist()
+    reader = record.result_reader()
     inputs = dict(record.space.inputs)
     results = [
         {k: cells[i] for k, cells in columns.items() if k not in inputs and cells[i] is not ABSENT}
@@ -60,10 +61,11 @@ def runs_from_rows(record: Record, rows: Any) -> list[Run]:
 
 
 def carried_over(record: Record, other: Record) -> list[Run]:
-    """Another campaign's runs. What that one could not use, this one may."""
+    """Returns the `other` campaign's runs for this one, which may use results that it could not."""
     runs = other.runs
     points = record.space.reader.read([other.space.named(run.x) for run in runs], "rows").tolist()
-    reader, carried = record.result_reader(), []
+    reader = record.result_reader()
+    carried = []
     for i, (x, run) in enumerate(zip(points, runs, strict=True)):
         if run.status == "ok" or run.awaited == "unusable":
             given = {k: v for k, v in run.outputs.items() if v is not None} | dict(run.recorded)
@@ -75,7 +77,8 @@ def carried_over(record: Record, other: Record) -> list[Run]:
 
 def _run(record: Record, reader: ResultReader, x: list[float], result: dict, row: int) -> Run:
     status_key, reason_key = _bookkeeping(record)
-    status, names = plain(result.get(status_key)), record.outputs.names
+    status = plain(result.get(status_key))
+    names = record.outputs.names
     if status not in ("ok", "failed", "pending"):
         return _usable(x, reader.read(result), row, "rows")
     del result[status_key]
@@ -93,6 +96,7 @@ def _run(record: Record, reader: ResultReader, x: list[float], result: dict, row
 
 
 def _usable(x: Sequence[float], result: Result, row: int, argument: str) -> Run:
+    """Returns the finished run, or raises `ValueError` if its result has a problem."""
     if result.problem:
         where = f"row {row} of `{argument}`"
         raise ValueError(f"{result.problem.replace('{row}', where)} Nothing was recorded.")
@@ -102,14 +106,15 @@ def _usable(x: Sequence[float], result: Result, row: int, argument: str) -> Run:
 
 
 def _bookkeeping(record: Record) -> tuple[str, str]:
-    """The names of the columns for a run's status and its reason."""
+    """Returns the names of the columns for a run's status and its reason."""
     taken = [*dict(record.space.inputs), *record.outputs.names]
     return free_name("status", taken), free_name("reason", taken)
 
 
 def table_of(record: Record) -> tuple[list[dict[str, Any]], list[str]]:
-    """A row for each run, and the names of the columns: inputs, outputs, status, the rest."""
-    space, (status, reason) = record.space, _bookkeeping(record)
+    """Returns a row for each run, and the columns' names: inputs, outputs, status, the rest."""
+    space = record.space
+    status, reason = _bookkeeping(record)
     own = [*dict(space.inputs), *record.outputs.names, status, reason]
     keys = dict.fromkeys(key for run in record.runs for key in run.recorded)
     names = {
@@ -129,14 +134,19 @@ def table_of(record: Record) -> tuple[list[dict[str, Any]], list[str]]:
 
 
 def csv_rows(record: Record, output: str | None) -> list[list[Any]]:
-    """A header and the runs, as the command line reads them. A curve has a column per value."""
-    space, names = record.space, record.outputs.names
+    """Returns a header and the runs, as the command line reads them.
+
+    A curve has a column for each value.
+    """
+    space = record.space
+    names = record.outputs.names
     if output is not None and len(names) > 1:
         raise ValueError(f"`output` renames a lone output, but there are {list(names)}.")
     header = list(dict(space.inputs))
     inputs = set(map(name_key, header))
     for name in names:
-        title, length = output or name, record.lengths.get(name, 1)
+        title = output or name
+        length = record.lengths.get(name, 1)
         if name_key(title) in inputs:
             raise ValueError(f"An input is named {title!r}. Pass another name as `output`.")
         header += [title] if length == 1 else [f"{title}[{i}]" for i in range(length)]
