@@ -16,7 +16,10 @@ from torchgradent._values import as_number, plain
 
 
 def as_float64(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """A tensor, which may share memory with `value`. By default it stays on its device."""
+    """Converts a value to a float64 tensor, which may share its memory.
+
+    By default, a tensor stays on its device.
+    """
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ValueError(f"Expected `{name}` to be real, but got {value.dtype}.")
@@ -32,7 +35,7 @@ def as_float64(value: Any, name: str, device: torch.device | None = None) -> Ten
 
 def to_float64(value: Tensor, device: torch.device) -> Tensor:
     try:
-        # In two steps: a tensor that leaves Apple's MPS in one is converted there, to zeros.
+        # This takes two steps, since a tensor that leaves Apple's MPS in one comes out as zeros.
         return value.to(device).to(torch.float64)
     except TypeError as error:
         raise TypeError(
@@ -42,7 +45,7 @@ def to_float64(value: Tensor, device: torch.device) -> Tensor:
 
 
 def keeping_float64(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """What `Module.to` does to each tensor, but for a change of floating type."""
+    """Wraps the function that `Module.to` applies, so that floats move but stay in float64."""
 
     def move(tensor: Tensor) -> Tensor:
         if not tensor.is_floating_point():
@@ -67,7 +70,7 @@ def check_finite(value: Tensor, name: str) -> Tensor:
 
 
 def as_outputs(value: Any, name: str, n: int, m: int | None, device: torch.device) -> Tensor:
-    """`n x m` values. One output, or one run, may come without its dimension."""
+    """Returns `n x m` outputs. One output, or one run, may come without its dimension."""
     Y = as_float64(value, name, device)
     columns = m or (Y.shape[1] if Y.ndim == 2 else 1)
     flat = Y.ndim < 2 and 1 in (n, columns) and Y.numel() == n * columns
@@ -82,7 +85,7 @@ def as_outputs(value: Any, name: str, n: int, m: int | None, device: torch.devic
 
 
 def as_bounds(value: Any, d: int | None = None, device: torch.device | None = None) -> Tensor:
-    """`2 x d` bounds, the lower row first."""
+    """Returns checked `2 x d` bounds, the lower row first."""
     bounds = as_float64(value, "bounds", device)
     if bounds.ndim != 2 or len(bounds) != 2 or d not in (None, bounds.shape[1]):
         raise ValueError(
@@ -99,7 +102,7 @@ def as_bounds(value: Any, d: int | None = None, device: torch.device | None = No
 
 
 def as_scale(value: Any, like: Tensor) -> Tensor:
-    """One positive length per input, or ones for `None`. `like` is `... x d`."""
+    """Returns one positive length per input, or ones for `None`. `like` is `... x d`."""
     d = like.shape[-1]
     if value is None:
         return like.new_ones(d)
@@ -144,13 +147,14 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
 
 
 def check_level(value: object) -> float:
-    if not math.isfinite(level := as_number(value)):
+    level = as_number(value)
+    if not math.isfinite(level):
         raise ValueError(f"Expected `level` to be a finite number, but got {value!r:.80}.")
     return level
 
 
 def as_array(value: Any) -> np.ndarray:
-    """A float64 copy, with NaN for whatever is masked or missing."""
+    """Returns a float64 copy, with NaN for whatever is masked or missing."""
     if isinstance(value, np.ma.MaskedArray) or hasattr(value, "detach"):
         value = plain(value)
     elif isinstance(value, list | tuple) and not all(type(item) is float for item in value):

@@ -12,25 +12,28 @@ from typing import Any
 import torch
 from torch.utils import _python_dispatch
 
-# Sees each operator that runs under it.
+# A mode of this class sees each operator that runs under it.
 TorchDispatchMode: Any = _python_dispatch.TorchDispatchMode
 
 
 def is_traced() -> bool:
-    """True under `torch.func`'s transforms and under `torch.export`, where a computation may
-    neither branch on data nor reuse memory."""
+    """Returns whether the code is running under `torch.func`'s transforms or `torch.export`.
+
+    There, a computation may neither branch on data nor reuse memory.
+    """
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
 
 
 def shallow_copy(module: Any) -> Any:
-    """A module that shares its parts with this one, but can be given others."""
+    """Returns a module that shares its parts with this one, but can be given others."""
     copied = copy.copy(module)
-    copied._modules, copied._buffers = dict(module._modules), dict(module._buffers)
+    copied._modules = dict(module._modules)
+    copied._buffers = dict(module._buffers)
     return copied
 
 
 def contents(module: Any) -> Iterator[Any]:
-    """The kind, the settings, the parameters and buffers of a module and of those within it.
+    """Yields the type, settings, parameters and buffers of a module and of those within it.
 
     It is read before every prediction, so it avoids the cost of torch's own iterators.
     """
@@ -42,7 +45,7 @@ def contents(module: Any) -> Iterator[Any]:
 
 
 def own_priors(module: Any) -> dict[str, tuple[Any, ...]]:
-    """By name, each prior that is registered on this very module, with its closures."""
+    """Returns the priors registered on this module itself, with their closures, by name."""
     return module._priors
 
 
@@ -51,25 +54,28 @@ def is_exponential(constraint: Any) -> bool:
 
 
 def input_width(transform: Any) -> int:
-    """The number of inputs that a `Normalize` was built for, though it may scale fewer."""
+    """Returns the number of inputs that a `Normalize` was built for, though it may scale fewer."""
     return transform._d
 
 
 def allow_any_value(prior: Any) -> None:
-    """Let a prior be asked about values outside its support."""
+    """Lets a prior be evaluated at values outside its support."""
     prior._validate_args = False
 
 
 def log_expected_excess(z: Any) -> Any:
-    """`log E max(0, z + e)` for a standard normal `e`, without underflow: the core of log EI."""
+    """Returns `log E max(0, z + e)` for a standard normal `e`, without underflow, as in log EI."""
     from botorch.acquisition.analytic import _log_ei_helper
 
     return _log_ei_helper(z)
 
 
 def let_hypervolume_mix_dtypes() -> None:
-    """BoTorch's hypervolume criteria keep their cells in the dtype of their baseline points, and
-    their compiled kernel refuses draws of another. This has it convert the cells instead."""
+    """Patches BoTorch's hypervolume criteria to convert their cells to the dtype of the draws.
+
+    They keep the cells in the dtype of their baseline points, and their compiled kernel refuses
+    draws of another.
+    """
     from botorch.acquisition.multi_objective import logei
 
     kernel = logei._FusedLogAreas

@@ -14,11 +14,11 @@ Level = str | int | float | bool | None
 
 
 class TooDeep(ValueError):
-    """Lists or dicts are nested beyond the limit."""
+    """The error raised when lists or dicts are nested beyond the limit."""
 
 
 class Row(list[Any]):
-    """Values in order, which their `names` index too."""
+    """A list of values that can be indexed by their `names` too."""
 
     def __init__(self, values: Iterable[Any] = (), names: Iterable[str] = ()) -> None:
         super().__init__(values)
@@ -38,15 +38,15 @@ class Spelt:
 
 
 class SpeltInt(Spelt, int):
-    """A whole one."""
+    """An integer that prints as it was typed."""
 
 
 class SpeltFloat(Spelt, float):
-    """Any other."""
+    """A float that prints as it was typed."""
 
 
 def spelt(level: Level, text: str) -> Level:
-    """The level, which if it is a number prints as `text`."""
+    """Returns a category's value, which prints as `text` if it is a number."""
     if isinstance(level, bool) or not isinstance(level, int | float) or str(level) == text:
         return level
     number: Any = SpeltInt(level) if isinstance(level, int) else SpeltFloat(level)
@@ -55,7 +55,7 @@ def spelt(level: Level, text: str) -> Level:
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """`value` with lists for its arrays, Python's numbers for NumPy's, and `None` for a gap."""
+    """Converts arrays to lists, NumPy's numbers to Python's, and missing values to `None`."""
     if value is None or type(value) in (float, int, str, bool):
         return value
     if depth > MAX_DEPTH:
@@ -69,7 +69,8 @@ def plain(value: Any, depth: int = 0) -> Any:
     if getattr(getattr(value, "dtype", None), "kind", None) in ("M", "m"):
         return str(value)  # As a list, a time would pass for a number.
     for method in ("tolist", "to_list", "to_pylist", "as_py"):
-        if callable(convert := getattr(value, method, None)) and not isinstance(value, type):
+        convert = getattr(value, method, None)
+        if callable(convert) and not isinstance(value, type):
             converted = convert()
             return float(value) if type(converted) is type(value) else plain(converted, depth + 1)
     return value
@@ -80,7 +81,7 @@ def in_single_precision(value: float) -> float:
 
 
 def as_number(value: Any) -> float:
-    """NaN for anything that is not one real number."""
+    """Converts a value to a float, or to NaN if it is not one real number."""
     try:
         return float(plain(value))
     except (TypeError, ValueError, OverflowError):
@@ -88,21 +89,23 @@ def as_number(value: Any) -> float:
 
 
 def written(value: float, span: float, figures: int = 6) -> str:
-    """A value with at least so many figures, and enough to place it within a range of `span` to
-    two figures fewer."""
+    """Formats a value with at least `figures` significant figures.
+
+    It gets more if they are needed to place it within a range of `span` to `figures - 2` figures.
+    """
     if math.isfinite(value) and abs(value) > span > 0:
         figures = max(figures, figures - 2 + math.ceil(math.log10(abs(value) / span)))
     return f"{value:.{min(figures, 17)}g}"
 
 
 def extent(least: Any, greatest: Any, figures: int = 6) -> str:
-    """`1 to 4`, with figures enough to tell the two apart."""
+    """Formats a range as `1 to 4`, with enough figures to tell its ends apart."""
     span = float(greatest - least)
     return f"{written(float(least), span, figures)} to {written(float(greatest), span, figures)}"
 
 
 def lookalike(name: str, others: Iterable[Any]) -> str | None:
-    """The one of `others` that may be `name` misspelt."""
+    """Returns the one of `others` that may be a misspelling of `name`, or `None`."""
     keys = {other.strip().casefold(): other for other in others if isinstance(other, str)}
     close = get_close_matches(name.strip().casefold(), keys, 1, 0.75)
     return keys[close[0]] if close else None

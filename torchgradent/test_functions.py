@@ -47,7 +47,7 @@ class Wavy(_BoxProblem):
         return (0.7 * X + 0.3).prod(-1).reciprocal().sin()
 
     def gradient(self, X: Tensor) -> Tensor:
-        """The true gradient.
+        """Compute the true gradient.
 
         Args:
             X: `... x d` points.
@@ -77,7 +77,7 @@ class _Steps(_BoxProblem):
         return torch.stack([h * (o - t).erf() for h, o in self._heights_and_offsets]).sum(0)
 
     def gradient(self, X: Tensor) -> Tensor:
-        """The true gradient.
+        """Compute the true gradient.
 
         Args:
             X: `... x d` points.
@@ -144,8 +144,10 @@ class Lorenz63(_BoxProblem):
 
 
 def _nusselt(rayleigh: Any, prandtl: Any) -> Any:
-    """Classical Runge-Kutta from (1, 1, 1), averaged over times 50 to 200."""
-    dt, transient, averaged = 0.005, 10_000, 30_000
+    """Returns the Nusselt number over times 50 to 200, by classical Runge-Kutta from (1, 1, 1)."""
+    dt = 0.005
+    transient = 10_000
+    averaged = 30_000
 
     def velocity(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
         return prandtl * (y - x), x * (rayleigh - z) - y, x * y - 8 / 3 * z
