@@ -13,7 +13,7 @@ from xopt import Evaluator, Xopt
 
 import torchgradent as tg
 from torchgradent.adapters.gest import GradEntGenerator
-from torchgradent.design.views import goal_of
+from torchgradent.design.access import ledger_of
 
 pytestmark = [
     pytest.mark.usefixtures("brief_training"),
@@ -25,6 +25,10 @@ pytestmark = [
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def goal_of(design):
+    return ledger_of(design).campaign.goal
 
 
 def problem(objectives=None, **changes):

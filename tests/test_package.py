@@ -10,25 +10,20 @@ import torchgradent as tg
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["maths", "posteriors", "space", "emulators", "inference", "training", "models"]
-LAYERS += [
-    "acquisition",
-    "tables",
-    "storage",
-    "reading",
-    "running",
-    "campaign",
-    "surrogate",
-    "design",
-]
-LAYERS += ["analysis", "distilling", "exporting", "report"]
+LAYERS += ["acquisition", "tables", "storage", "reading", "running", "campaign", "surrogate"]
+LAYERS += ["analysis", "charts", "design", "distilling", "exporting", "report"]
 EDGES = ["adapters", "analysis", "cli", "distilling", "exporting", "plots", "report"]
-SHARED = ["_checks", "_compat.formats", "_internals", "_limits", "_values", "_warn"]
+SHARED = ["_checks", "_internals", "_limits", "_values", "_warn"]
+SHARED += ["_compat.formats", "_compat.pickles"]
 OF_TUPLES = ["_replace", "_asdict", "_fields"]
 
 
 def imports_of(layer):
     for file in (ROOT / "torchgradent" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
+        tree = ast.parse(file.read_text())
+        # A layer may name a later one's class in an annotation.
+        tree.body = [s for s in tree.body if not ast.unparse(s).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(tree):
             package, _, module = (getattr(node, "module", None) or "").partition(".")
             if package == "torchgradent" and module not in ("", *SHARED):
                 yield module.partition(".")[0]

@@ -8,7 +8,7 @@ import pytest
 
 import torchgradent as tg
 from tests.helpers import cliff, points
-from torchgradent.design.views import record_of
+from torchgradent.design.access import ledger_of
 from torchgradent.surrogate.failures import safety
 
 pytestmark = pytest.mark.usefixtures("brief_training")
@@ -40,7 +40,7 @@ def test_a_run_may_be_made_beside_a_lone_failure_but_not_at_it():
     design = tg.SequentialDesign(SQUARE, candidates=[(lone + 1e-3).tolist(), [0.999, 0.999]])
     design.tell(with_failures(X, (lone == X).all(1)))
     assert design.ask().tolist() == [[0.999, 0.999]]
-    assert safety(record_of(design), design.train_X.new_tensor(0.1), lone[None] + 0.01) == 1
+    assert safety(ledger_of(design).record, design.train_X.new_tensor(0.1), lone[None] + 0.01) == 1
 
 
 @pytest.mark.parametrize("seed", range(3))

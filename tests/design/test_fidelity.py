@@ -15,8 +15,8 @@ from scipy import stats
 
 import torchgradent as tg
 from tests.helpers import points
-from torchgradent.design.fidelities import Levels
-from torchgradent.design.views import record_of
+from torchgradent.design.access import ledger_of
+from torchgradent.design.allocation import Allocation
 from torchgradent.report.page import page
 from torchgradent.surrogate.fidelities import misleading_in
 
@@ -157,7 +157,7 @@ def test_cheap_runs_come_before_each_of_the_truth(ratio, least, monkeypatch):
     def only_the_truth_teaches(self, joint, codes, points, pending):
         return (torch.arange(len(codes)) == len(codes) - 1).double()
 
-    monkeypatch.setattr(Levels, "_worth", only_the_truth_teaches)
+    monkeypatch.setattr(Allocation, "_worth", only_the_truth_teaches)
     box = BOX | {"mesh": tg.Fidelity({"fine": ratio, "coarse": 1})}
     batch = [row["mesh"] for row in told(cheap=12, box=box).suggest(least + 2)]
     assert batch == ["coarse"] * least + ["fine", "coarse"]
@@ -245,7 +245,7 @@ def test_a_level_whose_runs_crowd_a_narrow_ridge_is_seldom_thought_to_mislead():
     def is_left_out(seed):
         design = tg.SequentialDesign(BOX)
         design.tell([*runs("coarse", 10, 35, seed), *runs("fine", 4, 9, seed + 100)])
-        return bool(misleading_in(record_of(design)))
+        return bool(misleading_in(ledger_of(design).record))
 
     assert sum(map(is_left_out, range(20))) <= 2
 
@@ -326,9 +326,9 @@ def test_analyses_plots_and_exports_are_of_the_truth(tmp_path):
 
 
 def test_the_truths_gradient_is_the_slope_of_its_mean():
-    from torchgradent.design.views import truth_of
+    from torchgradent.surrogate.door import as_fitted
 
-    model, X = truth_of(told()).model, points(5).requires_grad_()
+    model, X = as_fitted(told()).model, points(5).requires_grad_()
     (slopes,) = torch.autograd.grad(model.posterior(X[:, None]).mean.sum(), X)
     torch.testing.assert_close(tg.gradient_posterior(model, X).mean, slopes, atol=1e-5, rtol=1e-5)
 

@@ -8,7 +8,7 @@ import torch
 
 import torchgradent as tg
 from tests.helpers import cliff, points
-from torchgradent.surrogate import emulation
+from torchgradent.surrogate import fitter
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 
@@ -90,13 +90,13 @@ def test_the_estimate_is_near_the_true_error_in_the_users_units():
 def test_a_result_that_arrives_during_a_fit_reaches_the_next_estimate(monkeypatch):
     design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
     design.run(lambda a, b: a + b, 10, progress=False)
-    fit = emulation.fit_surrogate
+    fit = fitter.fit_surrogate
 
     def interrupted(*arguments):
-        monkeypatch.setattr(emulation, "fit_surrogate", fit)
+        monkeypatch.setattr(fitter, "fit_surrogate", fit)
         design.tell([{"a": 0.5, "b": 0.5, "y": 0.2}])
         return fit(*arguments)
 
-    monkeypatch.setattr(emulation, "fit_surrogate", interrupted)
+    monkeypatch.setattr(fitter, "fit_surrogate", interrupted)
     before = design.estimate_error()
     assert design.estimate_error() > 3 * before

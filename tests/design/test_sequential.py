@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import torchgradent as tg
 from tests.helpers import UNIT_SQUARE, assert_close, cliff, points, tensor
 from torchgradent.design.strategies import base
-from torchgradent.surrogate import emulation
+from torchgradent.surrogate import fitter
 
 
 def campaign(budget, simulator=cliff, bounds=UNIT_SQUARE, **options):
@@ -230,7 +230,7 @@ def test_a_failed_fit_loses_nothing_and_the_campaign_goes_on(monkeypatch):
     def fail(*_):
         raise torch.linalg.LinAlgError("not positive definite")
 
-    monkeypatch.setattr(emulation, "fit_surrogate", fail)
+    monkeypatch.setattr(fitter, "fit_surrogate", fail)
     with pytest.warns(UserWarning, match="fills space"):
         assert len(campaign(12).train_X) == 12
 

@@ -21,6 +21,7 @@ OLD_MODULES = {
     "torchgradent.models": "combined deep_gp emulator folds frozen kept large_stack level_scales "
     "linked_emulator log_inputs modules node presets stack training_data user_units",
     "torchgradent.running": "command",
+    "torchgradent.surrogate": "emulation",
 }
 
 

@@ -41,7 +41,7 @@ from torchgradent.space.fields import Choice, Constant, Count, Integer, Real
 from torchgradent.space.points import PointReader
 from torchgradent.space.space import Space
 from torchgradent.space.units import LevelScales, Units
-from torchgradent.surrogate.emulation import Emulation
+from torchgradent.surrogate.fitter import Fitter
 from torchgradent.surrogate.surrogate import Surrogate, units_of
 from torchgradent.training.priors import LogNormal
 from torchgradent.training.recipe import Architecture
@@ -179,8 +179,14 @@ def _design(design: Any, state: State) -> None:
             if "gate" in vars(member):
                 member.reader = member.gate
     state.pop("_estimated", None)
-    state["_emulation"] = Emulation(device, state.pop("_feasible"), fitted)
-    _fill(design, state)
+    fitter = Fitter(device, state.pop("_feasible"), fitted)
+    _fill(design, state | {"_fitter": fitter, "_view": None})
+
+
+def upgrade_design(design: Any, state: State) -> None:
+    """Fills a design from the state that version 0.3 pickled, which held our private classes."""
+    old = state.pop("_emulation")
+    _fill(design, state | {"_fitter": Fitter(old.device, old.feasible, old.fitted), "_view": None})
 
 
 def _command(command: Any, state: State) -> None:
@@ -232,7 +238,7 @@ _MOVED: tuple[Any, ...] = (Real, Count, Integer, Choice, Constant, LevelScales, 
 _MOVED += (Ledger, Settings, LinkedEmulator, StationaryEmulator, PairedKernel, RoughRBFKernel)
 _MOVED += (Estimate, Exceedance, Sensitivity)
 _GONE = ["Preset", "NodePriors", "Schedule", "Stride", "Surrogate", "_Recoded", "_Rescaled"]
-_GONE += ["sketched_starts", "linear_starts", "varied_starts"]
+_GONE += ["sketched_starts", "linear_starts", "varied_starts", "Emulation", "OfTruth"]
 _OLD_NAMES = _UPGRADED | _RENAMED | {c.__name__: c for c in _MOVED} | dict.fromkeys(_GONE, Stored)
 
 

@@ -23,8 +23,8 @@ from torchgradent.adapters.gest_results import as_row, is_from_optimas
 from torchgradent.campaign.merging import Merger, merged
 from torchgradent.campaign.record import Run
 from torchgradent.campaign.rows import runs_from_rows
+from torchgradent.design.access import ledger_of
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import goal_of, record_of, share_checkpoint, tell_new
 from torchgradent.space.fields import Choice, Integer
 
 if TYPE_CHECKING:
@@ -159,7 +159,7 @@ class GradEntGenerator(Generator):
         Outside a history, an equal result of a noisy simulator is a replicate, and so is new.
         """
         rows = [as_row(result, self.vocs, self.design) for result in results]
-        record = record_of(self.design)
+        record = ledger_of(self.design).record
         runs = runs_from_rows(record, rows)
         merger = Merger(record, fresh=list(range(len(rows))))
         if is_history or not self._keeps_repeats:
@@ -171,12 +171,12 @@ class GradEntGenerator(Generator):
         if merger.record != record:  # Some rows have outputs that the runs on record are missing.
             old = [i for i in range(len(rows)) if i not in new]
             blanks = _missing([runs[i] for i in old])
-            tell_new(self.design, [rows[i] for i in old], blanks, replacing=False)
+            ledger_of(self.design).tell_new([rows[i] for i in old], blanks, replacing=False)
         return runs
 
     def _places(self, runs: list[Run]) -> set[int]:
         """Returns the indices at which these results are on record."""
-        record = record_of(self.design)
+        record = ledger_of(self.design).record
         places = set[int]()
         for run in runs:
             distances = [math.dist(run.x, known.x) for known in record.finished]
@@ -194,9 +194,9 @@ class GradEntGenerator(Generator):
         self.__dict__.update(state)
         self._is_resuming = True
         if "_held" not in state:
-            self._held = list(record_of(self.design).finished)
+            self._held = list(ledger_of(self.design).record.finished)
             self._keeps_repeats = True
-            goal = goal_of(self.design)
+            goal = ledger_of(self.design).campaign.goal
             problem = goal and contradiction(self.vocs, goal)
             if problem:
                 warn(f"{problem} Make a new generator, and call its `design.tell(old.design)`.")
@@ -207,7 +207,7 @@ class GradEntGenerator(Generator):
         state: dict[str, Any] = self.__dict__ | {"_held": []}
         copied = copy.copy(self)
         copied.__dict__.update(copy.deepcopy(state, memo))
-        share_checkpoint(copied.design, self.design)
+        ledger_of(copied.design).share_checkpoint(ledger_of(self.design))
         return copied
 
 

@@ -19,8 +19,8 @@ from torchgradent._warn import warn
 from torchgradent.campaign.file import loads
 from torchgradent.campaign.goal import Goal, read_constraints
 from torchgradent.campaign.settings import Settings
+from torchgradent.design.access import ledger_of
 from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import goal_of
 
 
 def goal_arguments(
@@ -44,7 +44,7 @@ def goal_arguments(
         design = SequentialDesign(
             inputs, outputs=options["outputs"], objective=objective, outcome_constraints=constraints
         )
-        goal = goal_of(design)
+        goal = ledger_of(design).campaign.goal
         assert goal is not None
         return goal
 

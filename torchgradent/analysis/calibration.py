@@ -16,15 +16,14 @@ from torchgradent.analysis.likelihood import Likelihood
 from torchgradent.analysis.observations import Observations
 from torchgradent.analysis.output import warn_of_failures
 from torchgradent.analysis.priors import with_distributions
-from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import columns_of, failure_map_of, feasible_marks, space_of, truth_of
 from torchgradent.inference.tempering import tempered
 from torchgradent.maths.random import sobol
 from torchgradent.models.base import whole_emulator
 from torchgradent.posteriors.estimates import Calibration, Estimate
 from torchgradent.space.fields import Choice, Count, Field
 from torchgradent.space.space import Space
-from torchgradent.surrogate.emulation import NO_FEASIBLE
+from torchgradent.surrogate.door import BareModel, as_fitted
+from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
 
 PARTICLES = 1024
 # A best fit that is as poor as chance gives this seldom explains nothing.
@@ -33,7 +32,7 @@ IMPLAUSIBLE = 1e-3
 
 @torch.no_grad()
 def calibrate(
-    design: SequentialDesign,
+    design: Any,
     observations: Any,
     sd: Any,
     *,
@@ -69,29 +68,29 @@ def calibrate(
         >>> round(fit.inputs["b"].mean, 1)
         0.3
     """
-    if not isinstance(design, SequentialDesign):
+    fitted = as_fitted(design)
+    if isinstance(fitted, BareModel):
         raise TypeError(
             f"Expected a SequentialDesign, for its names and priors, but got {design!r:.80}."
         )
-    design = truth_of(design)
     generator = Generator("cpu").manual_seed(check_count(seed, "seed", 0))
-    emulator, space = whole_emulator(design.model).thinned(), space_of(design)
-    seen = Observations.parse(observations, sd, space, columns_of(design))
-    settings = _Settings(design, seen, distributions)
+    emulator, space = whole_emulator(fitted.model).thinned(), fitted.space
+    seen = Observations.parse(observations, sd, space, fitted.columns)
+    settings = _Settings(fitted, seen, distributions)
     typical = settings.points(sobol(16, settings.prior.dim, generator))
-    residuals = _residuals(design, seen.columns)
+    residuals = _residuals(fitted, seen.columns)
     likelihood = Likelihood(emulator.select(seen.columns), seen, residuals, typical, settings.rows)
 
     def log_likelihood(Z: Tensor) -> Tensor:
         points = settings.points(ndtr(Z))
-        if (feasible := feasible_marks(design, points)) is None:
+        if not fitted.knows_feasible:
             raise ValueError(f"The feasible settings are not known, because {NO_FEASIBLE}")
-        return likelihood(points)[0].where(feasible.all(-1), -torch.inf)
+        return likelihood(points)[0].where(fitted.feasible(points).all(-1), -torch.inf)
 
     U = ndtr(tempered(log_likelihood, settings.prior.dim, PARTICLES, generator)[0])
     points = settings.points(U)
     _warn_of_misfit(likelihood(points)[1].min().item(), len(likelihood.y))
-    failing = (failure_map_of(design)(points) > 0.5).any(-1).double().mean().item()
+    failing = fitted.failing(points).any(-1).double().mean().item()
     warn_of_failures(failing, "the posterior", "The posterior rests on its guess there.")
     columns = zip(settings.prior.inputs, settings.prior.quantiles(U).T.numpy(), strict=True)
     found = {name: _marginal(field, codes) for (name, field), codes in columns}
@@ -101,8 +100,8 @@ def calibrate(
 class _Settings:
     """Completes the observations' different rows of known inputs with the unknown ones."""
 
-    def __init__(self, design: SequentialDesign, seen: Observations, distributions: Any) -> None:
-        space = space_of(design)
+    def __init__(self, fitted: FittedCampaign, seen: Observations, distributions: Any) -> None:
+        space = fitted.space
         unknown = Space(
             tuple(pair for pair in space.reader.fields.items() if pair[0] not in seen.known)
         )
@@ -125,10 +124,10 @@ class _Settings:
         return torch.cat([self.known.expand(len(U), -1, -1), unknown], -1)[..., self.order]
 
 
-def _residuals(design: SequentialDesign, columns: list[int]) -> Tensor:
+def _residuals(fitted: FittedCampaign, columns: list[int]) -> Tensor:
     if len(columns) == 1:
-        return design.train_X.new_ones(1, 1)
-    check = design.leave_one_out()
+        return fitted.record.train_X.new_ones(1, 1)
+    check = fitted.surrogate.leave_one_out([*fitted.columns])
     return ((check.observed - check.mean) / check.variance.sqrt())[:, columns].cpu()
 
 

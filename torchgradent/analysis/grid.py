@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchgradent._values import written
-from torchgradent.design.views import columns_of, space_of
+from torchgradent.campaign.record import Record
 from torchgradent.posteriors.prediction import Prediction
-from torchgradent.space.fields import Choice, Count
-
-if TYPE_CHECKING:
-    from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.space.fields import Choice, Count, as_given
+from torchgradent.space.space import CPU, Space
 
 Inputs = Sequence[str | int] | None
 At = Mapping[Any, Any] | None
@@ -36,24 +36,26 @@ class Shown(NamedTuple):
         return values if self.position is None else values[..., self.position]
 
 
-def shown_outputs(design: SequentialDesign) -> list[Shown]:
+def shown_outputs(record: Record) -> list[Shown]:
     return [
         Shown(name, own[len(own) // 2], len(own) // 2 or None)
-        for name, own in columns_of(design).items()
+        for name, own in record.columns(record.outputs.names).items()
     ]
 
 
 class Axis:
     """One input. A point's place along it is its value, or for a choice the level's position."""
 
-    def __init__(self, design: SequentialDesign, name: str) -> None:
-        self.name, self.spec, self.log = name, design.inputs[name], name in design.log_scale
-        self.column = design.names.index(name)
-        self.codes = list(self.spec.codes.values()) if isinstance(self.spec, Choice) else []
-        self.discrete = isinstance(space_of(design).reader.fields[name], Choice | Count)
-        ends = design.bounds[:, self.column].tolist()
-        self.low: float = 0 if self.codes else ends[0]
-        self.high: float = len(self.codes) - 1 if self.codes else ends[1]
+    def __init__(self, space: Space, name: str) -> None:
+        field = space.reader.fields[name]
+        self.name = name
+        self.spec = as_given(field)
+        self.log = field.log
+        self.column = space.index(name)
+        self.codes = list(field.codes.values()) if isinstance(field, Choice) else []
+        self.discrete = isinstance(field, Choice | Count)
+        self.low: float = 0 if self.codes else float(field.lower)
+        self.high: float = len(self.codes) - 1 if self.codes else float(field.upper)
 
     def places(self, count: int) -> np.ndarray:
         places = (np.geomspace if self.log else np.linspace)(self.low, self.high, count)
@@ -83,8 +85,9 @@ class Axis:
 class Grid:
     """Points `X`, `... x d`, over the inputs shown, with the others held fixed."""
 
-    def __init__(self, design: SequentialDesign, inputs: Inputs, at: At, side: int = 80) -> None:
-        self.design, self.all = design, [Axis(design, name) for name in design.names]
+    def __init__(self, record: Record, inputs: Inputs, at: At, side: int = 80) -> None:
+        self.record = record
+        self.all = [Axis(record.space, name) for name in record.space.names]
         held = {self._axis(key): value for key, value in (at or {}).items()}
         if inputs is None:
             self.shown = sorted(self.all, key=lambda axis: (bool(axis.codes), axis.discrete))[:2]
@@ -113,7 +116,13 @@ class Grid:
         for axis in self.all:
             if key in (axis.name, axis.column):
                 return axis
-        raise ValueError(f"Expected one of the inputs {list(self.design.names)}, but got {key!r}.")
+        names = list(self.record.space.names)
+        raise ValueError(f"Expected one of the inputs {names}, but got {key!r}.")
+
+    @cached_property
+    def points(self) -> Tensor:
+        """`X` as a tensor, checked as a user's points are."""
+        return self.record.space.reader.read(self.X, "points", CPU)
 
     @property
     def caption(self) -> str:

@@ -43,7 +43,7 @@ def prob_above(
     if bounds is not None:
         _ = target.space
     mean, sd = target.moments(X)
-    if not (feasible := target.feasible(X, is_needed=False)).all():
+    if not (feasible := target.fitted.feasible(X)).all():
         warn(f"{int((~feasible).sum()):,} of the points are not feasible, so no run is near them.")
     target.failing_share(X, "these points", "`design.prob_failure` says which.")
     return ndtr((mean - target.level(level)) / sd).squeeze(-1).cpu().numpy()
@@ -98,10 +98,12 @@ def exceedance(
     if below not in (True, False):
         raise ValueError(f"Expected `below` to be True or False, but got {below!r:.80}.")
     side, generator = -1.0 if below else 1.0, Generator("cpu").manual_seed(target.seed)
-    event = Event(target.emulator, target.level(level), side, target.feasible, target.failing)
+    event = Event(
+        target.emulator, target.level(level), side, target.feasible, target.fitted.failing
+    )
     if samples is None:
         found = event.probability(target.space, generator)
-    elif distributions is not None or (bounds is not None and target.design is not None):
+    elif distributions is not None or (bounds is not None and target.fitted.box is not None):
         other = "bounds" if distributions is None else "distributions"
         raise ValueError(f"Expected `samples` or `{other}`, but got both. Leave one out.")
     else:
@@ -126,7 +128,7 @@ def _share(event: Event, X: Tensor, population: bool, generator: Generator) -> E
 
 def _feasible_samples(target: AnalysedOutput, samples: Any) -> Tensor:
     X = target.points(samples, "samples").flatten(0, -2)
-    if not (feasible := target.feasible(X, is_needed=False)).any():
+    if not (feasible := target.fitted.feasible(X)).any():
         raise ValueError("Expected at least one feasible point in `samples`, but got none.")
     if not feasible.all():
         warn(

@@ -54,6 +54,19 @@ class Campaign:
         return Goal.parse(own.objective, own.outcome_constraints, own.tolerances or {}, self.record)
 
     @property
+    def levels(self) -> dict[str, float]:
+        """The thresholds that the runs look for, by the name of the output."""
+        return self.settings.levels(self.record.outputs.names)
+
+    @property
+    def history(self) -> dict[str, dict[int, float]]:
+        """Each output's entries in `errors`, by the number of successful runs."""
+        return {
+            name: {entry[0]: entry[j] for entry in self.errors if entry[j] is not None}
+            for j, name in enumerate(self.record.outputs.names, 1)
+        }
+
+    @property
     def error_is_due(self) -> bool:
         """Whether the runs have grown enough for another entry in `errors`."""
         return len(self.record.successes) >= 1.15 * max((n for n, *_ in self.errors), default=0)
@@ -79,6 +92,12 @@ class Campaign:
         latest = self.latest_state if record.successes == self.record.successes else None
         state = self.model_state if same else None
         return replace(self, record=record, model_state=state, latest_state=latest)
+
+    def with_model(self, record: Record, state: dict[str, Any] | None) -> Campaign:
+        """Adds the `state` of a model of the `record`, if that has every successful run."""
+        if record.successes != self.record.successes:
+            return self
+        return replace(self, latest_state=None if state == self.model_state else state)
 
     def resumed(self, wanted: Record, given: dict[str, Any], path: Path) -> Campaign:
         """This campaign under the `given` settings, if it has the `wanted` inputs and outputs."""

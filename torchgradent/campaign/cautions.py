@@ -125,10 +125,10 @@ def about_signal(record: Record) -> Iterator[str]:
 
 def about_sameness(record: Record, causes: str) -> Iterator[str]:
     """On a simulator that gives the same result whatever its inputs."""
-    levels, n = record.space.fidelities, len(record.successes)
-    parts = [record_at(record, code) for code in levels.costs] if levels else [record]
+    n = len(record.successes)
+    parts = [record_at(record, code) for code in record.space.fidelities.costs]
     if n >= 3 and not any(own.varies(name) for own in parts for name in own.lengths):
-        where = f" at each level of {levels.name!r}" if levels else ""
+        where = record.space.fidelities.at_each
         yield (
             f"All {n} successful runs gave the same output{where}. Unless the "
             f"response is flat there, the likely causes are that {causes}."

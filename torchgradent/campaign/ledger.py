@@ -23,7 +23,7 @@ from torchgradent.campaign.file import dumps
 from torchgradent.campaign.merging import NO_REPLACING, Merger, merged, with_replacements
 from torchgradent.campaign.precedent import Precedent
 from torchgradent.campaign.record import GIVEN_UP, Record, Run
-from torchgradent.campaign.rows import csv_rows
+from torchgradent.campaign.rows import csv_rows, runs_from_rows
 from torchgradent.storage.files import Checkpoint, write_atomically
 from torchgradent.tables.spreadsheet import write_csv
 
@@ -43,11 +43,12 @@ class Ledger:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the runs, but the checkpoint stays with the original."""
-        return Ledger, (self.campaign, None, self._unsaved or self._checkpoint_name)
+        return Ledger, (self.campaign, None, self.checkpoint_name)
 
     @property
-    def _checkpoint_name(self) -> str | None:
-        return None if self._checkpoint is None else str(self._checkpoint.path)
+    def checkpoint_name(self) -> str | None:
+        """The path of the checkpoint, or of the original's if this is a copy."""
+        return self._unsaved if self._checkpoint is None else str(self._checkpoint.path)
 
     def share_checkpoint(self, original: Ledger) -> None:
         """Write the checkpoint of the ledger that this is a copy of. Whichever of the two changes
@@ -112,20 +113,17 @@ class Ledger:
             messages += cautions.about_outputs(before, self.record)
             before, after = record_at(before), record_at(self.record)
             if len(before.successes) < 2 * settings.initial(after.space) <= len(after.successes):
-                messages += cautions.about_levels(after, settings.levels(after.outputs.names))
+                messages += cautions.about_levels(after, self.campaign.levels)
         for message in messages:
             warn(message)
 
     def tell_new(
-        self,
-        read: Callable[[Record], Sequence[Run]],
-        blanks: Sequence[Collection[str]],
-        replacing: bool,
+        self, rows: Any, blanks: Sequence[Collection[str]], replacing: bool
     ) -> tuple[Merger, Sequence[Run]]:
         """Record those of a table's runs that are not on record yet, or if any is in conflict with
         the record, none of them. Returns how the two compare, and the table's runs."""
         with self.lock:
-            told = read(self.record)
+            told = runs_from_rows(self.record, rows)
             merger = merged(self.record, told, blanks, self.campaign.settings.noisy, replacing)
             if not merger.conflicts:
                 self._correct(merger.record, [told[i] for i in merger.fresh])
@@ -185,11 +183,10 @@ class Ledger:
         return int(index)
 
     def save(self, path: Path, model: tuple[Record, dict[str, Any] | None] | None) -> None:
-        """With the state of a `model`, if the record that it is of has every successful run."""
+        """Writes the campaign, with the state of a `model` of the record that comes with it."""
         with self.lock:
-            if model is not None and model[0].successes == self.record.successes:
-                ahead = None if model[1] == self.campaign.model_state else model[1]
-                self.campaign = replace(self.campaign, latest_state=ahead)
+            if model is not None:
+                self.campaign = self.campaign.with_model(*model)
             if self._is_checkpoint(path):
                 self._commit(self.campaign)
             else:

@@ -90,12 +90,26 @@ class Record:
     @property
     def spent(self) -> float:
         """Of a budget, by the finished runs."""
-        return self.space.cost([run.x for run in self.finished])
+        return self.space.fidelities.cost([run.x for run in self.finished])
 
     @property
     def tally(self) -> str:
         ok, pending = len(self.successes), len(self.pending)
         return f"{ok} successful, {len(self.finished) - ok} failed, {pending} pending"
+
+    @property
+    def train_X(self) -> Tensor:
+        return self.inputs("ok")
+
+    @property
+    def train_Y(self) -> Tensor:
+        return self.table(self.outputs.names)
+
+    @property
+    def log_scale(self) -> tuple[str, ...]:
+        """The names of the inputs and outputs that are on a log scale."""
+        fields = self.space.reader.fields
+        return *(name for name, field in fields.items() if field.log), *self.outputs.log
 
     def inputs(self, *statuses: str) -> Tensor:
         return self.space.rows([run.x for run in self.runs if run.status in statuses])

@@ -110,7 +110,7 @@ class Settings:
     def initial(self, space: Space) -> int:
         """The size of the starting design, which has each level of a choice at least twice.
         With a fidelity, it is that of the cheapest level."""
-        space = space.at(space.fidelities.truth) if space.fidelities else space
+        space = space.at(space.fidelities.high)
         levels = [len(field.levels) for field in space.fields if isinstance(field, Choice)]
         usual = starting_runs(space.dim, self.objective)
         return self.num_initial or max(usual, 2 * max(levels, default=0))

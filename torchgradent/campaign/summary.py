@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchgradent._values import extent, written
-from torchgradent.campaign.cautions import about_levels, about_signal
+from torchgradent.campaign.cautions import about_signal
 from torchgradent.campaign.record import Record, Run
 from torchgradent.running.progress import percent
 from torchgradent.space.fields import Real
@@ -16,9 +16,7 @@ from torchgradent.space.space import Point, Space
 MAX_SHOWN = 12
 
 
-def describe_outputs(
-    record: Record, errors: Mapping[str, float], levels: Mapping[str, float]
-) -> list[str]:
+def describe_outputs(record: Record, errors: Mapping[str, float]) -> list[str]:
     lines, names = [], record.outputs.names
     for name in list(record.lengths)[:MAX_SHOWN]:
         values = record.table([name])
@@ -35,8 +33,7 @@ def describe_outputs(
         lines.append(f"... and {len(record.lengths) - MAX_SHOWN} more outputs")
     if record.successes and (absent := [name for name in names if name not in record.lengths]):
         lines.append(f"No run has: {', '.join(absent)}")
-    lines += [f"Level: {name} = {level:.12g}" for name, level in levels.items()]
-    return [*lines, *about_levels(record, levels), *about_signal(record)]
+    return [*lines, *about_signal(record)]
 
 
 def written_input(space: Space, name: str, value: Any, figures: int = 6) -> str:

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import argparse
 import math
-import warnings
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
-from torchgradent._warn import UnusedColumnsWarning
 from torchgradent.cli.console import say, say_written, show
 from torchgradent.cli.flags import by_name
 from torchgradent.cli.problem import check_target, load_campaign
@@ -18,10 +15,11 @@ from torchgradent.tables.spreadsheet import names_in, read_table, write_csv
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
-    from torchgradent.posteriors.estimates import Calibration
 
 
 def calibrate(args: argparse.Namespace) -> None:
+    from torchgradent.design.questions.calibrate import describe_calibration
+
     if args.to is not None:
         check_target(args)
         if args.to.exists() and args.table.exists() and args.to.samefile(args.table):
@@ -33,9 +31,13 @@ def calibrate(args: argparse.Namespace) -> None:
         raise ValueError(
             f"Expected --sd OUTPUT=SD for some of {list(design.outputs)}, but got {unknown[0]!r}."
         )
-    measurements = {"observations": _read(args, design, sd), "sd": sd, "seed": args.seed}
+    measurements: dict[str, Any] = {
+        "observations": _read(args, design, sd),
+        "sd": sd,
+        "seed": args.seed,
+    }
     fit = tg.analysis.calibrate(design, **measurements)
-    show("\n".join([*_lines(fit, measurements), ""]))
+    show("\n".join([*describe_calibration(fit, len(measurements["observations"])), ""]))
     if args.to is not None:
         rows = zip(*(values.tolist() for values in fit.samples.values()), strict=True)
         write_atomically(args.to, write_csv([list(fit.samples), *rows]).encode(errors="replace"))
@@ -45,9 +47,9 @@ def calibrate(args: argparse.Namespace) -> None:
 
 def _read(args: argparse.Namespace, design: SequentialDesign, sd: dict[str, float]) -> list[dict]:
     """With `None` for a value that was not measured, which JSON can hold."""
-    from torchgradent.design.views import space_of, truth_of
+    from torchgradent.surrogate.door import as_fitted
 
-    inputs = dict(space_of(truth_of(design)).inputs)
+    inputs = dict(as_fitted(design).space.inputs)
     try:
         present = names_in(args.table, [*inputs, *design.outputs], list(sd))
         table = read_table(args.table, {k: inputs[k] for k in present if k in inputs}, list(sd))
@@ -67,33 +69,12 @@ def _read(args: argparse.Namespace, design: SequentialDesign, sd: dict[str, floa
 
 
 def _keep(args: argparse.Namespace, design: SequentialDesign, measurements: dict[str, Any]) -> None:
-    from torchgradent.design.views import keep_measurements
+    from torchgradent.design.access import ledger_of
 
     try:
         with turn_at(args.file):
-            keep_measurements(
-                tg.SequentialDesign(design.inputs, checkpoint=args.file), measurements
-            )
+            ledger = ledger_of(tg.SequentialDesign(design.inputs, checkpoint=args.file))
+            ledger.keep_measurements(measurements)
+            del ledger  # It holds the lock on the file.
     except (OSError, RuntimeError) as error:
         say(f"Warning: the measurements are not kept for `status` and `report`. {error}")
-
-
-def stored_calibration(design: SequentialDesign) -> list[str]:
-    """The posterior under today's runs, if the campaign holds measurements."""
-    from torchgradent.design.views import measurements_of
-
-    if (measurements := measurements_of(design)) is None:
-        return []
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UnusedColumnsWarning)
-            return [*_lines(tg.analysis.calibrate(design, **measurements), measurements)]
-    except (ValueError, RuntimeError) as error:
-        return [f"Calibration: {error}"]
-
-
-def _lines(fit: Calibration, measurements: dict[str, Any]) -> Iterator[str]:
-    from torchgradent.design.answers import describe_marginal
-
-    yield f"Calibrated to {len(measurements['observations'])} observations, with 95% intervals:"
-    yield from (f"  {name} = {describe_marginal(own)}" for name, own in fit.inputs.items())

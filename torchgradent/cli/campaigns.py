@@ -14,11 +14,10 @@ from typing import TYPE_CHECKING, Any
 import torchgradent as tg
 from torchgradent._limits import check_runs
 from torchgradent._values import as_number, lookalike, spelt
-from torchgradent.cli.calibrate import stored_calibration
 from torchgradent.cli.console import finish, say, say_written, show, show_table, warn_of_ranges
 from torchgradent.cli.flags import Output, by_name, design_arguments
 from torchgradent.cli.problem import check_target, load_campaign, problem_of
-from torchgradent.space.fields import Fidelity, as_given
+from torchgradent.space.fields import as_given
 from torchgradent.storage.files import write_atomically
 from torchgradent.tables.frames import free_name
 from torchgradent.tables.spreadsheet import names_in, read_table
@@ -32,9 +31,10 @@ MAX_POINTS = 1_000_000
 def run(args: argparse.Namespace) -> None:
     from torchgradent.campaign.precedent import Precedent
     from torchgradent.cli.dry_run import dry_run
-    from torchgradent.design.views import precedent_of
+    from torchgradent.design.access import ledger_of
     from torchgradent.running.commands import program_of
     from torchgradent.running.preflight import preflight
+    from torchgradent.space.space import Space
 
     if not args.program:
         raise ValueError("Expected the program after `--`, such as: -- ./solver --temp {T}")
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
         )
     check_runs(budget)
     inputs, outputs, lengths = problem_of(args)
-    if isinstance(budget, float) and not any(isinstance(f, Fidelity) for f in inputs.values()):
+    if isinstance(budget, float) and not Space(tuple(inputs.items())).fidelities.is_a_cost(budget):
         raise ValueError(f"Expected --budget as a whole number of runs, but got {budget}.")
     command = _command(args, outputs)
     arguments = design_arguments(args, inputs, outputs)
@@ -59,8 +59,10 @@ def run(args: argparse.Namespace) -> None:
     if args.dry_run:
         if args.maximize or args.minimize or args.constraint or args.tolerance:
             _check_goal(args, arguments)
-        stored = precedent_of(load_campaign(args.file)) if args.file.exists() else Precedent()
-        return dry_run(program_of(command), inputs, outputs, lengths, stored, args.timeout)
+        stored = args.file.exists() and ledger_of(load_campaign(args.file)).campaign.precedent
+        return dry_run(
+            program_of(command), inputs, outputs, lengths, stored or Precedent(), args.timeout
+        )
     design = tg.SequentialDesign(**arguments, checkpoint=args.file)
     with ThreadPoolExecutor(args.workers) if args.workers > 1 else nullcontext() as pool:
         options = {"target_error": args.target_error, "timeout": args.timeout}
@@ -70,10 +72,12 @@ def run(args: argparse.Namespace) -> None:
 
 def _check_goal(args: argparse.Namespace, arguments: dict[str, Any]) -> None:
     """Refuses one that is wrong. Flags with no objective may add to the file's."""
-    from torchgradent.design.views import objective_of
+    from torchgradent.design.access import ledger_of
 
     if arguments["objective"] is None and args.file.exists():
-        arguments = arguments | {"objective": objective_of(load_campaign(args.file))}
+        arguments = arguments | {
+            "objective": ledger_of(load_campaign(args.file)).campaign.settings.objective
+        }
     tg.SequentialDesign(**arguments)
 
 
@@ -93,26 +97,37 @@ def _command(args: argparse.Namespace, outputs: Mapping[str, Output]) -> Command
 
 
 def status(args: argparse.Namespace) -> None:
+    from torchgradent.design.questions import side_questions_of
+    from torchgradent.surrogate.door import as_fitted
+
     design = load_campaign(args.file)
+    summary = design.summary()
     reasons = [" ".join(str(run.reason).split()) for run in design.runs if run.status == "failed"]
     lines = [f"  {count} x {why[:300]}" for why, count in [*Counter(reasons).items()][-5:]]
     failures = ["Latest failures:", *lines] if lines else []
-    show("\n".join([design.summary(), *stored_calibration(design), *failures, ""]))
+    fitted = as_fitted(design)
+    answers = [
+        line for own in side_questions_of(fitted.campaign) for line in own.summary(fitted, True)
+    ]
+    show("\n".join([summary, *answers, *failures, ""]))
 
 
 def predict(args: argparse.Namespace) -> None:
-    from torchgradent.design.views import space_of
+    from torchgradent.design.access import ledger_of
 
     design = load_campaign(args.file, fitted=True)
-    inputs, levels = dict(space_of(design).inputs), space_of(design).fidelities
+    space = ledger_of(design).record.space
+    name = space.fidelities.name
+    inputs = dict(space.inputs)
     try:
-        if levels and not names_in(args.at, [levels.name], [*{*design.names} - {levels.name}]):
-            inputs = dict(space_of(design).at(levels.truth).inputs)
+        # A table with no column for the fidelity is about the high one.
+        if name not in names_in(args.at, space.names, [k for k in space.names if k != name]):
+            inputs = dict(space.at(space.fidelities.high).inputs)
         table = read_table(args.at, inputs, [], MAX_POINTS)
     except ValueError as error:
         raise ValueError(f"{args.at}: {error}") from None
-    if levels and (other := lookalike(levels.name, table.others)):
-        raise ValueError(f"{args.at} has a column {other!r}. Rename it, if it is {levels.name!r}.")
+    if other := lookalike(name, table.others):
+        raise ValueError(f"{args.at} has a column {other!r}. Rename it, if it is {name!r}.")
     warn_of_ranges(table, inputs, "points", "The emulator extrapolates there.")
     if failing := (design.prob_failure(table.rows) > 0.5).nonzero()[0].tolist():
         say(

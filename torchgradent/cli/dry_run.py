@@ -17,7 +17,8 @@ from torchgradent.running.calls import Call
 from torchgradent.running.evaluation import evaluate
 from torchgradent.running.program import Program
 from torchgradent.running.templates import fill
-from torchgradent.space.fields import Choice, Constant, Fidelity, Field
+from torchgradent.space.fields import Choice, Constant, Field
+from torchgradent.space.space import Space
 from torchgradent.tables.results import Outputs, ResultReader
 
 MAX_LINES = 40  # That are shown of one template.
@@ -35,7 +36,7 @@ def dry_run(
     values = program.received({name: _middle(field) for name, field in inputs.items()})
     show("\n".join([*_setup(program, values), ""]))
     precedent = precedent.of_outputs(lengths).with_take(dict(program.take))
-    fidelity = "".join(str(values[k]) for k, field in inputs.items() if isinstance(field, Fidelity))
+    fidelity = str(values.get(Space(tuple(inputs.items())).fidelities.name, ""))
     places = precedent.places.get(fidelity, {})
     wanted = Wanted(tuple(outputs), lengths, places, tuple(inputs), precedent.take, fidelity)
     call = Call(program.run, {"values": values, "wanted": wanted, "prefix": "dry-run"})
@@ -79,10 +80,8 @@ def _origin(reading: Reading, name: str, is_curve: bool, rule: str | None) -> li
 
 def _middle(field: Field | Constant) -> Any:
     """A choice has its first level, a fidelity its cheapest, and a distribution its median."""
-    if isinstance(field, Fidelity):
-        return field.value(field.ordered_codes[0])
     if isinstance(field, Constant | Choice):
-        return field.value if isinstance(field, Constant) else field.levels[0]
+        return field.value if isinstance(field, Constant) else field.first
     if field.distribution:
         return field.value(float(field.distribution.frozen.median()))
     low, high = field.lower, field.upper

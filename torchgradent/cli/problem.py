@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torchgradent as tg
 from torchgradent._values import Level, as_number, spelt
 from torchgradent.cli.flags import Inputs, Output, outputs_of
-from torchgradent.space.fields import Choice, Constant, Fidelity, Field
+from torchgradent.space.fields import Choice, Constant, Field
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
@@ -42,10 +42,10 @@ def problem_of(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dic
         if not inputs:
             raise ValueError(f"{args.file} does not exist yet, so give its inputs with --input.")
         return inputs, outputs or {"y": Output()}, {}
-    from torchgradent.design.views import lengths_of, space_of
+    from torchgradent.design.access import ledger_of
 
     design = load_campaign(args.file)
-    stored, lengths = dict(space_of(design).inputs), lengths_of(design)
+    stored, lengths = dict(ledger_of(design).record.space.inputs), ledger_of(design).record.lengths
     own_inputs = {name: _respelt(field, inputs.get(name)) for name, field in stored.items()}
     own_outputs = {
         name: Output(name in design.log_scale, outputs.get(name, Output()).curve)
@@ -91,6 +91,4 @@ def _respelt(stored: Field | Constant, typed: Field | Constant | None) -> Field 
         spelt(level, str(text)) if level == as_number(text) else level
         for level, text in zip(old, new, strict=True)
     ]
-    if isinstance(stored, Fidelity):
-        return Fidelity(dict(zip(levels, stored.costs, strict=True)))
-    return Choice(levels) if isinstance(stored, Choice) else Constant(levels[0])
+    return stored.spelt_as(levels) if isinstance(stored, Choice) else Constant(levels[0])

@@ -27,7 +27,7 @@ def tell(args: argparse.Namespace) -> None:
 
 def _tell(args: argparse.Namespace) -> None:
     from torchgradent.campaign.merging import Twice
-    from torchgradent.design.views import record_of, tell_new
+    from torchgradent.design.access import ledger_of
 
     inputs, outputs, _ = problem_of(args)
     rows, numbers = read_runs(args.table, inputs, outputs, args.as_failed or ())
@@ -40,22 +40,22 @@ def _tell(args: argparse.Namespace) -> None:
     # A new file is made only once its runs are known to be sound.
     checkpoint = args.file if args.file.exists() else None
     design = tg.SequentialDesign(**design_arguments(args, inputs, outputs), checkpoint=checkpoint)
-    before = record_of(design)
+    before = ledger_of(design).record
     blanks = [[name for name in outputs if row[name] is None] for row in rows]
     try:
-        merger, told = tell_new(design, rows, blanks, args.replace)
+        merger, told = ledger_of(design).tell_new(rows, blanks, args.replace)
     except Twice as error:
         raise Twice(*(numbers[row] for row in error.rows)) from None
     if merger.conflicts:
         raise ValueError(_conflicts(args, before, merger, told, numbers))
     if checkpoint is None:
         design.save(args.file)
-    for row, index in list(merger.neighbours.items())[:5]:
+    for told_at, index in list(merger.neighbours.items())[:5]:
         say(
-            f"Warning: row {numbers[row]} is added as a new run, though it may be run {index} "
+            f"Warning: row {numbers[told_at]} is added as a new run, though it may be run {index} "
             "rounded, with other outputs. If it is, take that one out with `torchgradent remove`."
         )
-    if merger.strangers and before.pending and (left := len(record_of(design).pending)):
+    if merger.strangers and before.pending and (left := len(ledger_of(design).record.pending)):
         say(
             f"Warning: {len(merger.strangers):,} of the new runs, such as row "
             f"{numbers[merger.strangers[0]]}, match none of the {left:,} that are pending. If an "
@@ -104,9 +104,9 @@ def _conflicts(
 
 def runs(args: argparse.Namespace) -> None:
     from torchgradent.campaign.rows import csv_rows
-    from torchgradent.design.views import record_of
+    from torchgradent.design.access import ledger_of
 
-    record = record_of(load_campaign(args.file))
+    record = ledger_of(load_campaign(args.file)).record
     header, *rows = csv_rows(record, None)
     width = len(record.space.inputs) + sum(record.lengths.get(k, 1) for k in record.outputs.names)
     status = free_name("status", header[:width])
@@ -125,10 +125,10 @@ def remove(args: argparse.Namespace) -> None:
 
 def _remove(args: argparse.Namespace) -> None:
     from torchgradent.campaign.rows import csv_rows
-    from torchgradent.design.views import record_of
+    from torchgradent.design.access import ledger_of
 
     design = tg.SequentialDesign(load_campaign(args.file).inputs, checkpoint=args.file)
-    before = record_of(design)
+    before = ledger_of(design).record
     design.remove(args.indices)
     header, *rows = csv_rows(before, None)
     removed = write_csv([header, *(rows[index] for index in sorted({*args.indices}))])

@@ -77,12 +77,13 @@ def _suggest(args: argparse.Namespace, design: SequentialDesign, file: Path | No
 
 
 def _starting_runs(design: SequentialDesign) -> int:
-    from torchgradent.design.views import num_initial_of, space_of
+    from torchgradent.design.access import ledger_of
 
-    space, count = space_of(design), num_initial_of(design)
-    if space.fidelities is None:
-        return count
-    return sum(starting_runs_by_level(count, space.dim - 1, len(space.fidelities.costs)))
+    campaign = ledger_of(design).campaign
+    space = campaign.record.space
+    d = space.dim - len(space.fidelities.columns)
+    sizes = starting_runs_by_level(campaign.settings.initial(space), d, len(space.fidelities.costs))
+    return sum(sizes)
 
 
 def _check_flags(args: argparse.Namespace) -> None:

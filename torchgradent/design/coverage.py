@@ -15,8 +15,9 @@ from torchgradent.space.units import feature_counts
 SWEEP, IN_LINE = 5, 2e-3
 
 
-def runs_cover_the_domain(campaign: Campaign, X: Tensor) -> bool:
-    """`X` is a sample of the domain, in the user's units."""
+def runs_cover_the_domain(campaign: Campaign, X: Tensor, initial: int) -> bool:
+    """Whether the runs do as well as a starting design of `initial` points would. `X` is a sample
+    of the domain, in the user's units."""
     record, space, X = campaign.record, campaign.record.space, X.unique(dim=0)
     generator = Generator("cpu").manual_seed(
         derived_seed(campaign.settings.seed, len(record.runs) + 1, 1)
@@ -24,7 +25,7 @@ def runs_cover_the_domain(campaign: Campaign, X: Tensor) -> bool:
     X = X[torch.randperm(len(X), generator=generator, device="cpu")]
     kinds = zip(space.fields, feature_counts(space.fields), strict=True)
     real = X.new_tensor([type(f) is Real for f, count in kinds for _ in range(count)]).bool()
-    start = max(campaign.settings.initial(space), 3 * space.dim)
+    start = max(initial, 3 * space.dim)
     return covers(space.to_unit(record.inputs("ok", "failed")), space.to_unit(X), real, start)
 
 

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Generator, Tensor
 
-from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.matching import match
 from torchgradent.design.candidates import latin_hypercube
 from torchgradent.space.space import Point
-from torchgradent.surrogate.emulation import Allowed, marker
+from torchgradent.surrogate.fitted import FittedCampaign
 
 # A finite space up to this size is listed. A larger one is sampled, and cannot be used up.
 MAX_LISTED = 50_000
@@ -29,19 +28,17 @@ class UsedUp(TooFew):
 class Domain:
     """The box or the pool, less what is infeasible and, for an exact simulator, what is taken.
 
-    `received` gives the point that the simulator gets when it is sent one, if it rounds them.
+    `received` gives the point that the simulator gets when it is sent one, if it rounds them. Its
+    points have their fidelity, and the domain's do not.
     """
 
-    def __init__(
-        self,
-        campaign: Campaign,
-        feasible: Allowed | None,
-        received: Received = None,
-    ) -> None:
+    def __init__(self, fitted: FittedCampaign, received: Received = None) -> None:
+        self.fitted = fitted
         self.received = received
-        self.record, self.settings = campaign.record, campaign.settings
-        self.space, self.feasible = campaign.record.space, feasible or (lambda _: True)
-        self.feasible_marks = marker(feasible)
+        self.record = fitted.record
+        self.settings = fitted.campaign.settings
+        self.space = fitted.space
+        self.feasible = fitted.is_feasible
         runs = () if self.settings.noisy else self.record.runs
         self.taken = {x for run in runs for x in (run.x, run.asked)}
 
@@ -55,11 +52,15 @@ class Domain:
 
     def _survives_rounding(self, x: Point) -> bool:
         """Whether the point that the simulator would get may be run too."""
+        if self.received is None:
+            return True
+        fidelities = self.fitted.fidelities
         try:
-            if self.received is None or (rounded := self.received(x)) == x:
-                return True
+            rounded = fidelities.without(self.received(fidelities.at(x, self.fitted.fidelity)))
         except ValueError:  # It is too wide for its field.
             return False
+        if rounded == x:
+            return True
         pairs = zip(self.space.fields, rounded, strict=True)
         is_inside = all(field.lower <= value <= field.upper for field, value in pairs)
         return is_inside and rounded not in self.taken and self.feasible(rounded)

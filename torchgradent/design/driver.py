@@ -122,8 +122,7 @@ class ProgramDriver(Driver):
         )
 
     def _wanted(self, x: Point, record: Record) -> Wanted:
-        levels = self.space.fidelities
-        fidelity = str(self.space.named(x)[levels.name]) if levels else ""
+        fidelity = str(self.space.fidelities.values[self.space.fidelities.of(x)])
         return Wanted(
             outputs=record.outputs.names,
             lengths=dict(record.lengths),

@@ -15,7 +15,7 @@ from torchgradent.campaign.ledger import Ledger
 from torchgradent.campaign.record import Record, Run
 from torchgradent.design.domain import UsedUp
 from torchgradent.design.driver import Driver
-from torchgradent.design.proposal import TooDear
+from torchgradent.design.proposal import OverBudget
 from torchgradent.running.calls import SimulatorError
 from torchgradent.running.evaluation import Outcome
 from torchgradent.running.signals import Interrupts
@@ -53,7 +53,7 @@ class Loop:
             Workers(executor, workers, timeout, self._arrive),
             Interrupts(),
         )
-        self.cost = ledger.record.space.cost
+        self.cost = ledger.record.space.fidelities.cost
         self.left = budget - ledger.record.spent
         # Runs that were under way when an executor broke go one at a time, to find the culprit.
         pending = sorted(ledger.record.pending, key=lambda run: run.reason != INTERRUPTED)
@@ -100,8 +100,8 @@ class Loop:
         try:
             x = self.backlog.pop(0) if self.backlog else self.ask(self.left + ROUNDING)
             if self.cost([x]) > self.left + ROUNDING:
-                raise TooDear
-        except TooDear:
+                raise OverBudget
+        except OverBudget:
             self.left = 0
             return
         except UsedUp:
@@ -201,7 +201,8 @@ class Loop:
         Crashes come back sooner than results, so a success that was under way lifts the hold.
         Only the truth counts, since a cheap level that keeps failing is given up.
         """
-        if (levels := self.ledger.record.space.fidelities) and run.x[levels.column] != levels.truth:
+        fidelities = self.ledger.record.space.fidelities
+        if fidelities.of(run.x) != fidelities.high:
             return
         record, settings = record_at(self.ledger.record), self.ledger.campaign.settings
         self.streak = [*self.streak, (run, trace)] if run.status == "failed" else []

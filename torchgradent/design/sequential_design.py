@@ -22,27 +22,28 @@ from torchgradent._warn import warn
 from torchgradent.campaign import cautions, rows
 from torchgradent.campaign.arguments import open_campaign
 from torchgradent.campaign.campaign import Campaign
-from torchgradent.campaign.fidelities import record_at
-from torchgradent.campaign.file import loads
+from torchgradent.campaign.file import dumps, loads
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.campaign.record import Record, Run
 from torchgradent.campaign.summary import describe_run
-from torchgradent.design.answers import standing, summary_of
+from torchgradent.design.domain import Received
 from torchgradent.design.driver import driver_for
 from torchgradent.design.loop import Loop
 from torchgradent.design.proposal import has_reached, propose
+from torchgradent.design.questions import Optimise, question_of
 from torchgradent.design.strategies.criteria import MakeCriterion
+from torchgradent.design.summary import summary_of
 from torchgradent.posteriors.estimates import Best
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.running.progress import Progress
 from torchgradent.space.fields import as_given
 from torchgradent.space.space import CPU, Point
-from torchgradent.storage.files import Checkpoint, PathLike
-from torchgradent.surrogate import by_level, sharp_region
-from torchgradent.surrogate.emulation import Emulation
-from torchgradent.surrogate.optimum import best_setting
-from torchgradent.surrogate.surrogate import Surrogate
+from torchgradent.storage.files import PathLike
+from torchgradent.surrogate import sharp_region
+from torchgradent.surrogate.door import as_fitted
+from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.fitter import Fitter
 from torchgradent.tables.frames import to_pandas
 
 if TYPE_CHECKING:
@@ -51,6 +52,8 @@ if TYPE_CHECKING:
 # A data frame, a list of dicts, a dict of arrays, or an `n x d` array.
 Points = Any
 NOT_GIVEN: Any = object()
+# A design's own attributes. A subclass may add others.
+PARTS = "_ledger", "_strategy", "_fitter", "_view"
 
 
 class SequentialDesign:
@@ -139,16 +142,14 @@ class SequentialDesign:
             "constrained": True if feasible is not None else None,
         }
         campaign, file = open_campaign(bounds, outputs, log_scale, candidates, settings, checkpoint)
-        self._open(campaign, file, strategy, feasible, device or getattr(bounds, "device", None))
+        fitter = _fitter(campaign, device or getattr(bounds, "device", None), feasible)
+        self._open(Ledger(campaign, file), strategy, fitter)
 
-    def _open(
-        self, campaign: Campaign, file: Checkpoint | None, strategy: Any, feasible: Any, device: Any
-    ) -> None:
-        device = to_float64(torch.zeros(0, device=CPU), torch.device(device or CPU)).device
+    def _open(self, ledger: Ledger, strategy: Any, fitter: Fitter) -> None:
+        self._ledger = ledger
         self._strategy: MakeCriterion | None = strategy if callable(strategy) else None
-        self._emulation = Emulation(device, feasible)
-        self._emulation.allowed(campaign.record.space)  # Refuses now what could not be called.
-        self._ledger = Ledger(campaign, file)
+        self._fitter = fitter
+        self._view: FittedCampaign | None = None
 
     @classmethod
     def load(
@@ -174,7 +175,8 @@ class SequentialDesign:
             ValueError: If the file is damaged, or from a newer version.
         """
         design = cls.__new__(cls)
-        design._open(loads(Path(path).read_bytes(), Path(path)), None, strategy, feasible, device)
+        campaign = loads(Path(path).read_bytes(), Path(path))
+        design._open(Ledger(campaign), strategy, _fitter(campaign, device, feasible))
         return design
 
     def __repr__(self) -> str:
@@ -182,9 +184,41 @@ class SequentialDesign:
 
     def __copy__(self) -> Self:
         design = type(self).__new__(type(self))
-        for name, part in vars(self).items():  # Each is to have its own record and its own model.
-            setattr(design, name, copy.copy(part) if isinstance(part, Ledger | Emulation) else part)
+        vars(design).update(vars(self))
+        design._open(copy.copy(self._ledger), self._strategy, copy.copy(self._fitter))
         return design
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the campaign as its file does, and so names no private class."""
+        campaign, latest = self._ledger.campaign, self._fitter.latest
+        return {
+            "campaign": dumps(
+                campaign.with_model(latest.record, latest.state) if latest else campaign
+            ),
+            "checkpoint": self._ledger.checkpoint_name,
+            "strategy": self._strategy,
+            "feasible": self._fitter.feasible,
+            "device": str(self._fitter.device),
+            "others": {name: value for name, value in vars(self).items() if name not in PARTS},
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "campaign" not in state:
+            from torchgradent._compat.pickles import upgrade_design
+
+            return upgrade_design(self, state)
+        campaign = loads(state["campaign"], Path("The pickle"))
+        fitter = Fitter(torch.device(state["device"]), state["feasible"])
+        vars(self).update(state["others"])
+        self._open(Ledger(campaign, None, state["checkpoint"]), state["strategy"], fitter)
+
+    @property
+    def _fitted(self) -> FittedCampaign:
+        """The campaign as it stands, at its high fidelity. Every answer comes from this."""
+        campaign, view = self._ledger.campaign, self._view
+        if view is None or view.whole is not campaign:
+            view = self._view = FittedCampaign.of(campaign, question_of(campaign), self._fitter)
+        return view
 
     # The record.
 
@@ -210,13 +244,12 @@ class SequentialDesign:
     @property
     def log_scale(self) -> tuple[str, ...]:
         """The names of the inputs and outputs that are on a log scale."""
-        fields = self._record.space.reader.fields
-        return *(name for name, field in fields.items() if field.log), *self._record.outputs.log
+        return self._record.log_scale
 
     @property
     def level(self) -> dict[str, float]:
         """The limits that the runs look for, by the name of the output."""
-        return self._ledger.campaign.settings.levels(self.outputs)
+        return self._ledger.campaign.levels
 
     @property
     def bounds(self) -> Tensor:
@@ -231,21 +264,17 @@ class SequentialDesign:
     @property
     def train_X(self) -> Tensor:
         """The `n x d` inputs of the successful runs."""
-        return self._record.inputs("ok")
+        return self._record.train_X
 
     @property
     def train_Y(self) -> Tensor:
         """Their `n x m` outputs, with a column for each value of a curve, and NaN for a gap."""
-        return self._record.table(self.outputs)
+        return self._record.train_Y
 
     @property
     def history(self) -> dict[str, dict[int, float]]:
         """Each output's `estimate_error` at some proposals, by the number of successful runs."""
-        entries = self._ledger.campaign.errors
-        return {
-            name: {entry[0]: entry[j] for entry in entries if entry[j] is not None}
-            for j, name in enumerate(self.outputs, 1)
-        }
+        return self._ledger.campaign.history
 
     def to_frame(self) -> pandas.DataFrame:
         """Tabulate the runs.
@@ -279,8 +308,8 @@ class SequentialDesign:
         Raises:
             RuntimeError: If another process holds it as its checkpoint.
         """
-        fitted = self._emulation.fitted
-        self._ledger.save(Path(path), None if fitted is None else (fitted.record, fitted.state))
+        latest = self._fitter.latest
+        self._ledger.save(Path(path), (latest.record, latest.state) if latest else None)
 
     # The loop.
 
@@ -296,7 +325,11 @@ class SequentialDesign:
         Raises:
             ValueError: If there are not so many points left to run.
         """
-        return propose(self._ledger, self._emulation, self._strategy, check_count(q, "q"))
+        return self._propose(check_count(q, "q"))
+
+    def _propose(self, q: int, received: Received = None, most: float = math.inf) -> Tensor:
+        with self._ledger.proposing:
+            return propose(self._ledger, self._fitted, self._strategy, q, received, most)
 
     def suggest(self, q: int = 1) -> list[dict[str, Level]]:
         """Choose the next runs, as `ask` does.
@@ -403,8 +436,8 @@ class SequentialDesign:
             RuntimeError: If the simulator cannot be run, keeps failing, or gives a result that
                 cannot be used. Whatever has finished is on record.
         """
-        space = self._record.space
-        if space.fidelities is None or not 0 <= as_number(budget) < math.inf:
+        fidelities = self._record.space.fidelities
+        if not fidelities.is_a_cost(budget):
             check_count(budget, "budget", 0)
         check_runs(math.ceil(budget))
         driver = driver_for(
@@ -415,7 +448,7 @@ class SequentialDesign:
                 raise ValueError(f"Expected a positive `{name}`, but got {value}.")
 
         def after_each(run: Run) -> bool:
-            bar.advance(describe_run(self._record, run), space.cost([run.x]))
+            bar.advance(describe_run(self._record, run), fidelities.cost([run.x]))
             if callback is not None:
                 callback(self, run)
             return not is_done()
@@ -423,14 +456,14 @@ class SequentialDesign:
         def ask(most: float) -> Point:
             if not driver.rounds and most >= 1:
                 return tuple(self.ask()[0].tolist())
-            parts = self._ledger, self._emulation, self._strategy
-            return tuple(propose(*parts, 1, driver.received, most)[0].tolist())
+            return tuple(self._propose(1, driver.received, most)[0].tolist())
 
         def how_it_stands() -> str:
-            return standing(*self._truth)
+            fitted = self._fitted
+            return fitted.question.progress(fitted)
 
         def is_done() -> bool:
-            return has_reached(self._ledger.campaign, self._emulation, target_error)
+            return has_reached(self._fitted, target_error)
 
         if recovered := list(driver.recovered(self._record)):
             self._ledger.change(lambda record: record.with_results(recovered, exact=True))
@@ -438,7 +471,7 @@ class SequentialDesign:
         loop = Loop(self._ledger, ask, driver, goal, executor, workers, timeout)
         with Progress(max(budget, done), done, progress, how_it_stands) as bar:
             loop.run(after_each)
-        for message in cautions.about_levels(record_at(self._record), self.level):
+        for message in cautions.about_levels(self._fitted.record, self.level):
             warn(message)
         return self
 
@@ -447,10 +480,9 @@ class SequentialDesign:
     @property
     def model(self) -> Model:
         """The emulator of every successful run, in the user's units, with `train_Y`'s outputs."""
-        truth = self._fit()
-        for name in self.outputs:
-            truth.columns_of(name)  # Without one, the indices of the others would be wrong.
-        return self._emulation.fit(self._ledger.campaign).in_user_units
+        fitted = self._fitted
+        _ = fitted.model  # That refuses if some output has no model.
+        return fitted.whole_model.in_user_units
 
     def predict(self, points: Points) -> dict[str, Prediction]:
         """Predict the noise-free response.
@@ -466,7 +498,20 @@ class SequentialDesign:
         Raises:
             RuntimeError: If no run has succeeded yet, or none of the level that is asked about.
         """
-        return by_level.predict(self._ledger.campaign, self._emulation, self._points(points))
+        X = self._points(points)
+        parts = [(marks, own.predict(part)) for marks, own, part in self._fitted.split(X)]
+
+        def merged(*pieces: np.ndarray) -> np.ndarray:
+            whole = np.empty((*X.shape[:-1], *pieces[0].shape[1:]))
+            for (marks, _), piece in zip(parts, pieces, strict=True):
+                whole[marks.numpy()] = piece
+            return whole
+
+        return {
+            name: Prediction(*map(merged, *(vars(part[name]).values() for _, part in parts)))
+            for name in parts[0][1]
+            if all(name in part for _, part in parts)
+        }
 
     def best(self) -> Best:
         """Give the best setting that has been found for the `objective`.
@@ -482,7 +527,8 @@ class SequentialDesign:
             ValueError: If the campaign has no objective.
             RuntimeError: If no setting is known to meet the constraints.
         """
-        return best_setting(*self._truth)
+        fitted = self._fitted
+        return Optimise(fitted.whole).answer(fitted)
 
     def estimate_error(self, output: str | None = None) -> float:
         """Estimate the emulator's error, from its own variance, where runs are feasible and work.
@@ -497,16 +543,11 @@ class SequentialDesign:
             The root mean square error, as a fraction of the output's range. It is 0 for an output
             that has been constant, and NaN until two runs have it.
         """
-        campaign, emulation = self._truth
+        fitted = self._fitted
         names = self.outputs if output is None else [self._one(output)]
-        for name in names:
-            emulation.fit(campaign).columns_of(name)
-        errors, record = emulation.errors(campaign), campaign.record
-        if output is None and record.served:
-            return max(errors[name] for name in record.served)
-        if record.varies(names[0]):
-            return errors[names[0]]
-        return 0.0 if (~record.table(names[:1])[:, 0].isnan()).sum() > 1 else math.nan
+        errors = {name: fitted.error_of(name) for name in names}
+        worst_of = fitted.record.served if output is None else ()
+        return max(errors[name] for name in worst_of or names[:1])
 
     def prob_failure(self, points: Points) -> np.ndarray:
         """Map where the simulator fails, from where it has and hasn't.
@@ -517,7 +558,11 @@ class SequentialDesign:
         Returns:
             The `n` probabilities that a run fails.
         """
-        return by_level.prob_failure(self._ledger.campaign, self._points(points)).numpy()
+        X = self._points(points)
+        chances = X.new_empty(X.shape[:-1])
+        for marks, fitted, part in self._fitted.split(X):
+            chances[marks] = fitted.prob_failure(part)
+        return chances.numpy()
 
     def _points(self, points: Points) -> Tensor:
         reader = self._record.space.point_reader
@@ -529,12 +574,8 @@ class SequentialDesign:
 
         With several outputs, it is a dict of them.
         """
-        slopes = {name: self._threshold(name) for name in self.outputs}
+        slopes = {name: sharp_region.map_threshold(self._fitted, name) for name in self.outputs}
         return slopes if len(slopes) > 1 else slopes[self.outputs[0]]
-
-    def _threshold(self, name: str) -> float:
-        fixed = self._ledger.campaign.settings.threshold_of(name)
-        return fixed or sharp_region.map_threshold(self._fit(), name)
 
     def prob_sharp(
         self, X: Points, threshold: float | None = None, *, output: str | None = None
@@ -549,10 +590,10 @@ class SequentialDesign:
         Returns:
             The probability that the slope is at least the threshold: `...`.
         """
-        name, space = self._one(output), self._record.space
-        X = by_level.of_truth(space, space.point_reader.read(X, "X", self._emulation.device))
-        slope = self._threshold(name) if threshold is None else threshold
-        return sharp_region.prob_sharp(self._fit(), name, X, slope)
+        name, fitted = self._one(output), self._fitted
+        X = fitted.read_points(X, "X")
+        slope = sharp_region.map_threshold(fitted, name) if threshold is None else threshold
+        return sharp_region.prob_sharp(fitted.surrogate, name, X, slope)
 
     def leave_one_out(self, output: str | None = None) -> LeaveOneOut:
         """Predict each successful run, of the truth, from the others, without refitting.
@@ -563,7 +604,8 @@ class SequentialDesign:
         Returns:
             The observed outputs, and their predicted means and variances, in the user's units.
         """
-        return self._fit().leave_one_out([*self.outputs] if output is None else [self._one(output)])
+        names = [*self.outputs] if output is None else [self._one(output)]
+        return self._fitted.surrogate.leave_one_out(names)
 
     def summary(self) -> str:
         """Describe the state of the campaign.
@@ -572,7 +614,7 @@ class SequentialDesign:
             A few lines to print: the inputs, the runs, each output's range and estimated error,
             and the answer so far to the campaign's question.
         """
-        return "\n".join(summary_of(self._ledger.campaign, self._emulation))
+        return "\n".join(summary_of(self._fitted))
 
     def _one(self, output: str | None) -> str:
         if output is None and len(self.outputs) == 1:
@@ -584,10 +626,13 @@ class SequentialDesign:
             )
         return output
 
-    @property
-    def _truth(self) -> tuple[Campaign, Emulation]:
-        return self._emulation.of_truth(self._ledger.campaign)
 
-    def _fit(self) -> Surrogate:
-        campaign, emulation = self._truth
-        return emulation.fit(campaign)
+def _fitter(campaign: Campaign, device: Any, feasible: Any) -> Fitter:
+    """Checks the device, and that `feasible` can be called, before anything is written."""
+    device = to_float64(torch.zeros(0, device=CPU), torch.device(device or CPU)).device
+    fitter = Fitter(device, feasible)
+    fitter.feasibility(campaign.record.space)
+    return fitter
+
+
+as_fitted.register(SequentialDesign, lambda design: design._fitted)

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 
-from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.matching import match
 from torchgradent.design.candidates import (
     CandidateRule,
@@ -17,19 +15,27 @@ from torchgradent.design.candidates import (
     farthest_first,
     latin_hypercube,
 )
-from torchgradent.design.domain import Domain
+from torchgradent.design.domain import Domain, Received
 from torchgradent.maths.random import derived_seed
-from torchgradent.surrogate.failures import failure_map, safety
+from torchgradent.surrogate.failures import safety
+from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.surrogate import Surrogate
 
 
 class Step:
     """What a strategy chooses `q` points from. All its randomness comes from the campaign."""
 
-    def __init__(self, campaign: Campaign, q: int, domain: Domain, rule: CandidateRule) -> None:
-        self.campaign, self.q, self.domain, self.rule = campaign, q, domain, rule
-        self.record, self.settings = campaign.record, campaign.settings
-        self.space, self.initial = self.record.space, self.settings.initial(self.record.space)
+    def __init__(
+        self, fitted: FittedCampaign, q: int, received: Received, rule: CandidateRule
+    ) -> None:
+        self.fitted = fitted
+        self.q = q
+        self.rule = rule
+        self.domain = Domain(fitted, received)
+        self.record = fitted.record
+        self.settings = fitted.campaign.settings
+        self.space = fitted.space
+        self.initial = self.settings.initial(self.space)
         self.taken = self.space.to_unit(self.record.inputs("ok", "failed", "pending"))
         self.generator = self._generator(len(self.taken) + 1)
 
@@ -37,8 +43,8 @@ class Step:
         return Generator("cpu").manual_seed(derived_seed(self.settings.seed, key, 1))
 
     @property
-    def needs_model(self) -> bool:
-        return len(self.taken) >= self.initial and self.has_a_choice
+    def surrogate(self) -> Surrogate:
+        return self.fitted.surrogate
 
     @property
     def has_a_choice(self) -> bool:
@@ -54,13 +60,9 @@ class Step:
         count = max(self.settings.num_candidates or usual, 4 * self.q)
         return self.domain.sample(count, self.q, self.rule.tries, self.generator)
 
-    @cached_property
-    def prob_failure(self) -> Callable[[Tensor], Tensor]:
-        return failure_map(self.record)
-
     def _safe(self, X: Tensor, count: int) -> Tensor:
         """The points that are clear of failures, or failing that the `count` safest."""
-        score = safety(self.record, self.prob_failure(X), X)
+        score = safety(self.record, self.fitted.broad_prob_failure(X), X)
         return X[score >= score.topk(min(count, len(X))).values[-1]]
 
     def fill_space(self) -> Tensor:
@@ -84,16 +86,14 @@ class Step:
             X = torch.cat([X, rest[farthest_first(space.to_unit(rest), taken, count)]])
         return X
 
-    def candidates(
-        self, surrogate: Surrogate, column: int, picks: Tensor, own: Tensor | None = None
-    ) -> Tensor:
+    def candidates(self, column: int, picks: Tensor, own: Tensor | None = None) -> Tensor:
         """For one column of the outputs, less the points that are pending or among the `picks`.
         A strategy may add some of its `own`."""
         space, X = self.space, self.covering
         if self.settings.pool is None and own is not None:
             X = torch.cat([X, self.domain.allowed(own)])
         if self.settings.pool is None and self.rule.between_runs:
-            points, Y = surrogate.seen
+            points, Y = self.surrogate.seen
             runs, y = space.to_unit(points), Y[:, column]
             runs, y = runs[~y.isnan()], y[~y.isnan()]
             if y[-500:].max() > y[-500:].min():

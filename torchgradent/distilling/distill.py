@@ -20,7 +20,7 @@ from torchgradent.distilling.source import Source
 from torchgradent.distilling.training import fit_mean, fit_variance
 from torchgradent.emulators.base import Effort
 from torchgradent.running.progress import percent
-from torchgradent.space.fields import Fidelity
+from torchgradent.space.fields import Choice
 from torchgradent.space.units import moments_from_gaussian
 
 # The widths that are tried in turn, with their steps. The last is only for several outputs: a
@@ -100,7 +100,7 @@ class _Lesson:
         _check_levels(source)
         self.features = Features.of([*source.fields.values()])
         self.size = min(POINTS, max(2 ** (VALUES // len(self.log)).bit_length() // 2, 2048))
-        self.groups = {name: list(own) for name, own in source.columns.items()}
+        self.groups = {name: list(own) for name, own in source.fitted.columns.items()}
 
     def _sample(self, X: Tensor, effort: Effort = Effort.NONE) -> Sample:
         moments = self.emulator.moments(X.to(self.emulator.width.device), effort)
@@ -153,7 +153,7 @@ class _Lesson:
         for part, own in (("mean", layers), ("variance", spread)):
             tensors |= {f"{part}_{i}": matrix for i, matrix in enumerate(own)}
         facts = self.source.facts | {"estimated_error": errors, "gap": gaps}
-        if self.source.design is not None:
+        if self.source.has_record:
             bar.set_description_str("Distilling: failures", refresh=False)
             failures, facts["failures"] = distil_failures(self.source, generator, bar)
             tensors |= failures
@@ -187,5 +187,5 @@ class _Lesson:
 
 def _check_levels(source: Source) -> None:
     for name, field in source.fields.items():
-        if isinstance(field, Fidelity) and len(field.known) < len(field.levels):
+        if isinstance(field, Choice) and len(field.known) < len(field.levels):
             raise ValueError(f"This model lacks some levels of {name!r}. Distil its design.")

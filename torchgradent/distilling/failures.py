@@ -7,7 +7,6 @@ from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
 from torchgradent._warn import warn
-from torchgradent.design.views import record_of
 from torchgradent.distilling.layers import Features, failure_log_odds
 from torchgradent.distilling.network import NO_MAP
 from torchgradent.distilling.sampling import Sampler
@@ -28,14 +27,13 @@ def distil_failures(
     Returns the layers by name, and two facts: the `share` of the box in which the simulator
     probably fails, and the `gap`, which is the root mean square departure from the probabilities.
     """
-    design = source.design
-    if design is None:
+    if not source.has_record:
         raise ValueError(NO_MAP)
     points = Sampler(source.fields, generator)
     features = Features.of([*source.fields.values()])
-    teacher = source.prob_failure
+    teacher = source.fitted.prob_failure
     # With many inputs, a failing region may be too small for an even sample to find.
-    runs = [record_of(design).inputs(status) for status in ("ok", "failed")]
+    runs = [source.fitted.record.inputs(status) for status in ("ok", "failed")]
     near_runs = [points.near(X, torch.ones_like(X[:, 0]), POINTS // 4) for X in runs if len(X)]
     X = torch.cat([points.anywhere(2 * POINTS), *near_runs])
     chances = teacher(X)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchgradent.design.views import space_of
 from torchgradent.models.base import emulator_of
-from torchgradent.surrogate.sharp_region import unit_gradient
+from torchgradent.surrogate.door import as_fitted
+from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.sharp_region import map_threshold, prob_sharp, unit_gradient
 
 try:
     from matplotlib.axes import Axes
@@ -20,7 +21,6 @@ except ImportError as error:
 
 from torchgradent import analysis
 from torchgradent.analysis.grid import At, Inputs, Shown, shown_outputs
-from torchgradent.design.views import truth_of
 from torchgradent.plots.slices import Slice, literal, panels
 from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.posteriors.leave_one_out import Z_95
@@ -33,11 +33,11 @@ __all__ = ["emulator", "gradients", "leave_one_out", "progress", "sensitivity", 
 MAX_ROWS = 8
 
 
-def _shown(design: SequentialDesign, output: str | None) -> list[Shown]:
-    names = design.outputs
+def _shown(fitted: FittedCampaign, output: str | None) -> list[Shown]:
+    names = fitted.record.outputs.names
     if output not in (None, *names) or (output is None and len(names) > MAX_ROWS):
         raise ValueError(f"Expected `output=` to name one of the outputs {list(names)!r:.400}.")
-    return [shown for shown in shown_outputs(design) if output in (None, shown.name)]
+    return [shown for shown in shown_outputs(fitted.record) if output in (None, shown.name)]
 
 
 def _title(label: str, text: str) -> str:
@@ -63,9 +63,9 @@ def emulator(
         >>> design = design.run(lambda a, b: a + b, budget=10, progress=False)
         >>> tg.plots.emulator(design).savefig("emulator.png")
     """
-    design = truth_of(design)
-    view, outputs = Slice(design, inputs, at), _shown(design, output)
-    predictions = design.predict(view.X)
+    fitted = as_fitted(design)
+    view, outputs = Slice(fitted, inputs, at), _shown(fitted, output)
+    predictions = fitted.predict(view.points)
     figure, axes = view.figure(len(outputs), 1 if view.is_line else 2)
     for shown, row in zip(outputs, axes, strict=True):
         mean, sd, *ends = shown.fields(predictions)
@@ -74,9 +74,9 @@ def emulator(
         else:
             view.field(row[0], mean, _title(shown.label, "Emulator"))
             view.field(row[1], sd, "Standard deviation", cmap="magma_r")
-        if shown.name in design.level:
-            view.contour(row[0], [mean, *ends], design.level[shown.name])
-        view.runs(row[0], design.train_Y[:, shown.column].numpy())
+        if shown.name in fitted.campaign.levels:
+            view.contour(row[0], [mean, *ends], fitted.campaign.levels[shown.name])
+        view.runs(row[0], fitted.record.train_Y[:, shown.column].numpy())
     return figure
 
 
@@ -101,24 +101,23 @@ def sharp_region(
     Returns:
         The figure.
     """
-    design = truth_of(design)
-    view, outputs = Slice(design, inputs, at), _shown(design, output)
+    fitted = as_fitted(design)
+    view, outputs = Slice(fitted, inputs, at), _shown(fitted, output)
     if threshold is not None and len(outputs) > 1:
         raise ValueError("A `threshold` is in the units of one output. Name it with `output=`.")
-    predictions = design.predict(view.X)
-    slopes = design.threshold if threshold is None else threshold
+    predictions = fitted.predict(view.points)
     figure, axes = view.figure(len(outputs), 2)
     for shown, (left, right) in zip(outputs, axes, strict=True):
-        slope = slopes[shown.name] if isinstance(slopes, dict) else slopes
+        slope = map_threshold(fitted, shown.name) if threshold is None else threshold
         mean, _, *ends = shown.fields(predictions)
         view.field(left, mean, _title(shown.label, "Emulator"))
-        if shown.name in design.level:
-            view.contour(left, [mean, *ends], design.level[shown.name])
-        chance = design.prob_sharp(view.X, slope, output=shown.name).cpu().numpy()
+        if shown.name in fitted.campaign.levels:
+            view.contour(left, [mean, *ends], fitted.campaign.levels[shown.name])
+        chance = prob_sharp(fitted.surrogate, shown.name, view.points, slope).cpu().numpy()
         which = "the" if shown.position is None else "some value's"
         title = f"Probability that {which} slope exceeds {float(f'{slope:.3g}'):g}"
         view.field(right, chance, title, cmap="Reds", vmin=0, vmax=1)
-        view.runs(left, design.train_Y[:, shown.column].numpy())
+        view.runs(left, fitted.record.train_Y[:, shown.column].numpy())
         view.runs(right)
     return figure
 
@@ -141,11 +140,11 @@ def gradients(
     Returns:
         The figure.
     """
-    design = truth_of(design)
-    view, fine = Slice(design, inputs, at, side=15), Slice(design, inputs, at, side=60)
+    fitted = as_fitted(design)
+    view, fine = Slice(fitted, inputs, at, side=15), Slice(fitted, inputs, at, side=60)
     if choices := [axis.name for axis in view.shown if axis.codes]:
         raise ValueError(f"{choices[0]!r} is a choice, which has no slope. Name other `inputs`.")
-    outputs = _shown(design, output)
+    outputs = _shown(fitted, output)
     figure, axes = view.figure(len(outputs), 1)
     for shown, (ax,) in zip(outputs, axes, strict=True):
         mean, covariance = _unit_gradient(view, shown)
@@ -162,8 +161,8 @@ def gradients(
 
 
 def _unit_gradient(view: Slice, shown: Shown) -> tuple[np.ndarray, np.ndarray]:
-    emulator, columns = emulator_of(view.design.model, shown.column), [a.column for a in view.shown]
-    gradient = unit_gradient(space_of(view.design), emulator, torch.from_numpy(view.X))
+    emulator, columns = emulator_of(view.fitted.model, shown.column), [a.column for a in view.shown]
+    gradient = unit_gradient(view.fitted.space, emulator, view.points)
     covariance = gradient.covariance[..., columns, :][..., columns]
     return gradient.mean[..., columns].cpu().numpy(), covariance.cpu().numpy()
 
@@ -211,10 +210,11 @@ def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Fig
     Returns:
         The figure.
     """
-    outputs = _shown(design, output)
+    fitted = as_fitted(design)
+    outputs = _shown(fitted, output)
     figure, axes = panels(len(outputs), 2)
     for shown, (left, right) in zip(outputs, axes, strict=True):
-        check = design.leave_one_out(shown.name)
+        check = fitted.surrogate.leave_one_out([shown.name])
         fields = check.observed, check.mean, check.variance.sqrt()
         y, mean, sd = (t.flatten()[:: t.numel() // 3000 * 2 + 1].cpu().numpy() for t in fields)
         left.errorbar(y, mean, Z_95 * sd, fmt="o", markersize=3, linewidth=0.8)
@@ -238,19 +238,19 @@ def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
     Returns:
         The figure.
     """
-    design = truth_of(design)
-    outputs, Y = _shown(design, output), design.train_Y
+    fitted = as_fitted(design)
+    outputs, Y = _shown(fitted, output), fitted.record.train_Y
     figure, axes = panels(len(outputs), 2)
-    statuses: Any = np.array([run.status for run in design.runs])
+    statuses: Any = np.array([run.status for run in fitted.record.runs])
     for shown, (left, right) in zip(outputs, axes, strict=True):
         left.plot(np.flatnonzero(statuses == "ok"), Y[:, shown.column].numpy(), "o", markersize=4)
         for index in np.flatnonzero(statuses == "failed"):
             left.axvline(float(index), color="red", alpha=0.4)
         label = literal("Output" if shown.label == "y" else shown.label)
         left.set(xlabel="Run", ylabel=label, title="Outputs, with failed runs in red")
-        errors, values = design.history[shown.name], Y[:, shown.column]
+        errors, values = fitted.campaign.history[shown.name], Y[:, shown.column]
         if len(Y) >= 3 and len(values[~values.isnan()].unique()) > 1:
-            errors[len(Y)] = design.estimate_error(shown.name)
+            errors[len(Y)] = fitted.error_of(shown.name)
             right.semilogy(*zip(*sorted(errors.items()), strict=True), ".-")
         right.set(xlabel="Successful runs", ylabel="Share of the range", title="Estimated error")
     return figure
@@ -271,9 +271,10 @@ def sensitivity(design: SequentialDesign | Sensitivity, *, output: str | None = 
             raise ValueError("These indices are of one output already. Leave `output=` out.")
         results = {"y": design}
     else:
+        fitted = as_fitted(design)
         results = {
-            shown.label: analysis.sensitivity(design, output=shown.label)
-            for shown in _shown(design, output)
+            shown.label: analysis.sensitivity(fitted, output=shown.label)
+            for shown in _shown(fitted, output)
         }
     figure, axes = panels(len(results), 1)
     for (caption, result), (ax,) in zip(results.items(), axes, strict=True):

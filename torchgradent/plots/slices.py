@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from torchgradent.analysis.grid import Axis, Grid
+from torchgradent.analysis.grid import At, Axis, Grid, Inputs
 from torchgradent.space.fields import Choice
+from torchgradent.surrogate.fitted import FittedCampaign
 
 MARKERS: dict[str, dict[str, Any]] = {
     "ok": {"marker": "o", "color": "white", "edgecolors": "black", "s": 18},
@@ -48,9 +49,15 @@ def _label(along: Axis, ax: Axes, letter: str) -> None:
 
 
 class Slice(Grid):
+    """A grid over a fitted campaign, and the ways to draw on it."""
+
+    def __init__(self, fitted: FittedCampaign, inputs: Inputs, at: At, side: int = 80) -> None:
+        super().__init__(fitted.record, inputs, at, side)
+        self.fitted = fitted
+
     @cached_property
     def failing(self) -> np.ndarray:
-        return self.design.prob_failure(self.X) > 0.5
+        return self.fitted.failing(self.points).numpy()
 
     def figure(self, rows: int, columns: int) -> tuple[Figure, list[list[Axes]]]:
         figure, axes = panels(rows, columns)
@@ -106,7 +113,7 @@ class Slice(Grid):
 
     def runs(self, ax: Axes, heights: np.ndarray | None = None) -> None:
         """On a line, the successful runs are drawn at their `heights`, and others at the foot."""
-        runs = self.design.runs
+        runs = self.record.runs
         for status, style in MARKERS.items():
             if len(X := np.array([run.x for run in runs if run.status == status])) == 0:
                 continue

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchgradent.campaign.fidelities import record_at
-from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import comparisons_of, record_of
-from torchgradent.report.charts import Chart, Scale
-from torchgradent.report.markup import Markup, table, tag
+from torchgradent.charts.markup import Markup, table, tag
+from torchgradent.charts.svg import Chart, Scale
 from torchgradent.running.progress import percent
-from torchgradent.surrogate.by_level import Comparison
+from torchgradent.surrogate.comparisons import Comparison, comparisons
+from torchgradent.surrogate.fitted import FittedCampaign
 
 MAX_CHARTS = 6
 
 
-def section(design: SequentialDesign) -> Markup | None:
-    if (levels := (record := record_of(design)).space.fidelities) is None:
+def section(fitted: FittedCampaign) -> Markup | None:
+    levels = fitted.fidelities
+    if not levels.low:
         return None
-    truth, found = levels.field.value(levels.truth), comparisons_of(design)
-    runs = {code: len(record_at(record, code).finished) for code in levels.costs}
+    truth = levels.values[levels.high]
+    found = list(comparisons(fitted))
+    runs = {code: len(fitted.at(code).record.finished) for code in levels.costs}
     spending = (
-        [str(levels.field.value(code)), runs[code], f"{cost:.3g}", f"{cost * runs[code]:.4g}"]
+        [str(levels.values[code]), runs[code], f"{cost:.3g}", f"{cost * runs[code]:.4g}"]
         for code, cost in levels.costs.items()
     )
     rows = (

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchgradent.analysis.grid import Axis, Grid, Shown
-from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.report.charts import GREY, HEAT, RESPONSE, Chart, Scale, coloured, key
-from torchgradent.report.markup import Markup, tag
+from torchgradent.charts.markup import Markup, tag
+from torchgradent.charts.svg import GREY, HEAT, RESPONSE, Chart, Scale, coloured, key, scale_of
 from torchgradent.report.steepest import slice_through_cliff
+from torchgradent.surrogate.fitted import FittedCampaign
 
 # Slices go through each pair of so many inputs, and at most so many other levels of the choices.
 MAX_INPUTS, MAX_LEVELS = 4, 4
@@ -31,24 +31,20 @@ class View(NamedTuple):
     cliffs: list[str]
 
 
-def views_of(
-    design: SequentialDesign, ranked: Sequence[str], outputs: Sequence[Shown]
-) -> list[View]:
+def views_of(fitted: FittedCampaign, ranked: Sequence[str], outputs: Sequence[Shown]) -> list[View]:
     """`ranked` has the inputs, those that matter most first."""
-    slices = list(_slices(design, ranked))
-    side = (120 if len(slices) == 1 else 48) // (2 if len(design.runs) > 300 else 1)
-    grids = [Grid(design, pair, held, side) for pair, held in slices]
-    steepest = {shown.name: slice_through_cliff(design, shown) for shown in outputs}
-    cliffs = {name: Grid(design, *own, side) for name, own in steepest.items() if own}
+    slices = list(_slices(fitted, ranked))
+    side = (120 if len(slices) == 1 else 48) // (2 if len(fitted.record.runs) > 300 else 1)
+    grids = [Grid(fitted.record, pair, held, side) for pair, held in slices]
+    steepest = {shown.name: slice_through_cliff(fitted, shown) for shown in outputs}
+    cliffs = {name: Grid(fitted.record, *own, side) for name, own in steepest.items() if own}
     grids = list({_title(grid): grid for grid in [*grids, *cliffs.values()]}.values())
-    points = [grid.X.reshape(-1, len(ranked)) for grid in grids]
-    chances = np.split(design.prob_failure(np.concatenate(points)), np.cumsum([*map(len, points)]))
     views = []
-    for grid, chance in zip(grids, chances, strict=False):
-        predicted = design.predict(grid.X)
+    for grid in grids:
+        predicted = fitted.predict(grid.points)
         fields = {shown.name: shown.fields(predicted) for shown in outputs}
         own = [name for name, other in cliffs.items() if _title(other) == _title(grid)]
-        views.append(View(grid, chance.reshape(grid.X.shape[:-1]) > 0.5, fields, own))
+        views.append(View(grid, fitted.failing(grid.points).numpy(), fields, own))
     return views
 
 
@@ -56,8 +52,8 @@ def _title(grid: Grid) -> str:
     return f"{' and '.join(axis.name for axis in grid.shown)}, at {grid.caption}"
 
 
-def _slices(design: SequentialDesign, ranked: Sequence[str]) -> Iterator[tuple[Any, dict]]:
-    axes = sorted((Axis(design, name) for name in ranked), key=lambda axis: bool(axis.codes))
+def _slices(fitted: FittedCampaign, ranked: Sequence[str]) -> Iterator[tuple[Any, dict]]:
+    axes = sorted((Axis(fitted.space, name) for name in ranked), key=lambda axis: bool(axis.codes))
     for pair in combinations(axes[:MAX_INPUTS], min(len(axes), 2)):
         names, others = [axis.name for axis in pair], [a for a in axes if a not in pair]
         for fraction in (0.5, 0.15, 0.85) if others else (0.5,):
@@ -66,21 +62,15 @@ def _slices(design: SequentialDesign, ranked: Sequence[str]) -> Iterator[tuple[A
         yield from ((names, held) for held in levels[:MAX_LEVELS])
 
 
-def scale_of(axis: Axis) -> Scale:
-    low, high = axis.low - 0.5 * axis.discrete, axis.high + 0.5 * axis.discrete
-    names = [str(level) for level in axis.spec.levels] if axis.codes else []
-    return Scale(axis.name, low, high, axis.log, names, axis.discrete)
-
-
-def chooser(views: Sequence[View], shown: Shown) -> Markup:
+def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Markup:
     """Every slice of one output, on common scales, with all but the first hidden. That goes
     through its cliff, if it has one."""
     own = [view for view in views if shown.name in view.cliffs]
     views = [*own, *(view for view in views if not view.cliffs)] or views
-    design = views[0].grid.design
+    threshold = fitted.campaign.levels.get(shown.name)
     if views[0].grid.is_line:
-        return tag("div", _line(views[0], shown), class_="charts")
-    log, fields = shown.name in design.log_scale, [view.fields[shown.name] for view in views]
+        return tag("div", _line(views[0], shown, threshold), class_="charts")
+    log, fields = shown.name in fitted.record.log_scale, [view.fields[shown.name] for view in views]
     slopes = [_slopes(view.grid, field[0]) for view, field in zip(views, fields, strict=True)]
 
     def spanning(values: Sequence[np.ndarray], log: bool = False, floor: bool = False) -> Scale:
@@ -95,7 +85,9 @@ def chooser(views: Sequence[View], shown: Shown) -> Markup:
         spanning([field[1] for field in fields], floor=True),
     )
     panels = (
-        tag("div", _maps(view, shown, slope, scales), class_="charts slice", hidden=i > 0)
+        tag(
+            "div", _maps(view, shown, threshold, slope, scales), class_="charts slice", hidden=i > 0
+        )
         for i, (view, slope) in enumerate(zip(views, slopes, strict=True))
     )
     pairs = groupby(enumerate(views), lambda each: " and ".join(a.name for a in each[1].grid.shown))
@@ -123,9 +115,10 @@ def _slopes(grid: Grid, mean: np.ndarray) -> np.ndarray:
     return squares**0.5
 
 
-def _maps(view: View, shown: Shown, slope: np.ndarray, scales: Sequence[Scale]) -> Iterator[Markup]:
+def _maps(
+    view: View, shown: Shown, level: float | None, slope: np.ndarray, scales: Sequence[Scale]
+) -> Iterator[Markup]:
     grid, (mean, sd, lower, upper) = view.grid, view.fields[shown.name]
-    level = grid.design.level.get(shown.name)
     for title, values, scale, ramp, note in (
         (f"Predicted {shown.label}", mean, scales[0], RESPONSE, "Dots are runs near this slice."),
         ("Cliffs", slope, scales[1], HEAT, "The slope within this slice, per side of the box."),
@@ -158,26 +151,27 @@ def _cells(grid: Grid, j: int) -> np.ndarray:
 
 def draw_runs(chart: Chart, grid: Grid, reach: float) -> None:
     for status, kind in (("ok", "run"), ("failed", "cross")):
-        if len(X := np.array([run.x for run in grid.design.runs if run.status == status])):
+        if len(X := np.array([run.x for run in grid.record.runs if run.status == status])):
             X = X[grid.distances(X) <= reach]
             X = X[:: len(X) // MAX_DOTS + 1]
             places = [axis.placed(X[:, axis.column]) for axis in grid.shown]
             chart.dots(places[0], chart.y.low if grid.is_line else places[1], kind)
 
 
-def _line(view: View, shown: Shown) -> Markup:
-    (mean, _, lower, upper), design = view.fields[shown.name], view.grid.design
+def _line(view: View, shown: Shown, level: float | None) -> Markup:
+    mean, _, lower, upper = view.fields[shown.name]
+    record = view.grid.record
     (axis,), (places,) = view.grid.shown, view.grid.places
-    y = design.train_Y[:, shown.column].numpy()
-    x, y = axis.placed(design.train_X[:, 0].numpy())[~np.isnan(y)], y[~np.isnan(y)]
-    scale = Scale.around(shown.label, np.r_[lower, upper, y], shown.name in design.log_scale)
+    y = record.train_Y[:, shown.column].numpy()
+    x, y = axis.placed(record.train_X[:, 0].numpy())[~np.isnan(y)], y[~np.isnan(y)]
+    scale = Scale.around(shown.label, np.r_[lower, upper, y], shown.name in record.log_scale)
     chart = Chart(f"Predicted {shown.label}", scale_of(axis), scale)
     if axis.discrete:
         chart.segments((places, lower), (places, upper), "line")
     else:
         chart.band(places, lower, upper)
         chart.line(places, mean)
-    if (level := design.level.get(shown.name)) is not None:
+    if level is not None:
         chart.line([chart.x.low, chart.x.high], [level, level], "limit")
     chart.dots(x[:: len(x) // MAX_DOTS + 1], y[:: len(x) // MAX_DOTS + 1])
     return chart.figure("With its 95% interval, and the runs.")

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from torchgradent.analysis.grid import Shown
-from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.charts.markup import Markup, tag
+from torchgradent.charts.svg import Chart, Scale
 from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.posteriors.leave_one_out import Z_95
-from torchgradent.report.charts import Chart, Scale
-from torchgradent.report.markup import Markup, tag
+from torchgradent.surrogate.fitted import FittedCampaign
 
 MAX_POINTS, MAX_BARS = 1000, 10
 
@@ -28,11 +28,11 @@ def learning_curve(errors: Mapping[int, float]) -> Markup:
     return chart.figure("The emulator's own estimate. It rises when a run finds something new.")
 
 
-def parity(design: SequentialDesign, shown: Shown) -> Markup:
-    check = design.leave_one_out(shown.name)
+def parity(fitted: FittedCampaign, shown: Shown) -> Markup:
+    check = fitted.surrogate.leave_one_out([shown.name])
     fields = check.observed, check.mean, Z_95 * check.variance.sqrt()
     y, mean, margin = (t.flatten()[:: t.numel() // MAX_POINTS + 1].cpu().numpy() for t in fields)
-    both, log = np.r_[y, mean], shown.name in design.log_scale
+    both, log = np.r_[y, mean], shown.name in fitted.record.log_scale
     scales = (Scale.around(label, both, log) for label in ("Actual", "Predicted"))
     chart = Chart("Predicted against actual", *scales)
     chart.line([both.min(), both.max()], [both.min(), both.max()], "guide")

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib.resources import files
+from itertools import starmap
 from typing import Any
 
 from torchgradent import analysis
 from torchgradent._values import extent
 from torchgradent._warn import FailingRegionWarning
 from torchgradent.analysis.grid import Shown, shown_outputs
-from torchgradent.design.sequential_design import SequentialDesign
-from torchgradent.design.views import avoided_share_of, space_of, truth_of
+from torchgradent.charts.markup import Markup, table, tag
+from torchgradent.design.questions import side_questions_of
 from torchgradent.posteriors.estimates import Sensitivity
-from torchgradent.report import fidelities, goals, maps, outputs, record
-from torchgradent.report.markup import Markup, table, tag
+from torchgradent.report import fidelities, maps, outputs, record
 from torchgradent.report.verdict import verdict
 from torchgradent.running.progress import percent
+from torchgradent.surrogate.door import as_fitted
+from torchgradent.surrogate.fitted import FittedCampaign
 
 # So many outputs, those with the largest errors, get charts.
 MAX_CHARTED = 8
@@ -30,11 +32,11 @@ HEAD = f"""<meta charset="utf-8">
 <link rel="icon" href="data:,">"""
 
 
-def page(design: SequentialDesign, title: str) -> str:
+def page(design: Any, title: str) -> str:
     style, script = (Markup((files(__package__) / k).read_text()) for k in ("page.css", "page.js"))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FailingRegionWarning)  # The page says so.
-        body = tag("main", _Report(design).sections(title))
+        body = tag("main", _Report(as_fitted(design)).sections(title))
     head = tag("head", Markup(HEAD), tag("title", f"{title}: emulator report"), tag("style", style))
     return "<!doctype html>\n" + tag(
         "html", head, tag("body", body, tag("script", script)), lang="en"
@@ -42,51 +44,59 @@ def page(design: SequentialDesign, title: str) -> str:
 
 
 class _Report:
-    def __init__(self, whole: SequentialDesign) -> None:
-        self.whole, design = whole, truth_of(whole)
-        self.design, self.counts = design, Counter[str](run.status for run in design.runs)
+    def __init__(self, fitted: FittedCampaign) -> None:
+        self.fitted = fitted
+        self.counts = Counter[str](run.status for run in fitted.record.runs)
         self.present = [
             shown
-            for shown in shown_outputs(design)
-            if any(run.outputs.get(shown.name) is not None for run in design.runs)
+            for shown in shown_outputs(fitted.record)
+            if any(run.outputs.get(shown.name) is not None for run in fitted.record.runs)
         ]
+        self.is_complete = len(self.present) == len(fitted.record.outputs.names)
         # By output, the errors at each number of runs, today's last.
         self.errors: dict[str, dict[int, float]] = {}
         for shown in self.present if (n := self.counts["ok"]) >= 3 else ():
-            if (error := design.estimate_error(shown.name)) > 0:
-                self.errors[shown.name] = design.history[shown.name] | {n: error}
-        self.avoided = avoided_share_of(design) or 0.0
+            if (error := fitted.error_of(shown.name)) > 0:
+                self.errors[shown.name] = fitted.campaign.history[shown.name] | {n: error}
+        self.avoided = fitted.avoided_share or 0.0
         self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
 
     def sections(self, title: str) -> Iterator[Any]:
-        design, whole = self.design, self.whole
+        fitted = self.fitted
+        whole = fitted.whole.record
         ok, failed, pending = (sum(run.status == k for run in whole.runs) for k in STATUSES)
         tally = f"{ok:,} successful runs, {failed:,} failed, {pending:,} pending"
         yield tag("header", tag("h1", title), tag("p", tally, class_="quiet"))
-        if self.errors and len(self.present) == len(design.outputs):
-            yield from goals.sections(design)
+        if self.errors and self.is_complete:
+            for question in (fitted.question, *side_questions_of(fitted.campaign)):
+                yield from starmap(_section, question.sections(fitted))
         yield tag("section", self._answer(), class_="answer")
-        yield fidelities.section(whole)
+        yield fidelities.section(fitted)
         yield from self._outputs()
         yield tag("section", tag("h2", "Where the simulator failed"), record.failures(whole))
-        inputs = table(["Input", "Values"], ((k, str(f)) for k, f in space_of(whole).inputs))
+        inputs = table(["Input", "Values"], ((k, str(f)) for k, f in whole.space.inputs))
         yield tag("section", tag("h2", "The runs"), inputs, record.runs_table(whole))
         yield tag("footer", "Made with torchgradent.", class_="quiet")
 
     def _answer(self) -> Iterator[Markup]:
-        design, n = self.design, self.counts["ok"]
+        fitted = self.fitted
+        n = self.counts["ok"]
         if not self.errors:
             yield tag("h2", "There is no emulator to judge yet")
             yield tag(
                 "p", "It needs more runs: at least three that succeed, with different outputs."
             )
             return
-        worst, d = self.worst_first[0], len(design.names)
+        worst, d = self.worst_first[0], len(fitted.space.names)
         yield tag(
             "h2", f"The emulator's error is about {percent(self.errors[worst][n])} of the range"
         )
-        which = f" for {worst}, the hardest output" if len(design.outputs) > 1 else f" of {worst}"
-        where = "the inputs' distributions" if space_of(design).distributions else "the box"
+        which = (
+            f" for {worst}, the hardest output"
+            if len(fitted.record.outputs.names) > 1
+            else f" of {worst}"
+        )
+        where = "the inputs' distributions" if fitted.space.distributions else "the box"
         yield tag("p", tag("b", "Are more runs worth it? "), verdict(self.errors[worst], d))
         yield tag(
             "p",
@@ -101,11 +111,13 @@ class _Report:
                 f"The simulator probably fails over {self.avoided:.0%} of the box, which is left "
                 "out. New runs avoid that part, and no other.",
             )
-        if len(design.outputs) > 1:
-            yield table(["Output", "From", "To", "Error"], map(self._row, design.outputs))
+        if len(fitted.record.outputs.names) > 1:
+            yield table(
+                ["Output", "From", "To", "Error"], map(self._row, fitted.record.outputs.names)
+            )
 
     def _row(self, name: str) -> list[str]:
-        values = [run.outputs.get(name) for run in self.design.runs]
+        values = [run.outputs.get(name) for run in self.fitted.record.runs]
         flat = [x for v in values if v is not None for x in (v if isinstance(v, tuple) else [v])]
         if not flat:
             return [name, "", "", "No run has it"]
@@ -113,7 +125,7 @@ class _Report:
         return [name, *extent(min(flat), max(flat), 4).split(" to "), error]
 
     def _outputs(self) -> Iterator[Markup]:
-        design = self.design
+        fitted = self.fitted
         charted = [s for s in self.present if s.name in self.worst_first[:MAX_CHARTED]]
         if not charted:
             return
@@ -121,13 +133,15 @@ class _Report:
             yield tag("p", f"Charts follow for the {MAX_CHARTED} outputs with the largest errors.")
         indices = {shown.name: self._sensitivity(shown) for shown in charted}
         found = [result.total for result in indices.values() if isinstance(result, Sensitivity)]
-        ranked = sorted(design.names, key=lambda k: -max((t[k].mean for t in found), default=0))
-        views = maps.views_of(design, ranked, charted)
+        ranked = sorted(
+            fitted.space.names, key=lambda k: -max((t[k].mean for t in found), default=0)
+        )
+        views = maps.views_of(fitted, ranked, charted)
         for shown in charted:
             result = indices[shown.name]
             charts = (
                 outputs.learning_curve(self.errors[shown.name]),
-                outputs.parity(design, shown),
+                outputs.parity(fitted, shown),
                 tag("p", result)
                 if isinstance(result, str)
                 else outputs.importance(result, shown, self.avoided),
@@ -137,37 +151,33 @@ class _Report:
                 "section",
                 tag("h2", shown.name),
                 None if shown.position is None else tag("p", middle, class_="quiet"),
-                self._level(shown),
+                fitted.question.remark(fitted, shown) if self.is_complete else None,
                 tag("div", charts, class_="charts"),
                 tag("h3", "The response and its cliffs"),
-                maps.chooser(views, shown),
+                maps.chooser(fitted, views, shown),
             )
 
     def _sensitivity(self, shown: Shown) -> Sensitivity | str:
         """Or why there is none."""
-        if len(self.present) < len(self.design.outputs):
+        if not self.is_complete:
             return "Sensitivity needs each output in at least one run."
         try:
-            return analysis.sensitivity(self.design, output=shown.label)
+            return analysis.sensitivity(self.fitted, output=shown.label)
         except ValueError as error:
             return str(error)
 
-    def _level(self, shown: Shown) -> Markup | None:
-        level = self.design.level.get(shown.name)
-        if level is None or len(self.present) < len(self.design.outputs):
-            return None
-        if space_of(self.design).distributions:  # It has a section of its own.
-            return None
+
+def _section(title: str, content: Callable[[], Iterator[Markup]]) -> Markup:
+    """Writes a question's part, with its warnings, or with the reason that it has no answer."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
         try:
-            above = analysis.exceedance(self.design, level, output=shown.label)
-        except ValueError as error:
-            return tag("p", str(error))
-        return tag(
-            "p",
-            f"{shown.label} is above {level:.12g} over ",
-            tag("b", f"{above.mean:.1%}"),
-            f" of the box (95% interval: {above.lower:.1%} to {above.upper:.1%}).",
-            f" Another {self.avoided:.0%} is unknown, because it fails."
-            if self.avoided >= 0.005
-            else None,
-        )
+            parts = list(content())
+        except (ValueError, RuntimeError) as error:
+            parts = [tag("h2", title), tag("p", str(error))]
+    notes = dict.fromkeys(
+        str(each.message) for each in caught if issubclass(each.category, UserWarning)
+    )
+    return tag(
+        "section", parts, (tag("p", tag("b", "Warning: "), n) for n in notes), class_="answer"
+    )

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchgradent.analysis.grid import Axis, Shown
-from torchgradent.design.sequential_design import SequentialDesign
+from torchgradent.surrogate.fitted import FittedCampaign
 
 # Slopes are secants over this share of each range, at so many of the latest runs.
 STEP, MAX_RUNS = 0.05, 200
@@ -16,16 +17,16 @@ CLIFF = 2.0
 
 
 def slice_through_cliff(
-    design: SequentialDesign, shown: Shown
+    fitted: FittedCampaign, shown: Shown
 ) -> tuple[list[str], dict[str, Any]] | None:
     """The two inputs along which the output changes fastest at its steepest run, and that run's
     values of the others. It is `None` if there is no cliff, or no input to hold."""
-    axes = [Axis(design, name) for name in design.names]
+    axes = [Axis(fitted.space, name) for name in fitted.space.names]
     ordered = [axis for axis in axes if not axis.codes]
     if len(axes) < 3 or len(ordered) < 2:
         return None
-    X = design.train_X[-MAX_RUNS:].numpy().clip(*design.bounds.numpy())
-    slopes = np.stack([_secants(design, shown, axis, X) for axis in ordered], 1)
+    X = fitted.record.train_X[-MAX_RUNS:].numpy().clip(*fitted.space.bounds.numpy())
+    slopes = np.stack([_secants(fitted, shown, axis, X) for axis in ordered], 1)
     norms = np.linalg.norm(slopes, axis=1)
     if norms.max() <= CLIFF * np.median(norms):
         return None
@@ -39,12 +40,12 @@ def slice_through_cliff(
     return names, held
 
 
-def _secants(design: SequentialDesign, shown: Shown, axis: Axis, X: np.ndarray) -> np.ndarray:
+def _secants(fitted: FittedCampaign, shown: Shown, axis: Axis, X: np.ndarray) -> np.ndarray:
     """The size of the slope along one input, per side of the box, at each of `n x d` points."""
     places = axis.places(round(2 / STEP) + 1)
     nearest = abs(X[:, axis.column, None] - places).argmin(1)
     ends = places[np.stack([nearest - 1, nearest + 1]).clip(0, len(places) - 1)]
     points = np.stack([X, X])
     points[..., axis.column] = ends
-    below, above = shown.fields(design.predict(points))[0]
+    below, above = shown.fields(fitted.predict(torch.from_numpy(points)))[0]
     return abs(above - below) / np.diff(axis.unit(ends), axis=0)[0]

@@ -1,16 +1,15 @@
-"""A space with a `Fidelity`: what its runs cost, and the space of each level alone."""
+"""The fidelities of a space. One with no `Fidelity` has a single fidelity, in no column."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgradent._values import lookalike, plain
+from torchgradent._values import Level, as_number, lookalike, plain
 from torchgradent.space.columns import ABSENT, as_columns, listed
 from torchgradent.space.fields import Constant, Fidelity, Field
 from torchgradent.space.points import PointReader
@@ -19,48 +18,105 @@ from torchgradent.space.units import feature_counts
 
 @dataclass(frozen=True)
 class Fidelities:
-    """The `Fidelity` among some fields. A level is known by its code."""
+    """The solvers that a campaign chooses between, each known by its code.
 
-    name: str
-    field: Fidelity
-    column: int
-    features: range
+    Attributes:
+        name: That of the input that chooses, or empty if there is one solver.
+        values: Each one as the simulator gets it, from the cheapest to the most expensive.
+        costs: Each one's cost, in high-fidelity runs, in the same order.
+        columns: Where the code is in a point. This is empty if there is one solver.
+        features: Where the low fidelities' one-hot marks are among the model's features.
+    """
+
+    name: str = ""
+    values: Mapping[float, Level] = field(default_factory=lambda: {0.0: ""})
+    costs: Mapping[float, float] = field(default_factory=lambda: {0.0: 1})
+    columns: range = range(0)
+    features: range = range(0)
 
     @classmethod
-    def among(cls, fields: Mapping[str, Field]) -> Fidelities | None:
+    def among(cls, fields: Mapping[str, Field]) -> Fidelities:
         counts = feature_counts([*fields.values()])
-        for j, (name, field) in enumerate(fields.items()):
-            if isinstance(field, Fidelity):
-                return cls(name, field, j, range(sum(counts[:j]), sum(counts[: j + 1])))
-        return None
-
-    @cached_property
-    def costs(self) -> dict[float, float]:
-        """In runs of the truth, from the cheapest level up."""
-        own = dict(zip(self.field.codes.values(), self.field.costs, strict=True))
-        return {code: own[code] / max(own.values()) for code in self.field.ordered_codes}
+        for j, (name, own) in enumerate(fields.items()):
+            if isinstance(own, Fidelity):
+                given = dict(zip(own.codes.values(), own.costs, strict=True))
+                values = {code: own.value(code) for code in own.ordered_codes}
+                costs = {code: given[code] / max(own.costs) for code in values}
+                features = range(sum(counts[:j]), sum(counts[: j + 1]))
+                return cls(name, values, costs, range(j, j + 1), features)
+        return cls()
 
     @property
-    def truth(self) -> float:
-        return self.field.ordered_codes[-1]
+    def high(self) -> float:
+        return [*self.costs][-1]
+
+    @property
+    def low(self) -> list[float]:
+        return [*self.costs][:-1]
+
+    def of(self, x: Sequence[float]) -> float:
+        """Returns a point's fidelity."""
+        return next((x[j] for j in self.columns), 0.0)
+
+    def codes_in(self, X: Tensor) -> Tensor:
+        """Returns the fidelity of each of `... x d` points."""
+        return X[..., self.columns].sum(-1)
 
     def cost(self, points: Iterable[Sequence[float]]) -> float:
-        return sum(self.costs[x[self.column]] for x in points)
+        return sum(self.costs[self.of(x)] for x in points)
 
     def without(self, x: Sequence[float]) -> tuple[float, ...]:
-        """A point, less its level."""
-        return *x[: self.column], *x[self.column + 1 :]
+        """Takes the fidelity out of a point."""
+        return *x[: self.columns.start], *x[self.columns.stop :]
 
     def at(self, x: Sequence[float], code: float) -> tuple[float, ...]:
-        """A point that has no level, with this one."""
-        return *x[: self.column], code, *x[self.column :]
+        """Puts a fidelity into a point that has none."""
+        return *x[: self.columns.start], *[code] * len(self.columns), *x[self.columns.start :]
 
     def rows_without(self, X: Tensor) -> Tensor:
-        return torch.cat([X[..., : self.column], X[..., self.column + 1 :]], -1)
+        return torch.cat([X[..., : self.columns.start], X[..., self.columns.stop :]], -1)
 
     def rows_at(self, X: Tensor, code: float) -> Tensor:
-        level = X.new_full((*X.shape[:-1], 1), code)
-        return torch.cat([X[..., : self.column], level, X[..., self.column :]], -1)
+        codes = X.new_full((*X.shape[:-1], len(self.columns)), code)
+        return torch.cat([X[..., : self.columns.start], codes, X[..., self.columns.start :]], -1)
+
+    def only_high(self, X: Tensor) -> Tensor:
+        """Takes the fidelity out of some points, and refuses any at a low one."""
+        if (self.codes_in(X) != self.high).any():
+            raise ValueError(
+                f"This is only known for the truth, {self.name} = {self.values[self.high]!r}. "
+                f"Leave {self.name!r} out of the points."
+            )
+        return self.rows_without(X)
+
+    def reader(self, plain_reader: PointReader, code: float) -> PointReader:
+        """Returns a reader for which a point that names no fidelity is at this one."""
+        if not self.low:
+            return plain_reader
+        return LevelReader(plain_reader.fields, plain_reader.constants, usual=code)
+
+    @property
+    def at_each(self) -> str:
+        """The words for what holds at every fidelity, which are none if there is only one."""
+        return f" at each level of {self.name!r}" if self.low else ""
+
+    def why_no_model(self, code: float) -> str:
+        which = f"{self.name} = {self.values[code]!r}"
+        if code != self.high:
+            return f"There is no model of {which} yet, because none of its runs has succeeded."
+        if self.low:
+            return (
+                f"The truth cannot be known yet, because no run with {which} has succeeded. Make "
+                "some."
+            )
+        return (
+            "There is no model yet, because no run has succeeded. Call `run`, or `ask` and `tell`, "
+            "first."
+        )
+
+    def is_a_cost(self, budget: Any) -> bool:
+        """Whether a budget is a cost. With one fidelity it never is, since it counts whole runs."""
+        return bool(self.low) and 0 <= as_number(budget) < float("inf")
 
 
 @dataclass(frozen=True)
@@ -71,8 +127,8 @@ class LevelReader(PointReader):
 
     def read(self, points: Any, argument: str, device: torch.device | None = None) -> Tensor:
         fidelities = Fidelities.among(self.fields)
-        assert fidelities is not None
-        name, level = fidelities.name, fidelities.field.value(self.usual)
+        name = fidelities.name
+        level = fidelities.values[self.usual]
         columns = (
             None if isinstance(points, Tensor) else as_columns(points := listed(points), argument)
         )

@@ -151,6 +151,20 @@ class Choice:
         """The codes in a canonical order, so that the order of the `levels` changes nothing."""
         return [self.codes[level] for level in sorted(self.levels, key=repr)]
 
+    @cached_property
+    def known(self) -> Sequence[float]:
+        """The codes that a model can predict at."""
+        return self.ordered_codes
+
+    @property
+    def first(self) -> Level:
+        """The category to try first."""
+        return self.levels[0]
+
+    def spelt_as(self, levels: Sequence[Level]) -> Choice:
+        """Returns the same input, with its categories written otherwise."""
+        return Choice(levels)
+
     @property
     def feature_codes(self) -> list[float]:
         """The codes of the categories that have a one-hot feature."""
@@ -256,9 +270,12 @@ class Fidelity(Choice):
     def feature_codes(self) -> list[float]:
         return self.ordered_codes[:-1]
 
-    @cached_property
-    def known(self) -> Sequence[float]:
-        return self.ordered_codes
+    @property
+    def first(self) -> Level:
+        return self.value(self.ordered_codes[0])
+
+    def spelt_as(self, levels: Sequence[Level]) -> Fidelity:
+        return Fidelity(dict(zip(levels, self.costs, strict=True)))
 
     def with_known(self, codes: Sequence[float]) -> Fidelity:
         """Returns a copy that allows only these codes, for a model that has no other fidelities."""

@@ -20,7 +20,7 @@ from torchgradent._warn import warn
 from torchgradent.maths.random import stream
 from torchgradent.space.columns import listed
 from torchgradent.space.distributions import Distribution, is_distribution
-from torchgradent.space.fidelities import Fidelities, LevelReader
+from torchgradent.space.fidelities import Fidelities
 from torchgradent.space.fields import (
     Choice,
     Constant,
@@ -108,28 +108,18 @@ class Space:
         )
 
     @cached_property
-    def fidelities(self) -> Fidelities | None:
+    def fidelities(self) -> Fidelities:
         return Fidelities.among(self.reader.fields)
 
     @property
     def point_reader(self) -> PointReader:
         """For points to predict at, which are of the truth unless they name a level."""
-        if (levels := self.fidelities) is None:
-            return self.reader
-        return LevelReader(self.reader.fields, self.reader.constants, usual=levels.truth)
+        return self.fidelities.reader(self.reader, self.fidelities.high)
 
     def at(self, code: float) -> Space:
         """With its fidelity as a constant."""
-        return Space(
-            tuple(
-                (name, Constant(field.value(code)) if isinstance(field, Fidelity) else field)
-                for name, field in self.inputs
-            )
-        )
-
-    def cost(self, points: Sequence[Point]) -> float:
-        """Of running them, as a budget counts it."""
-        return len(points) if self.fidelities is None else self.fidelities.cost(points)
+        name, constant = self.fidelities.name, Constant(self.fidelities.values[code])
+        return Space(tuple((k, constant if k == name else field) for k, field in self.inputs))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -190,10 +180,8 @@ class Space:
     def pool(self, candidates: Any) -> tuple[Point, ...]:
         """The distinct rows of `candidates`, which must lie in the box. One that names no level
         of a fidelity stands for them all."""
-        readers, candidates = [self.reader], listed(candidates)
-        if levels := self.fidelities:
-            own = self.reader.fields, self.reader.constants
-            readers = [LevelReader(*own, usual=code) for code in levels.costs]
+        candidates = listed(candidates)
+        readers = [self.fidelities.reader(self.reader, code) for code in self.fidelities.costs]
         X = torch.cat([r.read_rows(candidates, "candidates", CPU, 0) for r in readers]).detach()
         outside = ((self.to_unit(X) - 0.5).abs() > 0.5 + 1e-6).any(-1)
         if outside.any() or len(X) == 0:

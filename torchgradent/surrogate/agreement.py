@@ -11,7 +11,7 @@ from scipy.interpolate import RBFInterpolator
 from torch import Tensor
 
 from torchgradent._limits import enough_of_truth
-from torchgradent.campaign.fidelities import fidelities_of, record_at
+from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record
 from torchgradent.inference.evidence import MaternGrid
 from torchgradent.maths.distances import distance_to
@@ -52,8 +52,8 @@ def prior_gap(record: Record) -> float:
 
 def agreements(record: Record) -> Iterator[Agreement]:
     """Wherever there are runs enough."""
-    levels, truth = fidelities_of(record), record_at(record)
-    for code in levels.field.feature_codes:
+    truth = record_at(record)
+    for code in record.space.fidelities.low:
         cheap = record_at(record, code)
         for name in (k for k in truth.lengths if k in cheap.lengths and truth.varies(k)):
             (U, Y), (V, Z) = _runs(truth, name), _runs(cheap, name)

@@ -10,11 +10,10 @@ from operator import not_
 import torch
 from torch import Tensor
 
-from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.record import Record
 from torchgradent.inference.classifier import classifier
 from torchgradent.maths.distances import distance_to
-from torchgradent.space.space import Point, box_sample
+from torchgradent.space.space import Point
 
 # This many failures before the first success are the fault of the simulator, not of the inputs.
 PATIENCE = 5
@@ -22,9 +21,6 @@ PATIENCE = 5
 CLEARANCE = 0.005
 # Two points this close are one point, of which a text file has dropped the last figures.
 SAME_POINT = 1e-4
-# An optimum often lies at the edge of a region that fails, so the search for one goes where the
-# chance of failure is up to this. Any other campaign keeps it under a half.
-MOST_RISK = 0.6
 
 
 def _telling_failures(record: Record) -> tuple[list[Point], list[Point]]:
@@ -60,16 +56,6 @@ def failure_map(record: Record, sharp: bool = False) -> Callable[[Tensor], Tenso
         return (chances(U) * (distance_to(U, mended) > SAME_POINT)).view(X.shape[:-1])
 
     return at
-
-
-def avoided_share(campaign: Campaign) -> float | None:
-    """The share of the box that gets no runs, since they would probably fail. It is `None` unless
-    some runs have failed and some have succeeded."""
-    record = campaign.record
-    if not 0 < len(record.successes) < len(record.finished):
-        return None
-    chances = failure_map(record, sharp=campaign.goal is not None)(box_sample(record.space, 2048))
-    return (chances > (MOST_RISK if campaign.goal else 0.5)).double().mean().item()
 
 
 def safety(record: Record, chances: Tensor, X: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchgradent.campaign.campaign import Campaign
-from torchgradent.campaign.fidelities import fidelities_of, record_at
+from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record
 from torchgradent.models.in_units import ModelInUnits
 from torchgradent.models.restricted import RestrictedModel
@@ -42,37 +42,37 @@ class Joint(Surrogate):
 
     def knows(self, code: float, name: str) -> bool:
         """Whether the model has runs of a level that give an output."""
-        column = fidelities_of(self.record).column
+        fidelity_of = self.record.space.fidelities.of
         runs = self.inner.record.successes
-        return any(run.x[column] == code and run.outputs[name] is not None for run in runs)
+        return any(fidelity_of(run.x) == code and run.outputs[name] is not None for run in runs)
 
     @cached_property
     def known_levels(self) -> list[float]:
         """Those of which it has every output."""
-        codes = fidelities_of(self.record).costs
+        codes = self.record.space.fidelities.costs
         return [code for code in codes if all(self.knows(code, name) for name in self.columns)]
 
     @cached_property
     def in_user_units(self) -> Model:
-        reader, levels = self.record.space.point_reader, fidelities_of(self.record)
-        fields = {**reader.fields, levels.name: levels.field.with_known(self.known_levels)}
+        reader, levels = self.record.space.point_reader, self.record.space.fidelities
+        field: Any = reader.fields[levels.name]
+        fields = {**reader.fields, levels.name: field.with_known(self.known_levels)}
         return ModelInUnits(self.model, replace(reader, fields=fields), self.units)
 
-    def at(self, code: float | None = None) -> AtLevel:
-        """A level, by default the truth, with the outputs that some run of it has."""
-        levels = fidelities_of(self.record)
-        code = levels.truth if code is None else code
-        record, own = record_at(self.record, code), levels.features
+    def at(self, fidelity: float) -> AtLevel:
+        """Returns the model at one fidelity, with the outputs that some run of it has."""
+        levels = self.record.space.fidelities
+        record, own = record_at(self.record, fidelity), levels.features
         columns = [j for name in record.lengths for j in self.columns[name]]
         kept = [j for j in range(len(self.record.space.level_features)) if j not in own]
         embedding = torch.eye(len(kept) + len(own), dtype=torch.float64, device=self.device)[kept]
         held = embedding.new_zeros(embedding.shape[1])
-        held[own] = held.new_tensor([other == code for other in levels.field.feature_codes])
+        held[own] = held.new_tensor([other == fidelity for other in levels.low])
         _, log, scales = self.units.select(columns)
         units = Units(record.space.fields, log, scales and LevelScales(*(s[kept] for s in scales)))
         reader = record.space.reader if units.is_identity else PointReader.unnamed(len(kept))
         model = RestrictedModel(self.model, reader, embedding, held, columns)
-        return AtLevel(record, model, units, joint=self.inner, code=code, chosen=columns)
+        return AtLevel(record, model, units, joint=self.inner, code=fidelity, chosen=columns)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,13 +86,13 @@ class AtLevel(Surrogate):
 
     @property
     def seen(self) -> tuple[Tensor, Tensor]:
-        X = fidelities_of(self.joint.record).rows_without(self.joint.record.inputs("ok"))
+        X = self.joint.record.space.fidelities.rows_without(self.joint.record.inputs("ok"))
         return X, self.joint.modelled[:, self.chosen]
 
     @cached_property
     def _left_out(self) -> tuple[Tensor, Tensor]:
-        levels = fidelities_of(self.joint.record)
-        rows = (self.joint.record.inputs("ok")[:, levels.column] == self.code).to(self.device)
+        levels = self.joint.record.space.fidelities
+        rows = (levels.codes_in(self.joint.record.train_X) == self.code).to(self.device)
         mean, variance = (moment[rows][:, self.chosen] for moment in self.joint._left_out)
         return mean, variance
 
@@ -125,9 +125,11 @@ def _inner_state(record: Record, state: dict[str, Any]) -> dict[str, Any] | None
 
 def _used(record: Record, misleading: Misleading) -> Record:
     """The successful runs, less what misleads."""
-    column, runs = fidelities_of(record).column, []
+    runs = []
     for run in record.successes:
-        dropped = {name: None for code, name in misleading if code == run.x[column]}
+        dropped = {
+            name: None for code, name in misleading if code == record.space.fidelities.of(run.x)
+        }
         outputs = {**run.outputs, **dropped}
         if any(value is not None for value in outputs.values()):
             runs.append(replace(run, outputs=outputs))

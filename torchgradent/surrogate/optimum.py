@@ -11,16 +11,14 @@ import torch
 from torch import Generator, Tensor
 
 from torchgradent._warn import UnsafeSettingWarning, warn
-from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.goal import Goal
 from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Best, Outcome
 from torchgradent.space.search import children, evolve
 from torchgradent.space.units import from_gaussian
-from torchgradent.surrogate.emulation import NO_FEASIBLE, Emulation
-from torchgradent.surrogate.outlook import SAFE, Errors, Outlook, merit
-from torchgradent.surrogate.probability import Marker
+from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
+from torchgradent.surrogate.forecast import SAFE, Errors, GoalForecast, merit
 from torchgradent.surrogate.surrogate import Surrogate
 
 # The search under tolerances has two stages: the errors, children and rounds of each.
@@ -31,44 +29,41 @@ class NoBest(RuntimeError):
     """No setting is known to be good."""
 
 
-def eligible_runs(campaign: Campaign, feasible: Marker) -> Tensor:
+def eligible_runs(fitted: FittedCampaign) -> Tensor:
     """Marks the successful runs that are feasible and in the box. Others may have been told."""
-    X = campaign.record.inputs("ok")
-    return ((campaign.record.space.to_unit(X) - 0.5).abs() <= 0.5 + 1e-6).all(-1) & feasible(X)
+    X = fitted.record.train_X
+    return ((fitted.space.to_unit(X) - 0.5).abs() <= 0.5 + 1e-6).all(-1) & fitted.feasible(X)
 
 
 @torch.no_grad()
-def best_setting(campaign: Campaign, emulation: Emulation) -> Best:
-    record, goal = campaign.record, campaign.goal
-    if goal is None:
-        raise ValueError("This campaign has no objective. Make it with `objective=`.")
+def best_setting(fitted: FittedCampaign, goal: Goal) -> Best:
+    record, settings = fitted.record, fitted.campaign.settings
     if absent := [name for name in goal.names if name not in record.lengths]:
         raise NoBest(f"There is no best setting yet, because no run has given {absent[0]!r}.")
-    feasible = emulation.feasible_marks(record.space)
-    if not goal.tolerances and not campaign.settings.noisy:
-        return _best_run(campaign, goal, feasible)
-    if goal.tolerances and campaign.settings.constrained and emulation.feasible is None:
+    if not goal.tolerances and not settings.noisy:
+        return _best_run(fitted, goal)
+    if goal.tolerances and not fitted.knows_feasible:
         raise NoBest(f"The best setting is not known, because {NO_FEASIBLE}")
-    surrogate, generator = emulation.fit(campaign), Generator("cpu").manual_seed(0)
-    outlook = Outlook(surrogate, campaign, feasible, 16, generator)
-    X = record.inputs("ok")[eligible_runs(campaign, feasible)]
+    generator = Generator("cpu").manual_seed(0)
+    forecast = GoalForecast(fitted, goal, 16, generator)
+    X = record.train_X[eligible_runs(fitted)]
     if goal.tolerances:
-        X = torch.cat([X[-256:], emulation.domain_sample(campaign, 256)])
-        X, errors = _most_robust(outlook, X, campaign.settings.pool is None, generator)
+        X = torch.cat([X[-256:], fitted.domain_sample(256)])
+        X, errors = _most_robust(forecast, X, settings.pool is None, generator)
     else:
         errors = Errors(X.new_zeros(1, X.shape[1]), X.new_ones(1))
     if len(X) == 0:
         raise NoBest("There is no best setting yet, because no run is feasible and in the box.")
-    gain, safety = (each.mean(0) for each in outlook.under(errors, X))
+    gain, safety = (each.mean(0) for each in forecast.under(errors, X))
     row = merit(gain, safety).argmax()
     _check_safety(goal, chance := safety[row].item())
-    outcomes = _outcomes(surrogate, outlook, X[row], errors, generator)
+    outcomes = _outcomes(fitted.surrogate, forecast, X[row], errors, generator)
     return Best(record.space.named(X[row].tolist()), outcomes, chance)
 
 
-def _best_run(campaign: Campaign, goal: Goal, feasible: Marker) -> Best:
-    record = campaign.record
-    if not (marks := goal.met(record) & eligible_runs(campaign, feasible)).any():
+def _best_run(fitted: FittedCampaign, goal: Goal) -> Best:
+    record = fitted.record
+    if not (marks := goal.met(record) & eligible_runs(fitted)).any():
         wanted = " and ".join(map(str, goal.limits))
         raise NoBest(
             f"There is no best setting yet, because none of the {len(marks)} successful runs is "
@@ -83,21 +78,21 @@ def _best_run(campaign: Campaign, goal: Goal, feasible: Marker) -> Best:
 
 
 def _most_robust(
-    outlook: Outlook, X: Tensor, may_move: bool, generator: Generator
+    forecast: GoalForecast, X: Tensor, may_move: bool, generator: Generator
 ) -> tuple[Tensor, Errors]:
     """A few settings, among which is the best, and the errors that they were judged under."""
 
     def score(errors: Errors, points: Tensor) -> Tensor:
-        parts = (outlook.under(errors, tile) for tile in points.split(64))
+        parts = (forecast.under(errors, tile) for tile in points.split(64))
         return torch.cat([merit(gain.mean(0), safety.mean(0)) for gain, safety in parts])
 
     def breed(count: int) -> Callable[[Tensor], Tensor]:
-        return lambda parents: (born := children(outlook.space, parents, count, generator))[
-            outlook.feasible(born)
+        return lambda parents: (born := children(forecast.space, parents, count, generator))[
+            forecast.feasible(born)
         ]
 
     for size, count, rounds in STAGES:
-        errors = outlook.errors(size, generator)._replace(is_wary=True)
+        errors = forecast.errors(size, generator)._replace(allows_for_drift=True)
         X = evolve(partial(score, errors), X, breed(count), rounds * may_move)[0]
         X = X[: 32 if size == STAGES[0][0] else 1]
     return X, errors
@@ -113,17 +108,17 @@ def _check_safety(goal: Goal, chance: float) -> None:
 
 
 def _outcomes(
-    surrogate: Surrogate, outlook: Outlook, x: Tensor, errors: Errors, generator: Generator
+    surrogate: Surrogate, forecast: GoalForecast, x: Tensor, errors: Errors, generator: Generator
 ) -> dict[str, Outcome]:
     """What a run at the setting would give, but for any noise, if the solver works."""
-    if not outlook.goal.tolerances:
+    if not forecast.goal.tolerances:
         predictions = surrogate.predict(x[None]).items()
         return {k: Outcome.of(*(field[0] for field in vars(p).values())) for k, p in predictions}
-    points = outlook.landings(x[None], errors._replace(is_wary=False))[0]
-    odds = errors.weights * (1 - outlook.prob_failure(points)) * outlook.feasible(points)
+    points = forecast.landings(x[None], errors._replace(allows_for_drift=False))[0]
+    odds = errors.weights * (1 - forecast.prob_failure(points)) * forecast.feasible(points)
     rows, times = systematic(odds, 1024)
     emulator = surrogate.emulator.gaussian().thinned()
-    moments = emulator.scenarios(points[rows].to(surrogate.device), outlook.deviates)
+    moments = emulator.scenarios(points[rows].to(surrogate.device), forecast.deviates)
     mean, variance = (moment.cpu().repeat_interleave(times, 1).flatten(0, 1) for moment in moments)
     draws = mean + variance.sqrt() * normal(mean, generator, len(mean), 1)
     values = from_gaussian(draws, surrogate.units.log.cpu()).numpy()

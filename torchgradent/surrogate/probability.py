@@ -19,6 +19,7 @@ from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Estimate, Exceedance
 from torchgradent.space.distributions import TAIL
 from torchgradent.space.space import Space, box_sample
+from torchgradent.surrogate.fitted import FittedCampaign
 
 # The inputs are sampled by so many independent Sobol sequences, each of this length.
 SEQUENCES, LENGTH = 8, 4096
@@ -64,6 +65,12 @@ class Event:
     side: float
     feasible: Marker
     failing: Marker
+
+    @classmethod
+    def above(cls, fitted: FittedCampaign, column: int, threshold: float) -> Event:
+        """Returns the event that a column is above a threshold, which is on its Gaussian scale."""
+        emulator = fitted.surrogate.emulator.select([column]).gaussian()
+        return cls(emulator, threshold, 1.0, fitted.feasible, fitted.failing)
 
     def scores(self, X: Tensor, effort: Effort = Effort.FULL) -> Tensor:
         """By how many standard deviations the output is beyond the level."""

@@ -10,6 +10,7 @@ from torchgradent.maths.moments import outer
 from torchgradent.models.base import emulator_of
 from torchgradent.posteriors.gradient import GradientPosterior
 from torchgradent.space.space import Space, box_sample
+from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.surrogate import Surrogate
 
 # So many of a curve's values, evenly spaced, stand for it.
@@ -30,11 +31,15 @@ def unit_gradient(space: Space, emulator: Emulator, X: Tensor) -> GradientPoster
     return GradientPosterior(mean * lengths, covariance * outer(lengths))
 
 
-def map_threshold(surrogate: Surrogate, name: str) -> float:
-    """The slope of the steepest tenth of the domain, or a fifth of the cliff's, if that is more.
+def map_threshold(fitted: FittedCampaign, name: str) -> float:
+    """Returns the slope from which an output counts as sharp. Unless the user has fixed it, it is
+    that of the steepest tenth of the domain, or a fifth of the cliff's, if that is more.
 
     The second keeps gentle slopes off the map when the cliff covers less than a tenth.
     """
+    if fixed := fitted.campaign.settings.threshold_of(name):
+        return fixed
+    surrogate = fitted.surrogate
     X = box_sample(surrogate.record.space, 2048 if len(surrogate.columns_of(name)) == 1 else 256)
     gradients = (
         unit_gradient(surrogate.record.space, each, X) for each in _emulators(surrogate, name)

@@ -16,7 +16,6 @@ from torchgradent._compat.formats import FROM_FORMAT_1, MARKS, CatchUp
 from torchgradent._internals import shallow_copy
 from torchgradent._limits import MAX_SIZE
 from torchgradent.campaign.campaign import Campaign
-from torchgradent.campaign.fidelities import fidelities_of
 from torchgradent.campaign.record import Record
 from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.maths.random import derived_seed
@@ -61,6 +60,10 @@ class Surrogate:
         same = copy.copy(self)
         object.__setattr__(same, "record", record)
         return same
+
+    def at(self, fidelity: float) -> Surrogate:
+        """Returns the model at one fidelity. That of a plain campaign has only one."""
+        return self
 
     @cached_property
     def columns(self) -> dict[str, range]:
@@ -202,8 +205,8 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
 def _bounds(record: Record) -> Tensor:
     """Of the features, as the model's priors are to see them."""
     bounds = record.space.feature_bounds.clone()
-    if levels := record.space.fidelities:
-        bounds[:, levels.features] = 0.5 + bounds.new_tensor([[-0.5], [0.5]]) / prior_gap(record)
+    low_fidelities = list(record.space.fidelities.features)
+    bounds[:, low_fidelities] = 0.5 + bounds.new_tensor([[-0.5], [0.5]]) / prior_gap(record)
     return bounds
 
 
@@ -230,9 +233,9 @@ def _with_level_scales(record: Record, units: Units) -> Units:
         LevelScales(*Y.new_zeros(2, X.shape[1], Y.shape[1])),
         space.to_unit(record.inputs("ok")),
     )
-    for own in agreements(record) if space.fidelities else ():
-        levels, span = fidelities_of(record), columns[own.output]
-        place = levels.features[levels.field.feature_codes.index(own.code)], list(span)
+    for own in agreements(record):
+        feature = space.fidelities.features[space.fidelities.low.index(own.code)]
+        place = feature, list(columns[own.output])
         found.shifts[place], found.log_scales[place] = own.shift, math.log(own.scale)
     # A choice's scales could not be combined with a fidelity's, which matter more.
     free = [own for own in columns.values() if not found.log_scales[:, own].any()]

@@ -15,7 +15,6 @@ from torchgradent.design.candidates import CandidateRule
 from torchgradent.design.step import Step
 from torchgradent.emulators.base import Effort
 from torchgradent.models.base import whole_emulator
-from torchgradent.surrogate.surrogate import Surrogate
 
 
 class Strategy(ABC):
@@ -30,51 +29,49 @@ class Strategy(ABC):
     threshold: float | None = None
 
     @abstractmethod
-    def choose(self, step: Step, surrogate: Surrogate) -> Tensor:
+    def choose(self, step: Step) -> Tensor:
         """`q x d` points, in the user's units."""
 
 
 class ByOutput(Strategy):
     """Each pick serves one column of the outputs."""
 
-    def choose(self, step: Step, surrogate: Surrogate) -> Tensor:
+    def choose(self, step: Step) -> Tensor:
         columns, picks = [0] * step.q, step.space.rows([])
-        if surrogate.model.num_outputs > 1:
-            odds = self.odds(step, surrogate)
+        if step.surrogate.model.num_outputs > 1:
+            odds = self.odds(step)
             columns = odds.multinomial(step.q, replacement=True, generator=step.generator).tolist()
         for column, count in Counter(columns).items():
-            X = self.choices(step, surrogate, column, picks)
-            rows = self.pick(step, surrogate, column, X, step.pending(picks), count)
+            X = self.choices(step, column, picks)
+            rows = self.pick(step, column, X, step.pending(picks), count)
             picks = torch.cat([picks, X[rows]])
         return picks
 
-    def choices(self, step: Step, surrogate: Surrogate, column: int, picks: Tensor) -> Tensor:
+    def choices(self, step: Step, column: int, picks: Tensor) -> Tensor:
         """The candidates for one column, after these `picks`."""
-        return step.candidates(surrogate, column, picks)
+        return step.candidates(column, picks)
 
-    def odds(self, step: Step, surrogate: Surrogate) -> Tensor:
+    def odds(self, step: Step) -> Tensor:
         """Of each column's being served: its output's uncertainty, over its range."""
-        variance = moments_over_domain(step, surrogate, surrogate.model)[1].mean(0)
+        variance = moments_over_domain(step, step.surrogate.model)[1].mean(0)
         odds = torch.zeros_like(variance)
         for name in step.record.served:
-            own = list(surrogate.columns[name])
-            values = surrogate.modelled[:, own]
+            own = list(step.surrogate.columns[name])
+            values = step.surrogate.modelled[:, own]
             values = values[~values.isnan()]
             error = variance[own].mean().sqrt() / (values.max() - values.min())
             odds[own] = error * variance[own] / variance[own].sum()
         return odds
 
     @abstractmethod
-    def pick(
-        self, step: Step, surrogate: Surrogate, column: int, X: Tensor, pending: Tensor, count: int
-    ) -> list[int]:
+    def pick(self, step: Step, column: int, X: Tensor, pending: Tensor, count: int) -> list[int]:
         """The indices of so many of the candidates `X`. The points are in the user's units."""
 
 
 @torch.no_grad()
-def moments_over_domain(step: Step, surrogate: Surrogate, model: Model) -> tuple[Tensor, Tensor]:
+def moments_over_domain(step: Step, model: Model) -> tuple[Tensor, Tensor]:
     """Of a model of the features, at some points that cover the domain."""
-    features = step.space.features(step.covering[:256]).to(surrogate.device)
+    features = step.space.features(step.covering[:256]).to(step.surrogate.device)
     mean, variance = whole_emulator(model).thinned().moments(features, Effort.ROUGH)
     return mean.cpu(), variance.cpu()
 

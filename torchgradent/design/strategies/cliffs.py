@@ -12,7 +12,6 @@ from torchgradent.acquisition.threshold import estimate_threshold
 from torchgradent.design.candidates import CandidateRule
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import ByOutput, from_front
-from torchgradent.surrogate.surrogate import Surrogate
 
 
 class SeekCliffs(ByOutput):
@@ -20,16 +19,14 @@ class SeekCliffs(ByOutput):
 
     candidates = CandidateRule(least=400, tries=1)
 
-    def pick(
-        self, step: Step, surrogate: Surrogate, column: int, X: Tensor, pending: Tensor, count: int
-    ) -> list[int]:
-        space, model = step.space, surrogate.model
-        choices, pending = (space.features(P).to(surrogate.device) for P in (X, pending))
+    def pick(self, step: Step, column: int, X: Tensor, pending: Tensor, count: int) -> list[int]:
+        space, model = step.space, step.surrogate.model
+        choices, pending = (space.features(P).to(step.surrogate.device) for P in (X, pending))
         # There is no slope between the levels of a choice.
         scale = space.feature_bounds.diff(dim=0)[0].masked_fill(space.level_features, 1e-9)
-        self.threshold = step.settings.threshold_of(surrogate.name_of(column))
+        self.threshold = step.settings.threshold_of(step.surrogate.name_of(column))
         if self.threshold:  # It is in the user's units.
-            model = surrogate.on_features(log=True)
+            model = step.surrogate.on_features(log=True)
         else:
             options = {"scale": scale, "generator": step.generator, "output": column}
             self.threshold = float(self._threshold(step, model, choices, options))
@@ -48,7 +45,7 @@ class AsPublished(SeekCliffs):
 
     def _threshold(self, step: Step, model: Model, choices: Tensor, options: Any) -> Tensor:
         # With several outputs, the last threshold may be in another's units.
-        last = step.campaign.last_threshold if model.num_outputs == 1 else None
+        last = step.fitted.campaign.last_threshold if model.num_outputs == 1 else None
         delta = step.settings.delta
         return estimate_threshold(
             model, choices, rule="paper", previous=last, delta=delta, **options

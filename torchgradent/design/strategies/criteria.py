@@ -14,7 +14,6 @@ from torchgradent.acquisition.rivals import ALC, MICE, VIGF
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import ByOutput
 from torchgradent.maths.distances import distance_to
-from torchgradent.surrogate.surrogate import Surrogate
 
 # Makes a criterion from a model and from `r x d` points that cover the domain.
 MakeCriterion = Callable[[Model, Tensor], AcquisitionFunction]
@@ -33,20 +32,18 @@ class Rival(ByOutput):
     def __init__(self, make: MakeCriterion) -> None:
         self.make = make
 
-    def _model(self, surrogate: Surrogate, column: int) -> Model:
-        return surrogate.model.subset_output([column])
+    def _model(self, step: Step, column: int) -> Model:
+        return step.surrogate.model.subset_output([column])
 
     def _as_seen(self, step: Step, X: Tensor) -> Tensor:
         return step.space.features(X)
 
     @torch.no_grad()
-    def pick(
-        self, step: Step, surrogate: Surrogate, column: int, X: Tensor, pending: Tensor, count: int
-    ) -> list[int]:
+    def pick(self, step: Step, column: int, X: Tensor, pending: Tensor, count: int) -> list[int]:
         order = torch.randperm(len(step.covering), generator=step.generator, device="cpu")
         reference = X if self.make is MICE and len(X) <= MAX_REFERENCE else step.covering[order]
-        seen, reference = (self._as_seen(step, P).to(surrogate.device) for P in (X, reference))
-        criterion = self.make(self._model(surrogate, column), reference[:MAX_REFERENCE])
+        seen, reference = (self._as_seen(step, P).to(step.surrogate.device) for P in (X, reference))
+        criterion = self.make(self._model(step, column), reference[:MAX_REFERENCE])
         scores = torch.cat([criterion(tile[:, None]).cpu() for tile in seen.split(2048)])
         if scores.shape != (len(X),) or scores.isnan().all():
             raise ValueError(
@@ -61,12 +58,12 @@ class Rival(ByOutput):
 class UsersOwn(Rival):
     """A criterion of the whole model, in the user's units."""
 
-    def choose(self, step: Step, surrogate: Surrogate) -> Tensor:
-        X = step.candidates(surrogate, 0, none := step.space.rows([]))
-        return X[self.pick(step, surrogate, 0, X, step.pending(none), step.q)]
+    def choose(self, step: Step) -> Tensor:
+        X = step.candidates(0, none := step.space.rows([]))
+        return X[self.pick(step, 0, X, step.pending(none), step.q)]
 
-    def _model(self, surrogate: Surrogate, column: int) -> Model:
-        return surrogate.in_user_units
+    def _model(self, step: Step, column: int) -> Model:
+        return step.surrogate.in_user_units
 
     def _as_seen(self, step: Step, X: Tensor) -> Tensor:
         return X

@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from torchgradent.acquisition.level import LevelEnt
-from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.record import Record
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import ByOutput, from_front, moments_over_domain
 from torchgradent.design.strategies.cliffs import SeekCliffs
 from torchgradent.space.units import gaussian_level
-from torchgradent.surrogate.surrogate import Surrogate
 
 
 class FindLevels(ByOutput):
@@ -25,30 +23,18 @@ class FindLevels(ByOutput):
     def __init__(self, levels: Mapping[str, float], record: Record) -> None:
         self.levels = {k: gaussian_level(v, k in record.outputs.log) for k, v in levels.items()}
 
-    def odds(self, step: Step, surrogate: Surrogate) -> Tensor:
+    def odds(self, step: Step) -> Tensor:
         """The fraction of the domain at which a column's side is in doubt."""
-        mean, variance = moments_over_domain(step, surrogate, surrogate.on_features(log=False))
+        mean, variance = moments_over_domain(step, step.surrogate.on_features(log=False))
         odds = torch.zeros_like(mean[0])
         for name, level in self.levels.items():
-            own = list(surrogate.columns[name])
+            own = list(step.surrogate.columns[name])
             z = (mean[:, own] - level) / variance[:, own].sqrt()
             odds[own] = torch.special.ndtr(-z.abs()).mean(0).nan_to_num(0.0) + 1e-4 / len(own)
         return odds
 
-    def pick(
-        self, step: Step, surrogate: Surrogate, column: int, X: Tensor, pending: Tensor, count: int
-    ) -> list[int]:
-        choices, pending = (step.space.features(P).to(surrogate.device) for P in (X, pending))
-        level = self.levels[surrogate.name_of(column)]
-        criterion = LevelEnt(surrogate.on_features(log=False), level, pending, column)
+    def pick(self, step: Step, column: int, X: Tensor, pending: Tensor, count: int) -> list[int]:
+        choices, pending = (step.space.features(P).to(step.surrogate.device) for P in (X, pending))
+        level = self.levels[step.surrogate.name_of(column)]
+        criterion = LevelEnt(step.surrogate.on_features(log=False), level, pending, column)
         return from_front(criterion, step, choices, count)
-
-
-def levels_sought(campaign: Campaign) -> dict[str, float]:
-    """Those that the next step looks for. Until a run crosses one, every other step does."""
-    record, in_turn = campaign.record, len(campaign.record.runs) % 2 == 0
-    return {
-        name: level
-        for name, level in campaign.settings.levels(record.outputs.names).items()
-        if record.varies(name) and (in_turn or record.crosses(name, level))
-    }

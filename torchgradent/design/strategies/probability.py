@@ -12,9 +12,7 @@ from torchgradent.design.strategies.levels import FindLevels
 from torchgradent.emulators.base import Effort
 from torchgradent.maths.distances import distance_to
 from torchgradent.maths.resampling import systematic
-from torchgradent.surrogate.emulation import event_of
 from torchgradent.surrogate.probability import Event
-from torchgradent.surrogate.surrogate import Surrogate
 
 # Points are drawn so many at a time, and so many of them stand for all that are in doubt.
 SIZE, IN_DOUBT = 1024, 192
@@ -38,9 +36,9 @@ class NarrowProbability(FindLevels):
     weights: Tensor
 
     @torch.no_grad()
-    def choices(self, step: Step, surrogate: Surrogate, column: int, picks: Tensor) -> Tensor:
-        space, level = step.space, self.levels[surrogate.name_of(column)]
-        self.event = event = event_of(surrogate, column, level, step.domain.feasible_marks)
+    def choices(self, step: Step, column: int, picks: Tensor) -> Tensor:
+        space, level = step.space, self.levels[step.surrogate.name_of(column)]
+        self.event = event = Event.above(step.fitted, column, level)
         proposal = event.proposal(space, _log_doubt, SIZE, step.generator)
         Z, log_ratios = proposal.draw(SIZE, step.generator)
         X = space.quantiles(ndtr(Z)).clamp(*space.bounds)
@@ -48,13 +46,11 @@ class NarrowProbability(FindLevels):
         is_counted = event.feasible(X) & ~event.failing(X)
         rows, times = systematic(log_weights.where(is_counted, -1e30).softmax(0), IN_DOUBT)
         self.in_doubt, self.weights = X[rows], times.double()
-        return step.candidates(surrogate, column, picks, self.in_doubt)
+        return step.candidates(column, picks, self.in_doubt)
 
     @torch.no_grad()
-    def pick(
-        self, step: Step, surrogate: Surrogate, column: int, X: Tensor, pending: Tensor, count: int
-    ) -> list[int]:
-        emulator, device = self.event.emulator.thinned(), surrogate.device
+    def pick(self, step: Step, column: int, X: Tensor, pending: Tensor, count: int) -> list[int]:
+        emulator, device = self.event.emulator.thinned(), step.surrogate.device
         near = distance_to(step.space.to_unit(X), step.space.to_unit(self.in_doubt))
         rows = near.topk(min(len(X), IN_DOUBT + count), largest=False).indices
         points, reference = X[rows].to(device), self.in_doubt.to(device)

@@ -9,15 +9,13 @@ from torch import Generator, Tensor
 from torch.special import log_ndtr, ndtr, ndtri
 
 from torchgradent._limits import MAX_HIDDEN_WIDTH
-from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.goal import Goal
 from torchgradent.emulators.base import Emulator
 from torchgradent.maths.distances import distance_to
 from torchgradent.maths.random import sobol
 from torchgradent.space.units import from_gaussian, gaussian_level
 from torchgradent.surrogate.detail import MOST_RUNS, Detail
-from torchgradent.surrogate.failures import failure_map
-from torchgradent.surrogate.probability import Marker
-from torchgradent.surrogate.surrogate import Surrogate
+from torchgradent.surrogate.fitted import FittedCampaign
 
 # A setting is safe if the constraints are met, and the solver works, this often.
 SAFE = 0.95
@@ -26,7 +24,7 @@ SAFE = 0.95
 DRIFT = 0.15
 
 
-class Prospects(NamedTuple):
+class Scenarios(NamedTuple):
     """At `m` points, in each of `k` scenarios. The objective is on the scale on which it is
     Gaussian, and is signed so that more is better."""
 
@@ -39,15 +37,17 @@ class Prospects(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """A weighted sample of the errors in setting the inputs. If it `is_wary`, they are widened by
-    the `DRIFT`."""
+    """A weighted sample of the errors in setting the inputs.
+
+    If it `allows_for_drift`, they are widened by `DRIFT`.
+    """
 
     offsets: Tensor  # j x d
     weights: Tensor  # j
-    is_wary: bool = False
+    allows_for_drift: bool = False
 
 
-class Outlook:
+class GoalForecast:
     """Its tensors are on the CPU, and its points in the user's units.
 
     At a jump the prediction has two peaks, and the Gaussian with its moments promises more than
@@ -56,16 +56,12 @@ class Outlook:
     """
 
     def __init__(
-        self,
-        surrogate: Surrogate,
-        campaign: Campaign,
-        feasible: Marker,
-        count: int,
-        generator: Generator,
+        self, fitted: FittedCampaign, goal: Goal, count: int, generator: Generator
     ) -> None:
-        record, goal = surrogate.record, campaign.goal
-        assert goal is not None
-        self.goal, self.space, self.feasible = goal, record.space, feasible
+        record, surrogate = fitted.record, fitted.surrogate
+        self.goal = goal
+        self.space = record.space
+        self.feasible = fitted.feasible
         limits = [
             (column, quantity.sign, gaussian_level(bound, quantity.name in record.outputs.log))
             for quantity, bound in goal.limits
@@ -79,9 +75,9 @@ class Outlook:
         self._signs, self._bounds = self.space.bounds.new_tensor([*limits, (0, 0, 0)])[:-1, 1:].T
         half = ndtri(sobol(count // 2, MAX_HIDDEN_WIDTH, generator))
         self.deviates = torch.cat([half, -half]).to(surrogate.device)
-        self.prob_failure = failure_map(record, sharp=True)
+        self.prob_failure = fitted.prob_failure
         self._runs, self.detail = self.space.to_unit(record.inputs("ok", "failed")), None
-        if not campaign.settings.noisy:
+        if not fitted.campaign.settings.noisy:
             log = whole.log[self._order].cpu()
             X, Y = record.inputs("ok"), record.table([*record.lengths])[:, own]
             X, Y = X[-MOST_RUNS:], Y[-MOST_RUNS:]
@@ -97,16 +93,16 @@ class Outlook:
         mean, variance = self.emulator.scenarios(X.to(self.deviates.device), self.deviates)
         return mean[..., self._order].cpu(), variance[..., self._order].cpu()
 
-    def at(self, X: Tensor) -> Prospects:
+    def at(self, X: Tensor) -> Scenarios:
         mean, variance = self._scenarios(X)
         if self.detail is not None:
             mean, variance = self.detail.added(self.space.to_unit(X), mean, variance)
         sd = variance.clamp(min=1e-300).sqrt()
         margins = (self._signs * (mean[..., 1:] - self._bounds) / sd[..., 1:]).clamp(-1e6, 1e6)
-        return Prospects(self.goal.objective.sign * mean[..., 0], sd[..., 0], margins)
+        return Scenarios(self.goal.objective.sign * mean[..., 0], sd[..., 0], margins)
 
     def in_user_units(self, gain: Tensor) -> Tensor:
-        """Still signed."""
+        """Converts gains to the user's units, keeping the sign that makes more better."""
         sign = self.goal.objective.sign
         return sign * from_gaussian(sign * gain, self.log)
 
@@ -123,7 +119,7 @@ class Outlook:
         """Where `m x d` settings may land, even outside the box: `m x j x d`."""
         floors = [field.lower / 10 if field.log else -torch.inf for field in self.space.fields]
         offsets = errors.offsets
-        if errors.is_wary:
+        if errors.allows_for_drift:
             toleranced = [*map(self.space.index, self.goal.tolerances)]
             sd = X.new_tensor([*self.goal.tolerances.values()])
             sd = (sd / self.space.unit_lengths(X)[..., toleranced]).square().mean(-1).sqrt()
@@ -136,9 +132,9 @@ class Outlook:
         safe: `k x m` each. With `optimism`, all is better by so many standard deviations."""
         shape, points = (len(X), len(errors.weights)), self.landings(X, errors).flatten(0, 1)
         works = ndtr(ndtri(1 - self.prob_failure(points)) + optimism) * self.feasible(points)
-        prospects, weights = self.at(points), errors.weights * works.view(shape)
-        gains = self.in_user_units(prospects.gain + optimism * prospects.sd).unflatten(1, shape)
-        met = prospects.log_met(optimism).exp().unflatten(1, shape)
+        scenarios, weights = self.at(points), errors.weights * works.view(shape)
+        gains = self.in_user_units(scenarios.gain + optimism * scenarios.sd).unflatten(1, shape)
+        met = scenarios.log_met(optimism).exp().unflatten(1, shape)
         return (gains * weights).sum(-1) / weights.sum(-1).clamp(min=1e-300), (met * weights).sum(
             -1
         )

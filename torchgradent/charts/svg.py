@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from torchgradent._values import written
-from torchgradent.report.markup import Markup, tag
+from torchgradent.analysis.grid import Axis
+from torchgradent.charts.markup import Markup, tag
 
 WIDTH, HEIGHT = 360, 300
 LEFT, RIGHT, TOP, BOTTOM = 62, 346, 10, 256
@@ -72,6 +73,12 @@ class Scale:
         if len(plain := f"{float(text):g}") <= len(text) and float(plain) == float(text):
             text = plain
         return text.replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
+
+
+def scale_of(axis: Axis) -> Scale:
+    low, high = axis.low - 0.5 * axis.discrete, axis.high + 0.5 * axis.discrete
+    names = [str(level) for level in axis.spec.levels] if axis.codes else []
+    return Scale(axis.name, low, high, axis.log, names, axis.discrete)
 
 
 def clipped(text: str, length: int) -> str:

@@ -1,0 +1,78 @@
+"""The interface of a question, whose defaults are the plain one: to emulate the whole box."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple
+from typing import Any
+
+from torchgradent.analysis.grid import Shown
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.charts.markup import Markup
+from torchgradent.design.strategies.base import Strategy
+from torchgradent.design.strategies.cliffs import AsPublished, SeekCliffs
+from torchgradent.design.strategies.criteria import RIVALS, Rival
+from torchgradent.posteriors.estimates import Estimate
+from torchgradent.running.progress import percent
+from torchgradent.surrogate.fitted import FittedCampaign
+
+# A part of the report: its title, and a function that writes it, or raises if there is no answer.
+Section = tuple[str, Callable[[], Iterator[Markup]]]
+
+
+class Question:
+    """Asks what the simulator gives everywhere. Every other question overrides what differs.
+
+    A question takes its settings from a campaign as it is made. Each method is given that
+    campaign, fitted, at its high fidelity.
+
+    Attributes:
+        outputs: The outputs that it is about. If there are none, it is about them all.
+        is_local: Whether its answer is one point, which often lies at the edge of a region that
+            fails. That edge is then mapped sharply, and no runs go to a low fidelity's own cliff.
+        most_risk: The greatest probability of failure at which it has a run made.
+    """
+
+    outputs: Sequence[str] = ()
+    is_local = False
+    most_risk = 0.5
+
+    @staticmethod
+    def is_asked(campaign: Campaign) -> bool:
+        return True
+
+    def __init__(self, campaign: Campaign) -> None:
+        pass
+
+    def strategy(self, fitted: FittedCampaign) -> Strategy:
+        """Returns the way to choose the next runs."""
+        name = fitted.campaign.settings.strategy
+        if name in RIVALS:
+            return Rival(RIVALS[name])
+        return AsPublished() if name == "paper" else SeekCliffs()
+
+    def progress(self, fitted: FittedCampaign) -> str:
+        """Returns a few words for a progress bar, without fitting a model."""
+        error = fitted.campaign.latest_error
+        return "" if error is None else f"error about {percent(error)}"
+
+    def summary(self, fitted: FittedCampaign, has_model: bool) -> Iterator[str]:
+        """Yields its lines of the summary."""
+        yield from ()
+
+    def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
+        """Yields its parts of the report, which come first."""
+        yield from ()
+
+    def remark(self, fitted: FittedCampaign, shown: Shown) -> Markup | None:
+        """Returns what it adds to the report's part on one output."""
+        return None
+
+    def answer(self, fitted: FittedCampaign) -> Any:
+        """Returns the answer so far, which here is each output's estimated error."""
+        return fitted.errors
+
+
+def with_interval(estimate: Estimate, figures: int = 3) -> str:
+    mean, lower, upper = (f"{x:.{figures}g}" for x in astuple(estimate)[:3])
+    return f"{mean} ({lower} to {upper})"

@@ -1,0 +1,64 @@
+"""Where do some outputs cross their thresholds?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from torchgradent import analysis
+from torchgradent.analysis.grid import Shown
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.cautions import about_levels
+from torchgradent.charts.markup import Markup, tag
+from torchgradent.design.questions.base import Question
+from torchgradent.design.strategies.base import Strategy
+from torchgradent.design.strategies.levels import FindLevels
+from torchgradent.surrogate.fitted import FittedCampaign
+
+
+class FindContour(Question):
+    """Spends the runs where each output in `thresholds` crosses its own."""
+
+    # The strategy once some run has crossed each threshold.
+    refinement = FindLevels
+
+    @staticmethod
+    def is_asked(campaign: Campaign) -> bool:
+        return campaign.settings.has_level
+
+    def __init__(self, campaign: Campaign) -> None:
+        self.thresholds = campaign.levels
+        self.outputs = list(self.thresholds)
+
+    def strategy(self, fitted: FittedCampaign) -> Strategy:
+        """Until a run has crossed a threshold, only every other step looks for it."""
+        record = fitted.record
+        crossed = {name for name, value in self.thresholds.items() if record.crosses(name, value)}
+        sought = {
+            name: value
+            for name, value in self.thresholds.items()
+            if record.varies(name) and (len(record.runs) % 2 == 0 or name in crossed)
+        }
+        if not sought:
+            return super().strategy(fitted)
+        return (self.refinement if sought.keys() <= crossed else FindLevels)(sought, record)
+
+    def summary(self, fitted: FittedCampaign, has_model: bool) -> Iterator[str]:
+        yield from (f"Level: {name} = {value:.12g}" for name, value in self.thresholds.items())
+        yield from about_levels(fitted.record, self.thresholds)
+
+    def remark(self, fitted: FittedCampaign, shown: Shown) -> Markup | None:
+        if shown.name not in self.thresholds:
+            return None
+        threshold = self.thresholds[shown.name]
+        try:
+            above = analysis.exceedance(fitted, threshold, output=shown.label)
+        except ValueError as error:
+            return tag("p", str(error))
+        failing = fitted.avoided_share or 0.0
+        return tag(
+            "p",
+            f"{shown.label} is above {threshold:.12g} over ",
+            tag("b", f"{above.mean:.1%}"),
+            f" of the box (95% interval: {above.lower:.1%} to {above.upper:.1%}).",
+            f" Another {failing:.0%} is unknown, because it fails." if failing >= 0.005 else None,
+        )

@@ -1,0 +1,116 @@
+"""How likely is an output to be beyond its threshold? This is reliability analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Generator
+
+from torchgradent import analysis
+from torchgradent.analysis.grid import Shown, shown_outputs
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.charts.markup import Markup, tag
+from torchgradent.charts.svg import Chart, Scale
+from torchgradent.design.questions.base import Section, with_interval
+from torchgradent.design.questions.contour import FindContour
+from torchgradent.design.strategies.probability import NarrowProbability
+from torchgradent.posteriors.estimates import Exceedance
+from torchgradent.space.space import box_sample
+from torchgradent.space.units import gaussian_level
+from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.probability import LENGTH, Event
+
+
+class EstimateProbability(FindContour):
+    """Spends the runs on the part of each contour that the inputs' distributions make likely."""
+
+    refinement = NarrowProbability
+
+    @staticmethod
+    def is_asked(campaign: Campaign) -> bool:
+        return campaign.settings.has_level and bool(campaign.record.space.distributions)
+
+    @torch.no_grad()
+    def answer(self, fitted: FittedCampaign, length: int = LENGTH) -> dict[str, Exceedance]:
+        """Returns the probability of the rarer side of each threshold, by that event's name.
+        Sobol sequences of a shorter `length` give a quicker answer, with a wider interval."""
+        record, found = fitted.record, {}
+        for name, threshold in self.thresholds.items() if fitted.knows_feasible else ():
+            columns = fitted.surrogate.columns.get(name, ())
+            if len(columns) == 1 and record.varies(name):
+                gaussian = gaussian_level(threshold, name in record.outputs.log)
+                event = Event.above(fitted, columns[0], gaussian).rarer_side(record.space)
+                title = f"{name} {'>' if event.side > 0 else '<'} {threshold:.12g}"
+                generator = Generator("cpu").manual_seed(0)
+                found[title] = event.probability(record.space, generator, length)
+        return found
+
+    def _lines(self, fitted: FittedCampaign, length: int) -> Iterator[str]:
+        for event, found in self.answer(fitted, length).items():
+            unknown = f", and {found.unknown:.2g} where it fails" * (found.unknown > 0)
+            yield f"P({event}) = {with_interval(found)}{unknown}"
+
+    def progress(self, fitted: FittedCampaign) -> str:
+        earlier = fitted.as_last_fitted()
+        return (earlier and next(self._lines(earlier, 256), None)) or super().progress(fitted)
+
+    def summary(self, fitted: FittedCampaign, has_model: bool) -> Iterator[str]:
+        yield from super().summary(fitted, has_model)
+        if has_model:
+            yield from self._lines(fitted, LENGTH)
+
+    def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
+        for shown in shown_outputs(fitted.record):
+            if shown.name in self.thresholds:
+                yield "The chance of failure", partial(_probability, fitted, shown)
+
+    def remark(self, fitted: FittedCampaign, shown: Shown) -> None:
+        """Adds nothing, since the probability has a section of its own."""
+
+
+def _probability(fitted: FittedCampaign, shown: Shown) -> Iterator[Markup]:
+    level, space = fitted.campaign.levels[shown.name], fitted.space
+    fields = shown.fields(fitted.predict(box_sample(space, 4096)))
+    below = bool(np.median(fields[0]) > level)
+    found = analysis.exceedance(fitted, level, output=shown.label, below=below)
+    event = f"{shown.label} is {'below' if below else 'above'} {level:.12g}"
+    yield tag("h2", f"The chance that {event} is {found.mean:.3g}")
+    yield tag(
+        "p",
+        f"With its 95% interval, it is {with_interval(found)}. That allows for the emulator's own "
+        "error and for the sampling, but not for a region of failure that no run has come near.",
+    )
+    values = np.sort(fields[0])[:: 1 if below else -1]
+    chances = (np.arange(len(values)) + 0.5) / len(values)
+    rows = np.unique(np.geomspace(4, len(values) - 1, 80).astype(int))
+    least = max(min(found.lower or found.mean, chances[4]), 1e-12)
+    x = Scale.around(shown.label, np.r_[values[rows], level], shown.name in fitted.record.log_scale)
+    chart = Chart(f"The tail of {shown.label}", x, Scale("Probability", least / 3, 1.0, True))
+    chart.line(values[rows], chances[rows])
+    chart.line([level, level], [chart.y.low, 1.0], "limit")
+    chart.segments((level, found.lower), (level, found.upper), "interval")
+    chart.dots(level, found.mean)
+    caption = (
+        f"The chance of being {'below' if below else 'above'} each value. The dot is the limit's."
+    )
+    yield tag("div", chart.figure(caption), _scores(fitted, shown, below), class_="charts")
+
+
+def _scores(fitted: FittedCampaign, shown: Shown, below: bool) -> Markup:
+    """Charts the runs by how far out in the inputs' distribution they are."""
+    y, level = fitted.record.train_Y[:, shown.column].numpy(), fitted.campaign.levels[shown.name]
+    fractions = fitted.space.fractions(fitted.record.train_X).numpy().clip(1e-9, 1 - 1e-9)
+    reach, y = np.linalg.norm(ndtri(fractions), axis=1)[~np.isnan(y)], y[~np.isnan(y)]
+    scale = Scale.around(shown.label, np.r_[y, level], shown.name in fitted.record.log_scale)
+    chart = Chart(
+        "The runs", Scale.around("Standard deviations from the median", np.r_[0, reach]), scale
+    )
+    chart.line([chart.x.low, chart.x.high], [level, level], "limit")
+    is_beyond = (y < level) == below
+    chart.dots(reach[~is_beyond], y[~is_beyond])
+    chart.dots(reach[is_beyond], y[is_beyond], "cross")
+    return chart.figure("Crosses are beyond the limit. The nearest of them decide the chance.")

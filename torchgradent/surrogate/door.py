@@ -1,0 +1,67 @@
+"""The door through which a user's design, or a bare model, becomes a fitted campaign."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, singledispatch
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgradent.models.base import one_output, point_reader_of, points_for, whole_emulator
+from torchgradent.space.fields import Field, Real
+from torchgradent.surrogate.fitted import FittedCampaign
+
+
+@singledispatch
+def as_fitted(source: Any) -> FittedCampaign:
+    """Returns the fitted campaign of a model, or of a design, whose class registers itself here."""
+    return source if isinstance(source, FittedCampaign) else BareModel(source)
+
+
+class BareModel(FittedCampaign):
+    """A model with no record: it has no box, every point is feasible, and no run has failed."""
+
+    box = None
+    knows_feasible = True
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    @property
+    def model(self) -> Any:
+        return self._model
+
+    @cached_property
+    def fields(self) -> dict[str, Field]:
+        """Its inputs. A model that was given no bounds has those of its runs."""
+        box = getattr(getattr(self.model, "data", None), "bounds", None)
+        if box is None:
+            box = torch.stack(whole_emulator(self.model).train_X.aminmax(dim=0))
+        fields = point_reader_of(self.model)[0].fields
+        return {
+            name: replace(field, lower=lower, upper=upper)
+            if isinstance(field, Real) and field.upper == torch.inf
+            else field
+            for (name, field), (lower, upper) in zip(fields.items(), box.T.tolist(), strict=True)
+        }
+
+    @property
+    def columns(self) -> dict[str, range]:
+        names = getattr(getattr(self.model, "data", None), "output_names", ())
+        m = self.model.num_outputs
+        names = names or (["y"] if m == 1 else [f"y{j}" for j in range(m)])
+        return {name: range(j, j + 1) for j, name in enumerate(names)}
+
+    def select(self, output: Any) -> list[int]:
+        return [one_output(self.model, output)]
+
+    def read_points(self, points: Any, argument: str) -> Tensor:
+        return points_for(self.model, points, argument)
+
+    def feasible(self, X: Tensor) -> Tensor:
+        return torch.ones_like(X[..., 0], dtype=torch.bool)
+
+    def failing(self, X: Tensor) -> Tensor:
+        return ~self.feasible(X)

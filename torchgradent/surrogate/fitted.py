@@ -1,0 +1,283 @@
+"""The fitted campaign, which is all that strategies, analyses, plots, reports and exports see."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import torch
+from botorch.exceptions import ModelFittingError
+from botorch.models.model import Model
+from torch import Tensor
+
+from torchgradent._warn import warn
+from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.fidelities import campaign_at
+from torchgradent.campaign.record import Record
+from torchgradent.emulators.base import Effort
+from torchgradent.maths.distances import spread_indices
+from torchgradent.posteriors.prediction import Prediction
+from torchgradent.space.fidelities import Fidelities
+from torchgradent.space.fields import Field
+from torchgradent.space.space import Point, Space, box_sample
+from torchgradent.surrogate.failures import failure_map
+from torchgradent.surrogate.fidelities import Joint
+from torchgradent.surrogate.fitter import Fitter
+from torchgradent.surrogate.surrogate import Surrogate, TooLarge
+
+if TYPE_CHECKING:
+    from torchgradent.design.questions.base import Question
+
+T = TypeVar("T")
+NO_FEASIBLE = (
+    "this campaign has a `feasible` function, which its file does not hold. Pass it to `load`."
+)
+# So many points stand for the box.
+SAMPLE = 2048
+
+
+def _kept(compute: Callable[[FittedCampaign], T]) -> cached_property[T]:
+    """Makes a property that is computed once for each fidelity, until another run finishes."""
+
+    @wraps(compute)
+    def get(self: FittedCampaign) -> T:
+        key = compute.__name__, self.fidelity
+        if key not in self.kept:
+            self.kept[key] = compute(self)
+        return self.kept[key]
+
+    return cached_property(get)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCampaign:
+    """A campaign at one fidelity, with all that its runs imply. Each part is fitted on first use.
+
+    It is the one place that says where the simulator fails, and which points are feasible. Its
+    points have no column for the fidelity. A plain campaign is the case of one fidelity.
+
+    Attributes:
+        whole: The campaign at every fidelity.
+        fidelity: The code of this one.
+        campaign: The runs at this one, which is a constant among their inputs.
+        question: What the campaign is for.
+        fitter: What fits the model.
+        kept: Results that depend on the finished runs alone, which later views may share.
+    """
+
+    whole: Campaign
+    fidelity: float
+    campaign: Campaign
+    question: Question
+    fitter: Fitter
+    kept: dict[Any, Any]
+
+    @classmethod
+    def of(cls, whole: Campaign, question: Question, fitter: Fitter) -> FittedCampaign:
+        """Returns a campaign at its high fidelity."""
+        high = whole.record.space.fidelities.high
+        kept = fitter.kept_for(whole.record)
+        return cls(whole, high, campaign_at(whole, high), question, fitter, kept)
+
+    def at(self, fidelity: float) -> FittedCampaign:
+        if fidelity == self.fidelity:
+            return self
+        return replace(self, fidelity=fidelity, campaign=campaign_at(self.whole, fidelity))
+
+    def as_last_fitted(self) -> FittedCampaign | None:
+        """Returns the campaign as it was at its last fit, which can be read without another."""
+        if self.fitter.latest is None:
+            return None
+        whole = replace(self.whole, record=self.fitter.latest.record)
+        earlier = replace(self, whole=whole, campaign=campaign_at(whole, self.fidelity), kept={})
+        return earlier if earlier.record.successes else None
+
+    # The record.
+
+    @property
+    def record(self) -> Record:
+        return self.campaign.record
+
+    @property
+    def space(self) -> Space:
+        return self.record.space
+
+    @property
+    def fidelities(self) -> Fidelities:
+        return self.whole.record.space.fidelities
+
+    @property
+    def box(self) -> Space | None:
+        """The inputs' ranges and distributions, if they are known."""
+        return self.space
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        return dict(self.space.reader.fields)
+
+    @property
+    def columns(self) -> dict[str, range]:
+        """Where each output is among those of the `model`."""
+        return self.record.columns(self.record.outputs.names)
+
+    @property
+    def column_names(self) -> list[str]:
+        """The name of each of those columns. A curve's are `name[0]`, `name[1]` and so on."""
+        return [
+            name if len(own) == 1 else f"{name}[{i}]"
+            for name, own in self.columns.items()
+            for i in range(len(own))
+        ]
+
+    def select(self, output: Any) -> list[int]:
+        """Returns the columns that a user's `output=` names: an output, or one value of a curve."""
+        columns, names = self.columns, self.column_names
+        output = next(iter(columns)) if output is None and len(columns) == 1 else output
+        if output not in (*columns, *names):
+            raise ValueError(
+                f"Expected `output=` to name one of the outputs {list(columns)!r:.400}, but got "
+                f"{output!r}."
+            )
+        return list(columns[output]) if output in columns else [names.index(output)]
+
+    def read_points(self, points: Any, argument: str) -> Tensor:
+        """Converts a user's points to a tensor. They may name the high fidelity, and no other."""
+        X = self.whole.record.space.point_reader.read(points, argument, self.fitter.device)
+        return self.fidelities.only_high(X)
+
+    def split(self, X: Tensor) -> Iterator[tuple[Tensor, FittedCampaign, Tensor]]:
+        """Sorts points that have a fidelity. For each one, yields its marks among them, the
+        campaign at that fidelity, and its points."""
+        codes = self.fidelities.codes_in(X)
+        for code in codes.unique().tolist() or [self.fidelity]:
+            yield codes == code, self.at(code), self.fidelities.rows_without(X[codes == code])
+
+    # Where runs can be made.
+
+    @property
+    def knows_feasible(self) -> bool:
+        """Whether it has the campaign's `feasible` function, or needs none."""
+        return self.fitter.feasible is not None or not self.campaign.settings.constrained
+
+    @cached_property
+    def is_feasible(self) -> Callable[[Point], bool]:
+        """The test of whether one point may be run."""
+        test = self.fitter.feasibility(self.whole.record.space)
+        return lambda x: test(self.fidelities.at(x, self.fidelity))
+
+    def feasible(self, X: Tensor) -> Tensor:
+        """Marks those of `... x d` points that may be run, or all unless it `knows_feasible`."""
+        if self.fitter.feasible is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        marks = [self.is_feasible(tuple(x)) for x in X.reshape(-1, X.shape[-1]).tolist()]
+        return torch.tensor(marks, dtype=torch.bool, device=X.device).view(X.shape[:-1])
+
+    @_kept
+    def broad_prob_failure(self) -> Callable[[Tensor], Tensor]:
+        """The probability that a run fails, by a map that does not try to resolve an edge."""
+        return failure_map(self.record)
+
+    @_kept
+    def prob_failure(self) -> Callable[[Tensor], Tensor]:
+        """The probability that a run fails, as a function of `... x d` points on the CPU."""
+        if self.question.is_local:
+            return failure_map(self.record, sharp=True)
+        return self.broad_prob_failure
+
+    def failing(self, X: Tensor) -> Tensor:
+        """Marks the points at which the simulator probably fails."""
+        return (self.prob_failure(X.cpu()) > 0.5).to(X.device)
+
+    @property
+    def avoided_share(self) -> float | None:
+        """The share of the box that gets no runs. It is `None` if no run or every run failed."""
+        if not 0 < len(self.record.successes) < len(self.record.finished):
+            return None
+        chances = self.prob_failure(box_sample(self.space, SAMPLE))
+        return (chances > self.question.most_risk).double().mean().item()
+
+    def domain_sample(self, count: int) -> Tensor:
+        """Returns about so many feasible points of the box or the pool, the same each time."""
+        pool = self.campaign.settings.pool
+        for size in (count, 8 * count, 64 * count):  # More are tried if few are feasible.
+            X = box_sample(self.space, size) if pool is None else self.space.rows(pool)
+            X = X[spread_indices(len(X), size, X.device)]
+            kept = X[self.feasible(X)]
+            if len(kept) >= count / 8 or len(X) < size:
+                break
+        return kept if len(kept) else self.record.train_X
+
+    # The emulator.
+
+    @property
+    def whole_model(self) -> Surrogate:
+        """The model of every fidelity. It raises if no run of this one has succeeded."""
+        if not self.record.successes:
+            raise RuntimeError(self.fidelities.why_no_model(self.fidelity))
+        return self.fitter.model_of(self.whole)
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        """The model at this fidelity, of the outputs that some run has."""
+        key = "surrogate", self.fidelity
+        found = self.kept.get(key) or self.whole_model.at(self.fidelity)
+        self.kept[key] = found if found.record is self.record else found.of(self.record)
+        return self.kept[key]
+
+    def can_be_fitted(self) -> bool:
+        """Fits the model, and warns if that fails."""
+        try:
+            self.fitter.model_of(self.whole)
+        except (torch.linalg.LinAlgError, ModelFittingError, TooLarge) as error:
+            warn(f"The fit failed, so this step fills space: {error}")
+            return False
+        return True
+
+    @property
+    def model(self) -> Model:
+        """The BoTorch model of every output, in the user's units."""
+        for name in self.record.outputs.names:
+            self.surrogate.columns_of(name)  # Without one, the others' indices would be wrong.
+        return self.surrogate.in_user_units
+
+    def predict(self, X: Tensor) -> dict[str, Prediction]:
+        """Predicts each output that some run has, at `... x d` points."""
+        if self.fidelity == self.fidelities.high:
+            return self.surrogate.predict(X)
+        joint, names = self.whole_model, self.record.lengths
+        if isinstance(joint, Joint) and all(joint.knows(self.fidelity, name) for name in names):
+            found = joint.predict(self.fidelities.rows_at(X, self.fidelity))
+            return {name: found[name] for name in found if name in names}
+        # The joint model has left this low fidelity out, so it gets a model of its own.
+        return Fitter(self.fitter.device).model_of(self.campaign).predict(X)
+
+    @_kept
+    def errors(self) -> dict[str, float]:
+        """Each output's root mean variance over its range, where runs are feasible and work.
+
+        It is NaN for an output that has not varied, since the model knows nothing of its scale.
+        """
+        if not self.knows_feasible:
+            warn(f"The error is estimated over the whole box, because {NO_FEASIBLE}")
+        X = self.domain_sample(SAMPLE)
+        works = self.broad_prob_failure(X) <= 0.5
+        predictions = self.surrogate.predict(X[works] if works.any() else X, Effort.ROUGH)
+        errors = {}
+        for name, prediction in predictions.items():
+            values = np.append(self.record.table([name]).numpy(), prediction.mean)
+            span = np.nanmax(values) - np.nanmin(values)
+            size = np.mean(prediction.sd**2) ** 0.5
+            errors[name] = float(size / span) if self.record.varies(name) else math.nan
+        return errors
+
+    def error_of(self, name: str) -> float:
+        """Returns an output's estimated error. That of a constant is 0, once two runs have it."""
+        self.surrogate.columns_of(name)
+        errors = self.errors
+        if self.record.varies(name):
+            return errors[name]
+        return 0.0 if (~self.record.table([name])[:, 0].isnan()).sum() > 1 else math.nan
