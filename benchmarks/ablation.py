@@ -12,8 +12,10 @@ import zlib
 import numpy as np
 from scipy.stats import gmean
 
-from benchmarks.compare import chosen_names, parser, run_jobs, with_interval
-from benchmarks.results import print_table
+from benchmarks.compare import COMPARISONS, chosen_names, parser, stages_of
+from benchmarks.jobs import run_jobs
+from benchmarks.results import Results, with_interval
+from benchmarks.versions import CHECKOUT, commit_of
 
 
 def plackett_burman(p: int) -> np.ndarray:
@@ -25,7 +27,7 @@ def plackett_burman(p: int) -> np.ndarray:
 def main() -> None:
     flags = parser("ablation", __doc__)
     flags.add_argument("steps", nargs="+", help="up to eleven")
-    flags.add_argument("--version", default="checkout")
+    flags.add_argument("--commit", default=CHECKOUT, help="the version to measure")
     flags.add_argument("--seeds", type=int, default=1)
     args = flags.parse_args()
     names, steps, jobs = chosen_names(args), np.array(args.steps), []
@@ -38,9 +40,10 @@ def main() -> None:
                 jobs.append(
                     {"task": args.task, "without": without, "simulator": name, "seed": seed}
                 )
-    rows = run_jobs(args.version, jobs, args.workers)
+    results = Results(COMPARISONS, commit_of(args.commit))
+    rows = run_jobs(results, jobs, workers=args.workers)
     for row in rows:
-        errors, coverages = np.transpose(row.get("stages", [[row["error"], row["coverage"]]]))
+        errors, coverages = np.transpose([[s["error"], s["coverage"]] for s in stages_of(row)])
         # Intervals that are too wide earn nothing here.
         row["stage_error"], row["misses"] = gmean(errors), gmean(np.maximum(1 - coverages, 0.05))
 
@@ -54,7 +57,7 @@ def main() -> None:
         errors, scores = gains(step, "stage_error"), ("stage_error", "crps", "misses", "seconds")
         table.append([step, *(with_interval(gains(step, score)) for score in scores)])
         table[-1].append(f"{errors.min():.2f}, {names[errors.argmin()]}")
-    print_table(["step", "error", "CRPS", "misses", "time", "best error"], table)
+    results.print_table(["step", "error", "CRPS", "misses", "time", "best error"], table)
 
 
 if __name__ == "__main__":

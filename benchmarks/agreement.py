@@ -15,8 +15,9 @@ from scipy.stats import spearmanr
 
 import torchgradent as tg
 from benchmarks.dgpsi_client import call
+from benchmarks.measuring import hypercube
 from benchmarks.results import print_table
-from benchmarks.worker import hypercube
+from benchmarks.versions import CHECKOUT, commit_of
 
 
 def arc(X: torch.Tensor) -> torch.Tensor:
@@ -54,6 +55,7 @@ def twins(X: torch.Tensor, y: torch.Tensor, lengthscale: list[float]) -> tuple[S
 
 @torch.no_grad()
 def main() -> None:
+    caption = f"Commit {commit_of(CHECKOUT)}."
     X, W, test = (hypercube(n, 2, seed) for seed, n in enumerate((15, 25, 200)))
     model, gp = twins(X, arc(X), [0.2, 0.3])
     criteria = {
@@ -65,7 +67,7 @@ def main() -> None:
     for name, criterion in criteria.items():
         theirs, _ = call("gp_criterion", gp=gp, X=test, method=name)
         rows.append([name, f"{spearmanr(criterion(test[:, None]), theirs).statistic:.6f}"])
-    print_table(["criterion", "rank correlation with dgpsi"], rows)
+    print_table(caption, ["criterion", "rank correlation with dgpsi"], rows)
 
     first = [twins(X, X.prod(-1), [0.3, 0.4]), twins(W, (3 * W[:, 0]).sin(), [0.25, 0.3])]
     second = twins(W, arc(W), [0.15, 0.2])
@@ -77,6 +79,7 @@ def main() -> None:
         (ours.variance / variance - 1).abs().max(),
     )
     print_table(
+        caption,
         ["linked GP", "largest difference from dgpsi"],
         [["mean, in standard deviations", gaps[0].item()], ["variance, relative", gaps[1].item()]],
     )

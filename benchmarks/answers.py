@@ -15,8 +15,8 @@ from scipy import stats
 import torchgradent as tg
 from benchmarks import simulators as real
 from benchmarks.campaigns import level_budget
-from benchmarks.results import Results, parser, print_table, seed_range
-from benchmarks.worker import hypercube, seconds, unit_design
+from benchmarks.measuring import hypercube, seconds, unit_design
+from benchmarks.results import open_results, parser, seed_range
 
 # These are quick enough to give the true share.
 QUICK = [
@@ -87,7 +87,7 @@ def forms(simulator: real.Simulator, seed: int) -> dict:
 
 def main() -> None:
     args = parser("answers", __doc__, seeds=3).parse_args()
-    results, seeds = Results(args.results), seed_range(args)
+    results, seeds = open_results(args), seed_range(args)
 
     def rows(task, simulator: real.Simulator, seeds: range = seeds) -> list[dict]:
         key = {"task": task.__name__, "simulator": simulator.name}
@@ -100,7 +100,7 @@ def main() -> None:
         [when, mean(r["held"][i] for r in found), geometric_mean(r["widths"][i] for r in found)]
         for i, when in enumerate(("5 d + 5 runs", "30 to 70 runs"))
     ]
-    print_table(["exceedance", "intervals that hold", "width"], table)
+    results.print_table(["exceedance", "intervals that hold", "width"], table)
 
     table = []
     for simulator in (
@@ -113,11 +113,11 @@ def main() -> None:
         table.append(
             [simulator.name, max(r["worst"] for r in found), mean(r["held"] for r in found)]
         )
-    print_table(["Sobol indices", "largest error", "intervals that hold"], table)
+    results.print_table(["Sobol indices", "largest error", "intervals that hold"], table)
 
     found = [rows(forms, simulator, seeds[:1])[0] for simulator in QUICK[::2]]
     names = ["simulator", *list(found[0])[3:]]
-    print_table(names, ([row[name] for name in names] for row in found))
+    results.print_table(names, ([row[name] for name in names] for row in found))
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 import torchgradent as tg
-from benchmarks.compare_worker import unit_design
-from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.measuring import unit_design
+from benchmarks.results import open_results, parser, seed_range
 from benchmarks.simulators import NAMED, cached
 
 # The grid's side, the measurements' error as a share of the range, and the truths for each seed.
@@ -79,7 +79,7 @@ def measure(case: Case, seed: int) -> dict:
 
 def main() -> None:
     args = parser("calibration", __doc__).parse_args()
-    results, seeds, table = Results(args.results), seed_range(args), []
+    results, seeds, table = open_results(args), seed_range(args), []
     warnings.simplefilter("ignore")
     for case in CASES:
         for seed in seeds:
@@ -91,7 +91,7 @@ def main() -> None:
         counts = [f"{marks.sum()} of {len(marks)}" for marks in (held, found)]
         table.append([case.name, case.budget, *counts, np.median(widths), widths.max()])
     header = ["simulator", "runs", "intervals that hold", "modes found"]
-    print_table([*header, "width / the true posterior's", "at worst"], table)
+    results.print_table([*header, "width / the true posterior's", "at worst"], table)
 
 
 if __name__ == "__main__":

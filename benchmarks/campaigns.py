@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
+import math
 from statistics import mean, median
 
 from benchmarks import simulators as real
-from benchmarks.results import Results, parser, print_table, seed_range, typical
-from benchmarks.sizes import measure
+from benchmarks.jobs import run_jobs
+from benchmarks.results import Results, open_results, parser, seed_range, typical
 
 GLOBAL = ("default", "alc")
 LEVEL = ("level", "straddle")
@@ -24,10 +24,15 @@ def level_budget(simulator: real.Simulator) -> int:
 
 def job(simulator: real.Simulator, method: str, seed: int) -> dict:
     sizes = {level_budget(simulator), *(thirds(simulator) if method in GLOBAL else ())}
-    options: dict = {"sizes": sorted(sizes)}
-    options |= {"strategy": method} if method in ("alc", "straddle") else {}
-    options |= {"level": simulator.level} if method == "level" else {}
-    return measure("stages", simulator.name, options, seed)
+    own = {
+        "default": {},
+        # This is ALC with the default's candidates and shortcuts, and no entropy or distance.
+        "alc": {"without": ["front", "gap_term"]},
+        "level": {"level": simulator.level},
+        "straddle": {"strategy": "straddle"},
+    }
+    common = {"task": "campaign", "simulator": simulator.name, "seed": seed, "sizes": sorted(sizes)}
+    return common | {"maps": True, "refit": False} | own[method]
 
 
 def report(results: Results, seeds: range) -> None:
@@ -43,11 +48,11 @@ def report(results: Results, seeds: range) -> None:
         ours, alc = (typical(at(s, method, "error")) for method in GLOBAL)
         cliff, alc_cliff = (typical(at(s, method, "cliff_error")) for method in GLOBAL)
         errors, title = at(s, "default", "error"), s.name + " *" * (s in real.HELD_OUT)
-        ratios = ours / alc, cliff / alc_cliff, max(errors) / median(errors)
+        ratios = ours / alc, cliff / alc_cliff, max(errors) / median(errors) if errors else math.nan
         table.append([title, thirds(s)[-1], ours, *ratios])
     table.append(["all", "", *map(typical, list(zip(*table, strict=True))[2:])])
     header = ["simulator", "runs", "error", "/ ALC's", "on the cliff, / ALC's"]
-    print_table([*header, "worst seed / median"], table)
+    results.print_table([*header, "worst seed / median"], table)
 
     table = []
     for method in (method for method in GLOBAL if results.rows(seeds, method=method)):
@@ -60,7 +65,7 @@ def report(results: Results, seeds: range) -> None:
         ]
         table.append([method, *row, mean(x for s in real.ALL for x in at(s, method, "overlap"))])
     header = ["design", "stages that cover 0.85", "least coverage", "CRPS"]
-    print_table([*header, "error estimated within 2x", "overlap of the map"], table)
+    results.print_table([*header, "error estimated within 2x", "overlap of the map"], table)
 
     table = []
     for s in real.ALL:
@@ -69,19 +74,23 @@ def report(results: Results, seeds: range) -> None:
         ours, *others = (typical(max(x, 1 / 4096) for x in xs) for xs in shares)
         table.append([s.name, level_budget(s), ours, *(ours / other for other in others)])
     table.append(["all", "", *map(typical, list(zip(*table, strict=True))[2:])])
-    print_table(["simulator", "runs", "wrong side", "/ the straddle's", "/ the default's"], table)
+    results.print_table(
+        ["simulator", "runs", "wrong side", "/ the straddle's", "/ the default's"], table
+    )
 
 
 def main() -> None:
     flags, methods = parser("campaigns", __doc__, seeds=3), [*GLOBAL, *LEVEL]
     flags.add_argument("--only", nargs="*", choices=methods, default=methods, help="what to run")
     args = flags.parse_args()
-    results, seeds = Results(args.results), seed_range(args)
+    results, seeds = open_results(args), seed_range(args)
     for seed in seeds:
         for simulator in real.ALL:
             for method in args.only:
                 key = {"simulator": simulator.name, "method": method, "seed": seed}
-                results.ensure(partial(job, simulator, method, seed), **key)
+                if results.is_missing(**key):
+                    run_jobs(results, [job(simulator, method, seed)], [key])
+    results.require_rows(seeds)
     report(results, seeds)
 
 

@@ -1,34 +1,30 @@
 """Compares settings in pairs, on the same runs, with a bootstrap interval over simulators.
 
 A setting is a commit, or `checkout`, and then any training steps to switch off, as in
-`checkout-steepness_move`. The first is the baseline. Results are kept by the content of the code,
-so times compare only if they were taken under the same load.
+`checkout-steepness_move`. The first is the baseline. Results are kept by commit, so times compare
+only if they were taken under the same load.
 """
 
 from __future__ import annotations
 
 import argparse
-import hashlib
-import io
-import json
-import os
-import queue
-import shutil
-import subprocess
-import sys
-import tarfile
-import tempfile
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.results import FIRST_REPORTED_SEED, Results, print_table
+from benchmarks.jobs import run_jobs
+from benchmarks.results import (
+    FIRST_REPORTED_SEED,
+    Results,
+    by_simulator,
+    print_table,
+    with_interval,
+)
 from benchmarks.simulators import REPORTING, SHAPES, TUNING
 from benchmarks.simulators.base import CACHE
+from benchmarks.versions import commit_of
 
-ROOT = Path(__file__).parents[1]
+COMPARISONS = CACHE / "comparisons.jsonl"
 SETS = {"tuning": TUNING, "reporting": REPORTING}
 # For each task, the other models whose errors it measures.
 OTHERS = {
@@ -38,81 +34,38 @@ OTHERS = {
 }
 
 
-def snapshot(version: str) -> Path:
-    """A folder with a copy of that version's package, so that later edits do not disturb it."""
-    with tempfile.TemporaryDirectory() as scratch:
-        if version == "checkout":
-            ignored = shutil.ignore_patterns("__pycache__")
-            shutil.copytree(ROOT / "torchgradent", Path(scratch, "torchgradent"), ignore=ignored)
-        else:
-            archive = subprocess.check_output(["git", "archive", version, "torchgradent"], cwd=ROOT)
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(scratch, filter="data")
-        content = b"".join(path.read_bytes() for path in sorted(Path(scratch).rglob("*.py")))
-        if not (folder := CACHE / "versions" / hashlib.sha1(content).hexdigest()[:12]).exists():
-            shutil.copytree(scratch, folder)
-    return folder
-
-
-def run_jobs(version: str, wanted: Sequence[dict], workers: int) -> list[dict]:
-    """The scores of each job: a `task`, the steps to go `without`, a `simulator` and a `seed`."""
-    folder = snapshot(version)
-    results, jobs = Results(folder / "results.jsonl"), queue.SimpleQueue[dict | None]()
-    missing = [job for job in wanted if not results.select(**job)]
-    for job in [*missing, *[None] * workers]:
-        jobs.put(job)
-
-    def work(_: int) -> None:
-        command = [sys.executable, "-m", "benchmarks.compare_worker"]
-        settings = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        with subprocess.Popen(command, cwd=folder, env=settings, text=True, **pipes) as worker:
-            while job := jobs.get():
-                print(json.dumps(job), file=worker.stdin, flush=True)
-                if not (line := worker.stdout.readline()):
-                    raise RuntimeError(f"The worker for {version} failed on {job}.")
-                results.ensure(lambda line=line: json.loads(line), **job)
-
-    with ThreadPoolExecutor(workers) as pool:
-        list(pool.map(work, range(min(workers, len(missing)))))
-    return [results.select(**job)[0] for job in wanted]
-
-
 def measured(
-    setting: str, task: str, names: Sequence[str], seeds: Sequence[int], workers: int
+    results: Results,
+    steps: Sequence[str],
+    task: str,
+    names: Sequence[str],
+    seeds: Sequence[int],
+    workers: int,
 ) -> dict[str, list[dict]]:
-    """By simulator, a row of scores for each seed."""
-    version, *steps = setting.split("-")
+    """Returns each simulator's row of scores for each seed, with these steps switched off."""
     key = {"task": task, "without": sorted(steps)}
     jobs = [key | {"simulator": name, "seed": seed} for seed in seeds for name in names]
-    rows = run_jobs(version, jobs, workers)
+    rows = run_jobs(results, jobs, workers=workers)
     return {name: [row for row in rows if row["simulator"] == name] for name in names}
 
 
-def typical(rows: dict[str, list[dict]], score: str) -> np.ndarray:
-    """For each simulator, the geometric mean over seeds."""
-    return np.exp([np.mean(np.log([row[score] for row in own])) for own in rows.values()])
-
-
-def with_interval(ratios: np.ndarray) -> str:
-    """Their geometric mean, with its 95% bootstrap interval."""
-    logs = np.log(ratios)
-    draws = np.random.default_rng(0).choice(logs, (4000, len(logs))).mean(1)
-    low, high = np.exp(np.quantile(draws, [0.025, 0.975]))
-    return f"{np.exp(logs.mean()):.2f} ({low:.2f} to {high:.2f})"
+def stages_of(row: dict) -> list[dict]:
+    """Returns the scores of each stage of a campaign. A fit counts as one stage."""
+    return [*row["stages"].values()] if "stages" in row else [row]
 
 
 def summary(setting: str, rows: dict[str, list[dict]], baseline: dict[str, list[dict]]) -> list:
     error, crps, seconds = (
-        typical(rows, score) / typical(baseline, score) for score in ("error", "crps", "seconds")
+        by_simulator(rows, score) / by_simulator(baseline, score)
+        for score in ("error", "crps", "seconds")
     )
     every = [row for own in rows.values() for row in own]
-    stages = np.array([s[1] for row in every for s in row.get("stages", [[0, row["coverage"]]])])
+    stages = np.array([stage["coverage"] for row in every for stage in stages_of(row)])
     line = [setting, with_interval(error), with_interval(crps), error.max()]
     line += [np.exp(np.log(seconds).mean()), np.mean(stages >= 0.85), stages.min()]
     line.append(max(row["error"] / row["estimate"] for row in every))
     for other in OTHERS[every[0]["task"]].values():
-        line.append(with_interval(typical(rows, "error") / typical(rows, other)))
+        line.append(with_interval(by_simulator(rows, "error") / by_simulator(rows, other)))
     return line
 
 
@@ -139,18 +92,24 @@ def main() -> None:
     args = flags.parse_args()
     names, first = chosen_names(args), FIRST_REPORTED_SEED * (args.set == "reporting")
     seeds = range(first, first + args.seeds)
-    found = {
-        setting: measured(setting, args.task, names, seeds, args.workers)
-        for setting in args.settings
-    }
+    versions = [setting.split("-")[0] for setting in args.settings]
+    commits = {version: commit_of(version) for version in versions}
+    caption = " ".join(f"`{version}` is commit {commit}." for version, commit in commits.items())
+    found = {}
+    for setting in args.settings:
+        version, *steps = setting.split("-")
+        results = Results(COMPARISONS, commits[version])
+        found[setting] = measured(results, steps, args.task, names, seeds, args.workers)
     baseline = found[args.settings[0]]
     if args.each:
-        errors = [typical(rows, "error") for rows in found.values()]
+        errors = [by_simulator(rows, "error") for rows in found.values()]
         columns = [names, errors[0], *(own / errors[0] for own in errors[1:])]
-        print_table(["simulator", *found], zip(*columns, strict=True))
+        print_table(caption, ["simulator", *found], zip(*columns, strict=True))
     header = ["setting", "error", "CRPS", "worst", "time", "cover 0.85", "least", "error/estimate"]
     header += OTHERS[args.task]
-    print_table(header, (summary(setting, rows, baseline) for setting, rows in found.items()))
+    print_table(
+        caption, header, (summary(setting, rows, baseline) for setting, rows in found.items())
+    )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from functools import partial
 
 import matplotlib.pyplot as plt
 
-from benchmarks.results import RESULTS, Results, parser, print_table, seed_range
+from benchmarks.results import open_results, parser, print_table, seed_range
 from benchmarks.studies import DOCS, SCORES, STUDIES, draw, final, methods
 
 DELTAS = (0.25, 0.5, 0.75, 0.95)
@@ -15,9 +15,11 @@ DELTAS = (0.25, 0.5, 0.75, 0.95)
 def main() -> None:
     args = parser("delta", __doc__, seeds=3).parse_args()
     seeds, run = seed_range(args), methods(STUDIES["plateau"], args.device)["paper"]
-    sources = {delta: (Results(args.results), {"delta": delta}) for delta in DELTAS}
+    own = open_results(args)
+    sources = {delta: (own, {"delta": delta}) for delta in DELTAS}
     # The published value is among the design studies.
-    sources[0.75] = Results(RESULTS / "studies.jsonl"), {"study": "plateau", "method": "paper"}
+    studies = open_results(args, "studies")
+    sources[0.75] = studies, {"study": "plateau", "method": "paper"}
     for seed in seeds:
         for delta, (results, key) in sources.items():
             results.ensure(partial(run, seed, delta=delta), **key, seed=seed)
@@ -32,7 +34,7 @@ def main() -> None:
         ax.set(title=title, xlabel="Runs")
     axes[0].legend()
     figure.savefig(DOCS / "delta.png", dpi=80)
-    print_table(["δ", *SCORES.values()], table)
+    print_table(f"{own.caption} For δ = 0.75: {studies.caption}", ["δ", *SCORES.values()], table)
 
 
 if __name__ == "__main__":

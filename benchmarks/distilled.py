@@ -15,10 +15,9 @@ import torch
 
 import torchgradent as tg
 from benchmarks import simulators as real
-from benchmarks.compare import with_interval
-from benchmarks.compare_worker import scores, unit_design
+from benchmarks.measuring import scores, unit_design
 from benchmarks.metrics import value_scores
-from benchmarks.results import Results, parser, print_table, typical
+from benchmarks.results import open_results, parser, typical, with_interval
 from benchmarks.simulators import latin_hypercube
 
 # These true jumps are also run as campaigns, which make them far sharper.
@@ -108,7 +107,7 @@ def demo(seed: int) -> dict:
 
 def main() -> None:
     args = parser("distilled", __doc__).parse_args()
-    results, seed, table, rows = Results(args.results), args.first_seed, [], []
+    results, seed, table, rows = open_results(args), args.first_seed, [], []
     warnings.simplefilter("ignore")
     results.ensure(partial(demo, seed), case="demo", seed=seed)
     cases = [(s.name, s, False) for s in real.REPORTING]
@@ -134,7 +133,9 @@ def main() -> None:
         )
     table.append(["all", with_interval(np.array([row[1] for row in table]))])
     header = ["true error / the emulator's", "coverage", "the emulator's", "kB of C", "µs"]
-    print_table(["simulator", *header, "times faster than `freeze()`", "time / the fit's"], table)
+    results.print_table(
+        ["simulator", *header, "times faster than `freeze()`", "time / the fit's"], table
+    )
     print(f"With sd, {typical(r['c_sd'] / r['c'] for r in rows):.2g} times as long.")
     print("The demo:", *results.rows([seed], case="demo"))
 

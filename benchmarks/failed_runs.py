@@ -5,12 +5,18 @@ XFOIL needs a display, so run this as `xvfb-run -s -noreset python -m benchmarks
 
 from __future__ import annotations
 
-import subprocess
-
 import numpy as np
 
-from benchmarks.compare import ROOT, run_jobs, typical, with_interval
-from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.jobs import run_jobs
+from benchmarks.results import (
+    Published,
+    Results,
+    by_simulator,
+    open_results,
+    parser,
+    seed_range,
+    with_interval,
+)
 from benchmarks.simulators.xfoil import AEROFOILS, OUTPUTS
 
 # These are the held-out simulators of up to five inputs that have a cliff, a kink or a ridge.
@@ -23,21 +29,15 @@ Rows = dict[str, list[dict]]
 
 def main() -> None:
     flags = parser("failed_runs", __doc__)
-    flags.add_argument("--commit", default="HEAD", help="the version to measure")
     flags.add_argument("--workers", type=int, default=2)
     args = flags.parse_args()
-    results, seeds = Results(args.results), seed_range(args)
-    command = ["git", "rev-parse", "--short=7", args.commit]
-    commit = subprocess.check_output(command, cwd=ROOT, text=True).strip()
+    results, seeds = open_results(args), seed_range(args)
+    earlier = Published(args.results, [BEFORE]) if args.published else Results(args.results, BEFORE)
 
-    def measured(task: str, names: list[str], version: str = commit) -> Rows:
-        keys = [{"task": task, "simulator": name, "seed": s} for s in seeds for name in names]
-        missing = [key for key in keys if not results.select(commit=version, **key)]
-        if missing:
-            jobs = [key | {"without": []} for key in missing]
-            for key, row in zip(missing, run_jobs(version, jobs, args.workers), strict=True):
-                results.ensure(lambda row=row: row, commit=version, **key)
-        return {k: results.rows(seeds, commit=version, task=task, simulator=k) for k in names}
+    def measured(task: str, names: list[str], source: Results = results) -> Rows:
+        jobs = [{"task": task, "simulator": name, "seed": s} for s in seeds for name in names]
+        run_jobs(source, jobs, workers=args.workers)
+        return {name: source.rows(seeds, task=task, simulator=name) for name in names}
 
     def mean(rows: Rows, score: str) -> float:
         return float(np.mean([row[score] for own in rows.values() for row in own]))
@@ -52,10 +52,12 @@ def main() -> None:
         ]
 
     clean, scattered = (measured(task, SIMULATORS) for task in ("no_failures", "scattered"))
-    region, before = (measured("region", SIMULATORS, version) for version in (commit, BEFORE))
+    region, before = (measured("region", SIMULATORS, source) for source in (results, earlier))
     table = [
-        line("scattered", scattered, typical(scattered, "error") / typical(clean, "error")),
-        line("region", region, typical(region, "error") / typical(before, "error")),
+        line(
+            "scattered", scattered, by_simulator(scattered, "error") / by_simulator(clean, "error")
+        ),
+        line("region", region, by_simulator(region, "error") / by_simulator(before, "error")),
     ]
     for name in AEROFOILS:
         campaign, hypercube = (measured(t, [name]) for t in ("xfoil_campaign", "xfoil_hypercube"))
@@ -65,10 +67,8 @@ def main() -> None:
             table.append(
                 line(output, campaign, np.array([a[output] / b[output] for a, b in pairs]))
             )
-    print(
-        f"Commit {commit}. In the region, {BEFORE} lost {mean(before, 'lost'):.1%} of its runs.\n"
-    )
-    print_table(["case", "ratio of errors", "worst", "runs lost", "coverage"], table)
+    results.print_table(["case", "ratio of errors", "worst", "runs lost", "coverage"], table)
+    print(f"In the region, {BEFORE} lost {mean(before, 'lost'):.1%} of its runs.")
 
 
 if __name__ == "__main__":

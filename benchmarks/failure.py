@@ -18,8 +18,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import torchgradent as tg
-from benchmarks.compare import with_interval
-from benchmarks.results import Results, parser, print_table, seed_range, typical
+from benchmarks.results import Results, open_results, parser, seed_range, typical, with_interval
 from benchmarks.simulators import NAMED, Simulator, cached
 
 SLOW = "ignited", "toggle_switch", "stirred_tank", "power_price"
@@ -190,7 +189,7 @@ def report(results: Results, seeds: range) -> None:
     rows = results.rows(seeds, system=FOUR_BRANCH.name, method="torchgradent")
     errors = [[abs(row[k] / FOUR_BRANCH_TRUTH - 1) for row in rows] for k in ("early", "mean")]
     table = [[n, np.mean(own), max(own)] for n, own in zip((40, 60), errors, strict=True)]
-    print_table(["four-branch, runs", "mean relative error", "worst"], table)
+    results.print_table(["four-branch, runs", "mean relative error", "worst"], table)
     table = []
     for system in REPORTING:
         ours, rival = (results.rows(seeds, system=system.name, method=m) for m in METHODS)
@@ -201,7 +200,7 @@ def report(results: Results, seeds: range) -> None:
         table[-1] += [wrong[0] / wrong[1], f"{held} of {len(ours)}", np.median(widths), max(widths)]
     table.append(["all", *[""] * 5, with_interval(np.array([row[6] for row in table]))])
     header = ["simulator", "inputs", "runs", "P", "misclassified / P", "AK-MCS", "ratio"]
-    print_table([*header, "intervals that hold", "upper / lower", "at worst"], table)
+    results.print_table([*header, "intervals that hold", "upper / lower", "at worst"], table)
 
 
 METHODS = {"torchgradent": ours, "AK-MCS": ak_mcs}
@@ -212,13 +211,14 @@ def main() -> None:
     flags.add_argument("--only", nargs="*", choices=METHODS, default=METHODS, help="what to run")
     flags.set_defaults(first_seed=105)  # The five before were seen while the intervals were set.
     args = flags.parse_args()
-    results, seeds = Results(args.results), seed_range(args)
+    results, seeds = open_results(args), seed_range(args)
     warnings.simplefilter("ignore")
     for seed in seeds:
         for system in (FOUR_BRANCH, *REPORTING):
             for method in args.only:
                 key = {"system": system.name, "method": method, "seed": seed}
                 results.ensure(partial(METHODS[method], system, seed), **key)
+    results.require_rows(seeds)
     report(results, seeds)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-import torchgradent as tg
+from benchmarks.measuring import unit_design
 from benchmarks.metrics import value_scores
 from benchmarks.simulators import Simulator, latin_hypercube
 from benchmarks.simulators.xfoil import OUTPUTS
@@ -26,7 +26,7 @@ def _campaign(
     scored: np.ndarray | slice = slice(None),
 ) -> dict:
     """Runs a campaign, and measures its error at the test points that `scored` marks."""
-    design = tg.SequentialDesign({f"x{i}": (0, 1) for i in range(simulator.dim)}, seed)
+    design = unit_design(simulator, seed)
     start = time.process_time()
     while len(design.runs) < simulator.budget:
         x = design.ask()[0].numpy()
@@ -73,8 +73,7 @@ def region(simulator: Simulator, seed: int) -> dict:
 
 def _xfoil(aerofoil: Simulator, seed: int, U: np.ndarray | None) -> dict:
     """With the runs `U`, or else a campaign's. The error is the outputs' geometric mean."""
-    inputs = {f"x{i}": (0, 1) for i in range(aerofoil.dim)}
-    design = tg.SequentialDesign(inputs, seed, outputs=OUTPUTS)
+    design = unit_design(aerofoil, seed, outputs=OUTPUTS)
     if U is None:
         design.run(aerofoil, XFOIL_RUNS, progress=False)
     else:

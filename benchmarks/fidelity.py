@@ -12,9 +12,9 @@ import torch
 
 import torchgradent as tg
 from benchmarks import edges, failure
-from benchmarks.compare import with_interval
+from benchmarks.measuring import scores, unit_box
 from benchmarks.metrics import value_scores
-from benchmarks.results import Results, parser, print_table, seed_range, typical
+from benchmarks.results import Results, open_results, parser, seed_range, typical, with_interval
 from benchmarks.simulators import latin_hypercube
 from benchmarks.simulators.pairs import REPORTING, Pair
 
@@ -27,10 +27,6 @@ def new_design(inputs: dict, ratio: int, seed: int, **options) -> tg.SequentialD
     """With no `ratio` of costs, it has the dear solver alone."""
     level = {"solver": tg.Fidelity({"cheap": 1, "dear": ratio})} if ratio else {}
     return tg.SequentialDesign(inputs | level, seed, **options)
-
-
-def unit_box(d: int) -> dict:
-    return {f"x{i}": (0, 1) for i in range(d)}
 
 
 def simulator(dear: Solver, cheap: Solver, d: int) -> Callable[[torch.Tensor], float]:
@@ -49,11 +45,6 @@ def spend(design: tg.SequentialDesign, budget: float, run: Callable, parts: int)
         if len(kept := X[costs <= budget + 1e-9]):
             design.tell(kept, [*map(run, kept)])
         budget -= costs[-1].item()
-
-
-def scores(design: tg.SequentialDesign, pair: Pair) -> dict:
-    found = design.predict(pair.dear.test_set[0])["y"]
-    return value_scores(found.mean, found.sd**2, pair.dear.test_set[1])
 
 
 # The same runs.
@@ -132,7 +123,7 @@ def emulate(ratio: int, is_related: bool, pair: Pair, seed: int) -> dict:
     d = pair.dear.dim
     run = simulator(pair.dear, pair.cheap if is_related else unrelated(pair, seed), d)
     spend(design, 10 * d, run, parts=5 if ratio > 10 else 0)
-    return scores(design, pair) | {"runs": sum(own.status == "ok" for own in design.runs)}
+    return scores(design, pair.dear) | {"runs": sum(own.status == "ok" for own in design.runs)}
 
 
 def optimise(ratio: int, pair: Pair, seed: int) -> dict:
@@ -195,7 +186,7 @@ def report(results: Results, seeds: range) -> None:
             for p, *row in zip(REPORTING, *columns.values(), strict=True)
         ]
         last = (with_interval(v) if "/" in k else typical(v) for k, v in columns.items())
-        print_table([title, *columns], [*rows, ["all", *last]])
+        results.print_table([title, *columns], [*rows, ["all", *last]])
 
     own, alone = column("torchgradent"), column("alone")
     best = {k: np.fmin(*(column(c) for c in FIXED if c.startswith(k))) for k in ("MFK", "BoTorch")}
@@ -214,7 +205,7 @@ def main() -> None:
     # The ten seeds before were seen while the rules for levels were set.
     flags.set_defaults(first_seed=110)
     args = flags.parse_args()
-    results, seeds = Results(args.results), seed_range(args)
+    results, seeds = open_results(args), seed_range(args)
     warnings.simplefilter("ignore")
     for seed in seeds:
         for pair in REPORTING:
@@ -222,6 +213,7 @@ def main() -> None:
                 if case != "time" or seed == seeds[0]:
                     job = partial(CASES[case], pair, seed)
                     results.ensure(job, case=case, pair=pair.name, seed=seed)
+    results.require_rows(seeds)
     report(results, seeds)
 
 

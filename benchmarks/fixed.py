@@ -9,10 +9,10 @@ from statistics import geometric_mean, mean
 import numpy as np
 
 from benchmarks import simulators as real
-from benchmarks.compare import run_jobs, with_interval
-from benchmarks.compare_worker import fixed_runs
+from benchmarks.jobs import run_jobs
+from benchmarks.measuring import fixed_runs
 from benchmarks.metrics import value_scores
-from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.results import Results, open_results, parser, seed_range, typical, with_interval
 from benchmarks.rivals import RIVALS
 
 OURS = "torchgradent"
@@ -34,20 +34,13 @@ def best_rows(results: Results, seeds: range, simulator: real.Simulator, method:
     return min(groups, key=lambda g: (-len(g), geometric_mean(r["error"] for r in g)), default=[])
 
 
-def ours(simulator: real.Simulator, seed: int) -> dict:
-    job = {"task": "fixed", "without": [], "simulator": simulator.name, "seed": seed}
-    (row,) = run_jobs("checkout", [job], 1)
-    return {name: value for name, value in row.items() if name not in job}
-
-
 def run(results: Results, seed: int, simulator: real.Simulator, method: str) -> None:
+    key = {"simulator": simulator.name, "method": method, "variant": "", "seed": seed}
     if method == OURS:
-        variants = {"": partial(ours, simulator)}
-    else:
-        variants = {k: partial(by_rival, rival, simulator) for k, rival in RIVALS[method].items()}
-    for variant, job in variants.items():
-        key = {"simulator": simulator.name, "method": method, "variant": variant, "seed": seed}
-        results.ensure(partial(job, seed), **key)
+        run_jobs(results, [{"task": "fixed", "simulator": simulator.name, "seed": seed}], [key])
+        return
+    for variant, rival in RIVALS[method].items():
+        results.ensure(partial(by_rival, rival, simulator, seed), **key | {"variant": variant})
 
 
 def report(results: Results, seeds: range) -> None:
@@ -61,7 +54,7 @@ def report(results: Results, seeds: range) -> None:
         own = results.column(
             "error", [r["seed"] for r in rows], simulator=simulator.name, method=OURS
         )
-        return geometric_mean(own) / figure(simulator, method)
+        return typical(own) / figure(simulator, method)
 
     ratios, table = np.array([[ratio(s, m) for m in RIVALS] for s in real.REPORTING]), []
     for simulator, worst in zip(real.REPORTING, ratios.max(1), strict=True):
@@ -72,8 +65,10 @@ def report(results: Results, seeds: range) -> None:
     for name, average in (("crps", geometric_mean), ("coverage", mean)):
         figures = (average(figure(s, m, name) for s in real.REPORTING) for m in METHODS)
         table.append([name, *figures])
-    print_table(["error", *METHODS, "ours / best other", "our coverage"], table)
+    results.print_table(["error", *METHODS, "ours / best other", "our coverage"], table)
     ratios = [r["error"] / r["estimate"] for r in results.rows(seeds, method=OURS)]
+    if not ratios:
+        return
     close = mean(0.5 <= ratio <= 2 for ratio in ratios)
     print(f"True / estimated error: {min(ratios):.2g} to {max(ratios):.2g}; ", end="")
     print(f"within a factor of two in {close:.0%}")
@@ -83,12 +78,13 @@ def main() -> None:
     flags = parser("fixed", __doc__, seeds=3)
     flags.add_argument("--only", nargs="*", choices=METHODS, default=METHODS, help="what to run")
     args = flags.parse_args()
-    results, seeds = Results(args.results), seed_range(args)
+    results, seeds = open_results(args), seed_range(args)
     for seed in seeds:
         for simulator in real.REPORTING:
             for method in args.only:
                 if method != "dgpsi" or seed == seeds[0]:  # It is slow.
                     run(results, seed, simulator, method)
+    results.require_rows(seeds)
     report(results, seeds)
 
 

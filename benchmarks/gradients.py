@@ -11,9 +11,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 import torchgradent as tg
+from benchmarks.measuring import hypercube
 from benchmarks.metrics import coverage, crps
-from benchmarks.results import Results, parser, print_table, seed_range
-from benchmarks.worker import hypercube
+from benchmarks.results import Results, open_results, parser, seed_range
 from torchgradent.test_functions import Wavy
 
 RUNS = {1: 10, 2: 25, 3: 100, 4: 300}
@@ -86,7 +86,7 @@ def report(results: Results, seeds: range) -> None:
             figure = f"{median(results.column(score, seeds, model=name, d=d)):.3f}; mean {figure}"
         return figure + published
 
-    print_table(
+    results.print_table(
         ["model", "ours (the paper's)", *(f"d = {d}" for d in RUNS)],
         [
             [label, title, *(cell(name, score, d) for d in RUNS)]
@@ -95,7 +95,7 @@ def report(results: Results, seeds: range) -> None:
             if name == "paper" or score != "difference_error"
         ],
     )
-    print_table(
+    results.print_table(
         ["d", "coverage, linearised", "exact", "NCRPS, exact / linearised", "time, the same"],
         [
             [d, average("linearised_coverage", d), average("exact_coverage", d)]
@@ -110,7 +110,7 @@ def report(results: Results, seeds: range) -> None:
 
 def main() -> None:
     args = parser("gradients", __doc__, seeds=40).parse_args()
-    results, seeds = Results(args.results), seed_range(args)
+    results, seeds = open_results(args), seed_range(args)
     for seed in seeds:
         for d in RUNS:
             for name in MODELS if seed in seeds[:5] else ["default"]:  # The others are slow.

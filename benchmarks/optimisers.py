@@ -14,13 +14,14 @@ import torch
 
 import torchgradent as tg
 from benchmarks.edges import Problem
+from benchmarks.measuring import unit_box
 from benchmarks.simulators import latin_hypercube
 
 
 def design_for(problem: Problem, seed: int, **options) -> tg.SequentialDesign:
     limits = [f"c{j}" for j in range(problem.limits)]
     design = tg.SequentialDesign(
-        {f"x{i}": (0, 1) for i in range(problem.dim)},
+        unit_box(problem.dim),
         seed,
         outputs=["y", *limits],
         objective="y",

@@ -10,10 +10,9 @@ from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
 from benchmarks import edges
-from benchmarks.compare import with_interval
 from benchmarks.edges import Problem
 from benchmarks.optimisers import RIVALS, design_for, ours, quietly
-from benchmarks.results import Results, parser, print_table, seed_range, typical
+from benchmarks.results import Results, open_results, parser, seed_range, typical, with_interval
 from benchmarks.simulators import cached
 
 METHODS = {"torchgradent": ours, **RIVALS}
@@ -71,21 +70,23 @@ def report(results: Results, seeds: range) -> None:
             for p, row, r in zip(problems, found, ratios, strict=True)
         ]
         table.append(["all", "", "", *map(typical, found.T), with_interval(ratios)])
-        print_table(["regret", "inputs", "runs", *METHODS, "ours / best other"], table)
+        results.print_table(["regret", "inputs", "runs", *METHODS, "ours / best other"], table)
     table = []
     for name in ROBUST:
         gap, safety = (
             results.column(k, seeds, method="robust", problem=name) for k in ("gap", "safety")
         )
         table += [[name, np.mean(gap), max(gap), np.mean(safety), min(safety)]] if gap else []
-    print_table(["with tolerances", "short by", "at worst", "truly safe", "at worst"], table)
+    results.print_table(
+        ["with tolerances", "short by", "at worst", "truly safe", "at worst"], table
+    )
 
 
 def main() -> None:
     flags, methods = parser("optimum", __doc__), [*METHODS, "robust"]
     flags.add_argument("--only", nargs="*", choices=methods, default=methods, help="what to run")
     args = flags.parse_args()
-    results, seeds = Results(args.results), seed_range(args)
+    results, seeds = open_results(args), seed_range(args)
     for seed in seeds:
         for problem in (*edges.REPORTING, *edges.SMOOTH):
             for method in args.only:
@@ -93,6 +94,7 @@ def main() -> None:
                 if method != "robust" or problem.name in ROBUST:
                     key = {"problem": problem.name, "method": method, "seed": seed}
                     results.ensure(partial(job, problem, seed), **key)
+    results.require_rows(seeds)
     report(results, seeds)
 
 

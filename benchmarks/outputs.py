@@ -19,14 +19,11 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torchgradent as tg
 from benchmarks import simulators as real
-from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.measuring import unit_box
+from benchmarks.results import open_results, parser, seed_range
 
 FLUIDS = ["Propane", "R134a", "Ammonia"]
 COMPONENTS = 16
-
-
-def box(d: int) -> dict[str, tuple[float, float]]:
-    return {f"x{i}": (0, 1) for i in range(d)}
 
 
 def error(mean: np.ndarray, truth: np.ndarray) -> float:
@@ -39,7 +36,7 @@ def covered(prediction, truth: np.ndarray) -> float:
 
 def fitted(X, Y, seed: int, bounds=None, **options) -> tuple[tg.SequentialDesign, float]:
     """A design that has been told these runs, and the seconds that its fit took."""
-    design = tg.SequentialDesign(bounds or box(len(X[0])), seed, **options)
+    design = tg.SequentialDesign(bounds or unit_box(len(X[0])), seed, **options)
     design.tell(X, Y)
     start = time.perf_counter()
     assert design.model is not None
@@ -89,11 +86,11 @@ def several(simulator: Callable, seed: int) -> dict[str, float]:
 
 def campaign(seed: int, budget: int = 60) -> dict[str, float]:
     (U, truth), names = real.NAMED["steam_props"].test_set, list("abcd")
-    design = tg.SequentialDesign(box(2), seed, outputs=names)
+    design = tg.SequentialDesign(unit_box(2), seed, outputs=names)
     together = design.run(real.NAMED["steam_props"], budget, progress=False).predict(U)
     ratios = {}
     for j, name in enumerate(names):
-        own = tg.SequentialDesign(box(2), seed)
+        own = tg.SequentialDesign(unit_box(2), seed)
         own.run(lambda x, j=j: real.NAMED["steam_props"](x)[j], budget, progress=False)
         alone = error(own.predict(U)["y"].mean, truth[:, j])
         ratios[f"output {j}"] = error(together[name].mean, truth[:, j]) / alone
@@ -142,7 +139,9 @@ def fluids(each: int, seed: int) -> dict[str, float]:
         real.NAMED["refrigerant_density"](X, fluid=f) for X, f in zip(runs, FLUIDS, strict=True)
     ]
     points = [[*x, fluid] for X, fluid in zip(runs, FLUIDS, strict=True) for x in X]
-    design, _ = fitted(points, np.concatenate(outputs), seed, box(2) | {"fluid": tg.Choice(FLUIDS)})
+    design, _ = fitted(
+        points, np.concatenate(outputs), seed, unit_box(2) | {"fluid": tg.Choice(FLUIDS)}
+    )
     ratios = []
     for X, y, fluid in zip(runs, outputs, FLUIDS, strict=True):
         truth = real.NAMED["refrigerant_density"](U, fluid=fluid)
@@ -178,14 +177,14 @@ def main() -> None:
     flags = parser("outputs", __doc__, seeds=2)
     flags.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     args = flags.parse_args()
-    results, seeds, table = Results(args.results), seed_range(args), []
+    results, seeds, table = open_results(args), seed_range(args), []
     for case in args.cases:
         for seed in seeds:
             results.ensure(partial(CASES[case], seed), case=case, seed=seed)
         for name in sorted(results.rows(seeds, case=case)[0].keys() - {"case", "seed"}):
             values = results.column(name, seeds, case=case)
             table.append([case, name, geometric_mean(values), min(values), max(values)])
-    print_table(["case", "figure", "geometric mean", "least", "most"], table)
+    results.print_table(["case", "figure", "geometric mean", "least", "most"], table)
 
 
 if __name__ == "__main__":

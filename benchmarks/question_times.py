@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from scipy import stats
 
 import torchgradent as tg
-from benchmarks.results import Results, parser, print_table, seed_range, typical
+from benchmarks import measuring
+from benchmarks.results import open_results, parser, seed_range, typical
 from benchmarks.simulators import NAMED, latin_hypercube
 
 SIMULATOR = NAMED["snap_through"]
-BOX = {f"x{i}": (0, 1) for i in range(5)}
+BOX = measuring.unit_box(5)
 UNCERTAIN = {name: stats.truncnorm(-3, 7, 0.3, 0.1) for name in BOX}
 GOALS = {
     "plain": (BOX, {}),
@@ -23,12 +23,7 @@ GOALS = {
     "tolerances": (BOX, {"objective": "y", "tolerances": dict.fromkeys(BOX, 0.02)}),
     "probability": (UNCERTAIN, {"level": SIMULATOR.level}),
 }
-
-
-def seconds(call: Callable[[], object]) -> float:
-    start = time.process_time()
-    call()
-    return time.process_time() - start
+seconds = partial(measuring.seconds, clock=time.process_time)
 
 
 def measure(seed: int) -> dict:
@@ -48,14 +43,14 @@ def measure(seed: int) -> dict:
 
 def main() -> None:
     args = parser("question_times", __doc__, seeds=2).parse_args()
-    results, seeds = Results(args.results), seed_range(args)
+    results, seeds = open_results(args), seed_range(args)
     warnings.simplefilter("ignore")
     for seed in seeds:
         results.ensure(partial(measure, seed), seed=seed)
     against = dict.fromkeys([*GOALS][1:], "plain") | {"exceedance": "fit", "calibrate": "fit"}
     rows = results.rows(seeds)
     table = [[k, base, typical(row[k] / row[base] for row in rows)] for k, base in against.items()]
-    print_table(["work", "against", "time"], table)
+    results.print_table(["work", "against", "time"], table)
 
 
 if __name__ == "__main__":

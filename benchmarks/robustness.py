@@ -14,8 +14,8 @@ import numpy as np
 
 import torchgradent as tg
 from benchmarks import simulators as real
-from benchmarks.outputs import box
-from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.measuring import unit_box
+from benchmarks.results import open_results, parser, seed_range
 
 KILLS, FRESH_FILE_EVERY = 200, 10
 INPUTS = {"a": (0, 1), "b": (0, 1), "mesh": tg.Choice(["coarse", "fine"])}
@@ -65,7 +65,7 @@ def kills(seed: int) -> dict[str, int]:
 
 
 def failure_map(seed: int) -> dict[str, float]:
-    design = tg.SequentialDesign(box(3), seed).run(
+    design = tg.SequentialDesign(unit_box(3), seed).run(
         real.NAMED["voltage_collapse"], 80, progress=False
     )
     U, truth = real.NAMED["voltage_collapse"].test_set
@@ -77,7 +77,7 @@ def false_alarms(seed: int) -> dict[str, int]:
     counts = {}
     for simulator in (real.NAMED[name] for name in real.AWKWARD):
         outputs = list("abcd") if simulator is real.NAMED["steam_props"] else None
-        design = tg.SequentialDesign(box(simulator.dim), seed, outputs=outputs)
+        design = tg.SequentialDesign(unit_box(simulator.dim), seed, outputs=outputs)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             design.run(simulator, 5 * simulator.dim + 30, progress=False)
@@ -92,13 +92,13 @@ def main() -> None:
     flags = parser("robustness", __doc__, seeds=5)
     flags.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     args = flags.parse_args()
-    results = Results(args.results)
+    results = open_results(args)
     for case in args.cases:
         seeds = seed_range(args)[: None if case == "failure_map" else 1]
         for seed in seeds:
             results.ensure(partial(CASES[case], seed), case=case, seed=seed)
         rows = results.rows(seeds, case=case)
-        print_table(list(rows[0]), [list(row.values()) for row in rows])
+        results.print_table(list(rows[0]), [list(row.values()) for row in rows])
 
 
 if __name__ == "__main__":

@@ -10,9 +10,9 @@ from functools import partial
 import torch
 
 import torchgradent as tg
-from benchmarks.results import Results, parser, print_table
+from benchmarks.measuring import hypercube, seconds
+from benchmarks.results import open_results, parser
 from benchmarks.speed import whole_score
-from benchmarks.worker import hypercube, seconds
 from torchgradent.test_functions import Plateau
 
 # Runs, inputs, and the numbers of candidates to score.
@@ -51,7 +51,7 @@ def in_new_process(*arguments: object) -> dict:
 
 def main() -> None:
     args = parser("scaling", __doc__, seeds=1).parse_args()
-    results, rows = Results(args.results), []
+    results, rows = open_results(args), []
     for n, d, counts in CASES:
         key = {"n": n, "d": d, "seed": args.first_seed, "device": str(args.device)}
         results.ensure(partial(in_new_process, n, d, counts, args.first_seed, args.device), **key)
@@ -60,7 +60,7 @@ def main() -> None:
             rows.append(
                 [n, d, row["fit"], count, time, row["least"] * int(count) / time, row["gib"]]
             )
-    print_table(
+    results.print_table(
         ["n", "d", "fit, s", "candidates", "score, s", "share of peak rate", "peak GiB"], rows
     )
     print(f"Matrix product: {row['gflops']:.0f} GFLOP/s. Exponential: {row['exp_ns']:.2f} ns.")

@@ -2,77 +2,69 @@
 
 from __future__ import annotations
 
-import json
-import subprocess
-import sys
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from statistics import geometric_mean
 
 import torch
 
 from benchmarks import simulators as real
 from benchmarks.dgpsi_client import RANGES, Dgpsi
-from benchmarks.results import Results, parser, print_table, seed_range
-from benchmarks.worker import hypercube
+from benchmarks.jobs import run_jobs
+from benchmarks.measuring import hypercube
+from benchmarks.results import Results, open_results, parser, seed_range
 
 TIMED = {
-    "100 runs, 2-D": ("fit", "supercritical_cp", {"n": 100}),
-    "300 runs, 5-D": ("fit", "two_phase_pipe", {"n": 300, "candidates": 5000}),
-    "120 runs, 20-D": ("fit", "power_price_20", {"n": 120, "candidates": 1500}),
-    "60 runs, 2-D": ("campaign", "supercritical_cp", {"n": 60}),
+    "100 runs, 2-D": ("fixed", "supercritical_cp", {"n": 100}),
+    "300 runs, 5-D": ("fixed", "two_phase_pipe", {"n": 300, "candidates": 5000}),
+    "120 runs, 20-D": ("fixed", "power_price_20", {"n": 120, "candidates": 1500}),
+    "60 runs, 2-D": ("campaign", "supercritical_cp", {"sizes": [60], "refit": False}),
 }
 LARGE = {
-    "400": ("fit", "flash_vapour", {"n": 400}),
-    "4,000": ("fit", "flash_vapour", {"n": 4000, "add": True}),
-    "400, 5-D": ("fit", "two_phase_pipe", {"n": 400}),
-    "4,000, 5-D": ("fit", "two_phase_pipe", {"n": 4000}),
-    "10,000, 5-D": ("fit", "two_phase_pipe", {"n": 10_000, "add": True}),
+    "400": ("fixed", "flash_vapour", {"n": 400}),
+    "4,000": ("fixed", "flash_vapour", {"n": 4000, "add": True}),
+    "400, 5-D": ("fixed", "two_phase_pipe", {"n": 400}),
+    "4,000, 5-D": ("fixed", "two_phase_pipe", {"n": 4000}),
+    "10,000, 5-D": ("fixed", "two_phase_pipe", {"n": 10_000, "add": True}),
 }
 
 
-def measure(task: str, name: str, options: dict, seed: int) -> dict:
-    """In a process of its own, so that its peak memory is its own too."""
-    request = json.dumps([task, name, options | {"seed": seed}])
-    command = [sys.executable, "-m", "benchmarks.worker", request]
-    done = subprocess.run(
-        command, cwd=Path(__file__).parents[1], check=True, stdout=subprocess.PIPE
-    )
-    return json.loads(done.stdout)
+def measure(results: Results, case: str, seed: int, task: str, name: str, options: dict) -> dict:
+    """Returns a case's row. Each has a process of its own, so its peak memory is its own too."""
+    job = {"task": task, "simulator": name, "seed": seed} | options
+    return run_jobs(results, [job], [{"case": case, "seed": seed}], one_thread=False)[0]
 
 
 def speed(results: Results, seeds: range) -> None:
     table = []
     for case, job in TIMED.items():
         for seed in seeds:
-            results.ensure(partial(measure, *job, seed), case=case, seed=seed)
+            measure(results, case, seed, *job)
         for figure in ("fit", "step", "point", "campaign"):
             if figure in results.rows(seeds, case=case)[0]:
                 times = results.column(figure, seeds, case=case)
                 table.append([f"{figure}, {case}", geometric_mean(times)])
-    print_table(["work", "seconds"], table)
+    results.print_table(["work", "seconds"], table)
 
 
 def large(results: Results, seeds: range) -> None:
     table = []
     for case, job in LARGE.items():
-        results.ensure(partial(measure, *job, seeds[0]), case=case, seed=seeds[0])
-        (row,) = results.rows(seeds[:1], case=case)
+        row = measure(results, case, seeds[0], *job)
         table.append([case, *(row.get(k, "") for k in ("fit", "add", "gib", "error", "coverage"))])
-    print_table(["runs", "fit, s", "adding a run, s", "peak GiB", "error", "coverage"], table)
+    results.print_table(
+        ["runs", "fit, s", "adding a run, s", "peak GiB", "error", "coverage"], table
+    )
 
 
 def approximation(results: Results, seeds: range) -> None:
     """Against the exact model. Both vary severalfold with the seed, so this takes them all."""
     table, figures = [], ("fit", "gib", "error", "coverage")
-    for case, task in {"1,000": "fit", "1,000, exact": "exact_fit"}.items():
+    for case, without in {"1,000": [], "1,000, exact": ["approximation"]}.items():
         for seed in seeds:
-            job = partial(measure, task, "flash_vapour", {"n": 1000}, seed)
-            results.ensure(job, case=case, seed=seed)
+            measure(results, case, seed, "fixed", "flash_vapour", {"n": 1000, "without": without})
         columns = (results.column(figure, seeds, case=case) for figure in figures)
         table.append([case, *map(geometric_mean, columns)])
-    print_table(["runs", "fit, s", "peak GiB", "error", "coverage"], table)
+    results.print_table(["runs", "fit, s", "peak GiB", "error", "coverage"], table)
 
 
 def against_vecchia(n: int, low: str, iterations: int, seed: int) -> dict:
@@ -95,19 +87,21 @@ def vecchia(results: Results, seeds: range) -> None:
     """dgpsi's better range gets its default 500 iterations too."""
     table = []
 
-    def error_of(case: str, job: Callable[[int], dict]) -> float:
-        results.ensure(partial(job, seeds[0]), case=case, seed=seeds[0])
+    def error_of(case: str) -> float:
         (row,) = results.rows(seeds[:1], case=case)
         table.append([case, row["fit"], row["error"], row["coverage"]])
         return row["error"]
 
     def rival(low: str, iterations: int = 100) -> float:
-        job = partial(against_vecchia, 2000, low, iterations)
-        return error_of(f"2,000, {low}, {iterations} iterations", job)
+        case = f"2,000, {low}, {iterations} iterations"
+        job = partial(against_vecchia, 2000, low, iterations, seeds[0])
+        results.ensure(job, case=case, seed=seeds[0])
+        return error_of(case)
 
-    error_of("2,000", partial(measure, "fit", "flash_vapour", {"n": 2000}))
+    measure(results, "2,000", seeds[0], "fixed", "flash_vapour", {"n": 2000})
+    error_of("2,000")
     rival(min(RANGES, key=rival), 500)
-    print_table(["runs", "fit, s", "error", "coverage"], table)
+    results.print_table(["runs", "fit, s", "error", "coverage"], table)
 
 
 def main() -> None:
@@ -115,8 +109,9 @@ def main() -> None:
     flags = parser("sizes", __doc__, seeds=2)
     flags.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     args = flags.parse_args()
+    results = open_results(args)
     for name in args.tables:
-        tables[name](Results(args.results), seed_range(args))
+        tables[name](results, seed_range(args))
 
 
 if __name__ == "__main__":

@@ -10,8 +10,9 @@ import torch
 import torchgradent as tg
 from benchmarks import simulators as real
 from benchmarks.dgpsi_client import Dgpsi
-from benchmarks.results import Results, parser, print_table, seed_range
-from benchmarks.worker import campaign, hypercube, seconds
+from benchmarks.measuring import hypercube, seconds
+from benchmarks.results import open_results, parser, seed_range
+from benchmarks.worker import campaign
 
 CASES = {100: real.NAMED["supercritical_cp"], 300: real.NAMED["two_phase_pipe"]}
 
@@ -56,12 +57,13 @@ def campaigns(seed: int) -> dict:
         X = torch.cat([X, candidates[rival.vigf(candidates).argmax()][None]])
         y = torch.from_numpy(simulator(X))
         rival.update(X, y) if len(X) % 10 else rival.fit(X, y, seed)
-    return {"campaign": campaign(simulator, seed, 60)["campaign"], "dgpsi_campaign": rival.seconds}
+    ours = campaign(simulator, seed, [60], refit=False)
+    return {"campaign": ours["campaign"], "dgpsi_campaign": rival.seconds}
 
 
 def main() -> None:
     args = parser("speed", __doc__, seeds=1).parse_args()
-    results, seeds, device = Results(args.results), seed_range(args), args.device
+    results, seeds, device = open_results(args), seed_range(args), args.device
     for seed in seeds:
         for n in CASES:
             job = partial(fit_and_predict, n, seed, device)
@@ -74,7 +76,9 @@ def main() -> None:
         return [f"{task}, {n} runs", ours, theirs, theirs / ours]
 
     rows = [row(task, n, str(device)) for task in ("fit", "predict") for n in CASES]
-    print_table(["task", "seconds", "dgpsi", "times faster"], [*rows, row("campaign", 60, "cpu")])
+    results.print_table(
+        ["task", "seconds", "dgpsi", "times faster"], [*rows, row("campaign", 60, "cpu")]
+    )
 
 
 if __name__ == "__main__":

@@ -13,11 +13,11 @@ import matplotlib.pyplot as plt
 import torch
 
 import torchgradent as tg
+from benchmarks.measuring import hypercube, unit_box
 from benchmarks.metrics import value_scores
 from benchmarks.problems import PROBLEMS, Problem, on_unit_cube
-from benchmarks.results import Results, parser, print_table, seed_range
+from benchmarks.results import Results, open_results, parser, seed_range
 from benchmarks.tgp import treed_gp
-from benchmarks.worker import hypercube
 from torchgradent.campaign.settings import Settings
 from torchgradent.test_functions import Plateau
 
@@ -63,8 +63,7 @@ def curves(scores: dict[int, dict]) -> dict:
 
 def ours(study: Study, seed: int, candidates: int | None = None, **options: object) -> dict:
     problem, test, scores = study.problem, study.problem.test_set, {}
-    box = {f"x{i}": (0, 1) for i in range(problem.dim)}
-    design = tg.SequentialDesign(box, seed, num_candidates=candidates, **options)
+    design = tg.SequentialDesign(unit_box(problem.dim), seed, num_candidates=candidates, **options)
     design.tell(X := hypercube(study.initial, problem.dim, seed), problem.f(X))
     while len(design.runs) < study.budget:
         X = design.ask(study.batch)
@@ -141,7 +140,7 @@ def report(results: Results, seeds: range) -> None:
         ax.set_ylabel(title)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=11)
     figure.savefig(DOCS / "studies.png", dpi=80)
-    print_table(
+    results.print_table(
         ["global / local NRMSEP (seeds)", *STUDIES],
         [[method, *(table.get((method, study), "") for study in STUDIES)] for method in names],
     )
@@ -152,12 +151,17 @@ def main() -> None:
     flags.add_argument("--study", nargs="+", choices=STUDIES, default=list(STUDIES))
     flags.add_argument("--only", nargs="*", metavar="METHOD", help="run just these, or none")
     args = flags.parse_args()
-    results = Results(args.results)
+    results = open_results(args)
     for seed in seed_range(args):
         for study in args.study:
             for method, run in methods(STUDIES[study], args.device).items():
+                key = {"study": study, "method": method, "seed": seed}
+                # The larger studies are published with fewer seeds.
+                if args.published and not results.select(**key):
+                    continue
                 if args.only is None or method in args.only:
-                    results.ensure(partial(run, seed), study=study, method=method, seed=seed)
+                    results.ensure(partial(run, seed), **key)
+    results.require_rows(seed_range(args))
     report(results, seed_range(args))
 
 

@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 from torchgradent.acquisition import objectives, optimize
 from torchgradent.design.strategies.cliffs import AsPublished, SeekCliffs
+from torchgradent.training import inducing
 from torchgradent.training.recipe import RECIPES
 from torchgradent.training.schedule import Schedule
 
@@ -25,6 +26,8 @@ PATCHES = {
     "between_runs": (SeekCliffs, "candidates", SeekCliffs.candidates._replace(between_runs=False)),
     "alc_term": (objectives.Benefit, "evaluate", _without_covariances),
     "gap_term": (objectives.Benefit, "_closed", lambda _, X: 0 * X[:, 0]),
+    "front": (optimize, "_from_front", lambda _, second, *__: second.argmax()),
+    "approximation": (inducing, "MAX_EXACT", 20_000),
     "greed": (optimize, "GREED", 0),
     "update_temperature": (Schedule, "after", lambda self, _: self),
 }
