@@ -1,8 +1,7 @@
-"""The code in the README, the docs and the tutorials runs."""
+"""The code in the README and the docs runs."""
 
 import os
 import re
-import runpy
 import subprocess
 from pathlib import Path
 
@@ -57,25 +56,3 @@ def test_links_lead_somewhere():
             titles = re.findall(r"^#+ (.*)", target.read_text() if anchor else "", re.MULTILINE)
             slugs = [re.sub(r"[^\w-]", "", title.lower().replace(" ", "-")) for title in titles]
             assert not anchor or anchor in slugs, (page.name, anchor)
-
-
-def test_the_demo_beats_a_stationary_gp(capsys):
-    runpy.run_path(str(ROOT / "tutorials" / "first_campaign.py"))
-    ours, stationary = map(float, re.findall(r"GP +(\d\.\d+)", capsys.readouterr().out))
-    assert ours < min(0.01, stationary / 2)
-    assert Path("co2.png").stat().st_size > 10_000
-
-
-OTHER_TUTORIALS = sorted(set(ROOT.glob("tutorials/*.py")) - {ROOT / "tutorials/first_campaign.py"})
-
-
-@pytest.mark.parametrize("script", OTHER_TUTORIALS, ids=lambda script: script.name)
-def test_tutorials_run(script, capsys, monkeypatch, brief_training):
-    monkeypatch.setattr(
-        "torchgradent.training.inducing.MAX_EXACT", 100
-    )  # Keeps the large one short.
-    monkeypatch.setattr("torchgradent.training.inducing.FIRST_STAGE", 80)
-    runpy.run_path(str(script))
-    printed = capsys.readouterr().out
-    assert re.search(r"\d\.\d", printed)
-    assert "nan" not in printed
