@@ -115,8 +115,7 @@ def test_every_stored_row_has_a_commit():
         assert path.stem in json.loads(PUBLISHED.read_text())
 
 
-# The table of failed runs is not in the manual.
-@pytest.mark.parametrize("name", sorted(json.loads(PUBLISHED.read_text()).keys() - {"failed_runs"}))
+@pytest.mark.parametrize("name", sorted(json.loads(PUBLISHED.read_text())))
 def test_the_published_tables_are_reprinted(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--published"])
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
