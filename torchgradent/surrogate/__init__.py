@@ -1,1 +1,1 @@
-"""What a campaign's runs say: its model, its error, its cliffs and where it fails."""
+"""A campaign's fitted model, with its error, its cliffs and its map of failed runs."""

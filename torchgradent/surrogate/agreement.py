@@ -1,4 +1,4 @@
-"""How well each cheap level agrees with the truth, judged apart from the model that joins them."""
+"""How well each low fidelity agrees with the high one, judged without their joint model."""
 
 from __future__ import annotations
 
@@ -16,26 +16,28 @@ from torchgradent.campaign.record import Record
 from torchgradent.inference.evidence import MaternGrid
 from torchgradent.maths.distances import distance_to
 
-# So many runs of each level are compared, and nothing is concluded from fewer than so many.
+# At most `MOST` runs of each fidelity are compared. Nothing is concluded from fewer than `LEAST`.
 MOST, LEAST = 300, 4
-# A level must raise the log likelihood of the truth's runs by this much, or it misleads.
+# A low fidelity misleads unless it raises the log likelihood of the high-fidelity runs this much.
 NATS = 2.0
-# A level gets a centre and a scale of its own if they leave at most this share of its difference
-# from the truth, and that difference is at least this share of the truth's spread. A smaller one is
-# better left to the model.
+# A low fidelity gets a shift and a scale of its own if they leave at most `WORTH_SCALING` of its
+# difference from the high fidelity, and that difference is at least `LARGE` times the high
+# fidelity's spread. A smaller difference is better left to the model.
 WORTH_SCALING, LARGE = 0.5, 0.3
-# How far a cheap level is from the truth, in the unit cube that the priors are for. So they say
-# that the levels differ little. A few runs of the truth would make the model too sure of that, so
-# then it is wider. Stored models depend on both numbers.
+# The distance from a low fidelity to the high one, in the unit cube on which the priors are set.
+# With `GAP`, the priors say that the fidelities differ little. That would make the model too sure
+# while there are few high-fidelity runs, so `WIDE_GAP` is used then. Stored models depend on both
+# numbers.
 GAP, WIDE_GAP = 0.1, 0.5
 
 
 class Agreement(NamedTuple):
-    """Of the level `code` with the truth, on one output.
+    """The agreement of the low fidelity `code` with the high fidelity, on one output.
 
     Attributes:
-        misleads: Whether it is no help in predicting the truth.
-        shift, scale: It is about `shift + scale * truth`, on the output's Gaussian scale.
+        misleads: Whether the low fidelity is no help in predicting the high one.
+        shift, scale: The low fidelity is about `shift + scale * high`, on the output's
+            Gaussian scale.
     """
 
     code: float
@@ -51,7 +53,7 @@ def prior_gap(record: Record) -> float:
 
 
 def agreements(record: Record) -> Iterator[Agreement]:
-    """Wherever there are runs enough."""
+    """Yields the agreement of each low fidelity on each output, if both have enough runs."""
     truth = record_at(record)
     for code in record.space.fidelities.low:
         cheap = record_at(record, code)
@@ -64,15 +66,19 @@ def agreements(record: Record) -> Iterator[Agreement]:
 
 
 def _compared(U: Tensor, Y: Tensor, C: Tensor) -> tuple[bool, Tensor, float]:
-    """The truth `Y` with a level `C`, both at `U`. A curve is judged by its most varied value.
+    """Compares high-fidelity outputs `Y` with low-fidelity outputs `C`, both at the points `U`.
 
-    A campaign runs the truth where the levels differ most, so its later runs hide their agreement.
-    The level is therefore judged on the first so many runs, for whichever number suits it best.
+    Returns whether the low fidelity misleads, its shift and its scale. A curve is judged by its
+    most varied value.
+
+    A campaign runs the high fidelity where the fidelities differ most, so its later runs hide their
+    agreement. The low fidelity is therefore judged on the first `k` runs, for whichever `k` suits
+    it best.
     """
     y, c = (values[:, Y.std(0).argmax()] for values in (Y, C))
 
     def gain(k: int) -> float:
-        """In the log likelihood of a GP of the truth, when its mean may follow the level."""
+        """Returns the rise in log likelihood when a GP of `y[:k]` has `c[:k]` as a trend."""
         if not torch.stack([y[:k], c[:k]]).corrcoef()[0, 1] > 0:
             return -math.inf
         lengthscales = U.new_tensor([[0.1], [0.25], [0.6], [1.5]]) * math.sqrt(U.shape[1] / 2)
@@ -104,6 +110,9 @@ def _evidence(grid: MaternGrid, y: Tensor, *trends: Tensor) -> Tensor:
 
 
 def _interpolated(V: Tensor, Z: Tensor, U: Tensor) -> Tensor:
-    """From outputs `Z` at `V`, to `U`. The runs crowd on a cliff, which a smoother interpolant
-    would overshoot, or take for noise. The smoothing only averages repeats."""
+    """Interpolates the outputs `Z` at the points `V` to the points `U`.
+
+    The runs crowd on a cliff, which a smoother interpolant would overshoot, or take for noise. The
+    smoothing only averages repeats.
+    """
     return Z.new_tensor(RBFInterpolator(V, Z, kernel="linear", smoothing=1e-4)(U))

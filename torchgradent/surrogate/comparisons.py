@@ -17,7 +17,7 @@ from torchgradent.surrogate.fitted import FittedCampaign
 
 
 class Comparison(NamedTuple):
-    """The predictions of one output over the box, at a cheap level and at the truth."""
+    """The predictions of one output over the box, at a low fidelity and at the high one."""
 
     level: Level
     output: str
@@ -33,12 +33,12 @@ class Comparison(NamedTuple):
 
     @property
     def difference(self) -> float:
-        """Root mean square, over the truth's range."""
+        """The root mean square difference, as a fraction of the high fidelity's range."""
         return float(np.mean((self.values - self.truth) ** 2) ** 0.5 / np.ptp(self.truth))
 
 
 def comparisons(fitted: FittedCampaign) -> Iterator[Comparison]:
-    """Yields one for each low fidelity and output that has runs enough."""
+    """Yields a comparison for each low fidelity and output that has enough runs."""
     if len(fitted.record.successes) < LEAST or not fitted.can_be_fitted():
         return
     X = fitted.domain_sample(256)

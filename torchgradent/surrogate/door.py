@@ -1,4 +1,4 @@
-"""The door through which a user's design, or a bare model, becomes a fitted campaign."""
+"""Converts a user's design, or a bare model, to a fitted campaign."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class BareModel(FittedCampaign):
 
     @cached_property
     def fields(self) -> dict[str, Field]:
-        """Its inputs. A model that was given no bounds has those of its runs."""
+        """The model's inputs. If it was given no bounds, the range of its runs is used."""
         box = getattr(getattr(self.model, "data", None), "bounds", None)
         if box is None:
             box = torch.stack(whole_emulator(self.model).train_X.aminmax(dim=0))

@@ -19,13 +19,16 @@ from torchgradent.space.space import Point
 PATIENCE = 5
 # No point is proposed this close to a failure, in the unit cube, while there is any other choice.
 CLEARANCE = 0.005
-# Two points this close are one point, of which a text file has dropped the last figures.
+# Two points this close count as the same, since a text file may have dropped the last figures.
 SAME_POINT = 1e-4
 
 
 def _telling_failures(record: Record) -> tuple[list[Point], list[Point]]:
-    """The failures that say something about their inputs, and the points that have failed but
-    have since been given a value."""
+    """Returns the points of the informative failures, and those of the mended failures.
+
+    A failure is informative if it says something about its inputs. It is mended, and no longer
+    informative, once a later run at the same point has succeeded.
+    """
     leading = len(list(takewhile(lambda run: run.status == "failed", record.finished)))
     first = leading if leading >= PATIENCE and record.successes else 0
     failures = {
@@ -45,8 +48,11 @@ def _telling_failures(record: Record) -> tuple[list[Point], list[Point]]:
 
 
 def failure_map(record: Record, sharp: bool = False) -> Callable[[Tensor], Tensor]:
-    """The probability at `... x d` points in the user's units. It is 0 while no run has failed.
-    An optimum may lie at the very edge, so the search for one needs a `sharp` map."""
+    """Returns the probability of failure, as a function of `... x d` points in the user's units.
+
+    It is 0 while no run has failed. An optimum may lie at the very edge of a region that fails, so
+    the search for one needs a `sharp` map.
+    """
     space = record.space
     failures, mended = (space.to_unit(space.rows(own)) for own in _telling_failures(record))
     chances = classifier(failures, space.to_unit(record.inputs("ok")), sharp)
@@ -59,8 +65,11 @@ def failure_map(record: Record, sharp: bool = False) -> Callable[[Tensor], Tenso
 
 
 def safety(record: Record, chances: Tensor, X: Tensor) -> Tensor:
-    """Ranks `m x d` points, which have these `chances` of failure. Those that score 1 may be
-    proposed: they are likelier to work than to fail, and are not beside a failed run."""
+    """Scores the safety of `m x d` points, whose probabilities of failure are `chances`.
+
+    Those that score 1 may be proposed: they are likelier to work than to fail, and are not beside a
+    failed run.
+    """
     space = record.space
     distance = distance_to(space.to_unit(X), space.to_unit(record.inputs("failed")))
     return (distance / CLEARANCE).minimum(2 * (1 - chances)).clamp(max=1.0)

@@ -1,7 +1,7 @@
-"""One model of all the levels of a fidelity, and each level as that model sees it.
+"""The joint model of all the fidelities, and its view of each one.
 
-A cheap level is one more feature of both layers, and is 0 at the truth. In the hidden layer it
-moves the cliff, and in the last it corrects the values.
+Each low fidelity is one more feature of both layers, which is 0 at the high fidelity. In the hidden
+layer it moves the cliff, and in the last it corrects the values.
 """
 
 from __future__ import annotations
@@ -24,13 +24,16 @@ from torchgradent.space.units import LevelScales, Units
 from torchgradent.surrogate.agreement import agreements, prior_gap
 from torchgradent.surrogate.surrogate import Surrogate, fit_surrogate
 
-# A level's code, and an output on which it misleads.
+# Pairs of a low fidelity's code and an output on which it misleads.
 Misleading = list[list[Any]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Joint(Surrogate):
-    """Its record has every run, and `inner`'s has those that the model was given."""
+    """The model of all the fidelities.
+
+    Its record has every run. The record of `inner` has only those that the model was given.
+    """
 
     inner: Surrogate
     misleading: Misleading
@@ -41,14 +44,14 @@ class Joint(Surrogate):
         return (state := self.inner.state) and state | own
 
     def knows(self, code: float, name: str) -> bool:
-        """Whether the model has runs of a level that give an output."""
+        """Returns whether the model was given the output `name` at the fidelity `code`."""
         fidelity_of = self.record.space.fidelities.of
         runs = self.inner.record.successes
         return any(fidelity_of(run.x) == code and run.outputs[name] is not None for run in runs)
 
     @cached_property
     def known_levels(self) -> list[float]:
-        """Those of which it has every output."""
+        """The codes of the fidelities at which the model has every output."""
         codes = self.record.space.fidelities.costs
         return [code for code in codes if all(self.knows(code, name) for name in self.columns)]
 
@@ -77,8 +80,11 @@ class Joint(Surrogate):
 
 @dataclass(frozen=True, kw_only=True)
 class AtLevel(Surrogate):
-    """Its record has the runs of the level `code` alone. Its model is the `chosen` columns of the
-    `joint`. A cheap level that has a centre and a scale of its own is given on the truth's."""
+    """The joint model, restricted to the fidelity `code`.
+
+    Its record has only that fidelity's runs, and its outputs are the `chosen` columns of `joint`. A
+    low fidelity that has its own shift and scale is given on the high fidelity's scale.
+    """
 
     joint: Surrogate
     code: float
@@ -102,7 +108,10 @@ def misleading_in(record: Record) -> Misleading:
 
 
 def fit_joint(campaign: Campaign, device: torch.device, last: Surrogate | None) -> Joint:
-    """As `fit_surrogate`. A stored model is of no use once other levels are thought to mislead."""
+    """Fits the model of all the fidelities, as `fit_surrogate` does for one.
+
+    The stored model is discarded if the set of misleading fidelities has changed.
+    """
     record, state = campaign.record, campaign.latest_state or campaign.model_state
     if state is not None and state["runs"] == len(record.successes):
         misleading = state["misleading"]  # So a saved campaign predicts as it did.
@@ -115,7 +124,10 @@ def fit_joint(campaign: Campaign, device: torch.device, last: Surrogate | None) 
 
 
 def _inner_state(record: Record, state: dict[str, Any]) -> dict[str, Any] | None:
-    """None if the truth's runs have more than doubled since, or have changed the priors."""
+    """Returns the stored state in the form that the inner model takes, or `None` if it is stale.
+
+    It is stale once the high-fidelity runs have more than doubled, or have changed the priors.
+    """
     earlier = _used(record.with_runs(record.successes[: state["runs"]]), state["misleading"])
     then, now = (len(record_at(own).successes) for own in (earlier, record))
     if now > 2 * then or prior_gap(earlier) != prior_gap(record):
@@ -124,7 +136,7 @@ def _inner_state(record: Record, state: dict[str, Any]) -> dict[str, Any] | None
 
 
 def _used(record: Record, misleading: Misleading) -> Record:
-    """The successful runs, less what misleads."""
+    """Returns a record of the successful runs, without the outputs that mislead."""
     runs = []
     for run in record.successes:
         dropped = {

@@ -36,7 +36,7 @@ T = TypeVar("T")
 NO_FEASIBLE = (
     "this campaign has a `feasible` function, which its file does not hold. Pass it to `load`."
 )
-# So many points stand for the box.
+# The box is represented by a sample of this many points.
 SAMPLE = 2048
 
 
@@ -62,10 +62,10 @@ class FittedCampaign:
 
     Attributes:
         whole: The campaign at every fidelity.
-        fidelity: The code of this one.
-        campaign: The runs at this one, which is a constant among their inputs.
+        fidelity: The code of this view's fidelity.
+        campaign: The runs at this fidelity, which is a constant among their inputs.
         question: What the campaign is for.
-        fitter: What fits the model.
+        fitter: The object that fits and caches the model.
         kept: Results that depend on the finished runs alone, which later views may share.
     """
 
@@ -126,7 +126,7 @@ class FittedCampaign:
 
     @property
     def column_names(self) -> list[str]:
-        """The name of each of those columns. A curve's are `name[0]`, `name[1]` and so on."""
+        """The name of each model column. A curve's are `name[0]`, `name[1]` and so on."""
         return [
             name if len(own) == 1 else f"{name}[{i}]"
             for name, own in self.columns.items()
@@ -150,8 +150,11 @@ class FittedCampaign:
         return self.fidelities.only_high(X)
 
     def split(self, X: Tensor) -> Iterator[tuple[Tensor, FittedCampaign, Tensor]]:
-        """Sorts points that have a fidelity. For each one, yields its marks among them, the
-        campaign at that fidelity, and its points."""
+        """Groups points by their fidelity column.
+
+        For each fidelity, it yields a mask of its rows, the campaign at that fidelity, and its
+        points without that column.
+        """
         codes = self.fidelities.codes_in(X)
         for code in codes.unique().tolist() or [self.fidelity]:
             yield codes == code, self.at(code), self.fidelities.rows_without(X[codes == code])
@@ -160,7 +163,7 @@ class FittedCampaign:
 
     @property
     def knows_feasible(self) -> bool:
-        """Whether it has the campaign's `feasible` function, or needs none."""
+        """Whether the campaign's `feasible` function is available, or it has none."""
         return self.fitter.feasible is not None or not self.campaign.settings.constrained
 
     @cached_property
@@ -170,7 +173,7 @@ class FittedCampaign:
         return lambda x: test(self.fidelities.at(x, self.fidelity))
 
     def feasible(self, X: Tensor) -> Tensor:
-        """Marks those of `... x d` points that may be run, or all unless it `knows_feasible`."""
+        """Marks the `... x d` points that may be run, or all if `feasible` is not available."""
         if self.fitter.feasible is None:
             return torch.ones_like(X[..., 0], dtype=torch.bool)
         marks = [self.is_feasible(tuple(x)) for x in X.reshape(-1, X.shape[-1]).tolist()]
@@ -201,7 +204,7 @@ class FittedCampaign:
         return (chances > self.question.most_risk).double().mean().item()
 
     def domain_sample(self, count: int) -> Tensor:
-        """Returns about so many feasible points of the box or the pool, the same each time."""
+        """Returns about `count` feasible points of the box or the pool, the same each time."""
         pool = self.campaign.settings.pool
         for size in (count, 8 * count, 64 * count):  # More are tried if few are feasible.
             X = box_sample(self.space, size) if pool is None else self.space.rows(pool)
@@ -215,7 +218,7 @@ class FittedCampaign:
 
     @property
     def whole_model(self) -> Surrogate:
-        """The model of every fidelity. It raises if no run of this one has succeeded."""
+        """The model of every fidelity. It raises if no run at this fidelity has succeeded."""
         if not self.record.successes:
             raise RuntimeError(self.fidelities.why_no_model(self.fidelity))
         return self.fitter.model_of(self.whole)
@@ -229,7 +232,7 @@ class FittedCampaign:
         return self.kept[key]
 
     def can_be_fitted(self) -> bool:
-        """Fits the model, and warns if that fails."""
+        """Fits the model and returns whether that worked, with a warning if it did not."""
         try:
             self.fitter.model_of(self.whole)
         except (torch.linalg.LinAlgError, ModelFittingError, TooLarge) as error:

@@ -21,7 +21,7 @@ from torchgradent.surrogate.surrogate import Surrogate, fit_surrogate
 
 @dataclass
 class Fitter:
-    """What a design holds beside its campaign. Using it leaves the campaign as it was.
+    """Fits and caches a design's model. Using it leaves the campaign unchanged.
 
     Attributes:
         device: Where the model is fitted.
@@ -36,7 +36,7 @@ class Fitter:
     _warned: frozenset[str] = frozenset()
 
     def feasibility(self, space: Space) -> Callable[[Point], bool]:
-        """Returns the test of one point. It raises if the user's function can't be called."""
+        """Returns a test of one point's feasibility, or raises if `feasible` can't be called."""
         feasible = self.feasible
         if feasible is None:
             return lambda _: True

@@ -17,16 +17,19 @@ from torchgradent.space.units import from_gaussian, gaussian_level
 from torchgradent.surrogate.detail import MOST_RUNS, Detail
 from torchgradent.surrogate.fitted import FittedCampaign
 
-# A setting is safe if the constraints are met, and the solver works, this often.
+# A setting is safe if, with this probability, the constraints are met and the solver works.
 SAFE = 0.95
-# The emulator can be too sure of where a cliff is, away from the runs. So an answer allows for its
-# being out by this share of the distance to the nearest run, as a standard deviation.
+# Away from the runs, the emulator can be too sure of where a cliff is. So an answer allows for an
+# error in the cliff's position, whose standard deviation is this share of the distance to the
+# nearest run.
 DRIFT = 0.15
 
 
 class Scenarios(NamedTuple):
-    """At `m` points, in each of `k` scenarios. The objective is on the scale on which it is
-    Gaussian, and is signed so that more is better."""
+    """The predictions for a goal at `m` points, in each of `k` scenarios.
+
+    The objective is on the scale on which it is Gaussian, and is signed so that more is better.
+    """
 
     gain: Tensor  # k x m
     sd: Tensor  # k x m
@@ -39,7 +42,7 @@ class Scenarios(NamedTuple):
 class Errors(NamedTuple):
     """A weighted sample of the errors in setting the inputs.
 
-    If it `allows_for_drift`, they are widened by `DRIFT`.
+    If `allows_for_drift` is set, the errors are widened by `DRIFT`.
     """
 
     offsets: Tensor  # j x d
@@ -48,11 +51,13 @@ class Errors(NamedTuple):
 
 
 class GoalForecast:
-    """Its tensors are on the CPU, and its points in the user's units.
+    """Predicts a goal's objective and constraints at any setting.
+
+    Its tensors are on the CPU, and its points are in the user's units.
 
     At a jump the prediction has two peaks, and the Gaussian with its moments promises more than
-    either side gives. So it works with the emulator's `scenarios`, in each of which the cliff has a
-    place. Outputs that share the cliff then cross it together.
+    either side gives. So the forecast uses the emulator's `scenarios`, each of which fixes the
+    position of the cliff. Outputs that share the cliff then cross it together.
     """
 
     def __init__(
@@ -107,7 +112,7 @@ class GoalForecast:
         return sign * from_gaussian(sign * gain, self.log)
 
     def errors(self, count: int, generator: Generator) -> Errors:
-        """They are drawn wide, since safety is decided in their tails."""
+        """Draws an importance sample of input errors, widened since their tails decide safety."""
         tolerances = self.goal.tolerances
         white = ndtri(sobol(count, len(tolerances), generator))
         Z = (1 + 0.6 / len(tolerances) ** 0.5) * white
@@ -116,7 +121,7 @@ class GoalForecast:
         return Errors(offsets, ((white.square() - Z.square()).sum(-1) / 2).softmax(0))
 
     def landings(self, X: Tensor, errors: Errors) -> Tensor:
-        """Where `m x d` settings may land, even outside the box: `m x j x d`."""
+        """Returns the `m x j x d` points where `m x d` settings may land, even outside the box."""
         floors = [field.lower / 10 if field.log else -torch.inf for field in self.space.fields]
         offsets = errors.offsets
         if errors.allows_for_drift:
@@ -128,8 +133,11 @@ class GoalForecast:
         return (X[:, None] + offsets).clamp(min=X.new_tensor(floors))
 
     def under(self, errors: Errors, X: Tensor, optimism: float = 0.0) -> tuple[Tensor, Tensor]:
-        """The mean objective where the solver works, in the user's units, and the chance of being
-        safe: `k x m` each. With `optimism`, all is better by so many standard deviations."""
+        """Returns the mean objective and the probability of being safe under the input `errors`.
+
+        Each is `k x m`. The objective is in the user's units, and is averaged where the solver
+        works. Every prediction is made better by `optimism` standard deviations.
+        """
         shape, points = (len(X), len(errors.weights)), self.landings(X, errors).flatten(0, 1)
         works = ndtr(ndtri(1 - self.prob_failure(points)) + optimism) * self.feasible(points)
         scenarios, weights = self.at(points), errors.weights * works.view(shape)

@@ -21,7 +21,8 @@ from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
 from torchgradent.surrogate.forecast import SAFE, Errors, GoalForecast, merit
 from torchgradent.surrogate.surrogate import Surrogate
 
-# The search under tolerances has two stages: the errors, children and rounds of each.
+# The search under tolerances has two stages. Each entry gives its numbers of input errors, children
+# and rounds.
 STAGES = ((64, 96, 6), (512, 24, 6))
 
 
@@ -30,7 +31,7 @@ class NoBest(RuntimeError):
 
 
 def eligible_runs(fitted: FittedCampaign) -> Tensor:
-    """Marks the successful runs that are feasible and in the box. Others may have been told."""
+    """Marks the successful runs that are feasible and in the box, as a told run need not be."""
     X = fitted.record.train_X
     return ((fitted.space.to_unit(X) - 0.5).abs() <= 0.5 + 1e-6).all(-1) & fitted.feasible(X)
 
@@ -80,7 +81,7 @@ def _best_run(fitted: FittedCampaign, goal: Goal) -> Best:
 def _most_robust(
     forecast: GoalForecast, X: Tensor, may_move: bool, generator: Generator
 ) -> tuple[Tensor, Errors]:
-    """A few settings, among which is the best, and the errors that they were judged under."""
+    """Searches for the best setting under tolerances. Returns it and the errors that judged it."""
 
     def score(errors: Errors, points: Tensor) -> Tensor:
         parts = (forecast.under(errors, tile) for tile in points.split(64))
@@ -110,7 +111,7 @@ def _check_safety(goal: Goal, chance: float) -> None:
 def _outcomes(
     surrogate: Surrogate, forecast: GoalForecast, x: Tensor, errors: Errors, generator: Generator
 ) -> dict[str, Outcome]:
-    """What a run at the setting would give, but for any noise, if the solver works."""
+    """Returns each output's noise-free distribution at the setting `x`, if the solver works."""
     if not forecast.goal.tolerances:
         predictions = surrogate.predict(x[None]).items()
         return {k: Outcome.of(*(field[0] for field in vars(p).values())) for k, p in predictions}

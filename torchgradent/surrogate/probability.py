@@ -21,28 +21,29 @@ from torchgradent.space.distributions import TAIL
 from torchgradent.space.space import Space, box_sample
 from torchgradent.surrogate.fitted import FittedCampaign
 
-# The inputs are sampled by so many independent Sobol sequences, each of this length.
+# The inputs are sampled by `SEQUENCES` independent Sobol sequences, each of `LENGTH` points.
 SEQUENCES, LENGTH = 8, 4096
-# A side with less than this share is sampled again, by importance.
+# A side of the level with less than this probability is estimated again, by importance sampling.
 RARE = 0.03
 # A point this many rough standard deviations from the level is on its side for certain.
 CERTAIN = 12.0
-# The share is drawn so many times, at up to so many points that stand for the doubtful ones.
+# The probability is drawn `DRAWS` times, from at most `DOUBTFUL` points that represent those whose
+# side is uncertain.
 DRAWS, DOUBTFUL = 4000, 640
 # With `n` runs of `d` inputs, `d / n` of each error's variance is common to them all, up to this.
 MOST_COMMON = 0.25
 # A small probability has at least this relative standard error. Once runs bracket a true jump, the
-# emulator is surer of its place than they allow.
+# emulator is surer of the jump's position than those runs justify.
 LEAST_ERROR = 0.02
 
-# Marks some of `m x d` points on the CPU, in the user's units.
+# A function that returns a mask of `m x d` points, which are on the CPU and in the user's units.
 Marker = Callable[[Tensor], Tensor]
-# A probability, draws of it under the emulator's doubt, and the standard error of the sampling.
+# A probability, its posterior draws under the emulator, and the standard error of the sampling.
 Found = tuple[float, Tensor, float]
 
 
 class Sample(NamedTuple):
-    """Points, whose weighted sum stands for a mean, and the sequence that each is from."""
+    """Points, their weights in an estimate of a mean, and the sequence that each is from."""
 
     X: Tensor
     weights: Tensor
@@ -51,13 +52,15 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Event:
-    """That the simulator works, and an output is beyond a level. Its tensors are on the CPU.
+    """The event that the simulator works and an output is beyond a level.
+
+    Its tensors are on the CPU.
 
     Attributes:
-        emulator, level: Of the one output, on the scale on which it is Gaussian.
+        emulator, level: The output's emulator and level, on the scale on which it is Gaussian.
         side: 1 for above the level, and -1 for below.
-        feasible: The probability is conditional on this.
-        failing: Where the simulator probably fails.
+        feasible: Marks the feasible points. The probability is conditional on feasibility.
+        failing: Marks the points where the simulator probably fails.
     """
 
     emulator: Emulator
@@ -73,7 +76,7 @@ class Event:
         return cls(emulator, threshold, 1.0, fitted.feasible, fitted.failing)
 
     def scores(self, X: Tensor, effort: Effort = Effort.FULL) -> Tensor:
-        """By how many standard deviations the output is beyond the level."""
+        """Returns the number of standard deviations by which the output is beyond the level."""
 
         def standardised(emulator: Emulator, points: Tensor, effort: Effort) -> Tensor:
             mean, variance = emulator.value(points.to(emulator.width.device), effort)
@@ -86,14 +89,17 @@ class Event:
         return z.clamp(-1e6, 1e6)
 
     def rarer_side(self, space: Space) -> Event:
-        """This, or the other side of the level, if that is less likely."""
+        """Returns this event, or that of the other side of the level if it is less likely."""
         is_likely = self.scores(box_sample(space, 128), Effort.ROUGH).median() > 0
         return replace(self, side=-self.side) if is_likely else self
 
     def proposal(
         self, space: Space, log_chance: Callable[[Tensor], Tensor], size: int, generator: Generator
     ) -> Mixture:
-        """Over the inputs' normal scores, for where a function of the `scores` is high."""
+        """Returns an importance proposal over the inputs' normal scores.
+
+        It is adapted to the region where `log_chance`, a function of the `scores`, is high.
+        """
 
         def at(Z: Tensor) -> Tensor:
             X = space.quantiles(ndtr(Z))
@@ -105,7 +111,7 @@ class Event:
         return adapted(at, ndtri(known.clamp(1e-9, 1 - 1e-9)), size, generator)
 
     def probability(self, space: Space, generator: Generator, length: int = LENGTH) -> Exceedance:
-        """Shorter sequences give a quicker answer, with a wider interval."""
+        """Estimates the event's probability. A shorter `length` is quicker, but less precise."""
         sample, feasible_share = self._plain_sample(space, generator, length)
         failing = self.failing(sample.X)
         n, some = len(failing), spread_indices(len(failing), 2048, failing.device)
@@ -125,14 +131,14 @@ class Event:
         return Exceedance(*Estimate.of(mean, draws.numpy()), unknown=unknown)
 
     def share_of(self, X: Tensor, weights: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Each point's chance, and joint draws of the weight of those that are in the event."""
+        """Returns each point's probability of the event, and draws of the total weight in it."""
         z = self.scores(X).masked_fill(self.failing(X), -torch.inf)
         return ndtr(z), ndtr(z) @ weights + self._fluctuations(X, weights, z, generator)
 
     def _plain_sample(
         self, space: Space, generator: Generator, length: int
     ) -> tuple[Sample, float]:
-        """Of the feasible part, and the share that that is."""
+        """Returns a Sobol sample of the feasible inputs, and the share that is feasible."""
         for size in (length, 4 * length, 16 * length):
             U = torch.cat([sobol(size, space.dim, generator) for _ in range(SEQUENCES)])
             kept = self.feasible(X := space.quantiles(U)).nonzero()[:, 0]
@@ -148,7 +154,7 @@ class Event:
     def _rare(
         self, space: Space, feasible_share: float, generator: Generator, length: int
     ) -> Found:
-        # Wider error bars bring in the points that are in doubt, too.
+        # Wider error bars bring in the points that are uncertain, too.
         proposal = self.proposal(space, lambda z: log_ndtr(z / 1.5), max(length, 1024), generator)
         for size in (length, 4 * length)[: 1 + (length >= LENGTH)]:
             parts = [proposal.draw(size, generator) for _ in range(SEQUENCES)]
@@ -167,10 +173,10 @@ class Event:
         mean = (chances @ weights).item()
         terms = weights * (chances - mean * is_normalised)
         sums = terms.new_zeros(SEQUENCES).index_add_(0, sequence, terms)
-        return mean, draws, 1.2 * sums.std().item() * SEQUENCES**0.5  # Student's t, for so few.
+        return mean, draws, 1.2 * sums.std().item() * SEQUENCES**0.5  # 1.2 is for Student's t.
 
     def _fluctuations(self, X: Tensor, weights: Tensor, z: Tensor, generator: Generator) -> Tensor:
-        """Draws of the weight of the points that are beyond the level, less its mean."""
+        """Returns draws of the total weight of the points beyond the level, less its mean."""
         doubt = (ndtr(z) * ndtr(-z)).sqrt()
         if len(rows := (doubt * (weights > 0) > 1e-9).nonzero()[:, 0]) == 0:
             return z.new_zeros(DRAWS)

@@ -13,7 +13,7 @@ from torchgradent.space.space import Space, box_sample
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.surrogate import Surrogate
 
-# So many of a curve's values, evenly spaced, stand for it.
+# A curve is represented by this many of its values, evenly spaced.
 CURVE_SAMPLES = 12
 
 
@@ -25,7 +25,7 @@ def _emulators(surrogate: Surrogate, name: str) -> list[Emulator]:
 
 
 def unit_gradient(space: Space, emulator: Emulator, X: Tensor) -> GradientPosterior:
-    """At `... x d` points in the user's units, per side of the unit cube."""
+    """Returns the gradient per side of the unit cube, at `... x d` points in the user's units."""
     lengths = space.unit_lengths(X := X.to(emulator.width.device))
     mean, covariance = emulator.gradient(X)
     return GradientPosterior(mean * lengths, covariance * outer(lengths))
@@ -49,10 +49,12 @@ def map_threshold(fitted: FittedCampaign, name: str) -> float:
 
 
 def prob_sharp(surrogate: Surrogate, name: str, X: Tensor, threshold: float) -> Tensor:
-    """For a curve, it is that of the value most likely to be sharp. A constant is nowhere sharp.
+    """Returns the probability that an output's slope exceeds `threshold` at the points `X`.
 
-    It is the mean of the chains' own probabilities. One Gaussian for them all would let the
-    doubt of a single chain draw a cliff that the rest deny.
+    For a curve, it is that of the value most likely to be sharp. A constant is nowhere sharp.
+
+    The result is the mean of the chains' own probabilities. One Gaussian for them all would let the
+    uncertainty of a single chain draw a cliff that the rest deny.
     """
 
     def chance(emulator: Emulator) -> Tensor:

@@ -56,7 +56,7 @@ class Surrogate:
         return self.units.log.device
 
     def of(self, record: Record) -> Surrogate:
-        """For a record with the same successful runs. What has been worked out is kept."""
+        """Returns a copy, with its caches, for a record that has the same successful runs."""
         same = copy.copy(self)
         object.__setattr__(same, "record", record)
         return same
@@ -98,12 +98,15 @@ class Surrogate:
 
     @property
     def emulator(self) -> Emulator:
-        """Of every output, in the user's units."""
+        """The emulator of every output, in the user's units."""
         return whole_emulator(self.in_user_units)
 
     def on_features(self, log: bool) -> Model:
-        """The model of the features, and of the outputs: in the user's units if they are to keep
-        their `log` scales, and otherwise on the scales on which they are Gaussian."""
+        """Returns a model that takes features as its inputs.
+
+        With `log`, its outputs are in the user's units. Otherwise each is on the scale on which it
+        is Gaussian.
+        """
         units = self.units.of_outputs_alone()._replace(log=self.units.log & log)
         return ModelInUnits(self.model, PointReader.unnamed(len(units.fields)), units)
 
@@ -120,7 +123,7 @@ class Surrogate:
 
     @cached_property
     def _left_out(self) -> tuple[Tensor, Tensor]:
-        """The means and variances of every output, in the user's units."""
+        """The leave-one-out means and variances of every output, in the user's units."""
         if isinstance(self.model, SingleTaskDeepGP):
             whole = self.model.leave_one_out()
         else:
@@ -153,13 +156,16 @@ class Surrogate:
 
 
 def units_of(record: Record, device: torch.device) -> Units:
-    """With no scales for the levels."""
+    """Returns a record's units, without any scales for its categories or fidelities."""
     log = [name in record.outputs.log for name, size in record.lengths.items() for _ in range(size)]
     return Units(record.space.fields, torch.tensor(log, device=device))
 
 
 def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | None) -> Surrogate:
-    """The model of every successful run, warm from the stored one, which may be the `last`."""
+    """Fits the model of every successful run, starting from the stored state if there is one.
+
+    If the `last` model has that state, it is copied rather than rebuilt.
+    """
     record, settings, n = campaign.record, campaign.settings, len(campaign.record.successes)
     state, units = campaign.latest_state or campaign.model_state, units_of(record, device)
     (X, Y), bounds = _runs(record, device), _bounds(record).to(device)
@@ -203,7 +209,7 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
 
 
 def _bounds(record: Record) -> Tensor:
-    """Of the features, as the model's priors are to see them."""
+    """Returns the bounds of the features, as the model's priors are to see them."""
     bounds = record.space.feature_bounds.clone()
     low_fidelities = list(record.space.fidelities.features)
     bounds[:, low_fidelities] = 0.5 + bounds.new_tensor([[-0.5], [0.5]]) / prior_gap(record)
@@ -211,7 +217,7 @@ def _bounds(record: Record) -> Tensor:
 
 
 def _runs(record: Record, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The features and the outputs of the successful runs."""
+    """Returns the features and the outputs of the successful runs."""
     features = record.space.features(record.inputs("ok"))
     return features.to(device), record.table(list(record.lengths)).to(device)
 
