@@ -31,12 +31,14 @@ from torchgradent.surrogate.failures import PATIENCE
 from torchgradent.surrogate.fidelities import Joint, misleading_in
 from torchgradent.surrogate.fitted import FittedCampaign
 
-# Only the high fidelity can show that the model is wrong about the difference between them. So it
-# is run once the cheaper runs since its last have cost as much as it does, or are this many.
+# Only the high fidelity can show that the model is wrong about the difference between fidelities.
+# So it is run once the low-fidelity runs since its last run have cost as much as it does, or number
+# this many.
 MOST_IN_A_ROW = 20
 # A model that has misplaced a cliff blames the difference between the fidelities, and so asks only
-# for the high one. Cheap runs put that right. So many come before each expensive run, or as many as
-# cost a share of it, while their mean variance is so much of the high fidelity's.
+# for the high one. Low-fidelity runs put that right. So each high-fidelity run follows
+# `LEAST_IN_A_ROW` runs at the lowest fidelity, or as many as cost `SHARE` of it if that is fewer.
+# This holds while the lowest fidelity's mean variance is at least `DOUBT` times the high one's.
 LEAST_IN_A_ROW = 8
 SHARE = 0.4
 DOUBT = 0.25
@@ -67,7 +69,7 @@ class Allocation:
 
     @property
     def joint(self) -> Joint:
-        """The model of several fidelities."""
+        """The joint model of the fidelities."""
         model = self.fitted.whole_model
         assert isinstance(model, Joint)
         return model
@@ -93,8 +95,10 @@ class Allocation:
         return self._fill_space(q, only_the_start=False), False
 
     def _fill_space(self, q: int, only_the_start: bool) -> list[Point]:
-        """Returns `q` runs that fill space, with the fidelities in the proportions of the starting
-        design, or only those of them that belong to that design."""
+        """Returns `q` space-filling runs, with the fidelities in the starting design's proportions.
+
+        With `only_the_start`, it returns only those that belong to the starting design.
+        """
         space = self.fitted.space
         initial = self.fitted.campaign.settings.initial(space)
         sizes = starting_runs_by_level(initial, space.dim, len(self.views))
@@ -115,8 +119,11 @@ class Allocation:
         return [self.fidelities.at(next(points[code]), code) for code in order]
 
     def _step(self, chosen: list[Point], q: int, code: float) -> Step:
-        """Returns a step at one fidelity. The high fidelity counts every run under way as its own,
-        and each has a seed that changes with the runs of the others."""
+        """Returns a step at one fidelity.
+
+        The high fidelity counts every pending run as its own, whatever that run's fidelity. Each
+        fidelity's seed changes with the runs of the others.
+        """
         view, fidelities = self.views[code], self.fidelities
         if fidelities.low:
             points = [*(run.x for run in self.record.pending), *chosen]
@@ -129,8 +136,10 @@ class Allocation:
         return Step(view, q, self.received, self.strategy.candidates)
 
     def _choose(self, first: Step, started: list[Point], q: int) -> list[Point]:
-        """Returns `q` runs, of which the first are those `started`. The `first` step is the high
-        fidelity's for all the rest."""
+        """Returns `q` runs, beginning with those in `started`.
+
+        `first` is a high-fidelity step for all the remaining runs.
+        """
         fidelities, chosen = self.fidelities, [*started]
         lowest = next(iter(self.views))
         least = self._least(lowest)
@@ -138,7 +147,7 @@ class Allocation:
         least = least if may_wait and self._is_in_doubt(lowest) else 0
 
         def picks(code: float) -> Iterator[Point]:
-            """To save time, the strategy picks at once all that a fidelity is expected to need."""
+            """Yields a fidelity's picks. To save time, all it should need are chosen at once."""
             while True:
                 left = q - len(chosen)
                 expensive = (left + min(len(self._streak(chosen)), least)) // (least + 1)
@@ -160,7 +169,7 @@ class Allocation:
         return chosen
 
     def _least(self, code: float) -> int:
-        """Returns how many runs of a fidelity come before each expensive one, while in doubt."""
+        """Returns how many runs of a fidelity precede each expensive one while it is uncertain."""
         least = min(LEAST_IN_A_ROW, int(SHARE / self.fidelities.costs[code] + 1e-9))
         if not least or self.fitted.question.is_local or not isinstance(self.strategy, SeekCliffs):
             return 0
@@ -179,13 +188,13 @@ class Allocation:
         return any(low[k] >= DOUBT * high[k] for k in self.names if k in low and k in high)
 
     def _streak(self, chosen: list[Point]) -> list[Point]:
-        """Returns the cheap runs since the last expensive one, once these are `chosen`."""
+        """Returns the low-fidelity runs since the last high-fidelity one, counting `chosen`."""
         points = [*(run.x for run in self.record.runs), *chosen]
         return [*takewhile(lambda x: self.fidelities.of(x) != self.fidelities.high, points[::-1])]
 
     @torch.no_grad()
     def _assign(self, x: Point, chosen: list[Point]) -> Point:
-        """Gives a point that was picked for the high fidelity the fidelity to run it at."""
+        """Chooses the fidelity at which to run a point that was picked for the high one."""
         fidelities, streak = self.fidelities, self._streak(chosen)
         codes = [
             code
@@ -217,7 +226,7 @@ class Allocation:
             emulator = whole_emulator(joint.model).select([column]).thinned()
             variance = emulator.value(here)[1]
             shared = emulator.correlation(here, here[-1:])[:, 0].square()
-            # A few chains correlate by chance, but a fidelity can't share more than its variance.
+            # A few chains correlate spuriously, but a fidelity can't share more than its variance.
             shared = shared.minimum(variance / variance[-1]) / (1 + emulator.noise / variance)
             worth = (shared * remaining_fraction(emulator, here, pending)).cpu().nan_to_num(0.0)
             total += worth * points.new_tensor([joint.knows(code, name) for code in codes])
@@ -225,7 +234,7 @@ class Allocation:
 
 
 def _can_choose(step: Step) -> bool:
-    """Whether a low fidelity has feasible points left, which it may not while the high one has."""
+    """Whether a low fidelity has feasible points left. It may run out before the high one does."""
     try:
         return step.has_a_choice and len(step.covering) >= step.q
     except TooFew:

@@ -17,9 +17,9 @@ class CandidateRule(NamedTuple):
     """How a strategy's candidates are drawn.
 
     Attributes:
-        least, per_input: The size of their Latin hypercube.
-        tries: That is the best spread of so many.
-        between_runs: Whether half as many again are drawn `between_runs`.
+        least, per_input: Their Latin hypercube has `max(least, per_input * d)` points.
+        tries: How many Latin hypercubes are drawn. The best spread one is kept.
+        between_runs: Whether half as many again are drawn by the function `between_runs`.
     """
 
     least: int = 0
@@ -29,7 +29,7 @@ class CandidateRule(NamedTuple):
 
 
 def latin_hypercube(n: int, d: int, generator: Generator, tries: int = 10) -> Tensor:
-    """Of so many Latin hypercubes, the one whose two closest points are farthest apart."""
+    """Returns the best of `tries` Latin hypercubes, by the distance between its closest points."""
     sampler = qmc.LatinHypercube(d, rng=stream(new_seed(generator)))
     if tries == 1 or n > 2000:  # With so many, their spacing does not matter.
         return torch.from_numpy(sampler.random(n))
@@ -38,11 +38,12 @@ def latin_hypercube(n: int, d: int, generator: Generator, tries: int = 10) -> Te
 
 
 def between_runs(U: Tensor, y: Tensor, count: int, generator: Generator) -> Tensor:
-    """Points scattered about the lines between neighbouring runs whose outputs differ most.
+    """Returns points scattered along the lines between neighbouring runs that differ most.
 
-    A cliff soon becomes narrower than the spacing of any space-filling set; these keep up.
+    A cliff soon becomes narrower than the spacing of any space-filling set. These points
+    keep up with it.
     """
-    if len(U) > 2000:  # The latest, which a campaign has put near the cliff, and a sample.
+    if len(U) > 2000:  # Keep the latest runs, which are near the cliff, and thin the rest.
         rows = [*range(0, len(U) - 500, len(U) // 1500 + 1), *range(len(U) - 500, len(U))]
         U, y = U[rows], y[rows]
     n, d = U.shape
@@ -57,7 +58,7 @@ def between_runs(U: Tensor, y: Tensor, count: int, generator: Generator) -> Tens
 
 
 def farthest_first(U: Tensor, taken: Tensor, q: int) -> list[int]:
-    """The indices of `q` points, each the farthest from `taken` and from those before it."""
+    """Returns the indices of `q` points, each the farthest from `taken` and the earlier picks."""
     distance, picks = distance_to(U, taken), []
     for _ in range(q):
         picks.append(int(distance.argmax()))

@@ -11,7 +11,7 @@ from torchgradent.maths.random import derived_seed
 from torchgradent.space.fields import Real
 from torchgradent.space.units import feature_counts
 
-# So many runs in a line, to within this distance, are a sweep.
+# A sweep is at least `SWEEP` runs that lie within `IN_LINE` of one line.
 SWEEP, IN_LINE = 5, 2e-3
 
 

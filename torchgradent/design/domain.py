@@ -26,10 +26,11 @@ class UsedUp(TooFew):
 
 
 class Domain:
-    """The box or the pool, less what is infeasible and, for an exact simulator, what is taken.
+    """The points of the box or the pool that may still be run.
 
-    `received` gives the point that the simulator gets when it is sent one, if it rounds them. Its
-    points have their fidelity, and the domain's do not.
+    It excludes infeasible points and, for a noise-free simulator, those already run or pending.
+    `received` maps a point to the one that the simulator gets, if it rounds its inputs. The points
+    of `received` include their fidelity, and the domain's do not.
     """
 
     def __init__(self, fitted: FittedCampaign, received: Received = None) -> None:
@@ -43,7 +44,7 @@ class Domain:
         self.taken = {x for run in runs for x in (run.x, run.asked)}
 
     def allowed(self, points: Tensor | Sequence[Point]) -> Tensor:
-        """Those of these points, without repeats, that may be run."""
+        """Returns those of the `points` that may be run, without repeats."""
         rows = map(tuple, points.tolist()) if isinstance(points, Tensor) else points
         fresh = (x for x in dict.fromkeys(rows) if x not in self.taken)
         return self.space.rows(
@@ -66,8 +67,11 @@ class Domain:
         return is_inside and rounded not in self.taken and self.feasible(rounded)
 
     def sample(self, count: int, q: int, tries: int, generator: Generator) -> Tensor:
-        """About `count` points that cover it: at least `q`, unless repeats are allowed. Each Latin
-        hypercube is the best spread of so many `tries`."""
+        """Returns about `count` points that cover the domain.
+
+        There are at least `q`, unless repeats are allowed. Each Latin hypercube is the best spread
+        of `tries` draws.
+        """
         d, settings = self.space.dim, self.settings
         least = 1 if settings.noisy else q
         if settings.pool is not None:

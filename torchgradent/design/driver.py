@@ -23,12 +23,15 @@ from torchgradent.space.fields import Count, Real
 from torchgradent.space.space import Point
 from torchgradent.tables.results import Result, storable
 
-# The key under which a run whose result is in doubt has its folder recorded.
+# The key that records a run's folder when its result could not be used.
 FOLDER = "run folder"
 
 
 def driver_for(simulator: Callable[..., Any], ledger: Ledger, here: bool) -> Driver:
-    """Refuses a simulator that could not be run. `here` is whether it runs on this machine."""
+    """Returns the driver for a simulator, and raises if the simulator could not be run.
+
+    `here` is whether it runs on this machine.
+    """
     record = ledger.record
     if not isinstance(simulator, Command):
         return Driver(simulator, record)
@@ -37,7 +40,7 @@ def driver_for(simulator: Callable[..., Any], ledger: Ledger, here: bool) -> Dri
 
 
 class Driver:
-    """Calls a function.
+    """Runs a simulator that is a Python function.
 
     Attributes:
         rounds: Whether the simulator may get other values than it is sent.
@@ -51,14 +54,14 @@ class Driver:
         self.by_name = takes_names(simulator, list(dict(self.space.inputs)), "simulator")
 
     def received(self, x: Point) -> Point:
-        """The point that the simulator gets when it is sent `x`."""
+        """Returns the point that the simulator gets when it is sent `x`."""
         return x
 
     def call(self, x: Point, record: Record) -> Call:
         return Call(self.simulator, self.space.named(x) if self.by_name else x)
 
     def result(self, value: Any, record: Record) -> Result:
-        """From what a call returned."""
+        """Converts what a call returned to a result."""
         if not isinstance(value, Reading):
             return record.result_reader().read(value)
         if value.problem:
@@ -71,7 +74,7 @@ class Driver:
         return result._replace(cautions=(*result.cautions, *value.cautions))
 
     def recovered(self, record: Record) -> Iterator[Run]:
-        """Runs whose results were in doubt, and can be read now."""
+        """Yields the runs whose results were unusable, and can be read now."""
         yield from ()
 
 
@@ -139,7 +142,7 @@ class ProgramDriver(Driver):
         return Call(self.program.run, arguments, is_program=True)
 
     def result(self, value: Any, record: Record) -> Result:
-        """Holds each run to the way in which the first was read."""
+        """Converts a reading to a result, which is unusable if it was not read as the first was."""
         if not isinstance(value, Reading) or value.problem:
             return super().result(value, record)
         if departure := self.precedent.departure(value):
@@ -154,7 +157,7 @@ class ProgramDriver(Driver):
         return result
 
     def _is_news(self, caution: str) -> bool:
-        """Warnings that differ only in a count of rows are given once."""
+        """Whether a warning is new. Those that differ only in a count of rows are the same."""
         kind = re.sub(r"[\d,]+ rows", "", caution)
         is_news = kind not in self.said
         self.said.add(kind)

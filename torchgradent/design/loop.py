@@ -27,7 +27,7 @@ INTERRUPTED = "Its executor broke while it ran."
 # A signal may reach a simulator's program just before it reaches this process. So a failure
 # waits for as long as its run took, up to this many seconds, before it is believed.
 GRACE = 0.3
-# Of a sum of costs.
+# The tolerance for rounding error in a sum of costs.
 ROUNDING = 1e-10
 
 
@@ -67,7 +67,10 @@ class Loop:
         self.trouble: BaseException | None = None
 
     def run(self, after_each: Callable[[Run], bool]) -> None:
-        """`after_each` says whether to go on. On any error, what is running is collected first."""
+        """Makes the runs, calling `after_each` on each finished one to ask whether to go on.
+
+        On any error, the runs under way are collected before it is raised.
+        """
         with self.interrupts, self.workers:
             while self.workers.running or self._may_start:
                 try:
@@ -115,7 +118,7 @@ class Loop:
         self.signals_before[job] = signals
 
     def _arrive(self, x: Point, outcome: Outcome) -> tuple[Run, str | None, list[str]] | None:
-        """Records a result, even one that cannot be used. Gives its problem and its cautions."""
+        """Records a result, even an unusable one. Returns the run, its problem and its warnings."""
         if outcome.kind != "returned":
             return None
         with self.ledger.lock:
@@ -131,7 +134,7 @@ class Loop:
             return run, result.problem, messages
 
     def _settle(self, job: Job) -> Run | None:
-        """The run that a job has finished, if it has."""
+        """Records a failure, gives warnings, and returns the run that an ended job made."""
         x, outcome, signals = job.key, job.outcome, self.signals_before.pop(job, None)
         if not isinstance(outcome, Outcome):
             assert outcome is not None
@@ -179,7 +182,7 @@ class Loop:
             )
 
     def _lose(self, x: Point, error: BaseException) -> NoReturn:
-        """The executor, or the checkpoint, gave an error in place of an outcome."""
+        """Raises an error that the executor, or the checkpoint, gave in place of an outcome."""
         if self.workers.is_loss(error):
             self.lost.append(x)
         elif isinstance(error, Exception) and self.workers.executor is not None:
@@ -196,10 +199,11 @@ class Loop:
         return f"`design.mark_failed({next(found, 'index')})`"
 
     def _watch(self, run: Run, trace: str | None) -> None:
-        """Holds back after `PATIENCE` failures with no success at all, or twice as many in a row.
+        """Stops new runs from starting while the simulator keeps failing.
 
-        Crashes come back sooner than results, so a success that was under way lifts the hold.
-        Only the truth counts, since a cheap level that keeps failing is given up.
+        That takes `PATIENCE` failures with no success at all, or twice as many in a row. Crashes
+        come back sooner than results, so a success that was under way lifts the hold. Only the high
+        fidelity counts, since a low fidelity that keeps failing is given up.
         """
         fidelities = self.ledger.record.space.fidelities
         if fidelities.of(run.x) != fidelities.high:
@@ -239,7 +243,7 @@ class Loop:
 
 
 def _with_failure(record: Record, run: Run) -> Record:
-    """Unless its late result has come first, or it was cancelled."""
+    """Records a failure, unless the run's late result has come first or it was cancelled."""
     return record.with_results([run], exact=True) if record.answers([run], exact=True) else record
 
 

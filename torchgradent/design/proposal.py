@@ -28,9 +28,10 @@ def propose(
     received: Received = None,
     most: float = math.inf,
 ) -> Tensor:
-    """Adds `q` pending points that cost at `most` so much, with what was learned on the way.
+    """Adds `q` pending points to the ledger, with the model state behind them, and returns them.
 
-    `own` is the user's criterion, if they have one, and `received` is as for a `Domain`.
+    It raises `OverBudget` if they cost more than `most`. `own` is the user's criterion, if they
+    have one, and `received` is as for a `Domain`.
     """
     campaign = fitted.whole
     check_runs(len(campaign.record.runs) + q)
@@ -54,7 +55,7 @@ def propose(
 
 
 def has_reached(fitted: FittedCampaign, target_error: float | None) -> bool:
-    """Whether the estimated error is that low, and there are runs enough to believe it."""
+    """Whether the estimated error is within `target_error`, with enough runs to believe it."""
     record = fitted.record
     initial = fitted.campaign.settings.initial(record.space)
     start = starting_runs_by_level(initial, record.space.dim, len(fitted.fidelities.costs))[-1]

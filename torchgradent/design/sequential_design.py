@@ -1,4 +1,4 @@
-"""The ask/tell loop (Algorithm 1): the front of a campaign."""
+"""The ask/tell loop (Algorithm 1), which is the public interface of a campaign."""
 
 from __future__ import annotations
 
@@ -85,7 +85,7 @@ class SequentialDesign:
             sharp, or `{output: slope}`. By default it is chosen anew at each step.
         delta: The paper's decision threshold, which only `"paper"` uses. By default, 0.75.
         num_initial: The size of the starting Latin hypercube. By default, `5 d`, or with an
-            objective `2 d + 4`. With a `Fidelity`, the cheapest level runs it all.
+            objective `2 d + 4`. With a `Fidelity`, all of it is run at the lowest fidelity.
         num_candidates: The size of each step's Latin hypercube of candidates.
         candidates: A pool of points to choose from, in place of the box.
         feasible: Is called with one point, as a simulator is, and says whether it may be run.
@@ -164,8 +164,9 @@ class SequentialDesign:
 
         Args:
             path: The campaign's file.
-            strategy: Its own function, if it had one and is to go on. A file holds no functions.
-            feasible: The same.
+            strategy: The campaign's own function, if it had one and is to choose more runs. A file
+                holds no functions.
+            feasible: Its `feasible` function, likewise.
             device: Where the model is fitted and candidates are scored.
 
         Returns:
@@ -189,7 +190,7 @@ class SequentialDesign:
         return design
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the campaign as its file does, and so names no private class."""
+        """Stores the campaign in its file format, so that a pickle names no private class."""
         campaign, latest = self._ledger.campaign, self._fitter.latest
         return {
             "campaign": dumps(
@@ -268,7 +269,7 @@ class SequentialDesign:
 
     @property
     def train_Y(self) -> Tensor:
-        """Their `n x m` outputs, with a column for each value of a curve, and NaN for a gap."""
+        """The successful runs' `n x m` outputs: a column per value of a curve, NaN if missing."""
         return self._record.train_Y
 
     @property
@@ -346,7 +347,7 @@ class SequentialDesign:
         """Record finished runs, asked for or not, in any order. On an error, none is recorded.
 
         A point that a text file has rounded still answers its pending run. An output of NaN,
-        infinity or `None` is lacking, and a run that lacks them all has failed.
+        infinity or `None` is missing, and a run with every output missing has failed.
 
         Args:
             X: Alone, dicts or a data frame with inputs and outputs by name. Other keys are
@@ -418,7 +419,7 @@ class SequentialDesign:
                 It returns a number, a dict, or a sequence in the order of `outputs`. If it raises,
                 or returns NaN, infinity or `None`, the run has failed, and counts as finished.
             budget: The number of runs, with those already on record. With a `Fidelity` it is their
-                cost, in runs of the dearest level, and the campaign stops short of exceeding it.
+                cost, in high-fidelity runs, and the campaign stops short of exceeding it.
             executor: Where to run it. By default, here.
             workers: How many runs to keep going on the executor. By default, its size.
             callback: Called with the design and the run after each one is recorded.
@@ -481,7 +482,7 @@ class SequentialDesign:
     def model(self) -> Model:
         """The emulator of every successful run, in the user's units, with `train_Y`'s outputs."""
         fitted = self._fitted
-        _ = fitted.model  # That refuses if some output has no model.
+        _ = fitted.model  # This raises if some output has no model.
         return fitted.whole_model.in_user_units
 
     def predict(self, points: Points) -> dict[str, Prediction]:
@@ -489,14 +490,14 @@ class SequentialDesign:
 
         Args:
             points: `n` points, in the user's units: a table, dicts, or an `n x d` array. They are
-                of the truth, unless they name a level of a `Fidelity`.
+                at the high fidelity, unless they name another value of a `Fidelity`.
 
         Returns:
             By name, each output that some run has: its `mean`, `sd`, `lower` and `upper`. Each is
             an array of `n` values, or `n x k` for a curve.
 
         Raises:
-            RuntimeError: If no run has succeeded yet, or none of the level that is asked about.
+            RuntimeError: If no run has succeeded yet, or none at the fidelity that is asked about.
         """
         X = self._points(points)
         parts = [(marks, own.predict(part)) for marks, own, part in self._fitted.split(X)]
@@ -521,7 +522,7 @@ class SequentialDesign:
 
         Returns:
             Its `inputs`, as `suggest` gives them; its `outputs` by name, each with `mean`, `sd`,
-            `lower` and `upper`; and `prob_feasible`, the chance that it is safe.
+            `lower` and `upper`; and `prob_feasible`, the probability that it is safe.
 
         Raises:
             ValueError: If the campaign has no objective.
@@ -596,7 +597,7 @@ class SequentialDesign:
         return sharp_region.prob_sharp(fitted.surrogate, name, X, slope)
 
     def leave_one_out(self, output: str | None = None) -> LeaveOneOut:
-        """Predict each successful run, of the truth, from the others, without refitting.
+        """Predict each successful high-fidelity run from the others, without refitting.
 
         Args:
             output: A name. By default, all the outputs.

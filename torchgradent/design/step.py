@@ -23,7 +23,7 @@ from torchgradent.surrogate.surrogate import Surrogate
 
 
 class Step:
-    """What a strategy chooses `q` points from. All its randomness comes from the campaign."""
+    """The context in which a strategy chooses `q` points. The campaign seeds its randomness."""
 
     def __init__(
         self, fitted: FittedCampaign, q: int, received: Received, rule: CandidateRule
@@ -61,12 +61,12 @@ class Step:
         return self.domain.sample(count, self.q, self.rule.tries, self.generator)
 
     def _safe(self, X: Tensor, count: int) -> Tensor:
-        """The points that are clear of failures, or failing that the `count` safest."""
+        """Returns the points that are clear of failures, or the `count` safest if too few are."""
         score = safety(self.record, self.fitted.broad_prob_failure(X), X)
         return X[score >= score.topk(min(count, len(X))).values[-1]]
 
     def fill_space(self) -> Tensor:
-        """The unused points of the starting Latin hypercube, and after them the widest gaps."""
+        """Returns `q` points: unused ones of the starting Latin hypercube, then the widest gaps."""
         space, X = self.space, self.space.rows([])
         if self.settings.pool is None and len(self.taken) < self.initial:
             U = latin_hypercube(self.initial, space.dim, self._generator(0))
@@ -87,8 +87,10 @@ class Step:
         return X
 
     def candidates(self, column: int, picks: Tensor, own: Tensor | None = None) -> Tensor:
-        """For one column of the outputs, less the points that are pending or among the `picks`.
-        A strategy may add some of its `own`."""
+        """Returns the candidates for one output column, without the pending points or `picks`.
+
+        A strategy may add candidates of its `own`.
+        """
         space, X = self.space, self.covering
         if self.settings.pool is None and own is not None:
             X = torch.cat([X, self.domain.allowed(own)])
@@ -107,5 +109,5 @@ class Step:
         return X[~(X[:, None] == picks).all(-1).any(-1)]
 
     def pending(self, picks: Tensor) -> Tensor:
-        """The runs that are under way, and this step's `picks` so far."""
+        """Returns the points of the pending runs, followed by this step's `picks` so far."""
         return torch.cat([self.record.inputs("pending"), picks])

@@ -1,4 +1,4 @@
-"""The interface of a question, whose defaults are the plain one: to emulate the whole box."""
+"""The interface of a question. Its defaults ask the plain question: emulate the whole box."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Question:
         outputs: The outputs that it is about. If there are none, it is about them all.
         is_local: Whether its answer is one point, which often lies at the edge of a region that
             fails. That edge is then mapped sharply, and no runs go to a low fidelity's own cliff.
-        most_risk: The greatest probability of failure at which it has a run made.
+        most_risk: The greatest probability of failure at which a point may still be run.
     """
 
     outputs: Sequence[str] = ()
@@ -65,7 +65,7 @@ class Question:
         yield from ()
 
     def remark(self, fitted: FittedCampaign, shown: Shown) -> Markup | None:
-        """Returns what it adds to the report's part on one output."""
+        """Returns what the question adds to the report's section on one output."""
         return None
 
     def answer(self, fitted: FittedCampaign) -> Any:

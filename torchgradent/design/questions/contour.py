@@ -30,7 +30,7 @@ class FindContour(Question):
         self.outputs = list(self.thresholds)
 
     def strategy(self, fitted: FittedCampaign) -> Strategy:
-        """Until a run has crossed a threshold, only every other step looks for it."""
+        """Returns the strategy. Until a threshold is crossed, only every other step seeks it."""
         record = fitted.record
         crossed = {name for name, value in self.thresholds.items() if record.crosses(name, value)}
         sought = {

@@ -43,7 +43,7 @@ class Optimise(Question):
         self.outputs = goal.names
 
     def strategy(self, fitted: FittedCampaign) -> Strategy:
-        """Until the runs say something about the goal, the campaign explores."""
+        """Returns the strategy, which explores until the runs say something about the goal."""
         goal, record = self.goal, fitted.record
         if not {*goal.names} <= record.lengths.keys():
             can_pursue = False
@@ -71,7 +71,7 @@ class Optimise(Question):
         yield f"Goal: {self.goal}"
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UnsafeSettingWarning)  # The line gives the chance.
+                warnings.simplefilter("ignore", UnsafeSettingWarning)  # The summary says how safe.
                 best = self.answer(fitted)
         except NoBest as error:
             yield str(error)

@@ -30,11 +30,11 @@ class Strategy(ABC):
 
     @abstractmethod
     def choose(self, step: Step) -> Tensor:
-        """`q x d` points, in the user's units."""
+        """Returns the next `q x d` points, in the user's units."""
 
 
 class ByOutput(Strategy):
-    """Each pick serves one column of the outputs."""
+    """A strategy in which each pick serves one column of the outputs."""
 
     def choose(self, step: Step) -> Tensor:
         columns, picks = [0] * step.q, step.space.rows([])
@@ -48,11 +48,11 @@ class ByOutput(Strategy):
         return picks
 
     def choices(self, step: Step, column: int, picks: Tensor) -> Tensor:
-        """The candidates for one column, after these `picks`."""
+        """Returns the candidates for one column, given the `picks` so far."""
         return step.candidates(column, picks)
 
     def odds(self, step: Step) -> Tensor:
-        """Of each column's being served: its output's uncertainty, over its range."""
+        """Returns each column's odds of being served, from its output's error over its range."""
         variance = moments_over_domain(step, step.surrogate.model)[1].mean(0)
         odds = torch.zeros_like(variance)
         for name in step.record.served:
@@ -65,18 +65,18 @@ class ByOutput(Strategy):
 
     @abstractmethod
     def pick(self, step: Step, column: int, X: Tensor, pending: Tensor, count: int) -> list[int]:
-        """The indices of so many of the candidates `X`. The points are in the user's units."""
+        """Returns the indices of `count` of the candidates `X`. Points are in the user's units."""
 
 
 @torch.no_grad()
 def moments_over_domain(step: Step, model: Model) -> tuple[Tensor, Tensor]:
-    """Of a model of the features, at some points that cover the domain."""
+    """Returns the mean and variance of a model of the features, at points across the domain."""
     features = step.space.features(step.covering[:256]).to(step.surrogate.device)
     mean, variance = whole_emulator(model).thinned().moments(features, Effort.ROUGH)
     return mean.cpu(), variance.cpu()
 
 
 def from_front(criterion: Entropy, step: Step, choices: Tensor, count: int) -> list[int]:
-    """The indices of so many `choices`, each from the criterion's Pareto front."""
+    """Returns the indices of `count` of the `choices`, each from the criterion's Pareto front."""
     rule = step.settings.preset
     return pareto_picks(criterion, count, choices, rule, step.generator, choices[:0])[0].tolist()

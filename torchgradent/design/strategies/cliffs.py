@@ -15,14 +15,14 @@ from torchgradent.design.strategies.base import ByOutput, from_front
 
 
 class SeekCliffs(ByOutput):
-    """GradEnt, under a threshold that is drawn anew at each step."""
+    """Chooses runs by GradEnt, under a threshold that is drawn anew at each step."""
 
     candidates = CandidateRule(least=400, tries=1)
 
     def pick(self, step: Step, column: int, X: Tensor, pending: Tensor, count: int) -> list[int]:
         space, model = step.space, step.surrogate.model
         choices, pending = (space.features(P).to(step.surrogate.device) for P in (X, pending))
-        # There is no slope between the levels of a choice.
+        # There is no slope between the categories of a choice.
         scale = space.feature_bounds.diff(dim=0)[0].masked_fill(space.level_features, 1e-9)
         self.threshold = step.settings.threshold_of(step.surrogate.name_of(column))
         if self.threshold:  # It is in the user's units.
@@ -34,12 +34,12 @@ class SeekCliffs(ByOutput):
         return from_front(criterion, step, choices, count)
 
     def _threshold(self, step: Step, model: Model, choices: Tensor, options: Any) -> Tensor:
-        """It needs the steepest slope only roughly, and a sample is cheaper."""
+        """Estimates the threshold from a subsample, as a rough steepest slope is enough."""
         return estimate_threshold(model, choices[::8], **options)
 
 
 class AsPublished(SeekCliffs):
-    """Each threshold follows from the one before."""
+    """The published algorithm, in which each threshold follows from the one before."""
 
     candidates = CandidateRule(least=200, per_input=60, between_runs=False)
 

@@ -27,7 +27,7 @@ MAX_REFERENCE = 1000
 
 
 class Rival(ByOutput):
-    """A criterion of one column of the outputs, on the model's features."""
+    """Maximises a criterion of one column of the outputs, on the model's features."""
 
     def __init__(self, make: MakeCriterion) -> None:
         self.make = make
@@ -56,7 +56,7 @@ class Rival(ByOutput):
 
 
 class UsersOwn(Rival):
-    """A criterion of the whole model, in the user's units."""
+    """Maximises the user's criterion of the whole model, in the user's units."""
 
     def choose(self, step: Step) -> Tensor:
         X = step.candidates(0, none := step.space.rows([]))
@@ -70,8 +70,11 @@ class UsersOwn(Rival):
 
 
 def _first_clear(step: Step, X: Tensor, pending: Tensor, count: int) -> list[int]:
-    """Not every criterion knows about pending points, so a candidate waits its turn while it is
-    nearer to a pending run than to a finished one."""
+    """Returns the indices of the first `count` ranked candidates that are clear of pending runs.
+
+    Not every criterion knows about pending points, so a candidate is passed over while it is nearer
+    to a pending run than to a successful one.
+    """
     U, pending, finished = map(step.space.to_unit, (X, pending, step.record.inputs("ok")))
     to_finished, rows = distance_to(U, finished), list[int]()
     for _ in range(count):

@@ -16,7 +16,7 @@ from torchgradent.space.units import gaussian_level
 
 
 class FindLevels(ByOutput):
-    """The entropy of which side of its level an output is on."""
+    """Chooses runs by the entropy of which side of its level an output is on."""
 
     candidates = SeekCliffs.candidates
 
@@ -24,7 +24,7 @@ class FindLevels(ByOutput):
         self.levels = {k: gaussian_level(v, k in record.outputs.log) for k, v in levels.items()}
 
     def odds(self, step: Step) -> Tensor:
-        """The fraction of the domain at which a column's side is in doubt."""
+        """Returns each column's mean probability of being on the wrong side of its level."""
         mean, variance = moments_over_domain(step, step.surrogate.on_features(log=False))
         odds = torch.zeros_like(mean[0])
         for name, level in self.levels.items():

@@ -22,15 +22,18 @@ from torchgradent.surrogate.optimum import eligible_runs
 # An optimum often lies at the edge of a region that fails, so a point is run while its probability
 # of failure is up to this.
 MOST_RISK = 0.6
-# Under tolerances, a scenario is taken to beat its mean by so many standard deviations.
+# Under tolerances, a scenario is taken to beat its mean by this many standard deviations.
 OPTIMISM = 1.0
 
 
 class ExpectedImprovement(Strategy):
-    """The log expected improvement in the emulator's scenarios, times the chance of being safe."""
+    """Maximises expected improvement times the probability of being safe, on a log scale.
+
+    The product is averaged over the emulator's scenarios.
+    """
 
     candidates = SeekCliffs.candidates
-    # How many scenarios, and how many rounds of so many children refine the candidates.
+    # The number of scenarios, of rounds that refine the candidates, and of children in each round.
     scenarios, rounds, offspring = 32, 5, 160
 
     def __init__(self, goal: Goal) -> None:
@@ -50,7 +53,7 @@ class ExpectedImprovement(Strategy):
         return picks
 
     def _gains(self, step: Step, forecast: GoalForecast, runs: Tensor) -> Tensor:
-        """Of the successful runs, on the Gaussian scale, or minus infinity if they miss a limit."""
+        """Returns each run's gain on the Gaussian scale, or minus infinity if it misses a limit."""
         if step.settings.noisy:
             scenarios = forecast.at(runs)
             return scenarios.gain.mean(0).where(scenarios.log_met().exp().mean(0) > 0.5, -math.inf)
@@ -76,7 +79,7 @@ class ExpectedImprovement(Strategy):
                     value + sd.log() + log_expected_excess(((gain - best) / sd).clamp(-1e6, 1e6))
                 )
             value = logmeanexp(value, 0) + (1 - risk).log() - 1e15 * (risk - MOST_RISK).relu()
-            if step.settings.noisy:  # A run teaches little where the noise is most of the doubt.
+            if step.settings.noisy:  # A run teaches little where noise dominates the variance.
                 noise, variance = forecast.objective.noise.item(), sd.square().mean(0) + gain.var(0)
                 value = value + (1 - (noise / (noise + variance)).sqrt()).log()
             return _less_pending(value, forecast, points, pending)
@@ -87,7 +90,7 @@ class ExpectedImprovement(Strategy):
 
 class RobustOptimism(ExpectedImprovement):
     """Finds the setting that may be the best under its errors. Of the points where that setting
-    may land, it runs the one whose doubt matters most."""
+    may land, it runs the one whose uncertainty matters most."""
 
     scenarios, rounds, offspring = 8, 4, 48
 
@@ -114,8 +117,11 @@ class RobustOptimism(ExpectedImprovement):
 
 
 def _doubt(forecast: GoalForecast, X: Tensor, near: Tensor) -> Tensor:
-    """At each point, in the objective's units. Doubt about safety moves the setting, by ten
-    tolerances for each unit of chance, which cost the objective's spread `near` it."""
+    """Returns the cost of the uncertainty at each point, in the objective's units.
+
+    Uncertainty about safety moves the setting by ten tolerances for each unit of probability. Each
+    tolerance costs the objective's spread over the points `near` the setting.
+    """
     scenarios, spread = forecast.at(X), forecast.at(near).gain.mean(0).std()
     chance = scenarios.log_met().exp().mean(0) * (works := 1 - forecast.prob_failure(X))
     sd = (scenarios.sd.square().mean(0) + scenarios.gain.var(0)).sqrt()
@@ -123,7 +129,10 @@ def _doubt(forecast: GoalForecast, X: Tensor, near: Tensor) -> Tensor:
 
 
 def _distance(forecast: GoalForecast, X: Tensor, setting: Tensor) -> Tensor:
-    """In tolerances. An input that has none has a hundredth of its range."""
+    """Returns each point's distance from the setting, measured in tolerances.
+
+    An input with no tolerance is measured in hundredths of its range.
+    """
     space, tolerances = forecast.space, forecast.goal.tolerances
     lengths = 0.01 * space.unit_lengths(setting)
     lengths[[*map(space.index, tolerances)]] = X.new_tensor([*tolerances.values()])
@@ -131,7 +140,7 @@ def _distance(forecast: GoalForecast, X: Tensor, setting: Tensor) -> Tensor:
 
 
 def _less_pending(log_value: Tensor, forecast: GoalForecast, X: Tensor, pending: Tensor) -> Tensor:
-    """Times the share of the objective's variance that the pending runs will leave."""
+    """Discounts a log value by the share of the objective's variance that pending runs leave."""
     if len(pending) == 0:
         return log_value.nan_to_num(-1e30, neginf=-1e30)
     emulator, device = forecast.objective, forecast.deviates.device

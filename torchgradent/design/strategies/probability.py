@@ -14,12 +14,12 @@ from torchgradent.maths.distances import distance_to
 from torchgradent.maths.resampling import systematic
 from torchgradent.surrogate.probability import Event
 
-# Points are drawn so many at a time, and so many of them stand for all that are in doubt.
+# Points are drawn `SIZE` at a time, and `IN_DOUBT` of them represent all whose side is uncertain.
 SIZE, IN_DOUBT = 1024, 192
 
 
 def _log_doubt(z: Tensor) -> Tensor:
-    """The chance of being on the other side, if the error bars are a little too narrow."""
+    """Returns the log probability of being on the other side, with error bars widened by half."""
     return log_ndtr(-z.abs() / 1.5)
 
 
@@ -28,7 +28,8 @@ class NarrowProbability(FindLevels):
     weighted by its density.
 
     Attributes:
-        event, in_doubt, weights: The latest `choices`' event, and its sample of those points.
+        event, in_doubt, weights: The event of the last call to `choices`, and its weighted sample
+            of the points that may be on the wrong side.
     """
 
     event: Event
