@@ -16,18 +16,20 @@ from torchgradent.campaign.settings import Settings
 
 @dataclass(frozen=True)
 class Campaign:
-    """The next proposal is a function of this alone, so a campaign can be resumed exactly.
+    """A campaign's whole state. The next proposal depends on it alone, so it resumes exactly.
 
     Attributes:
         record: The runs.
         settings: The user's choices.
         model_state: The deep GP behind the last proposal: its state dict as lists, with the
             number of successful `runs` that it had seen in place of their data.
-        last_threshold: The threshold behind it, which the published rule starts from.
+        last_threshold: The threshold behind the last proposal, which the published rule starts
+            from.
         errors: The number of successful runs and each output's estimated error or `None`, at some
             proposals.
         latest_state: The deep GP of every successful run, if it is ahead of `model_state` and was
-            saved. It is what that one would become, and is kept so that predictions stay the same.
+            saved. It is what `model_state` would become, and is kept so that predictions stay the
+            same.
         measurements: The `observations` and `sd` that the command line last calibrated to.
         precedent: How a program's runs have been read, once some have.
     """
@@ -47,7 +49,7 @@ class Campaign:
 
     @property
     def goal(self) -> Goal | None:
-        """If it has an objective."""
+        """The optimisation goal, or `None` if there is no objective."""
         own = self.settings
         if not own.objective:
             return None
@@ -73,7 +75,7 @@ class Campaign:
 
     @property
     def latest_error(self) -> float | None:
-        """That of the worst output, in the last entry of `errors`."""
+        """The worst output's estimated error, in the last entry of `errors`."""
         if not self.errors:
             return None
         latest = dict(zip(self.record.outputs.names, self.errors[-1][1:], strict=True))
@@ -85,7 +87,10 @@ class Campaign:
         return *self.errors, entry
 
     def with_record(self, record: Record) -> Campaign:
-        """The stored model stays if it is still one of the first successful runs."""
+        """Returns the campaign with another record.
+
+        The stored model is kept if the runs that it saw are still the first successful ones.
+        """
         seen = self.model_state["runs"] if self.model_state else 0
         same = record.successes[:seen] == self.record.successes[:seen]
         same = same and record.lengths == self.record.lengths
@@ -100,7 +105,10 @@ class Campaign:
         return replace(self, latest_state=None if state == self.model_state else state)
 
     def resumed(self, wanted: Record, given: dict[str, Any], path: Path) -> Campaign:
-        """This campaign under the `given` settings, if it has the `wanted` inputs and outputs."""
+        """Returns the campaign under the `given` settings.
+
+        It raises unless the inputs and outputs are those of `wanted`.
+        """
         record = self.record
         for what, own, other in (
             ("bounds", record.space, wanted.space),

@@ -16,7 +16,7 @@ SLACK = 0.02
 
 
 def about_tails(space: Space) -> Iterator[str]:
-    """On distributions whose tails are so long that their bulk is a sliver of the box."""
+    """Yields warnings of distributions so long-tailed that their bulk is a sliver of the box."""
     for name, field in space.reader.fields.items():
         if field.distribution and not field.log:
             first, third = field.distribution.frozen.ppf([0.05, 0.95])
@@ -30,7 +30,7 @@ def about_tails(space: Space) -> Iterator[str]:
 
 
 def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:
-    """On results that were never asked for."""
+    """Yields warnings of unrequested results that are out of bounds, or match no pending run."""
     answers, space = before.answers(results), before.space
     strangers = [i for i in range(len(results)) if i not in answers]
     X = space.rows([results[i].x for i in strangers])
@@ -54,7 +54,7 @@ def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:
 
 
 def about_withdrawn(before: Record, results: Sequence[Run]) -> Iterator[str]:
-    """On failures that are told at the inputs of a success, which they do not take out."""
+    """Yields a warning of failures told at the inputs of a success, which they do not remove."""
     successes = {run.x for run in before.successes}
     if rows := [
         i for i, run in enumerate(results) if run.status == "failed" and run.x in successes
@@ -67,7 +67,7 @@ def about_withdrawn(before: Record, results: Sequence[Run]) -> Iterator[str]:
 
 
 def about_outputs(before: Record, after: Record) -> Iterator[str]:
-    """On outputs that have just come to look like codes for a failure, or never to come at all."""
+    """Yields warnings of values that newly look like failure codes, and of absent outputs."""
     for name in after.outputs.names:
         known, suspects = _suspects(before, name), _suspects(after, name)
         for value in sorted(set(suspects) - set(known)):
@@ -86,7 +86,10 @@ def about_outputs(before: Record, after: Record) -> Iterator[str]:
 
 
 def _suspects(record: Record, name: str) -> dict[float, list[int]]:
-    """The runs that have each suspect value. A curve is judged by its largest."""
+    """Returns the runs that have each suspected failure code.
+
+    A curve is judged by its value of largest magnitude.
+    """
     values = {i: run.outputs.get(name) for i, run in enumerate(record.finished)}
     numbers = {
         i: max(value, key=abs) if isinstance(value, tuple) else value
@@ -98,7 +101,7 @@ def _suspects(record: Record, name: str) -> dict[float, list[int]]:
 
 
 def about_levels(record: Record, levels: Mapping[str, float]) -> Iterator[str]:
-    """On levels that no run has crossed."""
+    """Yields warnings of levels that no run has crossed."""
     for name, level in levels.items():
         if name in record.lengths and not record.crosses(name, level):
             values = (Y := record.table([name]))[~Y.isnan()]
@@ -110,7 +113,7 @@ def about_levels(record: Record, levels: Mapping[str, float]) -> Iterator[str]:
 
 
 def about_signal(record: Record) -> Iterator[str]:
-    """On outputs that no run helps to predict."""
+    """Yields warnings of outputs that no run helps to predict."""
     for name in record.unpredictable:
         effect = (
             "It gets no runs of its own, and no say in when to stop, unless that changes."
@@ -124,7 +127,7 @@ def about_signal(record: Record) -> Iterator[str]:
 
 
 def about_sameness(record: Record, causes: str) -> Iterator[str]:
-    """On a simulator that gives the same result whatever its inputs."""
+    """Yields a warning if the simulator gives the same result whatever its inputs."""
     n = len(record.successes)
     parts = [record_at(record, code) for code in record.space.fidelities.costs]
     if n >= 3 and not any(own.varies(name) for own in parts for name in own.lengths):

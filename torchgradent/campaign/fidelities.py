@@ -23,8 +23,11 @@ def record_at(record: Record, code: float | None = None) -> Record:
 
 
 def campaign_at(campaign: Campaign, code: float) -> Campaign:
-    """Returns the campaign of one fidelity. Of several, each counts its own runs in its `errors`,
-    and has no stored model."""
+    """Returns the campaign at one fidelity.
+
+    If there are several fidelities, the result has no stored model, and its `errors` count only
+    that fidelity's runs.
+    """
     record, settings = campaign.record, campaign.settings
     fidelities = record.space.fidelities
     if not fidelities.low:

@@ -55,7 +55,7 @@ def dumps(campaign: Campaign) -> bytes:
 
 
 def loads(content: bytes, path: Path) -> Campaign:
-    """Refuses anything but a whole campaign of a known format."""
+    """Reads a campaign, and raises `ValueError` unless it is whole and of a known format."""
     try:
         fields = json.loads(content, object_hook=_untagged)
         if fields["kind"] != KIND:

@@ -1,4 +1,4 @@
-"""A campaign's books: taking results, and keeping them safe. It knows nothing of models."""
+"""Records a campaign's results and saves every change. It knows nothing of models."""
 
 from __future__ import annotations
 
@@ -37,12 +37,12 @@ class Ledger:
         self, campaign: Campaign, checkpoint: Checkpoint | None = None, unsaved: str | None = None
     ) -> None:
         self.campaign, self._checkpoint, self.lock = campaign, checkpoint, threading.RLock()
-        self.proposing = threading.RLock()  # Is held from reading the record to adding a point.
+        self.proposing = threading.RLock()  # Held from reading the record to adding a point.
         self._commit(campaign)
         self._unsaved = unsaved
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy has the runs, but the checkpoint stays with the original."""
+        """Copies the runs, but leaves the checkpoint with the original."""
         return Ledger, (self.campaign, None, self.checkpoint_name)
 
     @property
@@ -51,8 +51,10 @@ class Ledger:
         return self._unsaved if self._checkpoint is None else str(self._checkpoint.path)
 
     def share_checkpoint(self, original: Ledger) -> None:
-        """Write the checkpoint of the ledger that this is a copy of. Whichever of the two changes
-        it first has it, and the other is then refused."""
+        """Lets this copy write the checkpoint of its `original`.
+
+        Whichever of the two changes the file first keeps it, and the other is then refused.
+        """
         if original._checkpoint is not None:
             self._checkpoint, self._unsaved = copy.copy(original._checkpoint), None
 
@@ -61,7 +63,7 @@ class Ledger:
         return self.campaign.record
 
     def _commit(self, campaign: Campaign) -> None:
-        """Memory comes first, so that a full disk loses nothing."""
+        """Stores a campaign in memory and then on disk, so that a full disk loses nothing."""
         self.campaign = campaign
         if self._checkpoint is not None:
             self._checkpoint.write(dumps(campaign))
@@ -81,12 +83,12 @@ class Ledger:
             self._commit(replace(self.campaign, measurements=measurements))
 
     def keep_precedent(self, precedent: Precedent) -> None:
-        """It is saved with the next change, which is the run that it comes from."""
+        """Keeps a precedent in memory, to be saved with the run that it comes from."""
         with self.lock:
             self.campaign = replace(self.campaign, precedent=precedent)
 
     def propose(self, X: Tensor, learned: dict[str, Any], basis: Record) -> None:
-        """Add pending points, with what was `learned` from the record `basis` on the way."""
+        """Adds pending points, with the fields that were `learned` from the record `basis`."""
         with self.lock:
             before = self.campaign
             proposed = replace(before, record=basis, **learned)
@@ -97,7 +99,7 @@ class Ledger:
                 raise
 
     def tell(self, read: Callable[[Record], Sequence[Run]], replacing: bool = False) -> None:
-        """Record the runs that `read` makes of a user's rows, or none of them. If `replacing`, a
+        """Records the runs that `read` makes of a user's rows, or none of them. If `replacing`, a
         row at the inputs of a finished run takes its place."""
         with self.lock:
             before, results = self.record, read(self.record)
@@ -120,8 +122,10 @@ class Ledger:
     def tell_new(
         self, rows: Any, blanks: Sequence[Collection[str]], replacing: bool
     ) -> tuple[Merger, Sequence[Run]]:
-        """Record those of a table's runs that are not on record yet, or if any is in conflict with
-        the record, none of them. Returns how the two compare, and the table's runs."""
+        """Records those of a table's runs that are new, or none if any conflicts with the record.
+
+        Returns the comparison of the table with the record, and the table's runs.
+        """
         with self.lock:
             told = runs_from_rows(self.record, rows)
             merger = merged(self.record, told, blanks, self.campaign.settings.noisy, replacing)
@@ -136,8 +140,10 @@ class Ledger:
             self._correct(self.record.with_runs(runs), [])
 
     def _correct(self, record: Record, results: Sequence[Run]) -> None:
-        """Take a record in which earlier runs may have changed, and add some results to it. The
-        estimated errors go if they rest on a run that is no longer there."""
+        """Adopts a record in which earlier runs may have changed, and adds some results to it.
+
+        Estimated errors are dropped if they rest on a run that is no longer there.
+        """
         check_runs(len(record.finished) + len(results))
         pairs = zip(record.successes, self.record.successes, strict=False)
         kept = len(list(takewhile(lambda pair: _has_all_of(*pair), pairs)))

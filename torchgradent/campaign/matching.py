@@ -14,7 +14,7 @@ from torchgradent.space.space import Point, Space
 # However few figures a number is written with, rounding is taken to have moved it by at most this
 # share of its range. So 300 and 301 are never one point in a range from 300 to 301.
 MOST_ROUNDING = 0.03
-# Rounding may reach this share of a range, if another input has figures enough to identify the run.
+# Rounding may reach this share of a range, if another input has enough figures to identify the run.
 COARSEST = 0.26
 
 

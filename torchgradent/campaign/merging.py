@@ -1,4 +1,4 @@
-"""Adding a table of runs to a record that may have some of them already, or have them otherwise."""
+"""Merges a table of runs into a record that may already have some of them, or contradict them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torchgradent.campaign.matching import MOST_ROUNDING, half_a_figure, roundin
 from torchgradent.campaign.record import Record, Run
 from torchgradent.tables.results import Value
 
-# A told run is compared with so many of the nearest on record.
+# A told run is compared with this many of the nearest runs on record.
 NEIGHBOURS = 32
 # A row that contradicts a run is that run only if rounding has moved it by at most this share of
 # each input's range. Farther off, it may be a neighbour on the other side of a cliff.
@@ -99,7 +99,7 @@ def merged(
 
 
 def with_replacements(record: Record, told: Sequence[Run]) -> Merger:
-    """Each row at the inputs of a finished run takes its place. The others are `fresh`."""
+    """Replaces each finished run by the row at its inputs. The other rows are `fresh`."""
     answering = record.answers(told, exact=True)
     rows = [i for i in range(len(told)) if i not in answering]
     merger = _replacing(record, told, rows, _Near(record, told), {})
@@ -125,7 +125,10 @@ class Twice(ValueError):
 def _replacing(
     record: Record, told: Sequence[Run], rows: Sequence[int], near: _Near, copies: dict[int, int]
 ) -> Merger:
-    """`copies` has, by run, the row that is known to be that run."""
+    """Replaces the finished runs at the inputs of some `rows` by those rows.
+
+    `copies` maps a run to the row that is already known to be a copy of it.
+    """
     merger, owners = Merger(record), dict(copies)
     runs = dict(enumerate(record.runs))
     for i in (i for i in rows if told[i].status != "pending"):
@@ -167,11 +170,11 @@ class _Near:
             self.agrees |= (gaps <= rounding_of(record.space, there)[self.nearest]).all(-1)
 
     def runs(self, row: int) -> list[int]:
-        """Those that agree with it to the figures that it is written with, the nearest first."""
+        """Returns the runs whose inputs agree with a row's to within rounding, nearest first."""
         return self.nearest[row, self.agrees[row]].tolist() if self.known else []
 
     def finished(self, row: int) -> list[int]:
-        """The finished runs at its very inputs, in the order of the record."""
+        """Returns the finished runs at the same inputs as a row, in the order of the record."""
         found = [j for j in self.runs(row) if self.known[j].status != "pending"]
         if not found or abs(self.U[row] - self.V[found[0]]).max() > SAME_INPUTS:
             return []
@@ -181,7 +184,7 @@ class _Near:
 def _successes_at(
     runs: Sequence[Run], told: Sequence[Run], rows: Sequence[int], find: Callable[[int], list[int]]
 ) -> Iterator[tuple[int, int]]:
-    """Each finished row, with the first successful run of those that `find` gives for it."""
+    """Yields each finished row, with the first successful run that `find` gives for it."""
     for i in rows:
         found = [j for j in find(i) if runs[j].status == "ok"]
         if found and told[i].status != "pending":
@@ -189,7 +192,7 @@ def _successes_at(
 
 
 def _filled_in(run: Run, other: Run, names: Collection[str] | None = None) -> Run:
-    """The run, with those of its missing outputs that the other has, or only those `names`."""
+    """Returns the run with its missing outputs, or just those in `names`, taken from `other`."""
     if not run.status == other.status == "ok":
         return run
     gaps = [
@@ -201,7 +204,7 @@ def _filled_in(run: Run, other: Run, names: Collection[str] | None = None) -> Ru
 
 
 def _spreads(record: Record) -> dict[str, float]:
-    """The range of each output over the runs, or infinity if it has not varied."""
+    """Returns the range of each output over the runs, or infinity if it has not varied."""
     tables = {name: record.table([name]).numpy() for name in record.lengths}
     return {name: float(np.nanmax(Y) - np.nanmin(Y)) or np.inf for name, Y in tables.items()}
 
@@ -209,14 +212,14 @@ def _spreads(record: Record) -> dict[str, float]:
 def _is_copy(
     told: Run, blanks: Collection[str], known: Run, spreads: dict[str, float], replacing: bool
 ) -> bool:
-    """Whether a row says nothing against a run at its inputs."""
+    """Whether a row is consistent with a run at its inputs, and so is a copy of that run."""
     if told.status == "pending":
         return True
     if told.status == "ok" and known.status == "failed":  # It may have been taken out on purpose.
         return not replacing and (known.reason or "").endswith(f"was {told.y!r}.")
     if told.status != known.status:
         return False
-    # A row that has kept every figure of its inputs has not been rounded, but mended.
+    # A row that has kept every figure of its inputs is a correction, not a rounded copy.
     is_exact = replacing and told.x == known.x
     for name, value in told.outputs.items():
         if (stored := known.outputs[name]) is None or name in blanks:
@@ -227,7 +230,10 @@ def _is_copy(
 
 
 def _agree(told: Value, known: Value, spread: float) -> bool:
-    """A whole number may be a count or a code, and must be equal."""
+    """Whether two outputs agree to within rounding.
+
+    Two whole numbers may be counts or codes, and so must be equal.
+    """
     for a, b in zip(np.ravel(told).tolist(), np.ravel(known).tolist(), strict=True):
         rounding = min(max(half_a_figure(a), half_a_figure(b)), MOST_ROUNDING * spread)
         if a != b and (abs(a - b) > rounding or a % 1 == 0 == b % 1):

@@ -34,7 +34,7 @@ class Precedent:
         return cls(dict(fields["take"]), places, dict(fields["axes"]))
 
     def of_outputs(self, names: Collection[str]) -> Precedent:
-        """What holds once only these outputs have runs on record."""
+        """Returns the precedent with the places and axes of only these outputs."""
         places = {
             fidelity: {name: place for name, place in own.items() if name in names}
             for fidelity, own in self.places.items()
@@ -43,7 +43,7 @@ class Precedent:
         return replace(self, places=places, axes=axes)
 
     def with_take(self, take: Mapping[str, str]) -> Precedent:
-        """Raises `ValueError` if runs have already been read under another rule."""
+        """Adds `take` rules, or raises `ValueError` if runs were read under other rules."""
         for name, rule in take.items():
             before = self.take.get(name, "last")
             if rule != before and any(name in own for own in self.places.values()):
@@ -55,7 +55,7 @@ class Precedent:
         return replace(self, take={**self.take, **take})
 
     def departure(self, reading: Reading) -> str | None:
-        """How a run was read otherwise than the first, with the remedy, or `None` if it was not."""
+        """Describes how a reading differs from the first, with the remedy, or returns `None`."""
         for name, place in reading.places.items():
             for fidelity, own in self.places.items():
                 first = own.get(name, place)
@@ -76,7 +76,7 @@ class Precedent:
         return None
 
     def about_axes(self, reading: Reading) -> list[str]:
-        """Warnings of curves that are stacked by position, though their first columns differ."""
+        """Returns warnings of curves that are stacked by position, though their axes differ."""
         return [
             f"The curve {name!r} is tabulated against {column or 'the first column'}, whose values "
             "differ between runs. Curves are stacked by position, as if on one grid. That suits "
@@ -87,7 +87,7 @@ class Precedent:
         ]
 
     def with_reading(self, reading: Reading) -> Precedent:
-        """With what this run is the first to show."""
+        """Returns the precedent with any places and axes that this reading is the first to show."""
         own = {**reading.places, **self.places.get(reading.fidelity, {})}
         axes = {name: axis for name, (_, axis) in reading.axes.items()} | dict(self.axes)
         return replace(self, places={**self.places, reading.fidelity: own}, axes=axes)
@@ -102,7 +102,10 @@ def _described(place: Place) -> str:
 
 
 def _is_same(first: list[float], second: list[float]) -> bool:
-    """To a thousandth of the span. Curves of different lengths are refused elsewhere."""
+    """Whether two axes agree to a thousandth of their span.
+
+    Axes of different lengths pass, because such curves are refused elsewhere.
+    """
     slack = 1e-3 * (max(first) - min(first))
     pairs = zip(first, second, strict=False)
     return len(first) != len(second) or all(abs(a - b) <= slack for a, b in pairs)

@@ -18,8 +18,8 @@ from torchgradent.space.space import Point, Space
 from torchgradent.tables.results import Outputs, Result, ResultReader, Value
 
 GIVEN_UP = "Marked as failed."
-# Rounding error is known from so many runs. To be called white noise, an output needs so many for
-# each input, and never fewer than for four.
+# It takes `LEAST_TO_JUDGE` runs to recognise an output as rounding error. To call it white noise
+# takes `RUNS_TO_JUDGE` runs for each input, counting at least four inputs.
 LEAST_TO_JUDGE, RUNS_TO_JUDGE = 5, 10
 
 
@@ -31,7 +31,7 @@ class Run:
         x: Its inputs, in the user's units, with a choice as its code.
         status: `"ok"`, `"failed"` or `"pending"`.
         outputs: If it is ok, each output by name: a number, a tuple for a curve, or `None`.
-        reason: Why it failed, lacks an output, or is still pending.
+        reason: Why it failed, is missing an output, or is still pending.
         asked: The point that was proposed, if `x` came back slightly different.
         recorded: Whatever else came with its result.
         awaited: For a failure that a late result may replace, its kind: the run was `"overdue"`,
@@ -89,7 +89,7 @@ class Record:
 
     @property
     def spent(self) -> float:
-        """Of a budget, by the finished runs."""
+        """The cost of the finished runs, in the units of a budget."""
         return self.space.fidelities.cost([run.x for run in self.finished])
 
     @property
@@ -125,12 +125,12 @@ class Record:
         return lengths
 
     def columns(self, names: Sequence[str]) -> dict[str, range]:
-        """Where each of these outputs is in their `table`."""
+        """Returns the columns of each of these outputs in their `table`."""
         edges = [0, *accumulate(self.lengths.get(name, 1) for name in names)]
         return {name: range(*edges[j : j + 2]) for j, name in enumerate(names)}
 
     def table(self, names: Sequence[str]) -> Tensor:
-        """These outputs of the successful runs, side by side, with NaN for what a run lacks."""
+        """Returns these outputs of the successful runs, side by side, with NaN where missing."""
         blocks = []
         for name in names:
             length = self.lengths.get(name, 1)
@@ -180,14 +180,14 @@ class Record:
         return len(self.successes) >= 3 and any(map(self.varies, self.outputs.names))
 
     def result_reader(self) -> ResultReader:
-        """For results that must agree with those on record."""
+        """Returns a reader for new results, which must agree with those on record."""
         reader = ResultReader(self.outputs, dict(self.lengths))
         for keys in {(*run.recorded, *_present(run)) for run in self.successes}:
             reader.note(keys)
         return reader
 
     def with_point_moved(self, asked: Point, x: Point) -> Record:
-        """The pending run at `asked` is at `x`, where its simulator will make it."""
+        """Moves the pending run at `asked` to `x`, the point that its simulator will get."""
         runs, i = list(self.pending), [run.x for run in self.pending].index(asked)
         runs[i] = replace(runs[i], x=x, asked=runs[i].asked or asked)
         return replace(self, pending=tuple(runs))
@@ -196,14 +196,14 @@ class Record:
         return replace(self, pending=self.pending + tuple(Run(tuple(x)) for x in X.tolist()))
 
     def answers(self, results: Sequence[Run], exact: bool = False) -> dict[int, int]:
-        """For each result that answers a run that is pending or awaited, that run's index."""
+        """Maps the index of each result that answers a pending or awaited run to that run's."""
         runs, first = self.runs, len(self.finished)
         waiting = [*range(first, len(runs)), *(i for i in range(first) if runs[i].awaited)]
         told, known = [run.x for run in results], [runs[i].x for i in waiting]
         return {i: waiting[j] for i, j in match(self.space, told, known, exact).items()}
 
     def with_results(self, results: Sequence[Run], exact: bool = False) -> Record:
-        """Each result takes the place of the run that it answers, if there is one."""
+        """Returns the record with these results, each replacing any run that it answers."""
         runs, new = dict(enumerate(self.runs)), []
         answers = self.answers(results, exact)
         for i, result in enumerate(results):

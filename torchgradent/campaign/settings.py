@@ -21,8 +21,11 @@ MODELS = ("deep", "stationary")
 
 @dataclass(frozen=True)
 class Settings:
-    """`SequentialDesign` describes these. A function can't be stored, so it leaves a mark:
-    the strategy `"custom"`, or `constrained`."""
+    """A campaign's settings, which `SequentialDesign` describes.
+
+    A function can't be stored, so only its presence is: as the strategy `"custom"`, or as
+    `constrained`.
+    """
 
     seed: int = 0
     strategy: str = "default"
@@ -87,7 +90,7 @@ class Settings:
                 )
 
     def with_given(self, given: dict[str, Any]) -> Settings:
-        """A level that is given takes the place of a stored objective, and the other way round."""
+        """Applies the `given` settings. A level replaces a stored objective, and vice versa."""
         dropped: dict[str, Any] = {"level": None} if given.get("objective") else {}
         if given.get("level") not in (None, {}) or given.get("objective") == "":
             dropped = {"objective": None, "outcome_constraints": (), "tolerances": None}
@@ -108,8 +111,10 @@ class Settings:
         return "paper" if self.strategy == "paper" else "default"
 
     def initial(self, space: Space) -> int:
-        """The size of the starting design, which has each level of a choice at least twice.
-        With a fidelity, it is that of the cheapest level."""
+        """Returns the size of the starting design, which is that of the lowest fidelity.
+
+        By default, it is large enough to have each category of a choice at least twice.
+        """
         space = space.at(space.fidelities.high)
         levels = [len(field.levels) for field in space.fields if isinstance(field, Choice)]
         usual = starting_runs(space.dim, self.objective)

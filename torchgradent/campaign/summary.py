@@ -37,7 +37,7 @@ def describe_outputs(record: Record, errors: Mapping[str, float]) -> list[str]:
 
 
 def written_input(space: Space, name: str, value: Any, figures: int = 6) -> str:
-    """An input's value, with figures enough for its range."""
+    """Formats an input's value, with enough figures for its range."""
     field = space.reader.fields.get(name)
     if not isinstance(field, Real) or not isinstance(value, float):
         return str(value)
@@ -45,7 +45,7 @@ def written_input(space: Space, name: str, value: Any, figures: int = 6) -> str:
 
 
 def written_output(record: Record, name: str, value: float, figures: int = 6) -> str:
-    """An output's value, with figures enough for the range that the runs have given."""
+    """Formats an output's value, with enough figures for the range that the runs have given."""
     values = (run.outputs[name] for run in record.successes)
     numbers = [own for own in values if isinstance(own, float)] or [0.0]
     return written(value, max(numbers) - min(numbers), figures)
