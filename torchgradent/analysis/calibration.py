@@ -1,4 +1,4 @@
-"""The inputs behind some measurements."""
+"""Bayesian calibration: the posterior of unknown inputs, given measurements of the outputs."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from torchgradent.surrogate.door import BareModel, as_fitted
 from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
 
 PARTICLES = 1024
-# A best fit that is as poor as chance gives this seldom explains nothing.
+# A warning is given if the best fit's chi-squared p-value is below this.
 IMPLAUSIBLE = 1e-3
 
 
@@ -39,7 +39,9 @@ def calibrate(
     distributions: Any = None,
     seed: int = 0,
 ) -> Calibration:
-    """The posterior of the inputs that the observations lack, which are the same in every row.
+    """Returns the posterior of the inputs that are missing from the observations.
+
+    These unknown inputs are taken to have the same values in every row.
 
     The prior is the design's distributions, and a range is uniform. The measurements' errors are
     independent and normal, and the emulator's own variance is added to theirs. The simulator is
@@ -52,11 +54,11 @@ def calibrate(
         sd: By output, the standard deviation of its measurements: one number, or one for each row,
             or for a curve one for each value. With one output it needs no name.
         distributions: Frozen SciPy distributions by name, in place of some unknown inputs' priors.
-        seed: Of the sampler.
+        seed: The seed of the sampler.
 
     Returns:
         1,024 equally weighted `samples` of each unknown input, and in `inputs` each one's `mean`,
-        with its 95% interval from `lower` to `upper`. A choice has each level's probability.
+        with its 95% interval from `lower` to `upper`. A choice has each category's probability.
 
     Raises:
         ValueError: If a name or a value is wrong, or no input is unknown.
@@ -107,7 +109,7 @@ class _Settings:
         )
         self.prior = with_distributions(unknown, distributions, space)
         self.order = [(*seen.known, *unknown.names).index(name) for name in space.names]
-        padded = torch.nn.functional.pad(seen.X, (1, 0))  # It may have no columns.
+        padded = torch.nn.functional.pad(seen.X, (1, 0))  # `seen.X` may have no columns.
         distinct, self.rows = padded.unique(dim=0, return_inverse=True)
         self.known = distinct[:, 1:]
         for name, values in zip(seen.known, seen.X.T, strict=True):
@@ -119,7 +121,7 @@ class _Settings:
                 )
 
     def points(self, U: Tensor) -> Tensor:
-        """From `b` rows of uniform numbers: `b x u x d`."""
+        """Maps `b` rows of uniform numbers to `b x u x d` points, for `u` distinct known rows."""
         unknown = self.prior.quantiles(U)[:, None].expand(-1, len(self.known), -1)
         return torch.cat([self.known.expand(len(U), -1, -1), unknown], -1)[..., self.order]
 
@@ -141,7 +143,7 @@ def _warn_of_misfit(distance: float, count: int) -> None:
 
 
 def _marginal(field: Field | Any, codes: np.ndarray) -> tuple[np.ndarray, Any]:
-    """An input's samples, and their summary."""
+    """Returns an input's posterior samples, and their summary."""
     if isinstance(field, Choice):
         shares = {level: float(np.mean(codes == code)) for level, code in field.codes.items()}
         return np.array([*map(field.value, codes)], object), shares

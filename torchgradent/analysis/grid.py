@@ -23,15 +23,15 @@ class Shown(NamedTuple):
     """One output, or the middle value of a curve."""
 
     name: str
-    column: int  # Of `train_Y`.
-    position: int | None  # Along the curve.
+    column: int  # The column of `train_Y`.
+    position: int | None  # The index along the curve, or `None` for a scalar output.
 
     @property
     def label(self) -> str:
         return self.name if self.position is None else f"{self.name}[{self.position}]"
 
     def fields(self, predictions: Mapping[str, Prediction]) -> np.ndarray:
-        """Its mean, sd, lower and upper."""
+        """Returns this output's predicted mean, sd, lower bound and upper bound, stacked."""
         values = np.stack([*vars(predictions[self.name]).values()])
         return values if self.position is None else values[..., self.position]
 
@@ -44,7 +44,7 @@ def shown_outputs(record: Record) -> list[Shown]:
 
 
 class Axis:
-    """One input. A point's place along it is its value, or for a choice the level's position."""
+    """One input as an axis. A "place" on it is a value, or for a choice a category's index."""
 
     def __init__(self, space: Space, name: str) -> None:
         field = space.reader.fields[name]
@@ -72,7 +72,10 @@ class Axis:
         return (warp(places) - warp(self.low)) / (warp(self.high) - warp(self.low))
 
     def value_at(self, fraction: float = 0.5) -> Any:
-        """So far along it, or through its distribution. A choice has its first level."""
+        """Returns the value at a fraction of the range, or that quantile of the distribution.
+
+        For a choice, it returns the first category.
+        """
         if isinstance(self.spec, Choice):
             return self.spec.levels[0]
         if hasattr(self.spec, "ppf"):
@@ -126,14 +129,17 @@ class Grid:
 
     @property
     def caption(self) -> str:
-        """The inputs that are held."""
+        """The inputs that are held fixed and their values, as text."""
         return ", ".join(
             f"{a.name} = {v if a.codes else written(v, a.high - a.low, 4)}"
             for a, v in self.held.items()
         )
 
     def distances(self, X: np.ndarray) -> np.ndarray:
-        """Of `n x d` points from the slice, along the held input that differs most, from 0 to 1."""
+        """Returns the distances of `n x d` points from the slice, from 0 to 1.
+
+        Each is measured along the fixed input in which the point differs most from the slice.
+        """
         gaps, corner = np.zeros(len(X)), self.X.reshape(-1, len(self.all))[:1]
         for axis in self.held:
             here, there = (axis.unit(axis.placed(P[:, axis.column])) for P in (X, corner))

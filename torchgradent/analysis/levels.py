@@ -20,12 +20,12 @@ from torchgradent.surrogate.probability import Event
 def prob_above(
     design: Any, points: Any, level: float, *, output: Any = None, bounds: Any = None
 ) -> np.ndarray:
-    """The probability that the output is above a level, at each of some points.
+    """Returns the probability that the output is above a level, at each of some points.
 
     Args:
         design: A `SequentialDesign`, or a model.
         points: `n` points, in the user's units.
-        level: In the output's units.
+        level: The threshold, in the output's units.
         output: One of several: a name on a design, and an index on a model.
         bounds: They are only checked, since the answer does not depend on them.
 
@@ -62,20 +62,22 @@ def exceedance(
     below: bool = False,
     distributions: Any = None,
 ) -> Exceedance:
-    """The probability that the output is above a level, under the inputs' distributions, or the
-    share of your own samples of the inputs at which it is. A range is uniform.
+    """Returns the probability that the output is above a level (reliability analysis).
 
-    Its interval comes from joint draws of the emulator, since errors at nearby points move
+    The probability is under the inputs' distributions, and a range is uniform. With `samples`, it
+    is the share of those points at which the output is above the level.
+
+    The interval comes from joint draws of the emulator, since errors at nearby points move
     together. Without `samples`, it allows for the sampling too, and a small probability is
     resolved by importance sampling.
 
     Args:
         design: A `SequentialDesign`, or a model.
-        level: In the output's units.
+        level: The threshold, in the output's units.
         samples: `n` points, in the user's units, in place of the box.
         output: One of several: a name on a design, and an index on a model.
         bounds: The box, as a design takes it. A model needs it, and a design has its own.
-        seed: Of the points and the draws.
+        seed: The seed of the points and the draws.
         population: Whether `samples` are independent draws from a population, whose share is
             wanted. By default the interval is for the share of these very points, and is narrower.
         below: Whether it is the probability of being below the level that is wanted.

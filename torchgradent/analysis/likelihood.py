@@ -1,4 +1,4 @@
-"""The likelihood of some measurements, with the emulator's own variance beside their errors."""
+"""The likelihood of measurements, with the emulator's variance added to that of their errors."""
 
 from __future__ import annotations
 
@@ -8,20 +8,22 @@ from torch import Tensor
 from torchgradent.analysis.observations import Observations
 from torchgradent.emulators.base import Effort, Emulator
 
-# The emulator's errors are correlated through at most so many factors.
+# The correlation of the emulator's errors is approximated with at most this many factors.
 RANK = 24
 
 
 class Likelihood:
-    """It is Gaussian. The emulator errs alike at nearby rows and along a curve, so more of them do
-    not average its error away. That correlation is taken to be the same at every setting: the
-    product of one between the rows and one between the columns. Its tensors are on the CPU.
+    """A Gaussian likelihood of the measurements, whose tensors are on the CPU.
+
+    The emulator's errors are correlated at nearby rows and along a curve, so more measurements do
+    not average them away. The correlation is taken to be the same for all values of the unknown
+    inputs: the Kronecker product of a correlation between rows and one between columns.
 
     Args:
-        emulator: Of the measured columns.
+        emulator: The emulator of the measured columns.
         residuals: `n x m` standardised leave-one-out errors, or NaN.
         points: `b x u x d` typical points, at each of `u` different rows.
-        rows: Which of those each observation is.
+        rows: For each observation, its index among those `u` rows.
     """
 
     def __init__(
@@ -47,7 +49,7 @@ class Likelihood:
         return mean[self.rows][:, self.rows]
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """At `b x u x d` points: the log likelihood, and the squared Mahalanobis distance."""
+        """Returns the log likelihood and squared Mahalanobis distance at `b x u x d` points."""
         tiles = points.split(max(2**21 // self.loadings.numel(), 1))
         fit, distance = map(torch.cat, zip(*map(self._at, tiles), strict=True))
         return fit, distance
@@ -70,13 +72,16 @@ class Likelihood:
 
 
 def _between_columns(residuals: Tensor) -> Tensor:
-    """As `m x k` loadings. A run's weight is limited, since a few at a cliff would decide all."""
+    """Returns the correlation between the output columns, as `m x k` loadings.
+
+    The residuals are clamped, since a few runs at a cliff would otherwise dominate.
+    """
     bounded = residuals.nan_to_num(0.0).clamp(-3.0, 3.0)
     return torch.nn.functional.normalize(bounded, dim=0).T
 
 
 def _factors(between_rows: Tensor, column_loadings: Tensor) -> Tensor:
-    """The leading loadings of the Kronecker product: `r x m x k`."""
+    """Returns the `r x m x k` leading loadings of the two correlations' Kronecker product."""
     values, rows = torch.linalg.eigh(between_rows)
     columns, sizes, _ = torch.linalg.svd(column_loadings, full_matrices=False)
     products = values.clamp(min=0.0).sqrt()[:, None] * sizes

@@ -25,9 +25,9 @@ class Observations:
     Attributes:
         known: The names of the inputs that the rows have.
         X: `r x k` values of those.
-        columns: Of the model.
-        Y: `r x m`, with NaN for what a row lacks.
-        sd: `r x m`.
+        columns: The model's output columns that were measured.
+        Y: `r x m` measured values, with NaN where one is missing.
+        sd: `r x m` standard deviations of the measurements' errors.
     """
 
     known: tuple[str, ...]
@@ -38,7 +38,7 @@ class Observations:
 
     @classmethod
     def parse(cls, table: Any, sd: Any, space: Space, columns: Mapping[str, range]) -> Observations:
-        """`columns` says where each output is among the model's."""
+        """Reads a table of measurements. `columns` gives each output's columns in the model."""
         cells = as_columns(
             [table] if _is_one_row(table, columns) else listed(table), "observations"
         )
@@ -61,13 +61,13 @@ class Observations:
 
 
 def _is_one_row(table: Any, columns: Mapping[str, range]) -> bool:
-    """A dict whose curve is a flat list is a row, and not a table's columns."""
+    """Returns whether `table` is a single row: a dict in which a curve is a flat list."""
     curves = [name for name, own in columns.items() if len(own) > 1]
     return isinstance(table, Mapping) and any(np.ndim(plain(table.get(k))) == 1 for k in curves)
 
 
 def _measured(cells: Columns, columns: Mapping[str, range]) -> dict[str, range]:
-    """The outputs, and the single values of curves, that the rows have."""
+    """Returns the model's columns for each output, or single value of a curve, in the table."""
     values = {f"{k}[{i}]": own[i : i + 1] for k, own in columns.items() for i in range(len(own))}
     return {k: own for k, own in (values | dict(columns)).items() if k in cells}
 
@@ -75,7 +75,7 @@ def _measured(cells: Columns, columns: Mapping[str, range]) -> dict[str, range]:
 def _check_names(
     cells: Columns, measured: Mapping[str, range], space: Space, outputs: Mapping[str, range]
 ) -> None:
-    """A misspelt input would pass for an unknown one."""
+    """Checks the column names, since a misspelt input would be taken for an unknown one."""
     inputs = dict(space.inputs)
     if others := [name for name in cells if name not in inputs and name not in measured]:
         absent = [name for name in (*inputs, *outputs) if name not in cells]
@@ -115,7 +115,10 @@ def _values(name: str, cells: Any, length: int) -> np.ndarray:
 
 
 def _errors(sd: Any, blocks: Mapping[str, np.ndarray]) -> np.ndarray:
-    """One value of a curve takes the curve's, unless it has its own."""
+    """Returns the standard deviation of each measurement, as an `r x m` array.
+
+    A single value of a curve takes the curve's `sd`, unless it is given its own.
+    """
     owners = {
         k: k if not isinstance(sd, Mapping) or k in sd else k.rpartition("[")[0] for k in blocks
     }

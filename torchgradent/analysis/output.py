@@ -1,4 +1,4 @@
-"""What a question is about: one output of a design or of a model, over a box."""
+"""The subject of an analysis: one output of a design or of a model, over a box."""
 
 from __future__ import annotations
 
@@ -24,8 +24,11 @@ from torchgradent.surrogate.fitted import NO_FEASIBLE
 
 
 class AnalysedOutput:
-    """One output of a design or a model. Its `moments` are those of what is Gaussian: the output
-    itself, or on a log scale its logarithm."""
+    """One output of a design or a model.
+
+    Its `moments` are on the scale where the posterior is Gaussian: that of the output itself, or of
+    its logarithm if it is on a log scale.
+    """
 
     def __init__(
         self, source: Any, output: Any, bounds: Any = None, seed: int = 0, distributions: Any = None
@@ -44,7 +47,7 @@ class AnalysedOutput:
         self.distributions = distributions
 
     def one_value(self) -> AnalysedOutput:
-        """Refuses a whole curve."""
+        """Returns `self`, or raises `ValueError` if the output is a whole curve."""
         if len(self.columns) > 1:
             example = self.fitted.column_names[self.columns[0]]
             raise ValueError(f"That output is a curve. Choose one value, as `output={example!r}`.")
@@ -55,7 +58,7 @@ class AnalysedOutput:
 
     @cached_property
     def space(self) -> Space:
-        """The inputs, with the distributions that the question is under."""
+        """The inputs, with the distributions that the analysis assumes."""
         box = self.fitted.box if self.bounds is None else self._given_box()
         if box is None:
             raise ValueError("A model does not know its box. Pass `bounds=`, or the design.")
@@ -83,7 +86,7 @@ class AnalysedOutput:
         return Space(tuple(inputs)).with_log([name for name, own in inputs if own.log])
 
     def moments(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
-        """The means and the standard deviations: `... x k` each, for a curve of `k` values."""
+        """Returns the means and standard deviations: `... x k` each, for a curve of `k` values."""
         mean, variance = self.emulator.moments(X, effort)
         return mean, variance.clamp(min=1e-300).sqrt()
 
@@ -91,7 +94,7 @@ class AnalysedOutput:
         return gaussian_level(check_level(level), bool(self.log[0]))
 
     def feasible(self, X: Tensor) -> Tensor:
-        """Marks the feasible points, and refuses if the design's `feasible` is not at hand."""
+        """Returns a mask of the feasible points. Raises if the design's `feasible` is unknown."""
         if not self.fitted.knows_feasible:
             raise ValueError(f"The feasible part of the box is not known, because {NO_FEASIBLE}")
         return self.fitted.feasible(X)

@@ -1,4 +1,4 @@
-"""The distributions that a question is put under, and how far they reach beyond the runs."""
+"""The input distributions of an analysis, with a warning if they leave the emulated box."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ from torchgradent.space.space import Space
 
 
 def with_distributions(box: Space, given: Any, emulated: Space | None) -> Space:
-    """The inputs, with those `given` in place of their own. It warns if they leave the box that
-    was `emulated`, which is by default this one."""
+    """Returns the inputs, with the `given` distributions in place of their own.
+
+    It warns if the distributions reach outside the `emulated` box, which defaults to `box`.
+    """
     if given is not None and not isinstance(given, Mapping):
         raise ValueError(
             f"Expected `distributions` as {{input: distribution}}, but got {given!r:.80}."

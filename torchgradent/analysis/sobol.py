@@ -16,9 +16,9 @@ from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Estimate, Sensitivity
 from torchgradent.space.units import from_gaussian
 
-# Saltelli's scheme has this many rows, in blocks that are each a balanced sample.
+# Saltelli's scheme uses `BLOCKS` blocks of `BLOCK` rows. Each block is a balanced sample.
 BLOCKS, BLOCK = 16, 256
-# The emulator is drawn so many times, on the first blocks, through so many anchor points.
+# The number of joint draws of the emulator, of blocks that they cover, and of Nystrom anchors.
 DRAWS, DRAWN_BLOCKS, ANCHORS = 200, 4, 192
 
 
@@ -26,7 +26,7 @@ DRAWS, DRAWN_BLOCKS, ANCHORS = 200, 4, 192
 def sensitivity(
     design: Any, *, output: Any = None, bounds: Any = None, seed: int = 0, distributions: Any = None
 ) -> Sensitivity:
-    """The Sobol indices of an output, in its own units, under the inputs' distributions.
+    """Returns the Sobol indices of an output, in its own units, under the inputs' distributions.
 
     Each `mean` is that of the emulator's prediction. The intervals allow for its uncertainty, by
     joint draws, and for the sampling. `tg.plots.sensitivity` draws the result.
@@ -35,7 +35,7 @@ def sensitivity(
         design: A `SequentialDesign`, or a model.
         output: One of several: a name on a design, and an index on a model.
         bounds: The box, as a design takes it. A model needs it, and a design has its own.
-        seed: Of the points and the draws.
+        seed: The seed of the points and the draws.
         distributions: Frozen SciPy distributions by name, in place of some inputs' own.
 
     Returns:
@@ -66,7 +66,7 @@ def sensitivity(
     failing = target.failing_share(X[0], "the box", "The indices rest on its guess there.")
 
     def indices(values: Tensor) -> np.ndarray:
-        """Of `s x (d + 2) x n` values: `s x 2 x d`."""
+        """Maps `s x (d + 2) x n` values to `s x 2 x d` first-order and total indices."""
         f = from_gaussian(values, target.log).cpu().numpy()
         f = np.concatenate([f, f[:1]])  # SciPy fails on one function of one input.
         found = sobol_indices(
@@ -89,10 +89,11 @@ def sensitivity(
 
 
 def _errors(target: AnalysedOutput, X: Tensor) -> Tensor:
-    """Joint draws of the emulator's error at `n x d` points, by Nystrom's method: `DRAWS x n`.
+    """Returns `DRAWS x n` joint draws of the emulator's error at `n x d` points.
 
-    Each point keeps its own variance. What the anchors leave of it is not drawn as noise, which
-    would pass for an interaction of every input.
+    It uses Nystrom's method, rescaled so that each point keeps its own variance. The variance that
+    the anchors do not explain is not drawn as independent noise, which would look like an
+    interaction of every input.
     """
     sd, emulator = target.moments(X, Effort.ROUGH)[1][:, 0], target.emulator.thinned()
     anchors = X[systematic(sd, ANCHORS)[0]]

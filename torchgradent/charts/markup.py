@@ -1,4 +1,4 @@
-"""HTML and SVG in which any text that `tag` did not make stays text."""
+"""Builds HTML and SVG, escaping any text that `tag` did not make."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Any
 
 
 class Markup(str):
-    """Is not escaped again."""
+    """A string of HTML or SVG, which is not escaped again."""
 
 
 def joined(children: Any) -> Markup:
-    """Of text, markup and numbers, and of iterables of them. `None` is nothing."""
+    """Joins text, markup, numbers and iterables of them, escaping text and skipping `None`."""
     if isinstance(children, Markup):
         return children
     if isinstance(children, Iterable) and not isinstance(children, str):
@@ -21,7 +21,11 @@ def joined(children: Any) -> Markup:
 
 
 def tag(name: str, /, *children: Any, **attributes: Any) -> Markup:
-    """An attribute's underscores become hyphens. One that is `None` or `False` is left out."""
+    """Returns an element with these children and attributes.
+
+    Underscores in an attribute's name become hyphens. An attribute that is `None` or `False` is
+    left out.
+    """
     settings = ""
     for key, value in attributes.items():
         if value is not None and value is not False:

@@ -68,7 +68,7 @@ class Scale:
         return [(x, f"{100 * x:.3g}%" if self.percent else self.short(x, 6)) for x in shown]
 
     def short(self, value: float, figures: int = 3) -> str:
-        """A value on this axis, in few characters."""
+        """Formats a value on this axis in few characters."""
         text = written(value, self.high - self.low, figures)
         if len(plain := f"{float(text):g}") <= len(text) and float(plain) == float(text):
             text = plain
@@ -86,7 +86,7 @@ def clipped(text: str, length: int) -> str:
 
 
 class Chart:
-    """Marks are added in the units of its two scales."""
+    """An SVG chart, to which marks are added in the units of its two scales."""
 
     def __init__(self, title: str, x: Scale, y: Scale) -> None:
         self.title, self.x, self.y, self.marks = title, x, y, list[Markup]()
@@ -114,12 +114,12 @@ class Chart:
         self._path(kind, (f"M{a:.1f} {b:.1f}L{c:.1f} {d:.1f}" for (a, b), (c, d) in pairs))
 
     def dots(self, xs: Any, ys: Any, kind: str = "dot") -> None:
-        """A `kind` of "cross" draws crosses."""
+        """Draws a dot at each point, or a cross if `kind` is "cross"."""
         shape = "m-3 -3l6 6m0 -6l-6 6" if kind == "cross" else "m-2.4 0a2.4 2.4 0 1 1 0 .01z"
         self._path(kind, (f"M{x:.1f} {y:.1f}{shape}" for x, y in self._at(xs, ys)))
 
     def image(self, colours: np.ndarray) -> None:
-        """`across x up x 3` colours, which fill it."""
+        """Fills the plot area with an image of `across x up x 3` RGB colours."""
         size = {"x": LEFT, "y": TOP, "width": RIGHT - LEFT, "height": BOTTOM - TOP}
         source = png(colours.transpose(1, 0, 2)[::-1])
         self.marks.append(tag("image", href=source, preserveAspectRatio="none", **size))
@@ -151,7 +151,7 @@ def coloured(fractions: np.ndarray, ramp: Sequence[Sequence[int]]) -> np.ndarray
 
 
 def key(scale: Scale, ramp: Sequence[Sequence[int]]) -> Markup:
-    """A colour bar."""
+    """Returns a colour bar, labelled with the ends of the scale."""
     colours = ",".join(f"rgb{tuple(colour)}" for colour in ramp)
     bar = tag("i", style=f"background:linear-gradient(90deg,{colours})")
     return tag(
@@ -165,7 +165,7 @@ def key(scale: Scale, ramp: Sequence[Sequence[int]]) -> Markup:
 
 
 def png(pixels: np.ndarray) -> str:
-    """`rows x columns x 3` colours as a data address."""
+    """Encodes `rows x columns x 3` RGB colours as a PNG data URL."""
 
     def chunk(body: bytes) -> bytes:
         return struct.pack(">I", len(body) - 4) + body + struct.pack(">I", zlib.crc32(body))

@@ -28,7 +28,7 @@ COMMANDS = {
 
 
 def _with_negatives_attached(words: Sequence[str]) -> list[str]:
-    """`--level -1e-3` as `--level=-1e-3`, since argparse would take the number for a flag."""
+    """Rewrites `--level -1e-3` as `--level=-1e-3`, since argparse takes the number for a flag."""
     attached: list[str] = []
     for word in words:
         if re.match(r"-\.?\d", word) and attached and re.fullmatch(r"--[\w-]+", attached[-1]):
@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.program = words[end + 1 :]
         try:
             COMMANDS[args.command](args)
-        except BrokenPipeError:  # The reader, such as `head`, has had enough.
+        except BrokenPipeError:  # The reader, such as `head`, has closed the pipe.
             return 141
         except (ValueError, OSError, RuntimeError, ImportError) as error:
             say(f"torchgradent: error: {str(error).partition('Traceback (most')[0].strip()}")

@@ -1,4 +1,4 @@
-"""`torchgradent calibrate`: the inputs behind a table of measurements."""
+"""`torchgradent calibrate`: infers unknown inputs from a table of measurements."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def calibrate(args: argparse.Namespace) -> None:
 
 
 def _read(args: argparse.Namespace, design: SequentialDesign, sd: dict[str, float]) -> list[dict]:
-    """With `None` for a value that was not measured, which JSON can hold."""
+    """Reads the measurements as rows. A missing value is `None`, since JSON cannot hold NaN."""
     from torchgradent.surrogate.door import as_fitted
 
     inputs = dict(as_fitted(design).space.inputs)
@@ -63,7 +63,7 @@ def _read(args: argparse.Namespace, design: SequentialDesign, sd: dict[str, floa
             return [*map(cleaned, value)]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    # Other columns come along, so that a misspelt input is not taken for an unknown one.
+    # The other columns' names are kept, so that a misspelt input is not taken for an unknown one.
     others = dict.fromkeys(table.others)
     return [others | {name: cleaned(value) for name, value in row.items()} for row in table.rows]
 

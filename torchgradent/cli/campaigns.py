@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"Expected --budget as a whole number of runs, but got {budget}.")
     command = _command(args, outputs)
     arguments = design_arguments(args, inputs, outputs)
-    # `run` would check it too, but only once the file had been made.
+    # `design.run` would check the command too, but only after the campaign file had been made.
     with warnings.catch_warnings():
         if not args.dry_run:
             warnings.simplefilter("ignore")
@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_goal(args: argparse.Namespace, arguments: dict[str, Any]) -> None:
-    """Refuses one that is wrong. Flags with no objective may add to the file's."""
+    """Raises if the optimisation flags are invalid. With no objective, they use the file's."""
     from torchgradent.design.access import ledger_of
 
     if arguments["objective"] is None and args.file.exists():
@@ -120,7 +120,7 @@ def predict(args: argparse.Namespace) -> None:
     name = space.fidelities.name
     inputs = dict(space.inputs)
     try:
-        # A table with no column for the fidelity is about the high one.
+        # A table with no column for the fidelity is predicted at the high fidelity.
         if name not in names_in(args.at, space.names, [k for k in space.names if k != name]):
             inputs = dict(space.at(space.fidelities.high).inputs)
         table = read_table(args.at, inputs, [], MAX_POINTS)
@@ -150,7 +150,10 @@ def predict(args: argparse.Namespace) -> None:
 
 
 def _carried(cell: str) -> Any:
-    """A negative number is no formula, and must not be written as if it were text."""
+    """Prepares a cell that is copied from the user's table to the output.
+
+    A signed number is passed on as a number, so that it is not escaped like a spreadsheet formula.
+    """
     number = as_number(cell)
     return spelt(number, cell) if math.isfinite(number) and cell.startswith(("-", "+")) else cell
 

@@ -21,13 +21,13 @@ def say(message: str) -> None:
 
 
 def say_written(path: Path) -> None:
-    """Says nothing of a stream, into which standard error may be going too."""
+    """Reports that a file was written, unless it is a stream, which standard error may share."""
     if not is_stream(path):
         say(f"Wrote {path}")
 
 
 def show(text: str) -> None:
-    """In UTF-8, whatever the locale."""
+    """Writes to standard output in UTF-8, whatever the locale."""
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode(errors="replace"))
     sys.stdout.buffer.flush()

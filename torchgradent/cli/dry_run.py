@@ -21,7 +21,7 @@ from torchgradent.space.fields import Choice, Constant, Field
 from torchgradent.space.space import Space
 from torchgradent.tables.results import Outputs, ResultReader
 
-MAX_LINES = 40  # That are shown of one template.
+MAX_LINES = 40  # At most this many lines of each template are shown.
 
 
 def dry_run(
@@ -32,7 +32,7 @@ def dry_run(
     precedent: Precedent,
     timeout: float | None,
 ) -> None:
-    """Raises `RuntimeError` if the run would be of no use to a campaign."""
+    """Makes one run and shows each step. Raises `RuntimeError` if a campaign could not use it."""
     values = program.received({name: _middle(field) for name, field in inputs.items()})
     show("\n".join([*_setup(program, values), ""]))
     precedent = precedent.of_outputs(lengths).with_take(dict(program.take))
@@ -64,7 +64,7 @@ def dry_run(
 
 
 def _origin(reading: Reading, name: str, is_curve: bool, rule: str | None) -> list[str]:
-    """The line that a value is from, and how many other values there were to choose from."""
+    """Describes the line that a value was read from, and how many other candidates there were."""
     if name not in reading.origins:
         return []
     line, choices = reading.origins[name]
@@ -79,7 +79,10 @@ def _origin(reading: Reading, name: str, is_curve: bool, rule: str | None) -> li
 
 
 def _middle(field: Field | Constant) -> Any:
-    """A choice has its first level, a fidelity its cheapest, and a distribution its median."""
+    """Returns an input's value for the dry run, which for a range is its middle.
+
+    A choice takes its first category, a fidelity its cheapest, and a distribution its median.
+    """
     if isinstance(field, Constant | Choice):
         return field.value if isinstance(field, Constant) else field.first
     if field.distribution:

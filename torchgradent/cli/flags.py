@@ -64,7 +64,10 @@ def _fidelity(text: str) -> tuple[str, Fidelity]:
 
 
 def _distribution(spec: str) -> Field | None:
-    """As `gumbel_r:10:2`, if that is one of SciPy's. Anything else, as `host:80`, is a constant."""
+    """Parses a SciPy distribution, such as `gumbel_r:10:2`.
+
+    It returns `None` for anything else, such as `host:80`, which is a constant.
+    """
     name, *words = (word.strip() for word in spec.removesuffix(":log").split(":"))
     if not (name.isidentifier() and words) or "," in spec:
         return None
@@ -105,13 +108,15 @@ def _field(spec: str) -> Field | Constant:
 
 
 def _starts_as_a_number(spec: str) -> bool:
-    """A range that is mistyped, as `290-340` is, must not pass for a constant or a choice."""
+    """Detects a mistyped range, such as `290-340`, which must not pass as a constant or choice."""
     return spec.lstrip(" +-.").lower().startswith((*"0123456789:", "inf:", "nan:"))
 
 
 def _as_typed(words: Sequence[str]) -> list[Level]:
-    """Levels that reach the program as they were typed. They stay text if one is a code, as `0012`
-    is, or if two would be the same number."""
+    """Parses categories so that they reach the program exactly as they were typed.
+
+    They all stay text if one is a code such as `0012`, or if two would be the same number.
+    """
     levels = list(map(_level, words))
     if any(re.fullmatch(r"0\d+", word) for word in words) or len(set(levels)) < len(set(words)):
         return list(words)
@@ -356,7 +361,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def outputs_of(args: argparse.Namespace) -> dict[str, Output]:
-    """The outputs by name. The names of the inputs and outputs are checked too."""
+    """Returns the outputs by name, after checking the names and the number of inputs."""
     inputs, outputs = args.input or [], list(map(_output, args.output or []))
     keys = [name_key(name) for name, _ in (*inputs, *outputs)]
     if len(set(keys)) < len(keys):
@@ -379,7 +384,7 @@ def _output(text: str) -> tuple[str, Output]:
 def design_arguments(
     args: argparse.Namespace, inputs: Inputs, outputs: Mapping[str, Output]
 ) -> dict[str, Any]:
-    """For `SequentialDesign`."""
+    """Returns the keyword arguments of `SequentialDesign` that the flags specify."""
     logs = [name for name, field in inputs.items() if getattr(field, "log", False)]
     return {
         "bounds": {name: as_given(field) for name, field in inputs.items()},

@@ -35,8 +35,11 @@ def check_target(args: argparse.Namespace) -> None:
 
 
 def problem_of(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dict[str, int]]:
-    """The inputs and outputs of the flags, or of the file, with which any flags must agree. Then
-    the number of values in each output that some run has."""
+    """Returns the inputs, the outputs, and the length of each output that some run has.
+
+    They come from the campaign file if it exists, and any flags must then agree with it. Otherwise
+    they come from the flags.
+    """
     inputs, outputs = dict(args.input or ()), outputs_of(args)
     if not args.file.exists():
         if not inputs:
@@ -83,7 +86,7 @@ def _as_text(field: Field | Constant | None) -> Any:
 
 
 def _respelt(stored: Field | Constant, typed: Field | Constant | None) -> Field | Constant:
-    """A stored choice or constant, with its numbers as they are typed now."""
+    """Returns a stored choice or constant, with its numbers spelt as the flags now spell them."""
     old, new = _levels(stored), _levels(typed)
     if not old or len(old) != len(new):
         return stored

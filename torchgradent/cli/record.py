@@ -37,7 +37,7 @@ def _tell(args: argparse.Namespace) -> None:
                 f"Row {number} has only some values of the curve {partial[0]!r}. To replace it, "
                 "give them all. To keep it, leave them all empty. Nothing was recorded."
             )
-    # A new file is made only once its runs are known to be sound.
+    # A new file is made only once its runs are known to be valid.
     checkpoint = args.file if args.file.exists() else None
     design = tg.SequentialDesign(**design_arguments(args, inputs, outputs), checkpoint=checkpoint)
     before = ledger_of(design).record

@@ -21,7 +21,7 @@ STATUSES = "ok", "failed", "pending"
 def read_runs(
     path: Path, inputs: Inputs, outputs: Mapping[str, Output], codes: Sequence[tuple[str, float]]
 ) -> tuple[list[dict[str, Any]], list[int]]:
-    """The rows, and their numbers in the file. One whose outputs are all empty is pending.
+    """Returns the rows and their numbers in the file. A row with only empty outputs is pending.
 
     `codes` are the values that stand for a failure, each with its output's name, or with an empty
     name if it is any output's.
@@ -64,7 +64,7 @@ def read_runs(
 
 
 def _finite(value: Any) -> list[float]:
-    """The numbers in an output's cells."""
+    """Returns the finite numbers in an output's cells."""
     cells = value if isinstance(value, list) else [value]
     return [cell for cell in cells if cell is not None and math.isfinite(cell)]
 

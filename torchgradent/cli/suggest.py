@@ -53,13 +53,13 @@ def _from_table(args: argparse.Namespace) -> SequentialDesign:
     runs, _ = read_runs(args.file, inputs, outputs, args.as_failed or ())
     design = tg.SequentialDesign(**design_arguments(args, inputs, outputs))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They were given above, with the file's own row numbers.
+        warnings.simplefilter("ignore")  # `read_runs` has warned, with the file's row numbers.
         design.tell(runs)
     return design
 
 
 def _suggest(args: argparse.Namespace, design: SequentialDesign, file: Path | None) -> None:
-    """The runs are kept as pending in the `file`, if there is one, before they are printed."""
+    """Prints the next runs, after saving them as pending in the `file`, if there is one."""
     count = args.count or max(1, _starting_runs(design) - len(design.runs))
     check_runs(len(design.runs) + count)
     summary, rows = design.summary(), design.suggest(count)

@@ -47,12 +47,12 @@ def _title(label: str, text: str) -> str:
 def emulator(
     design: SequentialDesign, inputs: Inputs = None, at: At = None, *, output: str | None = None
 ) -> Figure:
-    """The emulator's mean and its standard deviation, and where it crosses the design's level.
+    """Plots the emulator's mean and standard deviation, and its contour at the design's level.
 
     Args:
         design: The campaign.
         inputs: The one or two inputs to plot, by name or index; by default the first two real ones.
-        at: Values of the others, by name. By default, the middle of each range, and a first level.
+        at: Values of the others, by name. By default, a range's middle or the first category.
         output: A name. By default, each output gets a row. A curve shows its middle value.
 
     Returns:
@@ -89,12 +89,12 @@ def sharp_region(
     *,
     output: str | None = None,
 ) -> Figure:
-    """The emulator with the runs on top, beside the probability of the sharp region.
+    """Plots the emulator with the runs on top, beside the probability of the sharp region.
 
     Args:
         design: The campaign.
         inputs: The one or two inputs to plot, by name or index; by default the first two real ones.
-        at: Values of the others, by name. By default, the middle of each range, and a first level.
+        at: Values of the others, by name. By default, a range's middle or the first category.
         threshold: A slope, in Y per side of the unit cube. By default, `design.threshold`.
         output: A name. By default, each output gets a row. A curve shows its middle value.
 
@@ -126,15 +126,15 @@ def sharp_region(
 def gradients(
     design: SequentialDesign, inputs: Inputs = None, at: At = None, *, output: str | None = None
 ) -> Figure:
-    """The gradient in the unit cube as arrows, each with its 95% ellipse about the tip.
+    """Plots the gradient in the unit cube as arrows, each with its 95% ellipse about the tip.
 
     Slopes span orders of magnitude, so each arrow and its ellipse are scaled together, to the
-    root of their size; the colour gives the true slope.
+    square root of their size. The colour gives the true slope.
 
     Args:
         design: The campaign.
         inputs: The one or two inputs to plot, by name or index; by default the first two real ones.
-        at: Values of the others, by name. By default, the middle of each range, and a first level.
+        at: Values of the others, by name. By default, a range's middle or the first category.
         output: A name. By default, each output gets a row. A curve shows its middle value.
 
     Returns:
@@ -201,7 +201,7 @@ def _arrows(ax: Axes, view: Slice, mean: np.ndarray, covariance: np.ndarray) -> 
 
 
 def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Figure:
-    """Each run against its prediction from the others, and the errors in standard deviations.
+    """Plots each run against its leave-one-out prediction, and the standardised errors.
 
     Args:
         design: The campaign.
@@ -229,7 +229,7 @@ def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Fig
 
 
 def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
-    """The outputs in the order that they came, and their estimated errors on the way.
+    """Plots the outputs in the order of the runs, and the estimated error as runs were added.
 
     Args:
         design: The campaign.
@@ -257,7 +257,7 @@ def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
 
 
 def sensitivity(design: SequentialDesign | Sensitivity, *, output: str | None = None) -> Figure:
-    """Sobol indices, with their 95% intervals.
+    """Plots Sobol indices, with their 95% intervals.
 
     Args:
         design: The campaign, or what `analysis.sensitivity` made of it.

@@ -25,7 +25,7 @@ MARKERS: dict[str, dict[str, Any]] = {
 
 
 def literal(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Escapes text so that matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -70,7 +70,10 @@ class Slice(Grid):
         return figure, axes
 
     def field(self, ax: Axes, values: np.ndarray, title: str, **style: Any) -> None:
-        """Where the simulator probably fails, the values mean nothing, so that is hatched."""
+        """Draws values on the grid, and hatches where the simulator probably fails.
+
+        The emulator's values mean nothing there.
+        """
         ax.set_title(literal(title))
         if self.is_line:
             ax.plot(*self.places, values, "o" if self.shown[0].discrete else "-")
@@ -88,7 +91,7 @@ class Slice(Grid):
             )
 
     def band(self, ax: Axes, values: Sequence[np.ndarray], title: str) -> None:
-        """`values` are the centre, the lower end and the upper end."""
+        """Draws a line with its 95% band. `values` are the centre, lower end and upper end."""
         self.field(ax, values[0], f"{title}, with its 95% interval")
         if self.shown[0].discrete:
             ax.vlines(self.places[0], values[1], values[2])
@@ -96,7 +99,7 @@ class Slice(Grid):
             ax.fill_between(self.places[0], values[1], values[2], alpha=0.25)
 
     def contour(self, ax: Axes, values: Sequence[np.ndarray], level: float) -> None:
-        """Where the centre, the lower end and the upper end cross a level."""
+        """Draws where the centre, the lower end and the upper end in `values` cross a level."""
         if self.is_line:
             ax.axhline(level, color="red", linewidth=1)
             doubt, across = (values[1] < level) & (level < values[2]), ax.get_xaxis_transform()
@@ -112,7 +115,10 @@ class Slice(Grid):
         ax.set_title(f"{ax.get_title()}\nRed: where it crosses {level:.12g}, with the 95% band")
 
     def runs(self, ax: Axes, heights: np.ndarray | None = None) -> None:
-        """On a line, the successful runs are drawn at their `heights`, and others at the foot."""
+        """Draws the runs, fading with their distance from the slice.
+
+        With one input, successful runs are drawn at their `heights`, and the others at the bottom.
+        """
         runs = self.record.runs
         for status, style in MARKERS.items():
             if len(X := np.array([run.x for run in runs if run.status == status])) == 0:

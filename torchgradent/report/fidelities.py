@@ -1,4 +1,4 @@
-"""How well each cheap level of a fidelity agrees with the truth."""
+"""The report's section on how well each low fidelity agrees with the high fidelity."""
 
 from __future__ import annotations
 

@@ -14,16 +14,20 @@ from torchgradent.charts.svg import GREY, HEAT, RESPONSE, Chart, Scale, coloured
 from torchgradent.report.steepest import slice_through_cliff
 from torchgradent.surrogate.fitted import FittedCampaign
 
-# Slices go through each pair of so many inputs, and at most so many other levels of the choices.
+# Slices go through each pair of the top `MAX_INPUTS` inputs. Each pair also gets at most
+# `MAX_LEVELS` slices at other categories of the choices.
 MAX_INPUTS, MAX_LEVELS = 4, 4
-# A run this near to a slice is drawn on it, up to this many.
+# Runs within `NEAR` of a slice are drawn on it, thinned to at most `MAX_DOTS`.
 NEAR, MAX_DOTS = 0.2, 200
 PIXELS = 160
 
 
 class View(NamedTuple):
-    """A grid, where the simulator fails on it, and by output its mean, sd, lower and upper. It
-    goes through the cliff of each of the outputs in `cliffs`."""
+    """The predictions on one slice.
+
+    `failing` marks where the simulator probably fails. `fields` holds each output's mean, sd, lower
+    bound and upper bound. `cliffs` names the outputs whose cliff the slice goes through.
+    """
 
     grid: Grid
     failing: np.ndarray
@@ -32,7 +36,7 @@ class View(NamedTuple):
 
 
 def views_of(fitted: FittedCampaign, ranked: Sequence[str], outputs: Sequence[Shown]) -> list[View]:
-    """`ranked` has the inputs, those that matter most first."""
+    """Returns the predictions on each slice. `ranked` lists the inputs, most important first."""
     slices = list(_slices(fitted, ranked))
     side = (120 if len(slices) == 1 else 48) // (2 if len(fitted.record.runs) > 300 else 1)
     grids = [Grid(fitted.record, pair, held, side) for pair, held in slices]
@@ -63,8 +67,10 @@ def _slices(fitted: FittedCampaign, ranked: Sequence[str]) -> Iterator[tuple[Any
 
 
 def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Markup:
-    """Every slice of one output, on common scales, with all but the first hidden. That goes
-    through its cliff, if it has one."""
+    """Returns every slice of one output on common scales, with a menu to choose between them.
+
+    Only the first is visible at the start. It goes through the output's cliff, if there is one.
+    """
     own = [view for view in views if shown.name in view.cliffs]
     views = [*own, *(view for view in views if not view.cliffs)] or views
     threshold = fitted.campaign.levels.get(shown.name)
@@ -107,7 +113,7 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
 
 
 def _slopes(grid: Grid, mean: np.ndarray) -> np.ndarray:
-    """Within the slice, per side of the box."""
+    """Returns the norm of the gradient within the slice, with the inputs scaled to [0, 1]."""
     squares = np.zeros_like(mean)
     for j, axis in enumerate(grid.shown):
         if not axis.codes:
@@ -142,7 +148,7 @@ def _edge(marks: np.ndarray) -> np.ndarray:
 
 
 def _cells(grid: Grid, j: int) -> np.ndarray:
-    """Which of the grid's lines each pixel shows. A count or a choice is drawn in blocks."""
+    """Returns the grid index that each pixel shows. A count or a choice is drawn in blocks."""
     fractions = scale_of(grid.shown[j]).fraction(np.unique(grid.places[j]))
     if not grid.shown[j].discrete:
         return np.arange(len(fractions))

@@ -22,7 +22,7 @@ from torchgradent.running.progress import percent
 from torchgradent.surrogate.door import as_fitted
 from torchgradent.surrogate.fitted import FittedCampaign
 
-# So many outputs, those with the largest errors, get charts.
+# At most this many outputs get charts: those with the largest errors.
 MAX_CHARTED = 8
 STATUSES = "ok", "failed", "pending"
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
@@ -35,7 +35,7 @@ HEAD = f"""<meta charset="utf-8">
 def page(design: Any, title: str) -> str:
     style, script = (Markup((files(__package__) / k).read_text()) for k in ("page.css", "page.js"))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FailingRegionWarning)  # The page says so.
+        warnings.simplefilter("ignore", FailingRegionWarning)  # The page reports the failures.
         body = tag("main", _Report(as_fitted(design)).sections(title))
     head = tag("head", Markup(HEAD), tag("title", f"{title}: emulator report"), tag("style", style))
     return "<!doctype html>\n" + tag(
@@ -53,7 +53,7 @@ class _Report:
             if any(run.outputs.get(shown.name) is not None for run in fitted.record.runs)
         ]
         self.is_complete = len(self.present) == len(fitted.record.outputs.names)
-        # By output, the errors at each number of runs, today's last.
+        # Each output's estimated error by the number of runs. The last entry is the current one.
         self.errors: dict[str, dict[int, float]] = {}
         for shown in self.present if (n := self.counts["ok"]) >= 3 else ():
             if (error := fitted.error_of(shown.name)) > 0:
@@ -158,7 +158,7 @@ class _Report:
             )
 
     def _sensitivity(self, shown: Shown) -> Sensitivity | str:
-        """Or why there is none."""
+        """Returns an output's Sobol indices, or a message that says why there are none."""
         if not self.is_complete:
             return "Sensitivity needs each output in at least one run."
         try:

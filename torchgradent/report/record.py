@@ -20,7 +20,10 @@ MAX_REASONS, MAX_COLUMNS = 20, 40
 
 
 def failures(record: Record) -> list[Markup]:
-    """Reasons that differ only in their numbers are one kind."""
+    """Returns a map of the failed runs and a table of their reasons.
+
+    Reasons that differ only in their numbers are grouped together.
+    """
     kinds, space = defaultdict(list), record.space
     for run in (run for run in record.runs if run.status == "failed"):
         kinds[re.sub(r"(?<!status )(?<!signal )-?\b\d[\d.e+-]*", "#", str(run.reason))].append(run)
@@ -47,7 +50,7 @@ def failures(record: Record) -> list[Markup]:
 
 
 def _failure_map(record: Record) -> Markup:
-    """On the two inputs along which the failed runs differ most from the others."""
+    """Plots the runs on the two inputs along which the failed runs differ most from the rest."""
     X, failed = (
         np.array([r.x for r in record.runs]),
         np.array([r.status == "failed" for r in record.runs]),

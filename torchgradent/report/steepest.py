@@ -10,17 +10,20 @@ import torch
 from torchgradent.analysis.grid import Axis, Shown
 from torchgradent.surrogate.fitted import FittedCampaign
 
-# Slopes are secants over this share of each range, at so many of the latest runs.
+# Slopes are secants over the share `STEP` of each range, at the latest `MAX_RUNS` runs.
 STEP, MAX_RUNS = 0.05, 200
-# A cliff is at least so many times as steep as the slope at a typical run.
+# There is a cliff if the steepest slope at a run is more than this many times the median.
 CLIFF = 2.0
 
 
 def slice_through_cliff(
     fitted: FittedCampaign, shown: Shown
 ) -> tuple[list[str], dict[str, Any]] | None:
-    """The two inputs along which the output changes fastest at its steepest run, and that run's
-    values of the others. It is `None` if there is no cliff, or no input to hold."""
+    """Returns the inputs to plot and the values to hold, for a slice through the cliff.
+
+    The slice goes through the run with the steepest slope, along the two inputs in which the output
+    changes fastest there. The result is `None` if there is no cliff, or no input to hold.
+    """
     axes = [Axis(fitted.space, name) for name in fitted.space.names]
     ordered = [axis for axis in axes if not axis.codes]
     if len(axes) < 3 or len(ordered) < 2:
@@ -41,7 +44,7 @@ def slice_through_cliff(
 
 
 def _secants(fitted: FittedCampaign, shown: Shown, axis: Axis, X: np.ndarray) -> np.ndarray:
-    """The size of the slope along one input, per side of the box, at each of `n x d` points."""
+    """Returns the absolute slope along one input, scaled to [0, 1], at `n x d` points."""
     places = axis.places(round(2 / STEP) + 1)
     nearest = abs(X[:, axis.column, None] - places).argmin(1)
     ends = places[np.stack([nearest - 1, nearest + 1]).clip(0, len(places) - 1)]

@@ -8,14 +8,18 @@ import numpy as np
 
 from torchgradent.running.progress import percent
 
-# The least error that the model can resolve, and the least power at which a fall is worth pursuing.
+# `FLOOR` is the least error that the model can resolve. If the error falls as `n ** -power`, more
+# runs are worthwhile when the power is at least `WORTHWHILE`.
 FLOOR, WORTHWHILE = 2e-4, 0.3
-# An error over this, early in a campaign, is no sign of a limit.
+# Early in a campaign, an error that stalls above this does not show that the model is at its limit.
 ROUGH = 0.01
 
 
 def verdict(errors: Mapping[int, float], d: int) -> str:
-    """From the estimated errors by the number of runs, of which the last is today's."""
+    """Returns advice on whether to make more runs, for a simulator with `d` inputs.
+
+    `errors` holds the estimated error by the number of runs. The last entry is the current one.
+    """
     n = max(errors)
     if n < 10 * d:
         return f"Yes. {n} runs are too few to trust the estimate: make at least {10 * d}."
