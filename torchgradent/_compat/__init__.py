@@ -1,4 +1,4 @@
-"""What earlier releases stored or promised. Nothing else in the package knows of those.
+"""Compatibility with earlier releases, which the rest of the package need not know about.
 
 `formats` upgrades campaign files and state dicts, and `pickles` upgrades pickled objects.
 """
@@ -11,8 +11,8 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec
 from typing import Any
 
-# The modules that pickles name, and that have gone. A class that changes its state must move, so
-# that its old module can stand for its old state.
+# The removed modules that old pickles name. A class whose pickled state changes must move to a new
+# module, so that the old module's name identifies the old state.
 OLD_MODULES = {
     "torchgradent": "_fields _points",
     "torchgradent.analysis": "estimates",
@@ -26,7 +26,7 @@ OLD_MODULES = {
 
 
 class _OldModules:
-    """Answers an import of one of those with a module that looks its names up in `pickles`."""
+    """An import hook that serves each of `OLD_MODULES`, looking its names up in `pickles`."""
 
     def find_spec(self, name: str, *where: object) -> ModuleSpec | None:
         package, _, module = name.rpartition(".")
@@ -44,8 +44,11 @@ sys.meta_path.append(_OldModules())
 
 
 def on_first_use(name: str) -> None:
-    """Release 0.2 let a program that had imported Ax save a client that holds these classes,
-    without importing our adapter. Ax has no hook for that, so it is imported here."""
+    """Imports the Ax adapter when a class that Ax may save is first used, if Ax is loaded.
+
+    Release 0.2 let a program that had imported Ax save a client that holds these classes, without
+    importing the adapter. Ax has no hook for that, so the import is made here.
+    """
     if name in ("GradEnt", "SingleTaskDeepGP") and "ax.api.client" in sys.modules:
         with suppress(ImportError):
             import_module("torchgradent.adapters.ax")

@@ -1,4 +1,4 @@
-"""Campaign files and state dicts of earlier formats, as today's. docs/formats.md has each."""
+"""Upgrades campaign files and state dicts of earlier formats, which docs/formats.md describes."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torch import Tensor
 CAMPAIGN_FORMAT = 4
 STATE_FORMAT = 3
 
-# These marks stand beside the state dict of a campaign's model that came from an earlier format.
+# These keys are added to the state dict of a campaign's model that came from an earlier format.
 FROM_FORMAT_1, FROM_BEFORE_FORMAT_3 = MARKS = "pooled_map", "no_rescue"
 
 
@@ -29,14 +29,14 @@ class CatchUp(Enum):
 
     @classmethod
     def of(cls, state: dict[str, Any], runs: int) -> CatchUp:
-        """Returns the way for a campaign's stored model, when there are now so many `runs`."""
+        """Returns how a campaign's stored model catches up, given the present number of `runs`."""
         if FROM_FORMAT_1 in state and runs <= 1.2 * state["runs"]:
             return cls.UPDATE_ONLY
         return cls.WITHOUT_RESCUE if FROM_BEFORE_FORMAT_3 in state else cls.AS_USUAL
 
 
 def upgrade_state_dict(state: dict[str, Tensor], prefix: str = "") -> None:
-    """In place, the entries of a deep GP, which start with `prefix`."""
+    """Upgrades a deep GP's entries, whose keys start with `prefix`, in place."""
     if (found := int(state.get(prefix + "format", STATE_FORMAT))) == STATE_FORMAT:
         return
     for key in [key for key in state if key.startswith(prefix)]:
@@ -44,7 +44,7 @@ def upgrade_state_dict(state: dict[str, Tensor], prefix: str = "") -> None:
         if found == 1 and name.split(".")[0] in ("W", "switch", "hidden", "output"):
             name = f"stacks.0.{name}"
         state[prefix + _renamed(name)] = state.pop(key)
-    if found == 1:  # It had one output, and so one group.
+    if found == 1:  # Format 1 had one output, and so one group.
         W = state[prefix + "groups.0.W"]
         state[prefix + "groups.0.deterministic"] = state[prefix + "deterministic"]
         state[prefix + "groups.0.gain"] = W.new_ones(1, len(W))
@@ -59,15 +59,18 @@ def _renamed(name: str) -> str:
 
 
 def upgrade_units(state: dict[str, Tensor], prefix: str) -> None:
-    """A campaign's model used to store which of its inputs are on a log scale."""
+    """Drops the mask of log-scale inputs, which a campaign's model stored in earlier formats."""
     state.pop(prefix + "log", None)
 
 
 def upgraded_model_state(state: dict[str, Any] | None) -> dict[str, Any] | None:
-    """A campaign's state dict, as lists. It is marked to catch up with its runs as it used to."""
+    """Upgrades a campaign's state dict, whose values are lists.
+
+    The result is marked so that the model takes in new runs as its own release did.
+    """
     if state is None or state["format"] == STATE_FORMAT:
         return state
-    if state["format"] == 1:  # It had the model's own copy of the runs.
+    if state["format"] == 1:  # Format 1 stored the model's own copy of the runs.
         tensors = {name: torch.from_numpy(np.array(value)) for name, value in state.items()}
         upgrade_state_dict(tensors)
         lists = {name: v.tolist() for name, v in tensors.items() if not name.startswith("data.")}
@@ -79,12 +82,12 @@ def upgraded_model_state(state: dict[str, Any] | None) -> dict[str, Any] | None:
 
 
 def upgraded_run(run: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 knew a run that had been given up by its reason alone."""
+    """Upgrades a run from format 1, in which only its reason showed that it had been given up."""
     return run | {"awaited": "overdue" if run.get("reason") == "Marked as failed." else None}
 
 
 def upgraded_campaign(fields: dict[str, Any]) -> dict[str, Any]:
-    if fields["format"] == 1:  # It had one output.
+    if fields["format"] == 1:  # Format 1 had one output.
         runs = list(map(upgraded_run, fields["runs"]))
         fields = fields | {"outputs": [{"name": "y", "log": False}], "runs": runs}
     return fields | {

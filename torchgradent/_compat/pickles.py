@@ -1,6 +1,6 @@
-"""The classes that earlier releases pickled, as today's.
+"""Upgrades the classes that earlier releases pickled to the current ones.
 
-Each upgrade is given a new instance of today's class and the stored state, and fills the instance.
+Each upgrade is given a new instance of the current class, and fills it from the stored state.
 """
 
 from __future__ import annotations
@@ -50,7 +50,7 @@ State = dict[str, Any]
 
 
 class Stored:
-    """Holds the state of a class that has gone, until its owner is upgraded."""
+    """Holds the state of a removed class, until the object that owns it is upgraded."""
 
     def __new__(cls, *_: Any) -> Any:
         return super().__new__(cls)
@@ -67,7 +67,7 @@ def _fill(instance: Any, state: State, **renamed: str) -> None:
 
 
 def _architecture(preset: Any) -> tuple[Architecture, bool]:
-    """And whether the nugget is learned."""
+    """Returns an old preset's architecture, and whether its nugget is learned."""
     names = "hidden_width", "num_imputations", "connect_inputs", "isotropic", "sampler"
     name = "paper" if preset.max_chains == 1 else "default"
     nugget = preset.output.nugget
@@ -135,7 +135,7 @@ def _frozen(frozen: Any, state: State) -> None:
         own = {"cholesky" if k == "root" else k: built(v) for k, v in vars(value).items()}
         if not isinstance(value, Stored):
             return type(value)(**{k: own[k] for k in own.keys() - {"weights", "inverse"}})
-        if "fields" not in own:  # It applied the scales of the levels, under the one that follows.
+        if "fields" not in own:  # This wrapper only rescaled. The one around it has the fields.
             return own["inner"], own["scales"]
         inner, scales = own["inner"] if isinstance(own["inner"], tuple) else (own["inner"], None)
         return in_units(inner, Units(own["fields"], own["log"], scales))
@@ -202,7 +202,7 @@ def _command(command: Any, state: State) -> None:
 
 
 def _upgrading(new: type, upgrade: Callable[[Any, State], None]) -> type:
-    """A subclass whose instances become the class itself as they are unpickled."""
+    """Returns a subclass of `new` whose instances are upgraded to `new` as they are unpickled."""
 
     def set_state(self: Any, state: State) -> None:
         object.__setattr__(self, "__class__", new)

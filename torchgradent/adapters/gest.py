@@ -1,4 +1,7 @@
-"""A campaign as a gest-api generator, for libEnsemble and its kin. It needs the `gest` extra."""
+"""A campaign as a gest-api generator, for libEnsemble, Xopt and Optimas.
+
+It needs the `gest` extra. "The host" is the library that calls the generator and makes the runs.
+"""
 
 from __future__ import annotations
 
@@ -74,9 +77,9 @@ class GradEntGenerator(Generator):
         options |= goal_arguments(vocs, inputs, options, stored)
         self.design = SequentialDesign(inputs, **options)
         self._keeps_repeats = stored.noisy if options.get("noisy") is None else options["noisy"]
-        # These are the results as the host gave them, and so the ones that it may take back.
+        # The results that the host has given. They are the only ones that it may remove.
         self._held: list[Run] = []
-        # Until something new happens, a host that resumes may be replaying its history.
+        # Until a point is suggested or a new result comes, the host may be replaying its history.
         self._is_resuming = True
         # A checkpoint's pending runs were lost with the host that was making them.
         self._backlog = sum(run.status == "pending" for run in self.design.runs)
@@ -139,8 +142,8 @@ class GradEntGenerator(Generator):
     def data(self) -> pandas.DataFrame:
         """The table of runs. Xopt's `remove_data` and `reset_data` assign what is to be left.
 
-        The host's results that the new table lacks are then removed. Runs that the host never
-        had, such as those of a checkpoint, stay.
+        The host's results that are missing from the new table are then removed. Runs that the host
+        never had, such as those of a checkpoint, stay.
         """
         return self.design.to_frame()
 
@@ -212,7 +215,7 @@ class GradEntGenerator(Generator):
 
 
 def _missing(runs: list[Run]) -> list[list[str]]:
-    """Returns each run's missing outputs. A host's gap does not contradict a value on record."""
+    """Returns each run's missing outputs, which do not count as contradicting the record."""
     return [[name for name, value in run.outputs.items() if value is None] for run in runs]
 
 

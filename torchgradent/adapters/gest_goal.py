@@ -91,7 +91,7 @@ def _signs(vocs: VOCS) -> dict[str, int]:
 
 
 def _objective(vocs: VOCS, options: dict[str, Any], stored: Settings) -> str | None:
-    """Returns the objective. An empty one drops a checkpoint's, and `None` changes nothing."""
+    """Returns the objective. An empty string drops a checkpoint's, and `None` changes nothing."""
     if options.get("objective") is not None:
         return options["objective"]
     signs = _signs(vocs)

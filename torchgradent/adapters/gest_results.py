@@ -1,4 +1,4 @@
-"""Results as Xopt and Optimas report them, as rows for `SequentialDesign.tell`."""
+"""Converts results from Xopt and Optimas to rows for `SequentialDesign.tell`."""
 
 from __future__ import annotations
 

@@ -23,13 +23,15 @@ from torchgradent.running.progress import percent
 from torchgradent.space.fields import Choice
 from torchgradent.space.units import moments_from_gaussian
 
-# The widths that are tried in turn, with their steps. The last is only for several outputs: a
-# network of one must stay within a microsecond.
+# The network widths that are tried in turn, each with its number of training steps. The last is
+# only for several outputs: a network with one output must evaluate within a microsecond.
 SIZES = ((16, 2000), (24, 4000), (40, 7000), (64, 8000))
 VARIANCE_STEPS = 1000
-# As shares of the emulator's own error: the gap that is small enough, and one that gets a warning.
+# The gap is the network's departure from the emulator. As a share of the emulator's own error, it
+# is small enough below `ENOUGH`, and gets a warning above `TOO_WIDE`.
 ENOUGH, TOO_WIDE = 0.1, 0.5
-# The points of one sample of the means, and the most values that one may have.
+# The number of points in one sample of the emulator's means, and a budget for its points times
+# output columns.
 POINTS, VALUES = 2**14, 2**23
 BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
 
@@ -43,15 +45,15 @@ def distill(
     emulator's own error, and warns if none does. Its variance includes that departure.
 
     Args:
-        design_or_model: A `SequentialDesign`, or a fitted model. The network is for its box, or if
-            a model was given no `bounds`, for that of its runs.
+        design_or_model: A `SequentialDesign`, or a fitted model. The network covers its box, or the
+            bounding box of the runs if a model was given no `bounds`.
         seed: The same seed gives the same network.
         progress: Whether to show progress, on standard error.
 
     Returns:
         A module on the CPU, with no parameters, that maps `... x d` points to `... x m` means. Its
         `moments` adds variances. Its `gap` is the root mean square departure, over the range.
-        That of a design also has `prob_failure`, which stands in for the design's.
+        A module distilled from a design also has `prob_failure`, which approximates the design's.
 
     Raises:
         UnsupportedError: If it is neither a design nor a model that is supported.
@@ -120,7 +122,8 @@ class _Lesson:
             h = gated(self.features.at(sample.X), layers[:-1])
             return affine(h, layers[-1]) - standard(sample.mean - centre)
 
-        # The emulator's variance is greatest along its cliffs. Later, so are the network's misses.
+        # Extra points go near the cliffs. At first those are found by the emulator's variance, and
+        # in later rounds by the network's errors.
         X, odds = doubts.X, standard(standard(doubts.variance)) @ weights
         check, tries = self._sample(points.typical(size)), []
         errors = self._shares(doubts, doubts.variance)
@@ -162,7 +165,7 @@ class _Lesson:
         return small
 
     def _scales(self, lesson: Sample, doubts: Sample) -> tuple[Tensor, Tensor, Tensor]:
-        """Each column's centre, scale and weight. An output that is well known weighs more."""
+        """Returns each column's centre, scale and weight. A well-predicted output weighs more."""
         centre, scale = lesson.mean.mean(0), lesson.mean.std(0)
         weights = torch.zeros_like(scale)
         for own in self.groups.values():
@@ -175,7 +178,7 @@ class _Lesson:
         return centre, scale, weights / weights.sum().clamp(min=1e-300)
 
     def _shares(self, sample: Sample, squares: Tensor) -> dict[str, float]:
-        """Each output's root mean of some squared errors, in the user's units, over its range."""
+        """Returns each output's root mean of `squares`, in the user's units, over its range."""
         rows, found = self.source.matters(sample.X), {}
         values, squares = moments_from_gaussian(sample.mean[rows], squares[rows], self.log)
         for name, own in self.groups.items():

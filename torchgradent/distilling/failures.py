@@ -1,4 +1,4 @@
-"""A small network that stands in for a design's map of failures."""
+"""A small network that approximates a design's probability of a failed run."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from torchgradent.distilling.training import fit_probability
 
 POINTS = 2**13
 STEPS = 2500
-# A root mean square departure from the design's probabilities that gets a warning.
+# A root mean square departure from the design's probabilities above this gets a warning.
 TOO_WIDE = 0.05
 
 
@@ -32,14 +32,14 @@ def distil_failures(
     points = Sampler(source.fields, generator)
     features = Features.of([*source.fields.values()])
     teacher = source.fitted.prob_failure
-    # With many inputs, a failing region may be too small for an even sample to find.
+    # With many inputs, a failing region may be too small for a uniform sample to find.
     runs = [source.fitted.record.inputs(status) for status in ("ok", "failed")]
     near_runs = [points.near(X, torch.ones_like(X[:, 0]), POINTS // 4) for X in runs if len(X)]
     X = torch.cat([points.anywhere(2 * POINTS), *near_runs])
     chances = teacher(X)
     if not chances.any():
         return {}, {"share": 0.0, "gap": 0.0}
-    # The verdict changes where the probability is a half, so two rounds add points there.
+    # The decision boundary is where the probability is a half, so two rounds add points there.
     for _ in range(2):
         edge = points.near(X, (chances * (1 - chances)).square(), POINTS // 2)
         X = torch.cat([X, edge])

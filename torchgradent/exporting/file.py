@@ -1,4 +1,4 @@
-"""`tg.export`."""
+"""`tg.export`: writes an emulator as ONNX, C, Fortran or an FMU."""
 
 from __future__ import annotations
 
@@ -46,15 +46,15 @@ def export(
 ) -> None:
     """Write the emulator as a file that needs neither Python nor this package to run.
 
-    The ending chooses its kind. `.c`, which comes with a `.h`, `.f90` and `.fmu` hold the network
-    that `distill` gives. Their functions are named after the file, and its head describes them.
-    Those of a design also give the probability that a run fails.
+    The file's extension chooses the format. `.c` (with a `.h`), `.f90` and `.fmu` hold the network
+    that `distill` gives. Their functions are named after the file, and described at its top. If
+    they are exported from a design, they also give the probability that a run fails.
 
-    Any other is ONNX, which is exact for a design or a model. It maps `"X"`, `n x d` in float64, to
-    `"mean"` and `"sd"`, `n x m`, as `predict` does. A point with an unknown code for a choice, or
-    with no logarithm, gives NaN. The metadata has, as JSON, `inputs`, `bounds`, `integers`,
-    `choices`, `constants`, `outputs`, `log_scale`, `runs` and `scope`. That of a distilled module
-    is small, adds `estimated_error` and `gap`, and is in float32 if the module is.
+    Any other extension gives ONNX, which is exact for a design or a model. It maps `"X"`, `n x d`
+    in float64, to `"mean"` and `"sd"`, `n x m`, as `predict` does. A point with an unknown code for
+    a choice, or with no logarithm, gives NaN. The metadata has, as JSON, `inputs`, `bounds`,
+    `integers`, `choices`, `constants`, `outputs`, `log_scale`, `runs` and `scope`. The ONNX file of
+    a distilled module is small, adds `estimated_error` and `gap`, and is float32 if the module is.
 
     Args:
         design_or_model: A `SequentialDesign`, a fitted model, or what `distill` made of one.
@@ -63,10 +63,10 @@ def export(
             then has a third output, `"prob_failure"`, which a small network computes.
 
     Raises:
-        ValueError: If the ending is `.json`, if the header would replace another's, or if
-            `prob_failure` is asked of what has no map of failures.
+        ValueError: If the extension is `.json`, if the header would replace one that is not from
+            an export, or if `prob_failure` is asked of something with no model of failed runs.
         ImportError: For ONNX, if the `onnx` extra is not installed.
-        UnsupportedError: If the model has a part that ONNX lacks, or is too large for it.
+        UnsupportedError: If the model has a part that ONNX cannot express, or is too large for it.
 
     Example:
         >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})

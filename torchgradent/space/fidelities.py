@@ -1,4 +1,4 @@
-"""The fidelities of a space. One with no `Fidelity` has a single fidelity, in no column."""
+"""The fidelities of a space. With no `Fidelity` input there is one, and it takes no column."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ class Fidelities:
     """The solvers that a campaign chooses between, each known by its code.
 
     Attributes:
-        name: That of the input that chooses, or empty if there is one solver.
-        values: Each one as the simulator gets it, from the cheapest to the most expensive.
+        name: The name of the input that selects the solver, or empty if there is one solver.
+        values: The value that the simulator gets for each, from the cheapest to the most expensive.
         costs: Each one's cost, in high-fidelity runs, in the same order.
         columns: Where the code is in a point. This is empty if there is one solver.
-        features: Where the low fidelities' one-hot marks are among the model's features.
+        features: Where the low fidelities' one-hot columns are among the model's features.
     """
 
     name: str = ""
@@ -81,7 +81,7 @@ class Fidelities:
         return torch.cat([X[..., : self.columns.start], codes, X[..., self.columns.start :]], -1)
 
     def only_high(self, X: Tensor) -> Tensor:
-        """Takes the fidelity out of some points, and refuses any at a low one."""
+        """Drops the fidelity's column from points, and raises if any is at a low fidelity."""
         if (self.codes_in(X) != self.high).any():
             raise ValueError(
                 f"This is only known for the truth, {self.name} = {self.values[self.high]!r}. "
@@ -97,7 +97,7 @@ class Fidelities:
 
     @property
     def at_each(self) -> str:
-        """The words for what holds at every fidelity, which are none if there is only one."""
+        """The phrase "at each level of ..." for messages, or nothing if there is one fidelity."""
         return f" at each level of {self.name!r}" if self.low else ""
 
     def why_no_model(self, code: float) -> str:
@@ -115,13 +115,13 @@ class Fidelities:
         )
 
     def is_a_cost(self, budget: Any) -> bool:
-        """Whether a budget is a cost. With one fidelity it never is, since it counts whole runs."""
+        """Returns whether a budget is a valid cost. With one fidelity, it counts runs instead."""
         return bool(self.low) and 0 <= as_number(budget) < float("inf")
 
 
 @dataclass(frozen=True)
 class LevelReader(PointReader):
-    """Reads points that may leave their fidelity out. They are then of the level `usual`."""
+    """Reads points that may leave their fidelity out, which then defaults to the code `usual`."""
 
     usual: float = 0.0
 
@@ -149,7 +149,7 @@ class LevelReader(PointReader):
 
 
 def _width(points: Any) -> int:
-    """The last dimension of an array, or of nested lists."""
+    """Returns the size of the last dimension of an array, or of nested lists."""
     if hasattr(points, "shape"):
         return points.shape[-1] if points.shape else 0
     width, rows = 0, plain(points)

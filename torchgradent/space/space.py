@@ -41,7 +41,7 @@ Point = tuple[float, ...]
 
 @dataclass(frozen=True)
 class Space:
-    """Every input by name, in the user's order. The `d` that are no constants make up a point."""
+    """Every input by name, in the user's order. A point has the `d` that are not constants."""
 
     inputs: tuple[tuple[str, Field | Constant], ...]
 
@@ -65,7 +65,7 @@ class Space:
 
     @classmethod
     def parse(cls, bounds: Any) -> Space:
-        """From a dict of inputs, or from `2 x d` bounds, whose inputs are named x0, x1, ..."""
+        """Parses a dict of inputs, or `2 x d` bounds, whose inputs are then named x0, x1, ..."""
         if isinstance(bounds, Mapping):
             return cls(tuple((name, _parse_input(name, spec)) for name, spec in bounds.items()))
         box = as_bounds(bounds)
@@ -78,7 +78,7 @@ class Space:
         return space
 
     def with_log(self, names: Collection[str]) -> Space:
-        """With these inputs on a log scale, and no others."""
+        """Returns a copy in which these inputs, and no others, are on a log scale."""
         for name, field in self.inputs:
             if name in names and not isinstance(field, Real):
                 raise ValueError(
@@ -113,11 +113,11 @@ class Space:
 
     @property
     def point_reader(self) -> PointReader:
-        """For points to predict at, which are of the truth unless they name a level."""
+        """The reader of points to predict at, whose fidelity defaults to the high one."""
         return self.fidelities.reader(self.reader, self.fidelities.high)
 
     def at(self, code: float) -> Space:
-        """With its fidelity as a constant."""
+        """Returns a copy in which the fidelity is a constant: the one with this code."""
         name, constant = self.fidelities.name, Constant(self.fidelities.values[code])
         return Space(tuple((k, constant if k == name else field) for k, field in self.inputs))
 
@@ -131,7 +131,7 @@ class Space:
 
     @property
     def distributions(self) -> dict[str, Distribution]:
-        """Of the inputs that have one."""
+        """The distribution of each input that has one, by name."""
         return {name: f.distribution for name, f in self.reader.fields.items() if f.distribution}
 
     @property
@@ -155,7 +155,7 @@ class Space:
 
     @property
     def size(self) -> float:
-        """How many different points there are."""
+        """The number of distinct points, which is infinite if any input is continuous."""
         return math.prod(map(_count_values, self.fields))
 
     def index(self, name: str | int) -> int:
@@ -166,11 +166,11 @@ class Space:
         raise ValueError(f"Expected one of the inputs {list(self.names)}, but got {name!r}.")
 
     def rows(self, points: Sequence[Sequence[float]]) -> Tensor:
-        """Points on record as an `n x d` tensor, even if there are none."""
+        """Returns recorded points as an `n x d` tensor, even if there are none."""
         return torch.tensor(points, dtype=torch.float64, device=CPU).view(-1, self.dim)
 
     def named(self, x: Sequence[float]) -> dict[str, Level]:
-        """A point as plain values by name, with the constants."""
+        """Returns a point as plain values by name, including the constants."""
         codes = dict(zip(self.names, x, strict=True))
         return {
             name: field.value if isinstance(field, Constant) else field.value(codes[name])
@@ -178,8 +178,10 @@ class Space:
         }
 
     def pool(self, candidates: Any) -> tuple[Point, ...]:
-        """The distinct rows of `candidates`, which must lie in the box. One that names no level
-        of a fidelity stands for them all."""
+        """Returns the distinct rows of `candidates`, which must lie in the box.
+
+        A row that names no fidelity is a candidate at every fidelity.
+        """
         candidates = listed(candidates)
         readers = [self.fidelities.reader(self.reader, code) for code in self.fidelities.costs]
         X = torch.cat([r.read_rows(candidates, "candidates", CPU, 0) for r in readers]).detach()
@@ -194,20 +196,20 @@ class Space:
 
     @cached_property
     def feature_bounds(self) -> Tensor:
-        """Of the features. Those of a choice put its levels one side of the cube apart."""
+        """The bounds of the features, which put a choice's categories 1 apart in the unit cube."""
         box, levels = self.features(self.bounds), self.level_features
         return torch.stack([box[0].masked_fill(levels, 0.0), box[1].masked_fill(levels, 2**0.5)])
 
     @cached_property
     def level_features(self) -> Tensor:
-        """Marks the features that stand for levels."""
+        """A mask of the one-hot features, which encode categories and fidelities."""
         pairs = zip(self.fields, feature_counts(self.fields), strict=True)
         marks = [isinstance(field, Choice) for field, count in pairs for _ in range(count)]
         return torch.tensor(marks, device=CPU)
 
     @cached_property
     def choices(self) -> list[range]:
-        """The features of each choice that is no fidelity."""
+        """The range of feature indices of each choice, other than the fidelity."""
         edges = [0, *accumulate(feature_counts(self.fields))]
         pairs = zip(self.fields, pairwise(edges), strict=True)
         return [range(*ends) for field, ends in pairs if _is_plain_choice(field)]
@@ -217,15 +219,18 @@ class Space:
         return (self.features(X) - low) / (high - low)
 
     def from_unit(self, U: Tensor) -> Tensor:
-        """The nearest points that can be run."""
+        """Maps points of the unit cube to the nearest ones that can be run, in the user's units."""
         low, high = self.feature_bounds.to(U)
         X = from_features(self.fields, low.lerp(high, U))
         counts = X.new_tensor([isinstance(field, Count) for field in self.fields]).bool()
         return X.round().where(counts, X).clamp(*self.bounds.to(U))
 
     def spread(self, U: Tensor, widening: float = 1.0) -> Tensor:
-        """Points in the box, from `... x d` uniform numbers. Each level or count gets an equal
-        share. A continuous distribution is followed, but wider by a factor."""
+        """Maps `... x d` uniform numbers to points in the box.
+
+        Each category or whole number gets an equal share. An input with a continuous distribution
+        follows it, widened by the factor `widening`.
+        """
 
         def column(field: Field, u: Tensor) -> Tensor:
             if not field.distribution or isinstance(field, Count):
@@ -236,8 +241,10 @@ class Space:
         return torch.stack(list(map(column, self.fields, U.unbind(-1))), -1)
 
     def quantiles(self, U: Tensor) -> Tensor:
-        """Points that have the inputs' own distributions, from `... x d` uniform numbers. An input
-        that has none is uniform."""
+        """Maps `... x d` uniform numbers to points that follow the inputs' distributions.
+
+        An input that has no distribution is uniform.
+        """
 
         def column(field: Field, u: Tensor) -> Tensor:
             if not field.distribution:
@@ -248,16 +255,16 @@ class Space:
         return torch.stack(list(map(column, self.fields, U.unbind(-1))), -1)
 
     def fractions(self, X: Tensor) -> Tensor:
-        """The uniform numbers whose `quantiles` are these `... x d` points."""
+        """Returns the uniform numbers that `quantiles` maps to these `... x d` points."""
         return torch.stack(list(map(_fraction, self.fields, X.unbind(-1))), -1)
 
     def evened(self, U: Tensor) -> Tensor:
-        """An `n x d` Latin hypercube, centred in its cells along inputs with few values."""
+        """Centres an `n x d` Latin hypercube in its cells, along inputs with at most `n` values."""
         few = U.new_tensor([_count_values(field) <= len(U) for field in self.fields]).bool()
         return (((U * len(U)).floor() + 0.5) / len(U)).where(few, U)
 
     def every_point(self) -> Tensor:
-        """Of a finite space."""
+        """Returns every point of a space whose inputs are all discrete."""
         axes = [
             list(f.codes.values())
             if isinstance(f, Choice)
@@ -268,7 +275,7 @@ class Space:
         return torch.cartesian_prod(*lines).view(-1, self.dim)
 
     def unit_lengths(self, X: Tensor) -> Tensor:
-        """`dx / du`: the length of a side of the unit cube at `X`, in the user's units."""
+        """Returns `dx / du`: the length of each side of the unit cube at `X`, in user units."""
         log, (low, high) = X.new_tensor([f.log for f in self.fields]).bool(), self.bounds.to(X)
         return ((high.log() - low.log()) * X).where(log, high - low)
 
@@ -333,7 +340,7 @@ def _parse_input(name: Any, spec: Any) -> Field | Constant:
 
 
 def _may_be_pairs(bounds: Any, box: Tensor) -> bool:
-    """Whether `2 x 2` bounds could as well be two ranges, and look more like them."""
+    """Returns whether `2 x 2` bounds look more like one range per row than lower and upper rows."""
     if isinstance(bounds, Tensor) or box.shape != (2, 2) or not (box[:, 0] < box[:, 1]).all():
         return False
     as_tuples = isinstance(bounds, list | tuple) and isinstance(bounds[0], tuple)
@@ -341,5 +348,5 @@ def _may_be_pairs(bounds: Any, box: Tensor) -> bool:
 
 
 def box_sample(space: Space, count: int) -> Tensor:
-    """Points that have the inputs' distributions, in the user's units, the same each time."""
+    """Returns a fixed Sobol sample of the inputs' distributions, in the user's units."""
     return space.quantiles(torch.from_numpy(qmc.Sobol(space.dim, rng=stream(0)).random(count)))
