@@ -13,7 +13,7 @@ from torchgradent.reading.mentions import Label, Names
 from torchgradent.reading.sightings import COLUMN, NOTICE, STATED, UNCLEAR, Sightings, Site
 from torchgradent.reading.tables import Table, cells_of, is_mostly_numbers, is_value, lead, trimmed
 
-# So many lines of text are remembered above a row, and so many names of columns.
+# At most `TEXT_LINES` lines of text above a row are remembered, and `MAX_NAMES` column names.
 TEXT_LINES, MAX_NAMES = 6, 2000
 NOT_A_ROW = "it looks like a row of the output's table, and can't be read as one"
 
@@ -36,12 +36,12 @@ class Header(NamedTuple):
 
 
 class Follower:
-    """Is given each line in turn, and adds to the `sightings` of the outputs that tables have.
+    """Tracks tables line by line, and adds their rows to the `sightings` of the outputs in them.
 
     Attributes:
         table: The last table.
         before: The table before that.
-        names: The names of the columns of all tables, each with a cell of its own.
+        names: The names of the columns of all tables, each with its cell in the first row.
         text: The lines of text since the last row.
     """
 
@@ -60,11 +60,11 @@ class Follower:
 
     @property
     def is_following(self) -> bool:
-        """Whether a later row could bear on an output."""
+        """Whether a later row could affect an output."""
         return bool(self._columns or self._header)
 
     def expect_rows(self, header: Header) -> None:
-        """Notes a line that names some outputs, and gives no value."""
+        """Notes a line that names some outputs but gives no value, and so may be a header."""
         is_message = headers.is_message(header.text, self._outputs.pattern)
         if is_message and not header.is_statement and self.is_following:
             return
@@ -85,13 +85,16 @@ class Follower:
         return headers.is_header(text, self._outputs.pattern)
 
     def _is_sure(self, header: Header) -> bool:
-        """Whether its rows may come after other text."""
+        """Returns whether a header still applies if other text comes before its rows."""
         return not header.is_statement and not headers.is_message(
             header.text, self._outputs.pattern
         )
 
     def close_header(self, unclear_line: int = 0) -> None:
-        """The header that was waiting gets no rows. A line of numbers may have failed to fit it."""
+        """Drops the header that was waiting for rows, and notes that its outputs got none.
+
+        `unclear_line` is the number of a line of numbers that did not fit the header, or 0.
+        """
         header = self._header
         self._header, self._lines_under_header = None, []
         if header is None or not self._is_sure(header):
@@ -108,7 +111,10 @@ class Follower:
                 self._sightings[label.output].append((header.number, (), Site(NOTICE, label)))
 
     def take_row(self, line: str, shape: str, number: int) -> bool:
-        """Whether a line that has a value in it is a row. Its `shape` has 0 for each digit."""
+        """Records a line if it is a table's row, and returns whether it is.
+
+        `shape` is the line with every digit replaced by 0.
+        """
         table = self.table
         if table and shape in table.shapes:  # Most rows are laid out as an earlier one was.
             row = table.split(line)
@@ -125,7 +131,7 @@ class Follower:
         return True
 
     def _is_plainly_next(self, table: Table, row: list[str]) -> bool:
-        """Whether a row keeps step with a table, after a message or its own header again."""
+        """Returns whether a row clearly continues a table after a message or a repeated header."""
         if self._header and self._header.text == table.above and table in self._columns:
             is_same = self._header.heading == self._columns[table][0][1].heading
             if is_same and len(self.text) == 1 and table.keeps_step_with(row):
@@ -153,7 +159,7 @@ class Follower:
         return new is not None
 
     def _goes_on(self, table: Table, new: Table | None, line: str, number: int) -> bool:
-        """Whether a line that does not follow straight on from a table is one of its rows."""
+        """Adds a line to a table that was interrupted, if it is its row, and returns whether so."""
         pattern = self._outputs.pattern
         if self.text and not table.names and table in self._columns:
             return False  # The values under `Cd =` end at the first line of text.
@@ -178,7 +184,10 @@ class Follower:
         return False
 
     def _watch_displaced(self, table: Table, row: list[str], line: str, number: int) -> None:
-        """An output's table may go on, with no header, straight under another of its width."""
+        """Marks an output's table as unclear if a row under another table seems to continue it.
+
+        A table may resume, with no header, directly under another of the same width.
+        """
         for own in self._columns:
             is_odd_here = own is not table and not table.keeps_step_with(row)
             if is_odd_here and own.row_of(line) and own.keeps_step_with(row):
@@ -195,7 +204,7 @@ class Follower:
             self._sightings[site.label.output].append((number, (), unclear))
 
     def _start_under(self, header: Header, line: str, number: int) -> bool:
-        """Whether the line is the first row under the header that is waiting."""
+        """Starts a table if the line is the waiting header's first row, and returns whether so."""
         bare = headers.table_without_header(header.text, line)
         if header.is_statement and bare:
             self._header = None
@@ -236,7 +245,7 @@ class Follower:
         return sum(not label.before and not label.after for label in labels)
 
     def _columns_of(self, table: Table, header: Header) -> list[tuple[slice, Site]]:
-        """Where each output is in the rows of a table. A curve may be `w[0]`, `w[1]` and so on."""
+        """Returns each output's columns in a table. A curve may be `w[0]`, `w[1]` and so on."""
         names, found = table.names, []
         units = self._units(len(names))
         heading = header.heading or headers.title_of(header.text)
@@ -253,7 +262,7 @@ class Follower:
         return found
 
     def _units(self, width: int) -> list[str]:
-        """Those of a row of units straight under the header, if there is one."""
+        """Returns each column's unit, from a row of units directly under the header, if any."""
         for line in self._lines_under_header[:1]:
             for cells in headers.ways_to_split(line):
                 units = [cell.strip("()[] ") for cell in cells]

@@ -26,13 +26,13 @@ MAX_HEADER = 2**20  # Characters.
 LEAD_IN = re.compile(r"\s*+(?:[#%!$]+|//)?\s*+(?:[A-Za-z ]++[=:]\s)?")
 # A title that lists its components, as CalculiX's `forces (fx,fy,fz) for set MID` does.
 COMPONENTS = re.compile(r"\w ?\(((?:[A-Za-z][\w.]*+, ?)++[A-Za-z][\w.]*+)\)")
-# The name of a column that is no word of English: it is short, or has capitals, digits or marks.
+# Matches a column name that is not an English word: it is short, or has capitals, digits or marks.
 SYMBOL = re.compile(r"\S{1,2}|.+[A-Z\d_(\[/].*|[(\[].*")
 
 
 @lru_cache(maxsize=16)
 def ways_to_split(header: str) -> list[list[str]]:
-    """The ways to read a line as the names of columns, the likeliest first."""
+    """Returns the ways to split a line into column names, the likeliest first."""
     if len(header) > MAX_HEADER:
         return []
     bare = LEAD_IN.sub("", header, 1).strip()
@@ -47,7 +47,7 @@ def ways_to_split(header: str) -> list[list[str]]:
 
 
 def title_of(header: str) -> str:
-    """The words around a list of components, which tell one block of them from another."""
+    """Returns the words around a list of components, which tell one such block from another."""
     listed = COMPONENTS.search(header)
     return " ".join(re.sub(r"\(.*?\)|\S*\d\.\d\S*", " ", header).split()) if listed else ""
 
@@ -55,8 +55,10 @@ def title_of(header: str) -> str:
 def table_under(
     header: str, line: str, score: Callable[[list[str]], int] = lambda _: 0
 ) -> Table | None:
-    """The table that starts with this line, if it is a row with a cell for each of the names.
-    The header is split only in the ways that have the highest `score`."""
+    """Returns the table that starts with this line, if it has a cell for each name in the header.
+
+    The header is split only in the ways that have the highest `score`.
+    """
     is_comment = header.lstrip().startswith(COMMENT_MARKS)
     for delimiter, names, cells in _pairings(header, line, score):
         marked = is_comment or (delimiter != BLANK and delimiter in header)
@@ -71,8 +73,10 @@ def table_under(
 def _pairings(
     header: str, line: str, score: Callable[[list[str]], int]
 ) -> Iterator[tuple[str, list[str], list[str]]]:
-    """Each delimiter of the row under which it has a cell for each name, with both. Those that
-    leave nothing over come first."""
+    """Yields each delimiter, list of names and list of cells with which the line fits the header.
+
+    Exact fits, which leave no cell over, come first.
+    """
     ways = ways_to_split(header)
     best = max(map(score, ways), default=0)
     ways = [names for names in ways if score(names) == best]
@@ -103,7 +107,7 @@ def _is_delimited(cell: str) -> bool:
 
 
 def table_without_header(above: str, line: str) -> Table | None:
-    """The table that starts with this line, if it is all numbers."""
+    """Returns the table that starts with this line, if the line is all numbers."""
     if not is_numbers(line) or not re.search(r"\w", line):
         return None
     delimiter = next((mark for mark in ";|," if mark in line), BLANK)
@@ -114,7 +118,7 @@ def table_without_header(above: str, line: str) -> Table | None:
 
 @lru_cache(maxsize=64)
 def is_message(text: str, outputs: re.Pattern[str]) -> bool:
-    """Whether a line reads as a sentence. The names of the `outputs` are no evidence."""
+    """Returns whether a line reads as a sentence, ignoring the names of the `outputs`."""
     text = outputs.sub("x", text).strip()
     if COMPONENTS.search(text) or re.search(r"\S(?:\t|  |,\w)", text.lstrip("#%!* ")):
         return False
@@ -125,7 +129,7 @@ def is_message(text: str, outputs: re.Pattern[str]) -> bool:
 
 @lru_cache(maxsize=64)
 def is_header(text: str, outputs: re.Pattern[str]) -> bool:
-    """Whether a line is plainly a header, by its layout or by its words."""
+    """Returns whether a line is clearly a header, by its layout or by its words."""
     if is_message(text, outputs):
         return False
     text = outputs.sub("x", text).strip().lstrip("#%! ")
@@ -139,8 +143,10 @@ def is_header(text: str, outputs: re.Pattern[str]) -> bool:
 def after_text(
     table: Table, text: Sequence[str], row: list[str], new: Table | None, outputs: re.Pattern[str]
 ) -> Literal["goes on", "another table", "unclear"]:
-    """What a row that fits a table is, when some lines of `text` stand between the two. `new` is
-    the table that it would start."""
+    """Decides whether a row that fits a table continues it, after some lines of `text`.
+
+    `new` is the table that the row would otherwise start.
+    """
     keeps_step = table.keeps_step_with(row)
     is_alike = table.is_laid_out_like(row)
     if new and new.names == table.names and new.names:
@@ -159,7 +165,7 @@ def after_text(
 
 
 def _is_title(text: str, outputs: re.Pattern[str]) -> bool:
-    """Whether a line may introduce numbers of another kind, as `Timing summary` does."""
+    """Returns whether a line may introduce numbers of another kind, as `Timing summary` does."""
     if text.rstrip().endswith(":"):
         return True
     if any(map(str.isdigit, text)):

@@ -8,16 +8,18 @@ from pathlib import Path
 from torchgradent.reading import printed
 from torchgradent.reading.statements import statements, tokens_of
 
-# So many are kept.
+# At most this many labels are kept.
 MAX_LABELS = 2000
-# Before a name, these words are no part of it.
+# These words are stripped from the start of a label.
 EMPTY_WORDS = re.compile(r"^(?:(?:[^\w\s]+|\[.*?\]|final|converged|computed|result|the) )+", re.I)
 DIGITS_IN_NAMES = re.compile(r"[A-CF-Za-cf-z_(\[]\d+|\b[DEde]\d+")
 
 
 def stated_labels(path: Path) -> dict[str, bool]:
-    """Each label, with whether it may be that of a result and not of a count. Only the end of a
-    long file is read."""
+    """Returns each label in a file, and whether it may name a result rather than a count.
+
+    Only the end of a long file is read.
+    """
     is_short = path.stat().st_size <= printed.MAX_LINE
     labels: dict[str, bool] = {}
     seen: set[tuple[str, ...]] = set()

@@ -21,7 +21,7 @@ class Label(NamedTuple):
 
     Attributes:
         output: The output's own name.
-        spelling: The same as the program writes it, perhaps in another case.
+        spelling: The name as the program writes it, perhaps in another case.
         before, after: The words beside it that may change its meaning, as in `max Cd`.
         bracket: What follows in brackets, as in `P (bar)`, with any space before it.
     """
@@ -62,7 +62,7 @@ class Label(NamedTuple):
 
 
 class Mention(NamedTuple):
-    """A line's word on one output.
+    """What one line says about one output.
 
     Attributes:
         label: How it names the output.
@@ -89,13 +89,13 @@ class Names:
         self.pattern = re.compile(rf"(?<!\w)(?:{choices})(?!\w)")
 
     def are_in(self, text: str) -> bool:
-        """Whether a long text may have any of the names. It is quicker than the `pattern`."""
+        """Returns whether a long text has any of the names, faster than `pattern` alone."""
         lower = text.lower()
         has_letters = any(name.lower().partition(" ")[0] in lower for name in self.outputs)
         return has_letters and bool(self.pattern.search(text))
 
     def labels(self, text: str) -> Iterator[Label]:
-        """The outputs that a label, or the name of a column, may stand for."""
+        """Yields a `Label` for each output that a label, or a column's name, may stand for."""
         if text in self._known:
             yield from [Label(text, text)] * (text in self.outputs)
             return
@@ -120,7 +120,7 @@ class Names:
         return self._by_key.get(_key(spelling), [])
 
     def mentions(self, line: str) -> list[Mention]:
-        """Accounts for every place in the line where an output is named."""
+        """Returns what a line says about the outputs, checking every place where one is named."""
         tokens = tokens_of(line)
         stated = statements(tokens, self.outputs)
         self._share_heading(stated)
@@ -147,7 +147,7 @@ class Names:
         return found
 
     def _standing_alone(self, text: str) -> list[str]:
-        """The names in a text that are not part of a longer one, as in `Cl/Cd` or `Cd.dat`."""
+        """Returns the names in a text, except those inside a longer one such as `Cl/Cd`."""
         return [
             found[0]
             for found in self.pattern.finditer(text)
@@ -156,7 +156,10 @@ class Names:
         ]
 
     def _share_heading(self, stated: Sequence[Statement]) -> None:
-        """In `Residuals Cd = 1e-6, Cl = 1e-7`, the first word may be meant for both."""
+        """Applies a line's first word to its later statements, where it may be meant for them all.
+
+        An example is `Residuals Cd = 1e-6, Cl = 1e-7`.
+        """
         first, _, rest = stated[0].label.partition(" ") if stated else ("", "", "")
         is_plural = first.endswith("s") and words.has(words.ABOUT, first)
         is_about_an_output = words.has(words.ABOUT, first) and self.pattern.search(rest)
@@ -165,7 +168,7 @@ class Names:
 
 
 def _key(name: str) -> str:
-    """One letter in another case is another thing, as `t` and `T` are."""
+    """Returns the key for matching a name. Case matters only for one letter, as in `t` and `T`."""
     return name if len(name) == 1 else name_key(name)
 
 
@@ -180,7 +183,7 @@ def _is_neutral(text: str, kind: re.Pattern[str]) -> bool:
 
 
 def _says_nothing(word: str) -> bool:
-    """Whether a word before a name leaves its meaning alone, as `final`, `[INFO]` and `-->` do."""
+    """Returns whether a word before a name keeps its meaning, as `final`, `[INFO]` and `-->` do."""
     if word in ("WARNING", "WARN", "NOTICE", "TRACE"):  # These are the levels of a logger.
         return True
     if word.startswith("["):
@@ -191,8 +194,11 @@ def _says_nothing(word: str) -> bool:
 def _meaning_of_message(
     tokens: Sequence[Token], stated: Sequence[Statement], names: Names
 ) -> Literal["notice", "unclear"] | None:
-    """Of a line that names an output outside any statement. It is `None` if it is harmless: it
-    tells of no failure, and each of its numbers is plainly that of something else."""
+    """Classifies a line that names an output outside any statement.
+
+    It returns `None` if the line is harmless: it reports no failure, and each of its numbers
+    clearly belongs to something else.
+    """
     taken = {
         statement.cells[0].start
         for statement in stated
@@ -209,7 +215,7 @@ def _meaning_of_message(
 
 
 def _is_explained(number: str, before: str, after: str, names: Names) -> bool:
-    """Whether a number is a count, a duration, a tolerance, or the time of day."""
+    """Returns whether a number is a count, a duration, a tolerance, or the time of day."""
     if re.search(r"\d:\d\d|\d-\d\d-\d", number) or words.has(words.COUNTER, number):
         return True
     if names.pattern.fullmatch(before):
@@ -222,8 +228,11 @@ def _is_explained(number: str, before: str, after: str, names: Names) -> bool:
 
 @lru_cache(maxsize=256)
 def heading_kind(heading: str) -> Literal["plain", "unknown", "about"]:
-    """A `"plain"` heading, such as `step 5` or `Final results`, leaves the meaning of the names
-    under it alone. One that is `"about"` them, such as `Residuals`, changes it."""
+    """Classifies a heading by its effect on the names under it.
+
+    A `"plain"` heading, such as `step 5` or `Final results`, leaves their meaning alone. One that
+    is `"about"` them, such as `Residuals`, changes it. Any other is `"unknown"`.
+    """
     unmeasured = re.sub(r"\S+ [+-]?\d*\.?\d+(?:[eE][+-]?\d+|(?<=\.\d)\d*)(?!\S)", " ", heading)
     if words.has(words.ABOUT, unmeasured) or words.has(words.STATISTIC, unmeasured):
         return "about"

@@ -1,4 +1,4 @@
-"""The value of an output that a program names, from all that bears on it."""
+"""Reads the value of an output that a program names, from all the lines that concern it."""
 
 from __future__ import annotations
 
@@ -36,14 +36,14 @@ from torchgradent.reading.taking import about_last_row, numbers_in, taken
 
 @dataclass
 class NamedOutput:
-    """An output, with the lines that bear on it.
+    """An output, with the lines that concern it.
 
     Attributes:
-        name: Its own name.
-        matches: Those lines.
+        name: The output's name.
+        matches: The lines that concern it.
         rule: Which of several values the user has chosen to take, if they have.
-        is_curve: Whether it takes all of them.
-        is_complete: Whether no line has been forgotten for want of room.
+        is_curve: Whether the output is a curve, and so takes all the values.
+        is_complete: Whether every sighting was kept, since there were fewer than `MAX_SIGHTINGS`.
     """
 
     name: str
@@ -56,7 +56,10 @@ class NamedOutput:
     def find(
         cls, name: str, sightings: Sightings, known: str | None, rule: str | None, is_curve: bool
     ) -> NamedOutput | None:
-        """It is `None` if nothing bears on the output. `known` is its label in earlier runs."""
+        """Returns the output, or `None` if no line concerns it.
+
+        `known` is its label in earlier runs.
+        """
         sites = list(dict.fromkeys(site for _, _, site in sightings))
         if label := label_among(name, sites, known):
             matches = matches_of(label, sightings, any_heading=rule is not None)
@@ -72,11 +75,11 @@ class NamedOutput:
 
     @property
     def last(self) -> Sighting | None:
-        """Its last value."""
+        """The last sighting that gives a value, if there is one."""
         return self.matches.values[-1] if self.matches.values else None
 
     def read(self, reading: Reading, outputs: Collection[str]) -> Any:
-        """Gives a number, a curve or NaN, and notes in the `reading` where it is from."""
+        """Returns a number, a curve or NaN, and notes in the `reading` where it was found."""
         chosen = self._chosen()
         self._check_accounted_for(chosen)
         withdrawn = max(self.matches.notices, default=0)
@@ -106,7 +109,7 @@ class NamedOutput:
         return STATED if heading_kind(site.heading) == "plain" else HEADED
 
     def _chosen(self) -> list[Sighting]:
-        """The sightings that make up the value. For several, a column comes before all else."""
+        """Returns the sightings that make up the value. For several, a column is preferred."""
         values = self.matches.values
         if not values or (self.rule in (None, "last") and not self.is_curve):
             return values[-1:]
@@ -115,7 +118,7 @@ class NamedOutput:
                 f"The output {self.name!r} has over {MAX_SIGHTINGS:,} values, the limit for "
                 "anything but the last. Have the program print fewer."
             )
-        # `Cd =` is no gap if its values are on the lines under it.
+        # `Cd =` is not a missing value if its values are on the lines under it.
         values = [
             own
             for own, following in zip(values, [*values[1:], None], strict=True)
@@ -129,7 +132,7 @@ class NamedOutput:
         return _last_stage(rows)[-MAX_OUTPUTS - 1 :]
 
     def _check_accounted_for(self, chosen: Sequence[Sighting]) -> None:
-        """Refuses an unclear line that could change the value."""
+        """Raises `Ambiguous` if an unclear line could change the value, or the units differ."""
         first, last = (chosen[0][0], chosen[-1][0]) if chosen else (0, 0)
         for line, why in reversed(self.matches.unclear):
             if self.rule == "first":
@@ -149,7 +152,7 @@ class NamedOutput:
             )
 
     def _neighbours(self, sighting: Sighting) -> list[str]:
-        """Other cells that show which decimal mark the program uses."""
+        """Returns nearby cells, which show the decimal mark that the program uses."""
         table = sighting[2].table
         earlier = [cell for _, cells, _ in self.matches.values[-20:] for cell in cells[:20]]
         return [*(table.rows[-1] if table else ()), *earlier]
@@ -196,7 +199,10 @@ class NamedOutput:
 
 
 def _last_stage(sightings: Sequence[Sighting]) -> list[Sighting]:
-    """Those in the last table and its earlier pages, or all of them if the last is in no table."""
+    """Returns the sightings in the last table and its earlier pages.
+
+    If the last sighting is not in a table, it returns them all.
+    """
     last = sightings[-1][2].table
     if last is None:
         return list(sightings)

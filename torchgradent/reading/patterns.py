@@ -24,8 +24,10 @@ def extracted(
     is_curve: bool,
     reading: Reading,
 ) -> Any:
-    """The last match, or the one that a `rule` takes, or for a curve every one. It is `None` if
-    there is none. The `reading` is told where it is from."""
+    """Returns a pattern's last match, the one that a `rule` takes, or for a curve every match.
+
+    It returns `None` if nothing matches, and otherwise notes the value's origin in the `reading`.
+    """
     size = MAX_OUTPUTS + 1 if is_curve else 1 if rule in (None, "last") else MAX_SIGHTINGS
     found, total = deque[tuple[int, str, str]](maxlen=size), 0
     for line, match in printed.matches(pattern, path):

@@ -40,7 +40,7 @@ class Positions:
         self.is_stdout = is_stdout
 
     def read(self) -> Any:
-        """A number or a curve for a lone output, and otherwise a list in the outputs' order."""
+        """Returns a number or a curve for one output, or a list in the order of several."""
         names, table = self.names, self.table
         self._check()
         rows = self._rows()
@@ -127,7 +127,7 @@ class Positions:
             )
 
     def _check(self) -> None:
-        """Refuses a table that may not be the outputs' own, or not have them in their order."""
+        """Raises `Ambiguous` if the table may not hold the outputs, or not in their order."""
         scan, table = self.scan, self.table
         if scan.scaled:
             raise unclear(self.names[0], scan.scaled, "it is a factor for the numbers under it")
@@ -153,7 +153,7 @@ def _headed(table: Table) -> str:
 
 
 def numbers_or_none(line: str) -> list[float]:
-    """The numbers of a line that has nothing else. Any other line has none."""
+    """Returns the numbers on a line, or an empty list if it has anything else on it."""
     try:
         return printed.numbers(line)
     except ValueError:

@@ -1,4 +1,4 @@
-"""The text that a program has written, of any size, in bounded memory, and the numbers in it."""
+"""Reads a program's output, of any size, in bounded memory, and parses the numbers in it."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ ZEROS = str.maketrans("123456789", "0" * 9)
 
 
 def blocks(path: Path) -> Iterator[str]:
-    """The file as plain text, in pieces that end at the end of a line."""
+    """Yields the file as plain text, in pieces that end at the end of a line."""
     with path.open("rb") as file:
         encoding = encoding_of(file.read(BLOCK), whole=False)
     with path.open(encoding=encoding, errors="replace") as file:
@@ -45,8 +45,11 @@ def blocks(path: Path) -> Iterator[str]:
 
 
 def numbered_blocks(path: Path, matters: Callable[[str], bool] | None) -> Iterator[tuple[int, str]]:
-    """Blocks, each with the number of its first line. Given a test of whether a block `matters`,
-    any other is left out, unless it comes just before one that does, or at the end of the file."""
+    """Yields the file's blocks, each with the number of its first line.
+
+    If the test `matters` is given, a block that fails it is skipped, unless it is one of the two
+    before a block that passes, or before the end of the file.
+    """
     first, skipped = 1, deque[tuple[int, str]](maxlen=2)
     for block in blocks(path):
         if matters is None or matters(block):
@@ -60,7 +63,7 @@ def numbered_blocks(path: Path, matters: Callable[[str], bool] | None) -> Iterat
 
 
 def line_at(path: Path, number: int) -> str:
-    """The line with this number, counted from 1, or nothing if there is none."""
+    """Returns the line with this number, counted from 1, or an empty string if there is none."""
     for first, block in numbered_blocks(path, None):
         if first <= number < first + block.count("\n") + (not block.endswith("\n")):
             return block.split("\n")[number - first].strip()
@@ -68,7 +71,7 @@ def line_at(path: Path, number: int) -> str:
 
 
 def matches(pattern: re.Pattern[str], path: Path) -> Iterator[tuple[int, re.Match[str]]]:
-    """Every match in the file, in order, with the number of the line on which its group starts."""
+    """Yields every match in the file, with the number of the line on which its group starts."""
     text, start, first = "", 0, 1
     for block in chain(blocks(path), [None]):
         # The end of the text so far is searched only now that what follows it is known.
@@ -91,7 +94,7 @@ def line_of(match: re.Match[str]) -> str:
 
 
 def tail(path: Path, size: int) -> str:
-    """The last `size` bytes before any blank space at the end, as plain text."""
+    """Returns the last `size` bytes before any trailing whitespace, as plain text."""
     with path.open("rb") as file:
         end, block = file.seek(0, 2), b""
         while end and not block:
@@ -104,7 +107,7 @@ def tail(path: Path, size: int) -> str:
 
 
 def parse_json(text: str) -> Any:
-    """JSON, with the numbers that C and Fortran print. Raises `ValueError` at anything else."""
+    """Parses JSON, allowing numbers as C and Fortran print them. Raises `ValueError` otherwise."""
 
     def respelt(word: re.Match[str]) -> str:
         if word[0].startswith('"') or re.fullmatch(r"-?\d+|true|false|null", word[0]):
@@ -120,7 +123,7 @@ def parse_json(text: str) -> Any:
 
 
 def numbers(line: str) -> list[float]:
-    """Those of a line that has no header to say how many there are."""
+    """Parses the numbers on a line that has no header to say how many there are."""
     words = re.split(r"\s*[,;]\s+|\s+[,;]?|;", line.strip().rstrip(",; "))
     for word in words:
         if re.fullmatch(r"[+-]?\d+,\d+([ed][+-]?\d+)?", word, re.IGNORECASE):
@@ -135,7 +138,7 @@ def numbers(line: str) -> list[float]:
 
 
 def number(word: str, mark: str | None = ".") -> float:
-    """One number, whose decimal `mark` is a point, a comma or not known."""
+    """Parses one number, whose decimal `mark` is a point, a comma, or `None` if unknown."""
     if (mark == "." and PLAIN.fullmatch(word)) or NOT_FINITE.fullmatch(word):
         return float(word)
     if (value := parse_number(word, mark)) is None:
@@ -144,5 +147,5 @@ def number(word: str, mark: str | None = ".") -> float:
 
 
 def number_or_gap(word: str, mark: str | None) -> float:
-    """The same, but NaN for a word that stands where a number is missing."""
+    """Parses one number, or returns NaN for a word that stands for a missing one."""
     return math.nan if GAP.fullmatch(word) else number(word, mark)

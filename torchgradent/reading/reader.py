@@ -1,4 +1,4 @@
-"""A run's outputs, from what its program wrote: by name wherever they are named."""
+"""Reads a run's outputs from what its program wrote, by name wherever they are named."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from torchgradent.reading.sightings import BARE, JSON, PATTERN, USE_EXTRACT, Amb
 from torchgradent.reading.tables import Table
 from torchgradent.reading.taking import numbers_in, taken
 
-# So many of the values that a program named are kept with a result that is in doubt.
+# If a result is ambiguous, at most this many of the program's named values are kept with it.
 MAX_KEPT = 50
 
 
@@ -113,7 +113,7 @@ class Reader:
         )
 
     def _rest(self) -> Any:
-        """The outputs that have no pattern: from JSON, by name, or else by position."""
+        """Reads the outputs that have no pattern: from JSON, by name, or else by position."""
         scan = self.scan
         if (result := self._json()) is not None:
             return result
@@ -159,7 +159,7 @@ class Reader:
         return found
 
     def _json(self) -> Any:
-        """The whole of a file, or the last line. It is `None` if neither is JSON."""
+        """Parses the whole file, or else its last line, as JSON. Returns `None` if neither is."""
         result, line = None, self.scan.last_line.strip()
         if not self.is_stdout and self.path.stat().st_size <= printed.MAX_LINE:
             text = "".join(printed.blocks(self.path)).strip()
@@ -180,7 +180,7 @@ class Reader:
         return result
 
     def _note_keys(self, result: dict[str, Any]) -> None:
-        """Notes where the outputs are in a JSON object, and takes from several values as asked."""
+        """Notes where the outputs are in a JSON object, and applies any `take` rules."""
         rules = [name for name in self.wanted.take if name in result and name not in self.extract]
         for name in self.names:
             if result.get(name) is not None and name not in rules:
@@ -193,7 +193,7 @@ class Reader:
             result |= self._by_name(self._named(scan, rules))
 
     def _in_a_list(self, values: Any) -> Any:
-        """The outputs, from bare numbers that are not in a table."""
+        """Returns the outputs from bare numbers that are not in a table."""
         for name in self.names:
             self.reading.places[name] = Place(BARE)
             self.reading.origins[name] = Origin(self.scan.last_number)
@@ -216,7 +216,7 @@ class Reader:
         return self._in_a_list(numbers[0] if len(numbers) == 1 else numbers)
 
     def _unprompted(self) -> Any:
-        """For a caller that has named no outputs."""
+        """Reads the result for a caller that has named no outputs."""
         table, lines = self.scan.closing_table, self.scan.only_numbers
         if self.wanted.take:
             found = self._every_value([*self._labels], self.wanted.take)
@@ -233,7 +233,10 @@ class Reader:
         return self._last_line()
 
     def _every_value(self, labels: Sequence[str], rules: Mapping[str, str]) -> dict[str, float]:
-        """The number under each label that clearly has one. Those with `rules` must have one."""
+        """Returns the value of each label that clearly has one.
+
+        An ambiguous label is skipped, unless it is in `rules`, when `Ambiguous` is raised.
+        """
         scan, found = self._scan_for({*labels, *rules}), {}
         for label in dict.fromkeys([*labels, *rules]):
             with suppress(*([] if label in rules else [Ambiguous])):
@@ -243,14 +246,18 @@ class Reader:
         return found
 
     def _names_values(self) -> bool:
-        """Whether the program names what may be results, as opposed to counts or its inputs."""
+        """Returns whether the program names possible results, and not just counts or inputs."""
         is_bare = self.scan.closing_table and not self.scan.closing_table.names
         return not is_bare and any(
             is_real and label not in self.wanted.inputs for label, is_real in self._labels.items()
         )
 
     def _goes_by_position(self, table: Table, named: Mapping[str, NamedOutput]) -> bool:
-        """Names come first, but for a last line that is just the outputs, with no header."""
+        """Returns whether to read the outputs from a table by position, rather than by name.
+
+        Names take precedence. The exceptions are a last line that is just the outputs, with no
+        header, and a header that names only some outputs, each in its own position.
+        """
         if any(line >= table.end for own in named.values() for line, _ in own.matches.unclear):
             return False
         if any(line > table.end for own in named.values() for line in own.matches.notices):
@@ -277,7 +284,10 @@ class Reader:
         )
 
     def _is_a_summary(self, named: Mapping[str, list[float]]) -> bool:
-        """Whether a last line of bare numbers is the outputs, which had these values before it."""
+        """Returns whether a last line of bare numbers holds the outputs.
+
+        `named` holds the values that the program gave them by name on earlier lines.
+        """
         last = numbers_or_none(self.scan.last_line)
         if len(last) != len(self.names):
             return len(self.names) == 1 and len(last) == self.wanted.lengths.get(self.names[0])
@@ -302,5 +312,5 @@ def _is_named(place: Place) -> bool:
 
 
 def _close(a: float, b: float) -> bool:
-    """As an iterate is to the final value."""
+    """Returns whether two values agree to 5%, as a late iterate and the final value would."""
     return math.isclose(a, b, rel_tol=0.05)

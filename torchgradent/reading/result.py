@@ -33,12 +33,12 @@ class Wanted:
     """What a campaign asks of a run, and what its earlier runs have shown.
 
     Attributes:
-        outputs: Their names. A program that is called directly is asked for none.
+        outputs: The outputs' names. A program that is called directly is asked for none.
         lengths: The number of values in each output that some run has had.
         places: Where each output has been found, so that no other label stands in for it.
         inputs: The names of the inputs, which a program may well print too.
         take: By output, which of several values to take.
-        fidelity: The run's, since each fidelity may be another program.
+        fidelity: The run's fidelity, since each fidelity may be another program.
     """
 
     outputs: tuple[str, ...] = ()
@@ -51,7 +51,7 @@ class Wanted:
 
 @dataclass
 class Reading:
-    """What was made of a run.
+    """What was read from a run's output.
 
     Attributes:
         value: The result, as a function would return it. With a `problem`, whatever was found.
@@ -61,7 +61,7 @@ class Reading:
         cautions: What the user should be warned of.
         problem: Why the result is in doubt, and the remedy.
         folder, path: The run's folder, and the file that was read.
-        fidelity: The run's, as it was asked for.
+        fidelity: The run's fidelity, as it was asked for.
     """
 
     value: Any = None

@@ -20,7 +20,7 @@ from torchgradent.reading.tables import (
     is_value,
 )
 
-# So many layouts of a line are remembered.
+# At most this many line layouts are cached.
 MAX_LAYOUTS = 4096
 RULE = re.compile(r"[\s#%!]*+[-=_+:|,;\s]*+")
 HAS_VALUE = re.compile(r"(?i)\d|nan|inf|\*\*\*|failed")
@@ -56,14 +56,14 @@ class Layout(NamedTuple):
 
 
 class Scan:
-    """Reads a file. Parts of a long one that can say nothing of the outputs are skipped.
+    """One pass over a file. Parts of a long file that cannot concern the outputs are skipped.
 
     Attributes:
         sightings: By output, each place that gives its value, or withdraws it, or is unclear.
-        tables: What has followed the tables.
+        tables: The `Follower` that has tracked the file's tables.
         last_named: The number of the last line that has an output's name.
         last_alarm: The number of the last line that says that the solver has not succeeded.
-        last_line: The last that is not empty, nor in a results file a comment.
+        last_line: The last line that is not empty, a rule or, in a results file, a comment.
         last_number: The number of that line.
         only_numbers: All the lines but comments, if the file is short and has nothing else.
         scaled: The number of the line with a common factor for the last rows, or 0.
@@ -135,7 +135,7 @@ class Scan:
             if kind == "json" and line.count("{") > line.count("}") and line.rstrip()[-1].isdigit():
                 mentions = [
                     Mention(mention.label, "unclear") for mention in mentions
-                ]  # It is cut off.
+                ]  # The line is cut off.
             if not any(mention.statement for mention in mentions):
                 columns = self._columns_named(line)
             if columns and headers.COMPONENTS.search(line):
@@ -179,8 +179,11 @@ class Scan:
                 self._enter(layout, line)
 
     def _enter(self, layout: Layout, line: str) -> None:
-        """A heading holds for the lines that are indented under it. One such as `Residuals` also
-        holds for those that follow it at any indent, until other text comes."""
+        """Updates the headings that are in force, given a line of text.
+
+        A heading holds for the lines that are indented under it. One such as `Residuals` also holds
+        for the lines that follow it at any indent, until other text comes.
+        """
         if self._sections and not self._sections[-1][0] and not HAS_VALUE.search(line):
             self._sections.pop()
         if layout.heading and heading_kind(layout.heading) == "about":
@@ -216,7 +219,7 @@ class Scan:
             self.tables.add_text(text)
 
     def _json(self, lines: list[str], number: int) -> bool:
-        """Notes the outputs in an object that starts at line `number`, if it is JSON."""
+        """Notes the outputs in an object at line `number`, and returns whether it is JSON."""
         try:
             document = printed.parse_json("\n".join(lines))
         except ValueError:
@@ -230,7 +233,7 @@ class Scan:
         return True
 
     def _keys(self, value: Any, path: str, depth: int) -> Iterator[tuple[list[str], Site]]:
-        """The cells of each key that names an output, at any depth."""
+        """Yields the cells and the site of each key that names an output, up to 8 levels deep."""
         if isinstance(value, list) and depth < 8:
             for item in value:
                 yield from self._keys(item, path, depth + 1)
@@ -244,7 +247,7 @@ class Scan:
 
 
 def _length_of_object(lines: list[str], start: int) -> int:
-    """The number of lines until the braces balance, or a line can't be JSON."""
+    """Returns the number of lines until the braces balance, or a line cannot be JSON."""
     depth = 0
     for stop in range(start, len(lines)):
         depth += lines[stop].count("{") - lines[stop].count("}")
@@ -254,13 +257,16 @@ def _length_of_object(lines: list[str], start: int) -> int:
 
 
 def _line_of_key(lines: list[str], key: str) -> int:
-    """Among the first lines of an object, the least indented that has the key."""
+    """Returns the index of the least indented line with the key, among an object's first 200."""
     found = [i for i, line in enumerate(lines[:200]) if f'"{key}' in line]
     return min(found, key=lambda i: len(lines[i]) - len(lines[i].lstrip()), default=0)
 
 
 def _may_be_a_row(line: str) -> bool:
-    """It can't be if it starts with words, and is a statement or a long sentence."""
+    """Returns whether a line may be a table's row.
+
+    It is not one if it starts with words, and is a statement or a long sentence.
+    """
     cells = re.findall(r"[^\s,;|]+", line)
     if not HAS_VALUE.search(line) or not cells:
         return False
@@ -287,8 +293,8 @@ def _kind_of(line: str) -> str:
 
 
 def _heading_in(line: str) -> str:
-    """The words of a line that ends in a colon, or of a title such as `=== Residuals ===`."""
-    if len(line) > 200 or line.lstrip().startswith("&"):  # That starts a namelist of Fortran's.
+    """Returns the words of a line that ends in a colon, or of a title like `=== Residuals ===`."""
+    if len(line) > 200 or line.lstrip().startswith("&"):  # `&` starts a Fortran namelist.
         return ""
     if line.rstrip().endswith((":", "{")):
         return line.strip(' \t"{:=')

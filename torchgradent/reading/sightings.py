@@ -1,4 +1,4 @@
-"""The places where an output may be, and the choice among them."""
+"""The places where an output may be ("sightings"), and the choice among them."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ JSON, BARE, PATTERN = "JSON", "bare numbers", "a pattern"
 # A notice says that there is no value. An unclear line may give one, but can't be read.
 NOTICE, UNCLEAR = "notice", "unclear"
 USE_EXTRACT = "say where it is with `extract=` (--extract NAME=REGEX)"
-# So many of the latest are kept of one output's sightings.
+# At most this many sightings of one output are kept: the latest ones.
 MAX_SIGHTINGS = 1_000_000
 
 
@@ -37,7 +37,7 @@ class Ambiguous(ValueError):
 
 
 def unclear(name: str, line: int, why: str) -> Ambiguous:
-    """The error for a line that could change an output's value, and can't be accounted for."""
+    """Returns the error for a line that could change an output's value, and cannot be read."""
     return Ambiguous(
         f"{why[0].upper()}{why[1:]}. If it shows that the run has failed, catch it with `fail_on=` "
         f"(--fail-on REGEX). To read {name!r}, {USE_EXTRACT}.",
@@ -73,7 +73,7 @@ class Site:
     def full_unit(self) -> str:
         """The unit in the label and the one after the value, of which there is usually one."""
         unit = f"{self.label.bracket.strip(' ()[]')} {self.unit}".strip()
-        return re.sub(r"(?<=[a-z]{3})s$", "", unit)  # One second is in the unit of two seconds.
+        return re.sub(r"(?<=[a-z]{3})s$", "", unit)  # "second" and "seconds" are one unit.
 
 
 # The number of a line, the cells that it has for the output, and where on it they are.
@@ -81,14 +81,14 @@ Sighting = tuple[int, Sequence[str], Site]
 
 
 class Sightings(deque[Sighting]):
-    """Those of one output, in the order of the file."""
+    """The sightings of one output, in the order of the file."""
 
     def __init__(self) -> None:
         super().__init__(maxlen=MAX_SIGHTINGS)
 
 
 class Matches(NamedTuple):
-    """The sightings that bear on an output, once those of other quantities are left out.
+    """The sightings that concern an output, once those of other quantities are left out.
 
     Attributes:
         values: Those that give a value, or a gap where it should be.
@@ -102,8 +102,11 @@ class Matches(NamedTuple):
 
 
 def label_among(name: str, sites: Sequence[Site], known: str | None) -> Label | None:
-    """The label that is this name, or else the only one that is nearly so. If earlier runs have
-    `known` it by one label, that one is taken. Any other that is found will stop the campaign."""
+    """Returns the label that equals this name, or else the only one that nearly does.
+
+    The label that earlier runs used, `known`, is preferred. If another is returned, the campaign
+    will stop.
+    """
     labels = {site.label for site in sites if site.kind not in (NOTICE, UNCLEAR)}
     if known is not None:
         same = {label for label in labels if label.lasting_part == known}
@@ -127,8 +130,11 @@ def label_among(name: str, sites: Sequence[Site], known: str | None) -> Label | 
 
 
 def matches_of(label: Label, sightings: Sightings, any_heading: bool) -> Matches:
-    """Sorts the sightings of the output that has this label. Values under different headings may
-    be of different things, so they are all taken only if `any_heading` will do."""
+    """Sorts the sightings of the output with this label into values, unclear lines and notices.
+
+    Values under different headings may be of different quantities, so they are all taken only if
+    `any_heading` is true.
+    """
     sites = list(dict.fromkeys(site for _, _, site in sightings))
     headings = [site.heading for site in sites if site.label == label and site.kind != NOTICE]
     main = min(headings, key=lambda text: ("plain", "unknown", "about").index(heading_kind(text)))
@@ -144,7 +150,7 @@ def matches_of(label: Label, sightings: Sightings, any_heading: bool) -> Matches
         )
     roles = {site: _role(site, label, main, any_heading) for site in sites}
     if any(role == "value" and not site.is_reversed for site, role in roles.items()):
-        why = "the number before the name may be a count"  # As it is in `0 errors`.
+        why = "the number before the name may be a count"  # An example is `0 errors`.
         roles |= {site: why for site, role in roles.items() if role == "value" and site.is_reversed}
     found = Matches([], [], [])
     for sighting in sightings:
@@ -163,7 +169,7 @@ def _heading_key(heading: str) -> str:
 
 
 def _role(site: Site, label: Label, heading: str, any_heading: bool) -> str | None:
-    """`"value"`, `NOTICE`, the reason why a site is unclear, or `None` if it is something else."""
+    """Returns `"value"`, `NOTICE`, why the site is unclear, or `None` for another quantity."""
     if site.label.spelling != label.spelling:
         return None
     if site.label != label and site.label.is_another_quantity:

@@ -23,7 +23,7 @@ ARITHMETIC = re.compile(
     r"\s*+(?:(?:[x\N{MULTIPLICATION SIGN}*·/^]|[-=]>|→|to)\s*+[+-]?\.?\d"
     r"|[eEdD] ?[+-]?\d++\b(?!\s*+[=:])|[+-] ++[ij]?\.?\d|(?:thousand|million|billion)\b)"
 )
-# A label has at most so many words.
+# A label has at most this many words.
 MAX_WORDS = 12
 
 
@@ -53,14 +53,14 @@ class Statement:
 
 
 def tokens_of(line: str) -> list[Token]:
-    """Words, operators and separators. Quotation marks are dropped, and a prime is kept."""
+    """Splits a line into words, operators and separators, dropping quotes but keeping primes."""
     if "'" in line or '"' in line:
         line = QUOTED.sub(lambda quoted: " " if quoted[1] is None else f" {quoted[1]} ", line)
     return list(TOKEN.finditer(line))
 
 
 def statements(tokens: Sequence[Token], wanted: Collection[str]) -> list[Statement]:
-    """Those of one line. `wanted` names are recognised even if they have a number in them."""
+    """Returns a line's statements. `wanted` names are recognised even if they contain a number."""
     found: list[Statement] = []
     phrase: list[str] = []
     heading = ""
@@ -95,7 +95,7 @@ def _is_value(tokens: Sequence[Token], position: int) -> bool:
 
 
 def _words_before_operator(tokens: Sequence[Token], start: int) -> int:
-    """How many words from `start` on are the next statement's label. It is 0 if none are."""
+    """Returns how many words from `start` on form the next statement's label, or 0 if none do."""
     for position in range(start, min(start + MAX_WORDS, len(tokens))):
         if tokens[position].lastgroup or _is_value(tokens, position):
             return position - start if tokens[position]["operator"] else 0
@@ -180,12 +180,12 @@ def _remark(tokens: Sequence[Token], start: int) -> str:
 
 
 def _cell(token: Token) -> slice:
-    """Where a value is, less the full stop of its sentence."""
+    """Returns a value's span in its line, without any full stop that ends the sentence."""
     return slice(token.start(), token.end() - bool(FULL_STOP.fullmatch(token[0])))
 
 
 def _unit(tokens: Sequence[Token], position: int) -> str:
-    """The unit at this position. A word that we don't know counts if it ends its statement."""
+    """Returns the unit at this position. An unknown word counts if it ends its statement."""
     if not _is_word(tokens, position) or _words_before_operator(tokens, position) == 1:
         return ""
     word = tokens[position][0].rstrip(".")
@@ -198,7 +198,10 @@ def _unit(tokens: Sequence[Token], position: int) -> str:
 
 
 def _label(phrase: list[str], wanted: Collection[str]) -> str:
-    """The words after the last number, as in `iteration 5 Cd`, unless more of them are wanted."""
+    """Returns the words after a phrase's last number, such as `Cd` in `iteration 5 Cd`.
+
+    A longer ending of the phrase is returned if it is one of the `wanted` names.
+    """
     starts = [0, *(i for i in range(1, len(phrase)) if VALUE.fullmatch(phrase[i - 1]))]
     labels = [" ".join(phrase[start:]).lstrip("#%*! ") for start in starts]
     return next((label for label in labels if label in wanted), labels[-1])
@@ -207,7 +210,7 @@ def _label(phrase: list[str], wanted: Collection[str]) -> str:
 def _side_by_side(
     tokens: Sequence[Token], heading: str, wanted: Collection[str]
 ) -> Iterator[Statement]:
-    """Names and values with nothing between them count only on a line that has nothing else."""
+    """Yields statements with no operator, such as `Cd 0.31`, if the line has nothing else."""
     tokens = [token for token in tokens if not token.lastgroup]
     kinds = "".join("n" if VALUE.fullmatch(token[0]) else "w" for token in tokens)
     if re.fullmatch("(?:nw)++|(?:wn)++", kinds):

@@ -36,7 +36,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """The cells up to the last that is not empty."""
+    """Returns the cells up to the last that is not empty."""
     return cells[: max((j + 1 for j, cell in enumerate(cells) if cell), default=0)]
 
 
@@ -46,12 +46,12 @@ def is_numbers(line: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell is a number, or a word that stands for a missing one."""
+    """Returns whether a cell is a number, or a word that stands for a missing one."""
     return bool(NUMERIC.fullmatch(cell))
 
 
 def is_mostly_numbers(cells: Sequence[str]) -> bool:
-    """Whether most cells are values, or at least start as numbers do, and some are numbers."""
+    """Returns whether most cells are values or start like numbers, and at least one has digits."""
     numbers = [bool(re.match(r"[+-]?\.?\d", cell)) for cell in cells]
     values = sum(
         is_number or is_value(cell) for is_number, cell in zip(numbers, cells, strict=True)
@@ -60,7 +60,7 @@ def is_mostly_numbers(cells: Sequence[str]) -> bool:
 
 
 def row_of(line: str, delimiter: str, width: int) -> list[str] | None:
-    """The `width` cells of a line, less any marks and remarks beside them, if it has so many."""
+    """Returns a line's `width` cells, without marks and remarks, or `None` if it does not fit."""
     cells = cells_of(line.partition(" #")[0], delimiter)
     cells = [re.sub(r"(?<=\d) ?(?:\*\*?|[!<])$", "", cell) for cell in cells]
     if len(cells) > width and re.fullmatch(r"\*\*?|[+>]+|[-=]+>", cells[0]):
@@ -77,10 +77,10 @@ def row_of(line: str, delimiter: str, width: int) -> list[str] | None:
 
 @dataclass(eq=False)
 class Table:
-    """Rows of cells under one header, or under none. Only the last of very many are kept.
+    """Rows of cells under one header, or under none. Of a very long table, the last rows are kept.
 
     Attributes:
-        names: Those of the columns, or none.
+        names: The names of the columns, or an empty list if there is no header.
         marked: Whether the header is plainly one: a comment, or delimited. Otherwise it may be a
             line of the log that happens to have as many words as the row has numbers.
         delimiter: What separates the cells.
@@ -88,7 +88,7 @@ class Table:
         end: The number of the last row's line.
         unclear: The number of a later line that looks like a row, and could not be read as one.
         shapes: The layouts of lines that are known to be rows with nothing else in them.
-        stage: Is shared by the tables that are pages of one, under a header that is repeated.
+        stage: A token shared by the pages of one table, each under a repeat of its header.
     """
 
     names: list[str]
@@ -102,7 +102,7 @@ class Table:
     stage: object = field(default_factory=object)
 
     def split(self, line: str) -> list[str]:
-        """The cells of a line that has one of the `shapes`."""
+        """Splits a line that has one of the `shapes` into its cells."""
         if self.delimiter == BLANK:
             return line.split()
         return [cell.strip() for cell in line.split(self.delimiter)]
@@ -118,7 +118,7 @@ class Table:
         return all(map(float.__lt__, leads, leads[1:]))
 
     def row_of(self, line: str) -> list[str] | None:
-        """The line's cells, if it has numbers where the last row has."""
+        """Returns the line's cells, if it has numbers where the last row has them."""
         last = self.rows[-1]
         numeric = max((j + 1 for j, cell in enumerate(last) if is_value(cell)), default=0)
         cells = row_of(line, self.delimiter, self.width)
@@ -136,8 +136,10 @@ class Table:
         )
 
     def resembles(self, line: str, is_next: bool) -> bool:
-        """Whether a line that does not fit looks like a row that is damaged or laid out otherwise.
-        `is_next` is whether it comes straight after the last row."""
+        """Returns whether a line that does not fit looks like a damaged or reformatted row.
+
+        `is_next` says whether it comes directly after the last row.
+        """
         cells = trimmed(cells_of(line.partition(" #")[0], self.delimiter))
         if not cells or re.search(r"=|:(?!\d)", cells[0]) or words.has(words.TIMING, line):
             return False
@@ -159,14 +161,16 @@ class Table:
         return is_next or is_like or self.keeps_step_with(cells) or len(cells) >= self.width > 1
 
     def keeps_step_with(self, row: Sequence[str]) -> bool:
-        """Whether the first column rises to this row by about as much as it last did."""
+        """Returns whether the first column rises to this row by about as much as it last did."""
         last = lead(self.rows[-1])
         step = last - lead(self.rows[-2]) if len(self.rows) > 1 else 1.0
         return self.width > 1 and step > 0 and 0.6 < (lead(row) - last) / step < 1.6
 
     def is_laid_out_like(self, row: Sequence[str]) -> bool:
-        """Whether the row keeps to the table's fixed formats, if it has any. A format has a fixed
-        number of decimals, or of figures."""
+        """Returns whether the row keeps to the table's fixed formats, if it has any.
+
+        A fixed format has a constant number of decimals, or of significant figures.
+        """
         recent = [self.rows[-i] for i in range(1, min(len(self.rows), 5) + 1)]
         verdicts = []
         for j, cell in enumerate(row[1:], 1):
@@ -185,12 +189,12 @@ def _is_text(cell: str) -> bool:
 
 
 def _layout(cell: str) -> str:
-    """A number's format: `0.000` for `-12.345`."""
+    """Returns a number's format, such as `0.000` for `-12.345`."""
     return re.sub(r"\d", "0", re.sub(r"^\d+", "0", re.sub("[+-]", "", cell)))
 
 
 def lead(row: Sequence[str]) -> float:
-    """The number in a row's first cell, or NaN."""
+    """Returns the number in a row's first cell, or NaN."""
     try:
         return float(row[0])
     except ValueError:

@@ -18,20 +18,20 @@ RULES: dict[str, Callable[[Sequence[float]], float]] = {
     "max": max,
     "mean": fmean,
 }
-# A history has settled if its later half spans at most this share of what all of it spans, or at
-# most a hundredth of its last value. With fewer rows than so many, that can't be told.
+# A history has settled if its later half spans at most the share `SETTLED` of its whole range, or
+# at most 1% of its last value. One with fewer than `LEAST_HISTORY` rows is not judged.
 SETTLED, LEAST_HISTORY = 0.25, 6
 
 
 def taken(rule: str, values: Sequence[float]) -> float:
-    """It is NaN if a value that could decide it is missing or infinite."""
+    """Applies a rule to values. Min, max and mean give NaN if any value is missing or infinite."""
     if rule not in ("first", "last") and not all(map(math.isfinite, values)):
         return math.nan
     return RULES[rule](values)
 
 
 def numbers_in(name: str, cells: Sequence[str], others: Sequence[str] = ()) -> list[float]:
-    """The values of an output's cells. The `others` of its table show the decimal mark in use."""
+    """Parses an output's cells. The `others`, from its table, show the decimal mark in use."""
     try:
         has_commas = any("," in cell for cell in (*cells, *others))
         mark = decimal_mark([*cells[-2000:], *others], "") if has_commas else "."
@@ -43,7 +43,7 @@ def numbers_in(name: str, cells: Sequence[str], others: Sequence[str] = ()) -> l
 
 
 def about_last_row(name: str, values: Sequence[float], rows: int, first_column: str) -> list[str]:
-    """Warns if the last of a column is taken, and the table does not look like a settling history.
+    """Returns a warning if a column whose last value is taken is not like a settling history.
 
     The `values` are those of its `rows`, or an even sample. `first_column` is the name of the
     table's first column, or empty if it has none or is an output itself.

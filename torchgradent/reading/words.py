@@ -12,12 +12,12 @@ def _any_of(*lists: str) -> re.Pattern[str]:
 
 
 def words_of(text: str) -> list[str]:
-    """The runs of letters in a text."""
+    """Returns the sequences of letters in a text."""
     return re.findall(r"[^\W\d_]+", text)
 
 
 def has(kind: re.Pattern[str], text: str) -> bool:
-    """Whether any word of the text is of that kind."""
+    """Returns whether any word of the text matches the pattern `kind`."""
     return any(map(kind.fullmatch, words_of(text)))
 
 
@@ -41,11 +41,11 @@ COUNTER = _any_of(
 NEUTRAL = _any_of(CONCLUSIVE.pattern, JOINING.pattern, "solver values? last latest current")
 # With one of these, a name is that of a statistic of the output.
 STATISTIC = _any_of("max(?:imum)? min(?:imum)? mean averaged? avg rms peak median total")
-# These belong to an account of the computing.
+# These occur in reports of computing time and resources.
 TIMING = _any_of(
     "cpu wall clock elapsed execution timings? runtime analysis memory cores? threads? procs"
 )
-# With one of these, a name is that of something about the output, and never of the output itself.
+# With one of these, a name means a related quantity, such as a residual, and never the output.
 ABOUT = _any_of(
     "res resid residuals? err errors? d deltas? changes? diff differences? tol tolerances? ref",
     "references? targets? initial previous prev old std sd stddev variances? uncertaint(?:y|ies)",
@@ -72,7 +72,7 @@ SUCCEEDING = _any_of(
     r"\w+ing best next true actual real net overall optim\w+ steady end fine finest then still",
     "equals becomes stays remains reache[sd] gives",
 )
-# These say that a value is the solver's last word.
+# These mark a value as the solver's final one.
 FINAL = _any_of("final converged")
 # Unlike the patterns above, this finds a phrase. It says that the solver has not succeeded.
 ALARM = re.compile(
