@@ -188,7 +188,8 @@ def _describe_problem(command: argparse.ArgumentParser) -> None:
         action="append",
         dest="input",
         metavar="NAME=LEVEL:COST,...",
-        help="an input that chooses between solvers of these costs; the dearest is the truth",
+        help="an input that chooses between solvers of these costs; the most expensive is the high "
+        "fidelity",
     )
     add(
         "--output",
@@ -269,7 +270,8 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--budget",
         type=_budget,
-        help="runs in all, with those already made; with --fidelity, their cost in dearest runs",
+        help="runs in all, with those already made; with --fidelity, their cost in "
+        "high-fidelity runs",
     )
     add("--dry-run", action="store_true", help="make one run, show each step, and store nothing")
     add("--workers", type=int, default=1, help="runs at a time (default: 1)")

@@ -159,7 +159,7 @@ class Follower:
         return new is not None
 
     def _goes_on(self, table: Table, new: Table | None, line: str, number: int) -> bool:
-        """Adds a line to a table that was interrupted, if it is its row, and returns whether so."""
+        """Returns whether a line continues a table that was interrupted, and if so adds it."""
         pattern = self._outputs.pattern
         if self.text and not table.names and table in self._columns:
             return False  # The values under `Cd =` end at the first line of text.
@@ -204,7 +204,7 @@ class Follower:
             self._sightings[site.label.output].append((number, (), unclear))
 
     def _start_under(self, header: Header, line: str, number: int) -> bool:
-        """Starts a table if the line is the waiting header's first row, and returns whether so."""
+        """Returns whether the line is the waiting header's first row, and if so starts a table."""
         bare = headers.table_without_header(header.text, line)
         if header.is_statement and bare:
             self._header = None

@@ -51,7 +51,7 @@ def is_value(cell: str) -> bool:
 
 
 def is_mostly_numbers(cells: Sequence[str]) -> bool:
-    """Returns whether most cells are values or start like numbers, and at least one has digits."""
+    """Returns whether most cells are values or start like numbers, and not all are missing."""
     numbers = [bool(re.match(r"[+-]?\.?\d", cell)) for cell in cells]
     values = sum(
         is_number or is_value(cell) for is_number, cell in zip(numbers, cells, strict=True)
