@@ -1,5 +1,5 @@
 # %% [markdown]
-# # A cheap solver beside the dear one
+# # A cheap solver beside the expensive one
 #
 # A stirred reactor ignites once its reaction is fast enough. The full model follows Arrhenius's law
 # through time. A textbook shortcut takes the steady state, with Frank-Kamenetskii's approximation.

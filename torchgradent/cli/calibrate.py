@@ -55,8 +55,8 @@ def _read(args: argparse.Namespace, design: SequentialDesign, sd: dict[str, floa
         table = read_table(args.table, {k: inputs[k] for k in present if k in inputs}, list(sd))
     except ValueError as error:
         raise ValueError(f"{args.table}: {error}") from None
-    if lacking := [name for name in present if name not in inputs and name not in sd]:
-        raise ValueError(f"{args.table} has {lacking[0]!r}. Give it an --sd, or take it out.")
+    if missing := [name for name in present if name not in inputs and name not in sd]:
+        raise ValueError(f"{args.table} has {missing[0]!r}. Give it an --sd, or take it out.")
 
     def cleaned(value: Any) -> Any:
         if isinstance(value, list):
