@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from torchgradent.emulators.base import Emulator
+from torchgradent.maths.moments import eye_like
 from torchgradent.models.base import emulator_of, points_for
 
 
@@ -77,7 +78,7 @@ class Entropy(Criterion):
 
 def _fractions_in_turn(correlation: Tensor, jitter: float = 1e-6) -> Tensor:
     """Returns the share of each point's variance that those before it leave: `b x q`."""
-    identity = torch.eye(correlation.shape[-1], dtype=correlation.dtype, device=correlation.device)
+    identity = eye_like(correlation)
     cholesky = torch.linalg.cholesky_ex(correlation.lerp(identity, jitter)).L
     return cholesky.diagonal(dim1=-2, dim2=-1).square().nan_to_num(0.0).clamp(max=1.0)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgradent.acquisition.criterion import Criterion
 from torchgradent.emulators.base import Emulator
-from torchgradent.maths.distances import nearest
+from torchgradent.maths.distances import is_among, nearest
 from torchgradent.models.base import rows_for
 
 
@@ -117,7 +117,6 @@ class MICE(_OverReference):
             cross = emulator.prior_correlation(reference, tile)
             left = 1 - torch.linalg.solve_triangular(cholesky, cross, upper=False).square().sum(-2)
             # A point that is itself a candidate is taken back out: one unit less of precision.
-            member = (tile[:, None] == reference).all(-1).any(-1)
-            return 1 + (left / (1 - left * member)).mean(0)
+            return 1 + (left / (1 - left * is_among(tile, reference))).mean(0)
 
         return emulator.value(X)[1] / torch.cat([given_others(tile) for tile in X.split(1024)])

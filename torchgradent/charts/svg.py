@@ -106,6 +106,10 @@ class Chart:
             kind, (f"{'ML'[i > 0]}{x:.1f} {y:.1f}" for i, (x, y) in enumerate(self._at(xs, ys)))
         )
 
+    def limit(self, y: float) -> None:
+        """Draws a horizontal line across the chart."""
+        self.line([self.x.low, self.x.high], [y, y], "limit")
+
     def band(self, xs: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self.line(np.r_[xs, xs[::-1]], np.r_[lower, upper[::-1]], "band")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torchgradent as tg
-from torchgradent._limits import check_runs, starting_runs_by_level
+from torchgradent._limits import check_runs
 from torchgradent.cli.console import say, show_table
 from torchgradent.cli.flags import design_arguments, outputs_of
 from torchgradent.cli.problem import problem_of
@@ -60,7 +60,9 @@ def _from_table(args: argparse.Namespace) -> SequentialDesign:
 
 def _suggest(args: argparse.Namespace, design: SequentialDesign, file: Path | None) -> None:
     """Prints the next runs, after saving them as pending in the `file`, if there is one."""
-    count = args.count or max(1, _starting_runs(design) - len(design.runs))
+    from torchgradent.surrogate.door import as_fitted
+
+    count = args.count or max(1, sum(as_fitted(design).starting_sizes()) - len(design.runs))
     check_runs(len(design.runs) + count)
     summary, rows = design.summary(), design.suggest(count)
     if file is not None:
@@ -74,16 +76,6 @@ def _suggest(args: argparse.Namespace, design: SequentialDesign, file: Path | No
             say("No map was saved: it needs finished runs with different outputs.")
             return
         tg.plots.sharp_region(design).savefig(args.plot, dpi=150)
-
-
-def _starting_runs(design: SequentialDesign) -> int:
-    from torchgradent.design.access import ledger_of
-
-    campaign = ledger_of(design).campaign
-    space = campaign.record.space
-    d = space.dim - len(space.fidelities.columns)
-    sizes = starting_runs_by_level(campaign.settings.initial(space), d, len(space.fidelities.costs))
-    return sum(sizes)
 
 
 def _check_flags(args: argparse.Namespace) -> None:

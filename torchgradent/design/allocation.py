@@ -16,7 +16,6 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
-from torchgradent._limits import starting_runs_by_level
 from torchgradent.acquisition.criterion import remaining_fraction
 from torchgradent.design.candidates import CandidateRule
 from torchgradent.design.domain import Domain, Received, TooFew
@@ -99,10 +98,7 @@ class Allocation:
 
         With `only_the_start`, it returns only those that belong to the starting design.
         """
-        space = self.fitted.space
-        initial = self.fitted.campaign.settings.initial(space)
-        sizes = starting_runs_by_level(initial, space.dim, len(self.views))
-        starts = dict(zip(self.views, sizes, strict=True))
+        starts = dict(zip(self.views, self.fitted.starting_sizes(len(self.views)), strict=True))
         counts = {code: len(view.record.runs) for code, view in self.views.items()}
         order: list[float] = []
         while len(order) < q:

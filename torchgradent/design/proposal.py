@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchgradent._limits import check_runs, starting_runs_by_level
+from torchgradent._limits import check_runs
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.design.allocation import Allocation
 from torchgradent.design.coverage import runs_cover_the_domain
@@ -58,7 +58,7 @@ def has_reached(fitted: FittedCampaign, target_error: float | None) -> bool:
     """Whether the estimated error is within `target_error`, with enough runs to believe it."""
     record = fitted.record
     initial = fitted.campaign.settings.initial(record.space)
-    start = starting_runs_by_level(initial, record.space.dim, len(fitted.fidelities.costs))[-1]
+    start = fitted.starting_sizes()[-1]
     if target_error is None or len(fitted.whole.record.successes) < 2 * initial:
         return False
     if len(record.successes) < 2 * start or not record.informative:

@@ -16,6 +16,7 @@ from torchgradent.design.candidates import (
     latin_hypercube,
 )
 from torchgradent.design.domain import Domain, Received
+from torchgradent.maths.distances import is_among
 from torchgradent.maths.random import derived_seed
 from torchgradent.surrogate.failures import safety
 from torchgradent.surrogate.fitted import FittedCampaign
@@ -106,7 +107,7 @@ class Step:
         pending = {run.x for run in self.record.pending}
         rows = [x for x in dict.fromkeys(map(tuple, X.tolist())) if x not in pending]
         X = self._safe(space.rows(rows), self.q)
-        return X[~(X[:, None] == picks).all(-1).any(-1)]
+        return X[~is_among(X, picks)]
 
     def pending(self, picks: Tensor) -> Tensor:
         """Returns the points of the pending runs, followed by this step's `picks` so far."""

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgradent.maths.moments import eye_like
 from torchgradent.maths.quadrature import gauss_legendre
 
 DOUBLE = 11  # This is ONNX's code for float64.
@@ -77,7 +78,7 @@ def _expm1(g: Any, out: Tensor, x: Tensor) -> str:
 
 
 def _inverse(cholesky: Tensor) -> Tensor:
-    identity = torch.eye(cholesky.shape[-1], dtype=cholesky.dtype, device=cholesky.device)
+    identity = eye_like(cholesky)
     return torch.linalg.solve_triangular(cholesky, identity, upper=False)
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.inference.layer import NUGGET, VARIANCE, AnyKernelLayer, Family, Layer, probed
+from torchgradent.maths.moments import eye_like
 
 # The noise is kept above this fraction of the variance, if the variance's limits allow.
 LEAST_NUGGET = 1e-10
@@ -95,7 +96,7 @@ def maximise(layer: Layer, Y: Tensor, theta: Tensor, prior: Prior, limit: StepLi
     score = score - (theta - prior.centre) / prior.spread.square()
     place = theta
     if prior.absolute:  # The step is taken in the noise, since the limits are on that.
-        change = with_nugget(torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device))
+        change = with_nugget(eye_like(theta))
         score = score @ change.T
         information = change @ information @ change.T
         place = with_noise(theta)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.maths.kernels import correlation_and_decay, exponents
-from torchgradent.maths.moments import square_norm
+from torchgradent.maths.moments import eye_like, square_norm
 
 # A node's hyperparameters are one vector of logarithms, `theta`: the variance, the nugget, the
 # lengthscales (one, or one per input), and the roughness if the kernel has one. These are their
@@ -217,7 +217,7 @@ def probed(
     At the edge of the function's domain, the first is one-sided and the second is zero.
     """
     middle = function(theta)
-    for step in PROBE * torch.eye(theta.shape[-1], dtype=theta.dtype, device=theta.device)[start:]:
+    for step in PROBE * eye_like(theta)[start:]:
         rise = function(theta + step) - middle
         fall = middle - function(theta - step)
         rise, fall = rise.where(rise.isfinite(), fall), fall.where(fall.isfinite(), rise)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
-from torchgradent.maths.moments import mix
+from torchgradent.maths.moments import eye_like, mix
 from torchgradent.maths.saturation import activation_slope
 
 
@@ -68,7 +68,7 @@ def _through_both_layers(target: HiddenPosterior) -> tuple[Tensor, Tensor]:
     # decomposition, because the covariance is too ill-conditioned to be formed.
     factors = (D * hidden.variance.sqrt()[:, None])[..., None] * hidden.cholesky[:, None]
     A = (whiten @ factors.transpose(2, 3).flatten(3)).flatten(1, 2)
-    prior = torch.eye(A.shape[-1], dtype=D.dtype, device=D.device).expand(s, -1, -1)
+    prior = eye_like(A).expand(s, -1, -1)
     Q = torch.linalg.qr(torch.cat([A, prior], 1)).Q[:, : r * n]
     white = (whiten @ shifted[..., None]).flatten(1, 2)
     weights = whiten.mT @ (white - Q @ (Q.mT @ white)).view(s, r, n, 1)

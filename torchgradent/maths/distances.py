@@ -30,3 +30,8 @@ def distance_to(U: Tensor, others: Tensor) -> Tensor:
     if len(others) == 0 or len(U) == 0:
         return U.new_full((len(U),), torch.inf)
     return nearest(U, others, U.new_ones(()))[0]
+
+
+def is_among(X: Tensor, others: Tensor) -> Tensor:
+    """Marks those of `n x d` points that equal one of the `k x d` others."""
+    return (X[:, None] == others).all(-1).any(-1)

@@ -52,3 +52,8 @@ def mix(means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     """
     mean = means.mean(0)
     return mean, (covariances + outer(means - mean)).mean(0)
+
+
+def eye_like(a: Tensor) -> Tensor:
+    """Returns the identity matrix with the last dimension, the dtype and the device of `a`."""
+    return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)

@@ -178,6 +178,6 @@ def _line(view: View, shown: Shown, level: float | None) -> Markup:
         chart.band(places, lower, upper)
         chart.line(places, mean)
     if level is not None:
-        chart.line([chart.x.low, chart.x.high], [level, level], "limit")
+        chart.limit(level)
     chart.dots(x[:: len(x) // MAX_DOTS + 1], y[:: len(x) // MAX_DOTS + 1])
     return chart.figure("With its 95% interval, and the runs.")

@@ -14,6 +14,7 @@ from botorch.exceptions import ModelFittingError
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchgradent._limits import starting_runs_by_level
 from torchgradent._warn import warn
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import campaign_at
@@ -158,6 +159,14 @@ class FittedCampaign:
         codes = self.fidelities.codes_in(X)
         for code in codes.unique().tolist() or [self.fidelity]:
             yield codes == code, self.at(code), self.fidelities.rows_without(X[codes == code])
+
+    def starting_sizes(self, count: int = 0) -> list[int]:
+        """Returns the size of the starting design at each fidelity, from the lowest.
+
+        If only some of the fidelities are to be run, `count` says how many.
+        """
+        initial = self.campaign.settings.initial(self.space)
+        return starting_runs_by_level(initial, self.space.dim, count or len(self.fidelities.costs))
 
     # Where runs can be made.
 

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from torchgradent.inference.hidden import Chains, Problem
+from torchgradent.maths.moments import eye_like
 from torchgradent.maths.random import normal
 
 
@@ -45,5 +46,5 @@ def extended(problem: Problem, chains: Chains, generator: Generator) -> Chains:
 def trend(X: Tensor, y: Tensor) -> Tensor:
     """Returns the least-squares slope."""
     X = X - X.mean(0)
-    ridge = 1e-6 * torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
+    ridge = 1e-6 * eye_like(X)
     return torch.linalg.solve(X.T @ X + ridge, X.T @ y)

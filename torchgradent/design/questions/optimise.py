@@ -146,7 +146,7 @@ def _through(
             chart.band(places[part], lower[part], upper[part])
             chart.line(places[part], mean[part])
     for bound in bounds:
-        chart.line([chart.x.low, chart.x.high], [bound, bound], "limit")
+        chart.limit(bound)
     here = axis.placed(np.array([fitted.space.reader.fields[name].code(best.inputs[name])]))
     chart.segments((here, chart.y.low), (here, chart.y.high), "guide")
     gap = " The curve stops where the simulator probably fails." * (not works.all())

@@ -109,7 +109,7 @@ def _scores(fitted: FittedCampaign, shown: Shown, below: bool) -> Markup:
     chart = Chart(
         "The runs", Scale.around("Standard deviations from the median", np.r_[0, reach]), scale
     )
-    chart.line([chart.x.low, chart.x.high], [level, level], "limit")
+    chart.limit(level)
     is_beyond = (y < level) == below
     chart.dots(reach[~is_beyond], y[~is_beyond])
     chart.dots(reach[is_beyond], y[is_beyond], "cross")

@@ -75,10 +75,10 @@ def _first_clear(step: Step, X: Tensor, pending: Tensor, count: int) -> list[int
     Not every criterion knows about pending points, so a candidate is passed over while it is nearer
     to a pending run than to a successful one.
     """
-    U, pending, finished = map(step.space.to_unit, (X, pending, step.record.inputs("ok")))
-    to_finished, rows = distance_to(U, finished), list[int]()
+    U, pending, successes = map(step.space.to_unit, (X, pending, step.record.inputs("ok")))
+    to_success, rows = distance_to(U, successes), list[int]()
     for _ in range(count):
         to_pending = distance_to(U, torch.cat([pending, U[rows]]))
-        clear = (to_pending > to_finished).nonzero()
+        clear = (to_pending > to_success).nonzero()
         rows.append(int(clear[0] if len(clear) else to_pending.argmax()))
     return rows

@@ -15,6 +15,7 @@ from torchgradent.campaign.goal import Goal
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import SeekCliffs
+from torchgradent.maths.distances import is_among
 from torchgradent.space.search import PARENTS, children, evolve
 from torchgradent.surrogate.forecast import Errors, GoalForecast, merit
 from torchgradent.surrogate.optimum import eligible_runs
@@ -145,7 +146,7 @@ def _less_pending(log_value: Tensor, forecast: GoalForecast, X: Tensor, pending:
         return log_value.nan_to_num(-1e30, neginf=-1e30)
     emulator, device = forecast.objective, forecast.deviates.device
     left = remaining_fraction(emulator, X.to(device), pending.to(device)).cpu()
-    is_pending = (X[:, None] == pending).all(-1).any(-1)
+    is_pending = is_among(X, pending)
     return (
         (log_value + left.log()).nan_to_num(-1e30, neginf=-1e30).masked_fill(is_pending, -math.inf)
     )
