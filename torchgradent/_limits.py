@@ -23,13 +23,13 @@ def enough_of_truth(d: int) -> int:
     return max(d + 2, 4)
 
 
-def starting_runs_by_level(whole: int, d: int, levels: int) -> list[int]:
-    """Returns the size of the initial design at each of `levels` fidelities, the lowest first.
+def starting_runs_by_fidelity(whole: int, d: int, count: int) -> list[int]:
+    """Returns the size of the initial design at each of `count` fidelities, the lowest first.
 
     The lowest fidelity runs the `whole` design, and each more expensive one runs a part of it.
     """
     least = min(enough_of_truth(d), whole)
-    return [*(max(whole // 2**i, least) for i in range(levels - 1)), least if levels > 1 else whole]
+    return [*(max(whole // 2**i, least) for i in range(count - 1)), least if count > 1 else whole]
 
 
 def check_runs(n: int) -> None:

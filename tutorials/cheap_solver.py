@@ -30,10 +30,11 @@ def conversion(rate: float, heat: float, model: str) -> float:
 
 
 inputs = {"rate": (0.03, 0.11), "heat": (9, 14)}
-both = tg.SequentialDesign(inputs | {"model": tg.Fidelity({"shortcut": 1, "full": 20})})
+both = tg.SequentialDesign(inputs | {"model": tg.Fidelity({"shortcut": 1, "full": 20})}, seed=1)
 print(both.run(conversion, budget=20, progress=False).summary())
 
-alone = tg.SequentialDesign(inputs | {"model": "full"}).run(conversion, budget=20, progress=False)
+alone = tg.SequentialDesign(inputs | {"model": "full"}, seed=1)
+alone.run(conversion, budget=20, progress=False)
 
 # %% [markdown]
 # `predict` speaks of the full model, unless the points name a level. The emulator has taken the

@@ -14,19 +14,19 @@ MAX_CHARTS = 6
 
 
 def section(fitted: FittedCampaign) -> Markup | None:
-    levels = fitted.fidelities
-    if not levels.low:
+    fidelities = fitted.fidelities
+    if not fidelities.low:
         return None
-    truth = levels.values[levels.high]
+    truth = fidelities.values[fidelities.high]
     found = list(comparisons(fitted))
-    runs = {code: len(fitted.at(code).record.finished) for code in levels.costs}
+    runs = {code: len(fitted.at(code).record.finished) for code in fidelities.costs}
     spending = (
-        [str(levels.values[code]), runs[code], f"{cost:.3g}", f"{cost * runs[code]:.4g}"]
-        for code, cost in levels.costs.items()
+        [str(fidelities.values[code]), runs[code], f"{cost:.3g}", f"{cost * runs[code]:.4g}"]
+        for code, cost in fidelities.costs.items()
     )
     rows = (
         [
-            str(own.level),
+            str(own.fidelity),
             own.output,
             f"{own.correlation:.2f}",
             percent(own.difference),
@@ -34,12 +34,12 @@ def section(fitted: FittedCampaign) -> Markup | None:
         ]
         for own in found
     )
-    header = [levels.name, "Output", "Correlation with the truth", "Difference", "Its runs are"]
+    header = [fidelities.name, "Output", "Correlation with the truth", "Difference", "Its runs are"]
     return tag(
         "section",
         tag("h2", "How well the levels agree"),
-        tag("p", f"Everything else in this report is of the truth, {levels.name} = {truth}."),
-        table([levels.name, "Runs", "Cost of each", "Spent"], spending),
+        tag("p", f"Everything else in this report is of the truth, {fidelities.name} = {truth}."),
+        table([fidelities.name, "Runs", "Cost of each", "Spent"], spending),
         table(header, rows) if found else tag("p", "There are too few runs to compare them."),
         tag("div", (_chart(own, str(truth)) for own in found[:MAX_CHARTS]), class_="charts"),
     )
@@ -47,8 +47,8 @@ def section(fitted: FittedCampaign) -> Markup | None:
 
 def _chart(own: Comparison, truth: str) -> Markup:
     x, y = (values.flatten()[:: values.size // 600 + 1] for values in (own.truth, own.values))
-    scales = (Scale.around(str(label), np.r_[x, y]) for label in (truth, own.level))
-    chart = Chart(f"{own.output}: {own.level} against {truth}", *scales)
+    scales = (Scale.around(str(label), np.r_[x, y]) for label in (truth, own.fidelity))
+    chart = Chart(f"{own.output}: {own.fidelity} against {truth}", *scales)
     chart.line([x.min(), x.max()], [x.min(), x.max()], "guide")
     chart.dots(x, y)
     return chart.figure(

@@ -128,22 +128,24 @@ class LevelReader(PointReader):
     def read(self, points: Any, argument: str, device: torch.device | None = None) -> Tensor:
         fidelities = Fidelities.among(self.fields)
         name = fidelities.name
-        level = fidelities.values[self.usual]
+        usual = fidelities.values[self.usual]
         columns = (
             None if isinstance(points, Tensor) else as_columns(points := listed(points), argument)
         )
         if columns is not None and name in columns:
-            filled = {name: [level if value is ABSENT else value for value in columns[name]]}
+            filled = {name: [usual if value is ABSENT else value for value in columns[name]]}
             return self.read_columns(columns | filled, argument).to(device)
         if columns is None:
-            has_level = _width(points) == len(self.fields)
+            has_fidelity = _width(points) == len(self.fields)
         else:
             is_by_position = not self._knows_any(columns) and len(columns) >= len(self.fields)
-            has_level = is_by_position or bool(lookalike(name, columns.keys() - self.fields.keys()))
-        if has_level:
+            has_fidelity = is_by_position or bool(
+                lookalike(name, columns.keys() - self.fields.keys())
+            )
+        if has_fidelity:
             return super().read(points, argument, device)
         fields = {k: field for k, field in self.fields.items() if k != name}
-        others = PointReader(fields, (*self.constants, (name, Constant(level))))
+        others = PointReader(fields, (*self.constants, (name, Constant(usual))))
         X = fidelities.rows_at(others.read(points, argument, device), self.usual)
         return self._checked(X, argument)
 

@@ -19,7 +19,7 @@ from torchgradent.surrogate.fitted import FittedCampaign
 class Comparison(NamedTuple):
     """The predictions of one output over the box, at a low fidelity and at the high one."""
 
-    level: Level
+    fidelity: Level
     output: str
     values: np.ndarray
     truth: np.ndarray
@@ -67,6 +67,6 @@ def describe_fidelities(fitted: FittedCampaign) -> Iterator[str]:
     for own in islice(comparisons(fitted), MAX_SHOWN):
         fate = ". It does not help to predict the truth, and is left out." if own.misleads else ""
         yield (
-            f"Agreement of {own.level} on {own.output}: correlation {own.correlation:.2f}, "
+            f"Agreement of {own.fidelity} on {own.output}: correlation {own.correlation:.2f}, "
             f"differing by {percent(own.difference)} of the range{fate}"
         )

@@ -50,27 +50,27 @@ class Joint(Surrogate):
         return any(fidelity_of(run.x) == code and run.outputs[name] is not None for run in runs)
 
     @cached_property
-    def known_levels(self) -> list[float]:
+    def known_fidelities(self) -> list[float]:
         """The codes of the fidelities at which the model has every output."""
         codes = self.record.space.fidelities.costs
         return [code for code in codes if all(self.knows(code, name) for name in self.columns)]
 
     @cached_property
     def in_user_units(self) -> Model:
-        reader, levels = self.record.space.point_reader, self.record.space.fidelities
-        field: Any = reader.fields[levels.name]
-        fields = {**reader.fields, levels.name: field.with_known(self.known_levels)}
+        reader, fidelities = self.record.space.point_reader, self.record.space.fidelities
+        field: Any = reader.fields[fidelities.name]
+        fields = {**reader.fields, fidelities.name: field.with_known(self.known_fidelities)}
         return ModelInUnits(self.model, replace(reader, fields=fields), self.units)
 
     def at(self, fidelity: float) -> AtLevel:
         """Returns the model at one fidelity, with the outputs that some run of it has."""
-        levels = self.record.space.fidelities
-        record, own = record_at(self.record, fidelity), levels.features
+        fidelities = self.record.space.fidelities
+        record, own = record_at(self.record, fidelity), fidelities.features
         columns = [j for name in record.lengths for j in self.columns[name]]
         kept = [j for j in range(len(self.record.space.level_features)) if j not in own]
         embedding = torch.eye(len(kept) + len(own), dtype=torch.float64, device=self.device)[kept]
         held = embedding.new_zeros(embedding.shape[1])
-        held[own] = held.new_tensor([other == fidelity for other in levels.low])
+        held[own] = held.new_tensor([other == fidelity for other in fidelities.low])
         _, log, scales = self.units.select(columns)
         units = Units(record.space.fields, log, scales and LevelScales(*(s[kept] for s in scales)))
         reader = record.space.reader if units.is_identity else PointReader.unnamed(len(kept))
@@ -97,8 +97,8 @@ class AtLevel(Surrogate):
 
     @cached_property
     def _left_out(self) -> tuple[Tensor, Tensor]:
-        levels = self.joint.record.space.fidelities
-        rows = (levels.codes_in(self.joint.record.train_X) == self.code).to(self.device)
+        fidelities = self.joint.record.space.fidelities
+        rows = (fidelities.codes_in(self.joint.record.train_X) == self.code).to(self.device)
         mean, variance = (moment[rows][:, self.chosen] for moment in self.joint._left_out)
         return mean, variance
 

@@ -14,7 +14,7 @@ from botorch.exceptions import ModelFittingError
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchgradent._limits import starting_runs_by_level
+from torchgradent._limits import starting_runs_by_fidelity
 from torchgradent._warn import warn
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import campaign_at
@@ -166,7 +166,9 @@ class FittedCampaign:
         If only some of the fidelities are to be run, `count` says how many.
         """
         initial = self.campaign.settings.initial(self.space)
-        return starting_runs_by_level(initial, self.space.dim, count or len(self.fidelities.costs))
+        return starting_runs_by_fidelity(
+            initial, self.space.dim, count or len(self.fidelities.costs)
+        )
 
     # Where runs can be made.
 
