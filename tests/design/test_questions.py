@@ -3,6 +3,7 @@
 import copy
 import pickle
 import pickletools
+import warnings
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ import torchgradent as tg
 from tests.helpers import points
 from torchgradent.charts.markup import tag
 from torchgradent.design import questions
+from torchgradent.design.access import ledger_of
 from torchgradent.design.strategies.base import ByOutput
 from torchgradent.report.page import page
 from torchgradent.surrogate import fitted
@@ -104,3 +106,36 @@ def test_a_pickled_design_names_no_class_but_its_own():
     names = {name for opcode, name, _ in opcodes if opcode.name == "GLOBAL"}
     ours = {name for name in names if name.startswith("torch")}
     assert ours == {"torchgradent.design.sequential_design SequentialDesign"}
+
+
+def test_the_report_answers_each_question_when_an_input_is_a_choice():
+    box = {"a": (0, 1), "kind": tg.Choice(["thin", "thick"])}
+    design = tg.SequentialDesign(box, model="stationary", objective="y")
+    design.tell(
+        [
+            {"a": a, "kind": kind, "y": a + 3 * (kind == "thick")}
+            for a in (0.1, 0.3, 0.5, 0.7, 0.9)
+            for kind in ("thin", "thick")
+        ]
+    )
+    ledger_of(design).keep_measurements({"observations": [{"y": 3.5}], "sd": {"y": 0.05}})
+    text = page(design, "campaign")
+    assert "The best setting gives y = 3.9" in text
+    assert "thin 0%, thick 100%" in text
+
+
+def test_the_report_says_what_it_cannot_answer_while_an_output_is_missing():
+    design = tg.SequentialDesign(BOX, outputs=["y", "z"], model="stationary", objective="z")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        design.tell([{"a": a, "b": b, "y": a + b, "z": None} for a, b in points(12).tolist()])
+        text = page(design, "campaign")
+    assert "No run has it" in text and "Sensitivity needs each output" in text
+    assert "The best setting gives" not in text
+
+
+def test_a_low_fidelity_with_no_runs_has_no_prediction():
+    design = tg.SequentialDesign(BOX | MESH, model="stationary")
+    design.tell([{"a": a, "b": b, "mesh": "fine", "y": a + b} for a, b in points(12).tolist()])
+    with pytest.raises(RuntimeError, match="coarse"):
+        design.predict({"a": [0.5], "b": 0.5, "mesh": "coarse"})

@@ -70,9 +70,6 @@ class Record:
     pending: tuple[Run, ...] = ()
     outputs: Outputs = Outputs()  # noqa: RUF009 (immutable)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
     def with_runs(self, runs: Sequence[Run]) -> Record:
         finished = tuple(run for run in runs if run.status != "pending")
         return replace(

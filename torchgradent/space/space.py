@@ -60,9 +60,6 @@ class Space:
                 f"Expected at most one Fidelity, beside other inputs that vary, but got {self}."
             )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"inputs": self.inputs}
-
     @classmethod
     def parse(cls, bounds: Any) -> Space:
         """Parses a dict of inputs, or `2 x d` bounds, whose inputs are then named x0, x1, ..."""
