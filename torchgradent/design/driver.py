@@ -99,7 +99,7 @@ class ProgramDriver(Driver):
     def _settle_take(self) -> None:
         """Adds the command's `take` to the stored one, unless runs on record contradict it."""
         record, take = self.ledger.record, dict(self.program.take)
-        stored = (self.ledger.campaign.precedent or Precedent()).of_outputs(record.lengths)
+        stored = self.precedent.of_outputs(record.lengths)
         if curves := [name for name in take if record.lengths.get(name, 1) > 1]:
             raise SimulatorError(f"`take` has {curves[0]!r}, but it is a curve in this campaign.")
         kept = {name: rule for name, rule in stored.take.items() if name not in self.program.curves}

@@ -8,7 +8,6 @@ from tqdm.auto import tqdm
 
 from torchgradent._warn import warn
 from torchgradent.distilling.layers import Features, failure_log_odds
-from torchgradent.distilling.network import NO_MAP
 from torchgradent.distilling.sampling import Sampler
 from torchgradent.distilling.source import Source
 from torchgradent.distilling.training import fit_probability
@@ -27,8 +26,6 @@ def distil_failures(
     Returns the layers by name, and two facts: the `share` of the box in which the simulator
     probably fails, and the `gap`, which is the root mean square departure from the probabilities.
     """
-    if not source.has_record:
-        raise ValueError(NO_MAP)
     points = Sampler(source.fields, generator)
     features = Features.of([*source.fields.values()])
     teacher = source.fitted.prob_failure
