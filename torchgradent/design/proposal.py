@@ -56,10 +56,12 @@ def propose(
 
 def has_reached(fitted: FittedCampaign, target_error: float | None) -> bool:
     """Whether the estimated error is within `target_error`, with enough runs to believe it."""
+    if target_error is None:
+        return False
     record = fitted.record
     initial = fitted.campaign.settings.initial(record.space)
     start = fitted.starting_sizes()[-1]
-    if target_error is None or len(fitted.whole.record.successes) < 2 * initial:
+    if len(fitted.whole.record.successes) < 2 * initial:
         return False
     if len(record.successes) < 2 * start or not record.informative:
         return False

@@ -62,7 +62,7 @@ class NamedOutput:
         """
         sites = list(dict.fromkeys(site for _, _, site in sightings))
         if label := label_among(name, sites, known):
-            matches = matches_of(label, sightings, any_heading=rule is not None)
+            matches = matches_of(label, sightings, sites, any_heading=rule is not None)
         else:
             own = [s for s in sightings if s[2].label[2:] == Label(name, name)[2:]]
             matches = Matches(

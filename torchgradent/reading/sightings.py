@@ -129,13 +129,14 @@ def label_among(name: str, sites: Sequence[Site], known: str | None) -> Label | 
     return None
 
 
-def matches_of(label: Label, sightings: Sightings, any_heading: bool) -> Matches:
+def matches_of(
+    label: Label, sightings: Sightings, sites: Sequence[Site], any_heading: bool
+) -> Matches:
     """Sorts the sightings of the output with this label into values, unclear lines and notices.
 
-    Values under different headings may be of different quantities, so they are all taken only if
-    `any_heading` is true.
+    `sites` are the distinct sites of the sightings, in order. Values under different headings may
+    be of different quantities, so they are all taken only if `any_heading` is true.
     """
-    sites = list(dict.fromkeys(site for _, _, site in sightings))
     headings = [site.heading for site in sites if site.label == label and site.kind != NOTICE]
     main = min(headings, key=lambda text: ("plain", "unknown", "about").index(heading_kind(text)))
     if (

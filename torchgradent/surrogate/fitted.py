@@ -206,7 +206,7 @@ class FittedCampaign:
         """Marks the points at which the simulator probably fails."""
         return (self.prob_failure(X.cpu()) > 0.5).to(X.device)
 
-    @property
+    @_kept
     def avoided_share(self) -> float | None:
         """The share of the box that gets no runs. It is `None` if no run or every run failed."""
         if not 0 < len(self.record.successes) < len(self.record.finished):
@@ -266,8 +266,12 @@ class FittedCampaign:
         if isinstance(joint, Joint) and all(joint.knows(self.fidelity, name) for name in names):
             found = joint.predict(self.fidelities.rows_at(X, self.fidelity))
             return {name: found[name] for name in found if name in names}
-        # The joint model has left this low fidelity out, so it gets a model of its own.
-        return Fitter(self.fitter.device).model_of(self.campaign).predict(X)
+        return self._own_model.predict(X)
+
+    @_kept
+    def _own_model(self) -> Surrogate:
+        """The model of this low fidelity's runs alone, for when the joint model leaves it out."""
+        return Fitter(self.fitter.device).model_of(self.campaign)
 
     @_kept
     def errors(self) -> dict[str, float]:
