@@ -64,7 +64,7 @@ def test_a_new_question_needs_only_its_class_and_its_entry(box, monkeypatch):
 
 def test_the_map_of_failures_is_fitted_once_for_all_answers(monkeypatch):
     fits, fit = [], fitted.failure_map
-    monkeypatch.setattr(fitted, "failure_map", lambda record: fits.append(1) or fit(record))
+    monkeypatch.setattr(fitted, "failure_map", lambda *given: fits.append(1) or fit(*given))
     design = told()
     design.summary()
     (row,) = design.suggest()

@@ -10,17 +10,19 @@ from scipy.stats import beta
 from torch import Generator, Tensor
 from torch.special import ndtr
 
+from torchgradent._checks import check_level
 from torchgradent._warn import warn
 from torchgradent.analysis.output import AnalysedOutput, warn_of_failures
 from torchgradent.posteriors.estimates import Estimate, Exceedance
-from torchgradent.surrogate.probability import Event
+from torchgradent.surrogate.plateau import Side
+from torchgradent.surrogate.probability import Event, sides_left
 
 
 @torch.no_grad()
 def prob_above(
     design: Any, points: Any, level: float, *, output: Any = None, bounds: Any = None
 ) -> np.ndarray:
-    """Returns the probability that the output is above a level, at each of some points.
+    """Returns the probability that the output is strictly above a level, at each of some points.
 
     Args:
         design: A `SequentialDesign`, or a model.
@@ -42,11 +44,18 @@ def prob_above(
     X = target.points(points, "points")
     if bounds is not None:
         _ = target.space
-    mean, sd = target.moments(X)
+    level = check_level(level)
+    events = [Event.of(target.fitted, column, level, 1.0) for column in target.columns]
     if not (feasible := target.fitted.feasible(X)).all():
         warn(f"{int((~feasible).sum()):,} of the points are not feasible, so no run is near them.")
-    target.failing_share(X, "these points", "`design.prob_failure` says which.")
-    return ndtr((mean - target.level(level)) / sd).squeeze(-1).cpu().numpy()
+    failing = events[0].failing(X).double().mean().item()
+    warn_of_failures(failing, "these points", "A run there may fail, or be missing this output.")
+    mean, sd = target.moments(X)
+    z = (mean - mean.new_tensor([event.level for event in events])) / sd
+    for j, event in enumerate(events):
+        if isinstance(event.emulator, Side):
+            z[..., j] = event.emulator.value(X)[0]
+    return ndtr(z).squeeze(-1).cpu().numpy()
 
 
 @torch.no_grad()
@@ -62,7 +71,7 @@ def exceedance(
     below: bool = False,
     distributions: Any = None,
 ) -> Exceedance:
-    """Returns the probability that the output is above a level (reliability analysis).
+    """Returns the probability that the output is strictly above a level (reliability analysis).
 
     The probability is under the inputs' distributions, and a range is uniform. With `samples`, it
     is the share of those points at which the output is above the level.
@@ -80,12 +89,12 @@ def exceedance(
         seed: The seed of the points and the draws.
         population: Whether `samples` are independent draws from a population, whose share is
             wanted. By default the interval is for the share of these very points, and is narrower.
-        below: Whether it is the probability of being below the level that is wanted.
+        below: Whether it is the probability of being strictly below the level that is wanted.
         distributions: Frozen SciPy distributions by name, in place of some inputs' own.
 
     Returns:
         Its `mean`, its 95% interval from `lower` to `upper`, and the share that is `unknown`
-        because the simulator fails there.
+        because the simulator fails there, or does not give this output.
 
     Raises:
         ValueError: If the output is a curve, or the feasible part is not known.
@@ -100,9 +109,13 @@ def exceedance(
     if below not in (True, False):
         raise ValueError(f"Expected `below` to be True or False, but got {below!r:.80}.")
     side, generator = -1.0 if below else 1.0, Generator("cpu").manual_seed(target.seed)
-    event = Event(
-        target.emulator, target.level(level), side, target.feasible, target.fitted.failing
-    )
+    column, level = target.columns[0], check_level(level)
+    event = Event.of(target.fitted, column, level, side)
+    if isinstance(event.emulator, Side) and not sides_left(target.fitted, column, level):
+        warn(
+            f"No run has left the plateau at {level:.12g}, so nothing is known of where the output "
+            "does. The interval does not allow for that. Make more runs."
+        )
     if samples is None:
         found = event.probability(target.space, generator)
     elif distributions is not None or (bounds is not None and target.fitted.box is not None):
@@ -130,7 +143,7 @@ def _share(event: Event, X: Tensor, population: bool, generator: Generator) -> E
 
 def _feasible_samples(target: AnalysedOutput, samples: Any) -> Tensor:
     X = target.points(samples, "samples").flatten(0, -2)
-    if not (feasible := target.fitted.feasible(X)).any():
+    if not (feasible := target.fitted.known_feasible(X)).any():
         raise ValueError("Expected at least one feasible point in `samples`, but got none.")
     if not feasible.all():
         warn(

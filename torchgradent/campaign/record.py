@@ -121,6 +121,14 @@ class Record:
                 lengths[name] = len(value) if isinstance(value, tuple) else 1
         return lengths
 
+    @cached_property
+    def gaps(self) -> dict[str, frozenset[int]]:
+        """The indices of the successful runs that are missing each output that some run has."""
+        return {
+            name: frozenset(i for i, run in enumerate(self.successes) if run.outputs[name] is None)
+            for name in self.lengths
+        }
+
     def columns(self, names: Sequence[str]) -> dict[str, range]:
         """Returns the columns of each of these outputs in their `table`."""
         edges = [0, *accumulate(self.lengths.get(name, 1) for name in names)]
@@ -136,6 +144,17 @@ class Record:
             blocks.append(torch.tensor(values, dtype=torch.float64, device="cpu").view(-1, length))
         return torch.cat(blocks, 1)
 
+    def requiring(self, names: Sequence[str]) -> Record:
+        """Returns the record in which a run that is missing any of these outputs has failed."""
+        return self.with_runs(
+            [
+                replace(run, status="failed", outputs={})
+                if run.status == "ok" and any(run.outputs[name] is None for name in names)
+                else run
+                for run in self.runs
+            ]
+        )
+
     def varies(self, name: str) -> bool:
         """Whether the output differs between runs by more than rounding."""
         Y = self.table([name])
@@ -143,9 +162,9 @@ class Record:
         return len(Y) > 1 and bool((Y.amax(0) - Y.amin(0)).max() > 1e-14 * Y.abs().max())
 
     def crosses(self, name: str, level: float) -> bool:
-        """Whether there are values of the output on both sides of the level."""
+        """Whether the output has been two of these: below the level, at it, and above it."""
         Y = self.table([name])
-        return bool((level < Y).any() and (level >= Y).any())
+        return len((Y[~Y.isnan()] - level).sign().unique()) > 1
 
     @cached_property
     def unpredictable(self) -> tuple[str, ...]:

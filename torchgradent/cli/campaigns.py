@@ -20,7 +20,7 @@ from torchgradent.cli.problem import check_target, load_campaign, problem_of
 from torchgradent.space.fields import as_given
 from torchgradent.storage.files import write_atomically
 from torchgradent.tables.frames import free_name
-from torchgradent.tables.spreadsheet import names_in, read_table
+from torchgradent.tables.spreadsheet import Table, names_in, read_table
 
 if TYPE_CHECKING:
     from torchgradent.running.commands import Command
@@ -134,6 +134,7 @@ def predict(args: argparse.Namespace) -> None:
             f"Warning: the simulator probably fails at {len(failing)} of the points, such as row "
             f"{table.numbers[failing[0]]}. The emulator cannot speak for them."
         )
+    _warn_of_missing(design, table)
     columns = {k: [row.get(k, as_given(f)) for row in table.rows] for k, f in inputs.items()}
     for name, prediction in design.predict(table.rows).items():
         curve = prediction.mean.ndim > 1
@@ -147,6 +148,22 @@ def predict(args: argparse.Namespace) -> None:
         columns[free_name(name, columns)] = list(map(_carried, cells))
     rows = zip(*columns.values(), strict=True)
     show_table([list(columns), *(["None" if v is None else v for v in row] for row in rows)])
+
+
+def _warn_of_missing(design: tg.SequentialDesign, table: Table) -> None:
+    """Warns of the points at which a run probably works, but is missing some output."""
+    from torchgradent.surrogate.door import as_fitted
+
+    fitted = as_fitted(design)
+    X = fitted.whole.record.space.point_reader.read(table.rows, "points", fitted.fitter.device)
+    for marks, own, points in fitted.split(X):
+        for name in (name for name, gaps in own.record.gaps.items() if gaps):
+            rows = marks.nonzero()[own.failing(points, [name]) & ~own.failing(points), 0].tolist()
+            if rows:
+                say(
+                    f"Warning: {name!r} is probably missing at {len(rows)} of the points, such as "
+                    f"row {table.numbers[rows[0]]}. The emulator cannot speak for it there."
+                )
 
 
 def _carried(cell: str) -> Any:

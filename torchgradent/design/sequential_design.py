@@ -166,7 +166,7 @@ class SequentialDesign:
             path: The campaign's file.
             strategy: The campaign's own function, if it had one and is to choose more runs. A file
                 holds no functions.
-            feasible: Its `feasible` function, likewise.
+            feasible: Its `feasible` function, likewise. `best` and the probabilities need it too.
             device: Where the model is fitted and candidates are scored.
 
         Returns:
@@ -526,13 +526,14 @@ class SequentialDesign:
 
         Raises:
             ValueError: If the campaign has no objective.
-            RuntimeError: If no setting is known to meet the constraints.
+            RuntimeError: If no setting is known to meet the constraints, or the campaign was
+                loaded without its `feasible` function.
         """
         fitted = self._fitted
         return Optimise(fitted.whole).answer(fitted)
 
     def estimate_error(self, output: str | None = None) -> float:
-        """Estimate the emulator's error, from its own variance, where runs are feasible and work.
+        """Estimate the emulator's error, from its own variance, where runs can give the output.
 
         It is a mean under the inputs' distributions, and knows nothing of a cliff that no run has
         crossed.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -61,9 +62,13 @@ class Step:
         count = max(self.settings.num_candidates or usual, 4 * self.q)
         return self.domain.sample(count, self.q, self.rule.tries, self.generator)
 
-    def _safe(self, X: Tensor, count: int) -> Tensor:
-        """Returns the points that are clear of failures, or the `count` safest if too few are."""
-        score = safety(self.record, self.fitted.broad_prob_failure(X), X)
+    def _safe(self, X: Tensor, count: int, outputs: Sequence[str] = ()) -> Tensor:
+        """Returns the points that are clear of failures, or the `count` safest if too few are.
+
+        A run that is missing any of the `outputs` counts as a failure.
+        """
+        record = self.record.requiring([k for k in outputs if k in self.record.lengths])
+        score = safety(record, self.fitted.broad_prob_failure(X, outputs), X)
         return X[score >= score.topk(min(count, len(X))).values[-1]]
 
     def fill_space(self) -> Tensor:
@@ -106,7 +111,7 @@ class Step:
                 X = torch.cat([X, self.domain.allowed(extra)])
         pending = {run.x for run in self.record.pending}
         rows = [x for x in dict.fromkeys(map(tuple, X.tolist())) if x not in pending]
-        X = self._safe(space.rows(rows), self.q)
+        X = self._safe(space.rows(rows), self.q, [self.surrogate.name_of(column)])
         return X[~is_among(X, picks)]
 
     def pending(self, picks: Tensor) -> Tensor:

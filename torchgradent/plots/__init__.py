@@ -68,14 +68,14 @@ def emulator(
     predictions = fitted.predict(view.points)
     figure, axes = view.figure(len(outputs), 1 if view.is_line else 2)
     for shown, row in zip(outputs, axes, strict=True):
+        view = view.of(shown)
         mean, sd, *ends = shown.fields(predictions)
         if view.is_line:
             view.band(row[0], [mean, *ends], _title(shown.label, "Emulator"))
         else:
             view.field(row[0], mean, _title(shown.label, "Emulator"))
             view.field(row[1], sd, "Standard deviation", cmap="magma_r")
-        if shown.name in fitted.campaign.levels:
-            view.contour(row[0], [mean, *ends], fitted.campaign.levels[shown.name])
+        view.contour(row[0], shown)
         view.runs(row[0], fitted.record.train_Y[:, shown.column].numpy())
     return figure
 
@@ -109,10 +109,9 @@ def sharp_region(
     figure, axes = view.figure(len(outputs), 2)
     for shown, (left, right) in zip(outputs, axes, strict=True):
         slope = map_threshold(fitted, shown.name) if threshold is None else threshold
-        mean, _, *ends = shown.fields(predictions)
-        view.field(left, mean, _title(shown.label, "Emulator"))
-        if shown.name in fitted.campaign.levels:
-            view.contour(left, [mean, *ends], fitted.campaign.levels[shown.name])
+        view = view.of(shown)
+        view.field(left, shown.fields(predictions)[0], _title(shown.label, "Emulator"))
+        view.contour(left, shown)
         chance = prob_sharp(fitted.surrogate, shown.name, view.points, slope).cpu().numpy()
         which = "the" if shown.position is None else "some value's"
         title = f"Probability that {which} slope exceeds {float(f'{slope:.3g}'):g}"
@@ -151,11 +150,11 @@ def gradients(
         if view.is_line:
             centre, margin = mean[:, 0], Z_95 * covariance[:, 0, 0].clip(0) ** 0.5
             title = _title(shown.label, "Slope per side of the unit cube")
-            view.band(ax, [centre, centre - margin, centre + margin], title)
+            view.of(shown).band(ax, [centre, centre - margin, centre + margin], title)
         else:
             slope = np.linalg.norm(_unit_gradient(fine, shown)[0], axis=-1)
             title = _title(shown.label, "Gradient, per side of the unit cube")
-            fine.field(ax, slope, title, cmap="Oranges")
+            fine.of(shown).field(ax, slope, title, cmap="Oranges")
             _arrows(ax, view, mean, covariance)
     return figure
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,9 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from torchgradent.analysis.grid import At, Axis, Grid, Inputs
+from torchgradent.analysis.grid import At, Axis, Grid, Inputs, Shown
+from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.space.fields import Choice
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.probability import crossings
 
 MARKERS: dict[str, dict[str, Any]] = {
     "ok": {"marker": "o", "color": "white", "edgecolors": "black", "s": 18},
@@ -54,10 +56,13 @@ class Slice(Grid):
     def __init__(self, fitted: FittedCampaign, inputs: Inputs, at: At, side: int = 80) -> None:
         super().__init__(fitted.record, inputs, at, side)
         self.fitted = fitted
+        self.failing = np.zeros(self.places[0].shape, bool)
 
-    @cached_property
-    def failing(self) -> np.ndarray:
-        return self.fitted.failing(self.points).numpy()
+    def of(self, shown: Shown) -> Slice:
+        """Returns the slice for one output. It hatches where that fails or is missing."""
+        own = copy.copy(self)
+        own.failing = self.fitted.failing(self.points, [shown.name]).numpy()
+        return own
 
     def figure(self, rows: int, columns: int) -> tuple[Figure, list[list[Axes]]]:
         figure, axes = panels(rows, columns)
@@ -98,20 +103,27 @@ class Slice(Grid):
         else:
             ax.fill_between(self.places[0], values[1], values[2], alpha=0.25)
 
-    def contour(self, ax: Axes, values: Sequence[np.ndarray], level: float) -> None:
-        """Draws where the centre, the lower end and the upper end in `values` cross a level."""
-        if self.is_line:
-            ax.axhline(level, color="red", linewidth=1)
-            doubt, across = (values[1] < level) & (level < values[2]), ax.get_xaxis_transform()
-            ax.fill_between(
-                self.places[0], 0, 1, list(doubt), transform=across, color="red", alpha=0.15
-            )
-        else:
-            styles = zip(values, ("solid", "dashed", "dashed"), (1.6, 0.8, 0.8), strict=True)
-            for field, style, width in styles:
-                if field.min() < level < field.max():
+    def contour(self, ax: Axes, shown: Shown) -> None:
+        """Draws where an output crosses the campaign's level, if it has one, with a 95% band."""
+        if (level := self.fitted.campaign.levels.get(shown.name)) is None:
+            return
+        column = self.fitted.surrogate.columns[shown.name][shown.position or 0]
+        for z in crossings(self.fitted, column, level, self.points):
+            if self.is_line:
+                ax.axhline(level, color="red", linewidth=1)
+                doubt, across = list(abs(z) < Z_95), ax.get_xaxis_transform()
+                ax.fill_between(
+                    self.places[0], 0, 1, doubt, transform=across, color="red", alpha=0.15
+                )
+                continue
+            for at, style, width in (
+                (0, "solid", 1.6),
+                (-Z_95, "dashed", 0.8),
+                (Z_95, "dashed", 0.8),
+            ):
+                if z.min() < at < z.max():
                     line: dict[str, Any] = {"colors": "red", "linestyles": style}
-                    ax.contour(*self.places, field, [level], linewidths=width, **line)
+                    ax.contour(*self.places, z, [at], linewidths=width, **line)
         ax.set_title(f"{ax.get_title()}\nRed: where it crosses {level:.12g}, with the 95% band")
 
     def runs(self, ax: Axes, heights: np.ndarray | None = None) -> None:
@@ -133,7 +145,8 @@ class Slice(Grid):
                 where.append(heights if heights is not None and status == "ok" else foot)
             opacity: Any = np.maximum(1 - 2.5 * self.distances(X), 0.12)
             ax.scatter(*where, alpha=opacity, zorder=3, clip_on=not inside, **style)
-        if any(run.status != "ok" for run in runs) and not ax.figure.legends:
+        needs_key = self.failing.any() or any(run.status != "ok" for run in runs)
+        if needs_key and not ax.figure.legends:
             handles: list[Any] = [
                 ax.scatter([], [], label=s, **style) for s, style in MARKERS.items()
             ]

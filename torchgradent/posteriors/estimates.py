@@ -31,10 +31,11 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Exceedance(Estimate):
-    """The share of the feasible points at which the simulator works and is above the threshold.
+    """The share of the feasible points at which the simulator gives a value above the threshold.
 
     Attributes:
-        unknown: The share at which it probably fails. If those were above too, add this.
+        unknown: The share at which it probably fails, or is missing the output. If those were
+            above too, add this.
         population: Whether the interval allows for the error of sampling. If not, it is for the
             share of the very points that were given.
     """
@@ -64,7 +65,8 @@ class Best:
     Attributes:
         inputs: The setting, as `suggest` gives one.
         outputs: The outputs by name. Under tolerances, their spread includes what the errors add.
-        prob_feasible: The probability that the constraints are met there, and the solver works.
+        prob_feasible: The probability that it is safe: it is feasible, the solver works and gives
+            the goal's outputs, and the constraints are met.
     """
 
     inputs: dict[str, Level]

@@ -11,8 +11,10 @@ import numpy as np
 from torchgradent.analysis.grid import Axis, Grid, Shown
 from torchgradent.charts.markup import Markup, tag
 from torchgradent.charts.svg import GREY, HEAT, RESPONSE, Chart, Scale, coloured, key, scale_of
+from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.report.steepest import slice_through_cliff
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.probability import crossings
 
 # Slices go through each pair of the top `MAX_INPUTS` inputs. Each pair also gets at most
 # `MAX_LEVELS` slices at other categories of the choices.
@@ -25,12 +27,12 @@ PIXELS = 160
 class View(NamedTuple):
     """The predictions on one slice.
 
-    `failing` marks where the simulator probably fails. `fields` holds each output's mean, sd, lower
-    bound and upper bound. `cliffs` names the outputs whose cliff the slice goes through.
+    `failing` marks where each output probably fails or is missing. `fields` holds each one's mean,
+    sd, lower bound and upper bound. `cliffs` names the outputs whose cliff the slice goes through.
     """
 
     grid: Grid
-    failing: np.ndarray
+    failing: dict[str, np.ndarray]
     fields: dict[str, np.ndarray]
     cliffs: list[str]
 
@@ -48,7 +50,8 @@ def views_of(fitted: FittedCampaign, ranked: Sequence[str], outputs: Sequence[Sh
         predicted = fitted.predict(grid.points)
         fields = {shown.name: shown.fields(predicted) for shown in outputs}
         own = [name for name, other in cliffs.items() if _title(other) == _title(grid)]
-        views.append(View(grid, fitted.failing(grid.points).numpy(), fields, own))
+        failing = {name: fitted.failing(grid.points, [name]).numpy() for name in fields}
+        views.append(View(grid, failing, fields, own))
     return views
 
 
@@ -80,7 +83,9 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
     slopes = [_slopes(view.grid, field[0]) for view, field in zip(views, fields, strict=True)]
 
     def spanning(values: Sequence[np.ndarray], log: bool = False, floor: bool = False) -> Scale:
-        kept = np.concatenate([a[~view.failing] for a, view in zip(values, views, strict=True)])
+        kept = np.concatenate(
+            [a[~view.failing[shown.name]] for a, view in zip(values, views, strict=True)]
+        )
         kept = kept if len(kept) else values[0]
         low, high = (0.0, np.quantile(kept, 0.998)) if floor else (kept.min(), kept.max())
         return Scale("", low, high if high > low else low + (abs(low) or 1.0), log)
@@ -91,9 +96,7 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
         spanning([field[1] for field in fields], floor=True),
     )
     panels = (
-        tag(
-            "div", _maps(view, shown, threshold, slope, scales), class_="charts slice", hidden=i > 0
-        )
+        tag("div", _maps(fitted, view, shown, slope, scales), class_="charts slice", hidden=i > 0)
         for i, (view, slope) in enumerate(zip(views, slopes, strict=True))
     )
     pairs = groupby(enumerate(views), lambda each: " and ".join(a.name for a in each[1].grid.shown))
@@ -122,9 +125,10 @@ def _slopes(grid: Grid, mean: np.ndarray) -> np.ndarray:
 
 
 def _maps(
-    view: View, shown: Shown, level: float | None, slope: np.ndarray, scales: Sequence[Scale]
+    fitted: FittedCampaign, view: View, shown: Shown, slope: np.ndarray, scales: Sequence[Scale]
 ) -> Iterator[Markup]:
-    grid, (mean, sd, lower, upper) = view.grid, view.fields[shown.name]
+    grid, (mean, sd, *_) = view.grid, view.fields[shown.name]
+    level, failing = fitted.campaign.levels.get(shown.name), view.failing[shown.name]
     for title, values, scale, ramp, note in (
         (f"Predicted {shown.label}", mean, scales[0], RESPONSE, "Dots are runs near this slice."),
         ("Cliffs", slope, scales[1], HEAT, "The slope within this slice, per side of the box."),
@@ -133,12 +137,14 @@ def _maps(
         chart = Chart(title, *map(scale_of, grid.shown))
         colours = coloured(scale.fraction(values), ramp)
         if values is mean and level is not None:
-            colours[(lower < level) & (level < upper) | _edge(mean > level)] = (230, 40, 40)
+            column = fitted.surrogate.columns[shown.name][shown.position or 0]
+            for z in crossings(fitted, column, level, grid.points):
+                colours[(abs(z) < Z_95) | _edge(z > 0)] = (230, 40, 40)
             note += f" Red is where it may cross {level:.12g}."
-        colours[view.failing] = GREY
+        colours[failing] = GREY
         chart.image(colours[np.ix_(*(_cells(grid, j) for j in range(2)))])
         draw_runs(chart, grid, NEAR)
-        grey = " Grey is where the simulator probably fails." * bool(view.failing.any())
+        grey = " Grey is where the simulator probably fails to give it." * bool(failing.any())
         yield chart.figure(key(scale, ramp), note, grey if values is mean else None)
 
 
@@ -180,4 +186,6 @@ def _line(view: View, shown: Shown, level: float | None) -> Markup:
     if level is not None:
         chart.limit(level)
     chart.dots(x[:: len(x) // MAX_DOTS + 1], y[:: len(x) // MAX_DOTS + 1])
-    return chart.figure("With its 95% interval, and the runs.")
+    share = view.failing[shown.name].mean()
+    guess = f" It is a guess over the {share:.0%} where the simulator probably fails to give it."
+    return chart.figure("With its 95% interval, and the runs.", guess if share else None)

@@ -44,7 +44,7 @@ def parity(fitted: FittedCampaign, shown: Shown) -> Markup:
     )
 
 
-def importance(result: Sensitivity, shown: Shown, failing: float) -> Markup:
+def importance(result: Sensitivity, shown: Shown) -> Markup:
     names = sorted(result.total, key=lambda name: result.total[name].mean)[-MAX_BARS:]
     y = _AllNamed("", -0.6, len(names) - 0.4, names=names)
     chart = Chart(
@@ -55,14 +55,14 @@ def importance(result: Sensitivity, shown: Shown, failing: float) -> Markup:
         mean, lower, upper = np.array([[*vars(indices[name]).values()] for name in names]).T
         chart.segments((0 * mean, rows), (mean, rows), f"bar {kind}")
         chart.segments((lower, rows), (upper, rows), "interval")
-    guessed = f" They rest on a guess over the {failing:.0%} of the box that fails."
+    guessed = f" They rest on a guess over the {result.unknown:.0%} of the box that fails."
     return chart.figure(
         "Sobol indices, with 95% intervals: each input ",
         tag("b", "alone", class_="alone"),
         ", and ",
         tag("b", "with its interactions", class_="all"),
         ".",
-        guessed if failing >= 0.005 else None,
+        guessed if result.unknown >= 0.005 else None,
     )
 
 

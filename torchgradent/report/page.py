@@ -20,7 +20,7 @@ from torchgradent.report import fidelities, maps, outputs, record
 from torchgradent.report.verdict import verdict
 from torchgradent.running.progress import percent
 from torchgradent.surrogate.door import as_fitted
-from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
 
 # At most this many outputs get charts: those with the largest errors.
 MAX_CHARTED = 8
@@ -58,7 +58,6 @@ class _Report:
         for shown in self.present if (n := self.counts["ok"]) >= 3 else ():
             if (error := fitted.error_of(shown.name)) > 0:
                 self.errors[shown.name] = fitted.campaign.history[shown.name] | {n: error}
-        self.avoided = fitted.avoided_share or 0.0
         self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
 
     def sections(self, title: str) -> Iterator[Any]:
@@ -105,10 +104,12 @@ class _Report:
             "away from one, and cannot allow for a cliff that no run has crossed.",
             class_="quiet",
         )
-        if self.counts["failed"]:
+        if not fitted.knows_feasible:
+            yield tag("p", f"It includes the points that are not feasible, because {NO_FEASIBLE}")
+        if (avoided := fitted.avoided_share) is not None:
             yield tag(
                 "p",
-                f"The simulator probably fails over {self.avoided:.0%} of the box, which is left "
+                f"The simulator probably fails over {avoided:.0%} of the box, which is left "
                 "out. New runs avoid that part, and no other.",
             )
         if len(fitted.record.outputs.names) > 1:
@@ -142,9 +143,7 @@ class _Report:
             charts = (
                 outputs.learning_curve(self.errors[shown.name]),
                 outputs.parity(fitted, shown),
-                tag("p", result)
-                if isinstance(result, str)
-                else outputs.importance(result, shown, self.avoided),
+                tag("p", result) if isinstance(result, str) else outputs.importance(result, shown),
             )
             middle = f"This is a curve. The maps and the sensitivity are of {shown.label}."
             yield tag(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, singledispatch
 from typing import Any
@@ -9,9 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgradent.emulators.base import Emulator
 from torchgradent.models.base import one_output, point_reader_of, points_for, whole_emulator
 from torchgradent.space.fields import Field, Real
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.plateau import Runs
 
 
 @singledispatch
@@ -33,12 +36,16 @@ class BareModel(FittedCampaign):
     def model(self) -> Any:
         return self._model
 
+    @property
+    def emulator(self) -> Emulator:
+        return whole_emulator(self.model)
+
     @cached_property
     def fields(self) -> dict[str, Field]:
         """The model's inputs. If it was given no bounds, the range of its runs is used."""
         box = getattr(getattr(self.model, "data", None), "bounds", None)
         if box is None:
-            box = torch.stack(whole_emulator(self.model).train_X.aminmax(dim=0))
+            box = torch.stack(self.emulator.train_X.aminmax(dim=0))
         fields = point_reader_of(self.model)[0].fields
         return {
             name: replace(field, lower=lower, upper=upper)
@@ -57,11 +64,24 @@ class BareModel(FittedCampaign):
     def select(self, output: Any) -> list[int]:
         return [one_output(self.model, output)]
 
+    def output_of(self, column: int) -> str:
+        return [*self.columns][column]
+
+    def runs_of(self, columns: Sequence[int]) -> Runs:
+        own = self.emulator.select(columns).gaussian()
+        X, width = own.train_X.cpu(), own.width.cpu()
+        Y = X[:, :1] * torch.nan if own.train_Y is None else own.train_Y.cpu()
+        on_a_grid = any(len(x.unique()) < len(x) / 3 for x in X.T)
+        return Runs((X - X.amin(0)) / width, Y, lambda P: (P.cpu() - X.amin(0)) / width, on_a_grid)
+
     def read_points(self, points: Any, argument: str) -> Tensor:
         return points_for(self.model, points, argument)
 
     def feasible(self, X: Tensor) -> Tensor:
         return torch.ones_like(X[..., 0], dtype=torch.bool)
 
-    def failing(self, X: Tensor) -> Tensor:
+    def failed_points(self, outputs: Sequence[str]) -> Tensor:
+        return torch.empty(0)
+
+    def failing(self, X: Tensor, outputs: Sequence[str] = ()) -> Tensor:
         return ~self.feasible(X)

@@ -3,24 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import compress, takewhile
 from operator import not_
 
 import torch
+from scipy.stats import binom
 from torch import Tensor
 
+from torchgradent._warn import warn
 from torchgradent.campaign.record import Record
 from torchgradent.inference.classifier import classifier
 from torchgradent.maths.distances import distance_to
 from torchgradent.space.space import Point
 
-# This many failures before the first success are the fault of the simulator, not of the inputs.
+# This many failures before the first success are the fault of the simulator, not of the inputs,
+# unless they lie together.
 PATIENCE = 5
 # No point is proposed this close to a failure, in the unit cube, while there is any other choice.
 CLEARANCE = 0.005
 # Two points this close count as the same, since a text file may have dropped the last figures.
 SAME_POINT = 1e-4
+# Once this many runs have an output, they can show that its gaps don't depend on the inputs.
+ENOUGH = 8
+
+
+def _lie_together(U: Tensor, has_failed: Tensor, count: int) -> bool:
+    """Whether more of the first `count` runs have a failure as their neighbour than by chance."""
+    neighbours = torch.cdist(U[:count], U).fill_diagonal_(math.inf).argmin(1)
+    chance = (int(has_failed.sum()) - 1) / (len(U) - 1)
+    return bool(binom.sf(int(has_failed[neighbours].sum()) - 1, count, chance) < 0.01)
 
 
 def _telling_failures(record: Record) -> tuple[list[Point], list[Point]]:
@@ -29,8 +41,11 @@ def _telling_failures(record: Record) -> tuple[list[Point], list[Point]]:
     A failure is informative if it says something about its inputs. It is mended, and no longer
     informative, once a later run at the same point has succeeded.
     """
-    leading = len(list(takewhile(lambda run: run.status == "failed", record.finished)))
-    first = leading if leading >= PATIENCE and record.successes else 0
+    has_failed = [run.status == "failed" for run in record.finished]
+    U = record.space.to_unit(record.space.rows([run.x for run in record.finished]))
+    first = len(list(takewhile(bool, has_failed)))
+    if not PATIENCE <= first < len(U) or _lie_together(U, U.new_tensor(has_failed), first):
+        first = 0
     failures = {
         i: run.x
         for i, run in enumerate(record.finished)
@@ -39,7 +54,6 @@ def _telling_failures(record: Record) -> tuple[list[Point], list[Point]]:
     if not failures:
         return [], []
     successes = [i for i, run in enumerate(record.finished) if run.status == "ok"]
-    U = record.space.to_unit(record.space.rows([run.x for run in record.finished]))
     is_same = torch.cdist(U[list(failures)], U[successes], p=math.inf) <= SAME_POINT
     is_later = U.new_tensor(successes) > U.new_tensor(list(failures))[:, None]
     is_mended = (is_same & is_later).any(1).tolist()
@@ -62,6 +76,24 @@ def failure_map(record: Record, sharp: bool = False) -> Callable[[Tensor], Tenso
         return (chances(U) * (distance_to(U, mended) > SAME_POINT)).view(X.shape[:-1])
 
     return at
+
+
+def missing_map(record: Record, sharp: bool, outputs: Sequence[str]) -> Callable[[Tensor], Tensor]:
+    """Returns the probability that a run fails, or is missing any of these outputs.
+
+    Outputs that are often missing, and everywhere alike, were just not recorded in those runs.
+    """
+    complete = record.requiring(outputs)
+    chances = failure_map(complete, sharp)
+    if len(complete.successes) >= ENOUGH:
+        least, most = chances(complete.train_X).aminmax()
+        if least > 0.25 and most > 0.5:
+            warn(
+                f"Only {len(complete.successes)} runs have {' and '.join(map(repr, outputs))}, and "
+                "the others form no region. So it is assumed to exist wherever the simulator works."
+            )
+            return failure_map(record, sharp)
+    return chances
 
 
 def safety(record: Record, chances: Tensor, X: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -13,21 +13,25 @@ import torch
 from botorch.exceptions import ModelFittingError
 from botorch.models.model import Model
 from torch import Tensor
+from torch.special import ndtr, ndtri
 
 from torchgradent._limits import starting_runs_by_fidelity
 from torchgradent._warn import warn
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import campaign_at
+from torchgradent.campaign.goal import Goal
 from torchgradent.campaign.record import Record
-from torchgradent.emulators.base import Effort
+from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.maths.distances import spread_indices
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.fidelities import Fidelities
-from torchgradent.space.fields import Field
+from torchgradent.space.fields import Field, Real
 from torchgradent.space.space import Point, Space, box_sample
-from torchgradent.surrogate.failures import failure_map
+from torchgradent.space.units import gaussian_level
+from torchgradent.surrogate.failures import failure_map, missing_map
 from torchgradent.surrogate.fidelities import Joint
 from torchgradent.surrogate.fitter import Fitter
+from torchgradent.surrogate.plateau import Runs, Threshold, strict_threshold
 from torchgradent.surrogate.surrogate import Surrogate, TooLarge
 
 if TYPE_CHECKING:
@@ -35,10 +39,13 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 NO_FEASIBLE = (
-    "this campaign has a `feasible` function, which its file does not hold. Pass it to `load`."
+    "this campaign has a `feasible` function, which its file does not hold. Pass it to `load`, in "
+    "Python: `SequentialDesign.load(path, feasible=...)`."
 )
 # The box is represented by a sample of this many points.
 SAMPLE = 2048
+# At the edge of a plateau, a low fidelity is this far from the high one, in the unit cube.
+FIDELITY_GAP = 0.1
 
 
 def _kept(compute: Callable[[FittedCampaign], T]) -> cached_property[T]:
@@ -58,8 +65,10 @@ def _kept(compute: Callable[[FittedCampaign], T]) -> cached_property[T]:
 class FittedCampaign:
     """A campaign at one fidelity, with all that its runs imply. Each part is fitted on first use.
 
-    It is the one place that says where the simulator fails, and which points are feasible. Its
-    points have no column for the fidelity. A plain campaign is the case of one fidelity.
+    It is the one place that says what is safe. A point is *usable* for some outputs if it is
+    feasible, and the simulator works there and gives them. It is *safe* if it is usable, and not
+    beyond any limit. Its points have no column for the fidelity. A plain campaign is the case of
+    one fidelity.
 
     Attributes:
         whole: The campaign at every fidelity.
@@ -145,6 +154,10 @@ class FittedCampaign:
             )
         return list(columns[output]) if output in columns else [names.index(output)]
 
+    def output_of(self, column: int) -> str:
+        """Returns the name of the output that has this column of the `emulator`."""
+        return self.surrogate.name_of(column)
+
     def read_points(self, points: Any, argument: str) -> Tensor:
         """Converts a user's points to a tensor. They may name the high fidelity, and no other."""
         X = self.whole.record.space.point_reader.read(points, argument, self.fitter.device)
@@ -170,7 +183,7 @@ class FittedCampaign:
             initial, self.space.dim, count or len(self.fidelities.costs)
         )
 
-    # Where runs can be made.
+    # What is safe.
 
     @property
     def knows_feasible(self) -> bool:
@@ -190,28 +203,102 @@ class FittedCampaign:
         marks = [self.is_feasible(tuple(x)) for x in X.reshape(-1, X.shape[-1]).tolist()]
         return torch.tensor(marks, dtype=torch.bool, device=X.device).view(X.shape[:-1])
 
-    @_kept
-    def broad_prob_failure(self) -> Callable[[Tensor], Tensor]:
-        """The probability that a run fails, by a map that does not try to resolve an edge."""
-        return failure_map(self.record)
+    def _failure_map(self, outputs: Sequence[str], sharp: bool) -> Callable[[Tensor], Tensor]:
+        """Returns the map for some outputs. Those that the same runs are missing share one."""
+        gaps = {name: own for name in outputs if (own := self.record.gaps.get(name))}
+        key = "failure_map", self.fidelity, sharp, frozenset().union(*gaps.values())
+        if key not in self.kept:
+            record = self.record
+            found = missing_map(record, sharp, [*gaps]) if gaps else failure_map(record, sharp)
+            self.kept[key] = found
+        return self.kept[key]
 
-    @_kept
-    def prob_failure(self) -> Callable[[Tensor], Tensor]:
-        """The probability that a run fails, as a function of `... x d` points on the CPU."""
-        if self.question.is_local:
-            return failure_map(self.record, sharp=True)
-        return self.broad_prob_failure
+    def prob_failure(self, X: Tensor, outputs: Sequence[str] = ()) -> Tensor:
+        """Returns the probability that a run fails, or is missing any of the `outputs`.
 
-    def failing(self, X: Tensor) -> Tensor:
-        """Marks the points at which the simulator probably fails."""
-        return (self.prob_failure(X.cpu()) > 0.5).to(X.device)
+        The `... x d` points are on the CPU.
+        """
+        return self._failure_map(outputs, self.question.is_local)(X)
 
-    @_kept
+    def broad_prob_failure(self, X: Tensor, outputs: Sequence[str] = ()) -> Tensor:
+        """Returns `prob_failure` for the `outputs` and those that the question requires, by a map
+        that does not try to resolve an edge."""
+        return self._failure_map([*outputs, *self.question.required], False)(X)
+
+    def failing(self, X: Tensor, outputs: Sequence[str] = ()) -> Tensor:
+        """Marks the points at which a run probably fails, or is missing any of the `outputs`."""
+        return (self.prob_failure(X.cpu(), outputs) > 0.5).to(X.device)
+
+    def failed_points(self, outputs: Sequence[str]) -> Tensor:
+        """Returns the points of the runs that failed, or are missing any of the `outputs`."""
+        given = [name for name in outputs if name in self.record.lengths]
+        return self.record.requiring(given).inputs("failed")
+
+    def known_feasible(self, X: Tensor) -> Tensor:
+        """Marks the points that may be run, and raises if `feasible` is not available."""
+        if not self.knows_feasible:
+            raise ValueError(f"The feasible part of the box is not known, because {NO_FEASIBLE}")
+        return self.feasible(X)
+
+    def usable(self, X: Tensor, outputs: Sequence[str]) -> Tensor:
+        """Marks the feasible points at which a run probably gives the `outputs`."""
+        return self.known_feasible(X) & ~self.failing(X, outputs)
+
+    def prob_usable(self, X: Tensor, outputs: Sequence[str], optimism: float = 0.0) -> Tensor:
+        """Returns the probability that each point is feasible, and a run there gives the `outputs`.
+
+        Its probit is raised by `optimism`.
+        """
+        return ndtr(ndtri(1 - self.prob_failure(X, outputs)) + optimism) * self.known_feasible(X)
+
+    def usable_runs(self, outputs: Sequence[str]) -> Tensor:
+        """Marks the runs of `train_X` that have the `outputs`, and are feasible and in the box."""
+        X = self.record.train_X
+        is_inside = ((self.space.to_unit(X) - 0.5).abs() <= 0.5 + 1e-6).all(-1)
+        return is_inside & self.known_feasible(X) & ~self.record.table(outputs).isnan().any(-1)
+
+    def safe_runs(self, goal: Goal) -> Tensor:
+        """Marks the runs of `train_X` that are usable for a goal, and met its limits."""
+        return self.usable_runs(goal.names) & goal.met(self.record)
+
+    def threshold(self, columns: Sequence[int], level: float, side: float) -> Threshold:
+        """Returns the threshold for the event that any of an output's `columns` is beyond a level.
+
+        `side` is 1 for strictly above, and -1 for strictly below. The columns are the `emulator`'s.
+        """
+        emulator = self.emulator.select(columns)
+        level = gaussian_level(level, bool(emulator.log[0]))
+        return strict_threshold(emulator.gaussian(), self.runs_of(columns), level, side)
+
+    def runs_of(self, columns: Sequence[int]) -> Runs:
+        """Returns some columns of one output, in the runs of every fidelity that the model uses."""
+        model, name = self.whole_model, self.output_of(columns[0])
+        record = model.inner.record if isinstance(model, Joint) else model.record
+        Y = record.table([name])[:, [j - self.surrogate.columns[name].start for j in columns]]
+        # A repeat of a run says nothing of a plateau.
+        distinct = [
+            *{(run.x, run.outputs[name]): i for i, run in enumerate(record.successes)}.values()
+        ]
+        X, Y = record.train_X[distinct], Y[distinct]
+        lengths = X.new_ones(len(record.space.level_features))
+        lengths[self.fidelities.features] = FIDELITY_GAP
+        ranges = [x for f, x in zip(record.space.fields, X.T, strict=True) if type(f) is Real]
+        return Runs(
+            lengths * record.space.to_unit(X),
+            Y.log() if name in record.outputs.log else Y,
+            lambda P: (
+                lengths * record.space.to_unit(self.fidelities.rows_at(P.cpu(), self.fidelity))
+            ),
+            any(len(x.unique()) < len(x) / 3 for x in ranges),
+        )
+
+    @cached_property
     def avoided_share(self) -> float | None:
         """The share of the box that gets no runs. It is `None` if no run or every run failed."""
-        if not 0 < len(self.record.successes) < len(self.record.finished):
+        required = self.question.required
+        if not 0 < len(self.record.requiring(required).successes) < len(self.record.finished):
             return None
-        chances = self.prob_failure(box_sample(self.space, SAMPLE))
+        chances = self.prob_failure(box_sample(self.space, SAMPLE), required)
         return (chances > self.question.most_risk).double().mean().item()
 
     def domain_sample(self, count: int) -> Tensor:
@@ -241,6 +328,11 @@ class FittedCampaign:
         found = self.kept.get(key) or self.whole_model.at(self.fidelity)
         self.kept[key] = found if found.record is self.record else found.of(self.record)
         return self.kept[key]
+
+    @property
+    def emulator(self) -> Emulator:
+        """The emulator of the outputs that some run has, in the user's units."""
+        return self.surrogate.emulator
 
     def can_be_fitted(self) -> bool:
         """Fits the model and returns whether that worked, with a warning if it did not."""
@@ -275,20 +367,20 @@ class FittedCampaign:
 
     @_kept
     def errors(self) -> dict[str, float]:
-        """Each output's root mean variance over its range, where runs are feasible and work.
+        """Each output's root mean variance over its range, where it is usable.
 
         It is NaN for an output that has not varied, since the model knows nothing of its scale.
         """
         if not self.knows_feasible:
             warn(f"The error is estimated over the whole box, because {NO_FEASIBLE}")
         X = self.domain_sample(SAMPLE)
-        works = self.broad_prob_failure(X) <= 0.5
-        predictions = self.surrogate.predict(X[works] if works.any() else X, Effort.ROUGH)
         errors = {}
-        for name, prediction in predictions.items():
-            values = np.append(self.record.table([name]).numpy(), prediction.mean)
+        for name, whole in self.surrogate.predict(X, Effort.ROUGH).items():
+            works = (self._failure_map([name], False)(X) <= 0.5).numpy()
+            mean, sd = (own[works] if works.any() else own for own in (whole.mean, whole.sd))
+            values = np.append(self.record.table([name]).numpy(), mean)
             span = np.nanmax(values) - np.nanmin(values)
-            size = np.mean(prediction.sd**2) ** 0.5
+            size = np.mean(sd**2) ** 0.5
             errors[name] = float(size / span) if self.record.varies(name) else math.nan
         return errors
 

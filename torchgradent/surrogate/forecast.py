@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
-from torch.special import log_ndtr, ndtr, ndtri
+from torch.special import log_ndtr, ndtri
 
 from torchgradent._limits import MAX_HIDDEN_WIDTH
 from torchgradent.campaign.goal import Goal
 from torchgradent.emulators.base import Emulator
 from torchgradent.maths.distances import distance_to
 from torchgradent.maths.random import sobol
-from torchgradent.space.units import from_gaussian, gaussian_level
+from torchgradent.space.units import from_gaussian
 from torchgradent.surrogate.detail import MOST_RUNS, Detail
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.plateau import Side
 
 # A setting is safe if, with this probability, the constraints are met and the solver works.
 SAFE = 0.95
@@ -66,12 +68,17 @@ class GoalForecast:
         record, surrogate = fitted.record, fitted.surrogate
         self.goal = goal
         self.space = record.space
-        self.feasible = fitted.feasible
-        limits = [
-            (column, quantity.sign, gaussian_level(bound, quantity.name in record.outputs.log))
-            for quantity, bound in goal.limits
-            for column in quantity.among(surrogate.columns)
-        ]
+        self.fitted = fitted
+        limits: list[tuple[int, float, float]] = []
+        # The sign and the emulator of each limit that lies on a plateau.
+        self._plateaus: list[tuple[float, Side]] = []
+        for quantity, bound in goal.limits:
+            among = quantity.among(surrogate.columns)
+            emulator, level = fitted.threshold(among, bound, -quantity.sign)
+            if isinstance(emulator, Side):
+                self._plateaus.append((quantity.sign, emulator))
+            else:
+                limits += [(column, quantity.sign, level) for column in among]
         own = [goal.objective_column(surrogate.columns), *(limit[0] for limit in limits)]
         columns = sorted({*own})
         whole = surrogate.emulator.select(columns)
@@ -80,7 +87,7 @@ class GoalForecast:
         self._signs, self._bounds = self.space.bounds.new_tensor([*limits, (0, 0, 0)])[:-1, 1:].T
         half = ndtri(sobol(count // 2, MAX_HIDDEN_WIDTH, generator))
         self.deviates = torch.cat([half, -half]).to(surrogate.device)
-        self.prob_failure = fitted.prob_failure
+        self.prob_failure = partial(fitted.prob_failure, outputs=goal.names)
         self._runs, self.detail = self.space.to_unit(record.inputs("ok", "failed")), None
         if not fitted.campaign.settings.noisy:
             log = whole.log[self._order].cpu()
@@ -103,8 +110,12 @@ class GoalForecast:
         if self.detail is not None:
             mean, variance = self.detail.added(self.space.to_unit(X), mean, variance)
         sd = variance.clamp(min=1e-300).sqrt()
-        margins = (self._signs * (mean[..., 1:] - self._bounds) / sd[..., 1:]).clamp(-1e6, 1e6)
-        return Scenarios(self.goal.objective.sign * mean[..., 0], sd[..., 0], margins)
+        margins = self._signs * (mean[..., 1:] - self._bounds) / sd[..., 1:]
+        for sign, side in self._plateaus:
+            margin = sign * side.moments(X.to(self.deviates.device))[0].cpu()
+            margins = torch.cat([margins, margin.expand(len(mean), -1, -1)], -1)
+        gain = self.goal.objective.sign * mean[..., 0]
+        return Scenarios(gain, sd[..., 0], margins.clamp(-1e6, 1e6))
 
     def in_user_units(self, gain: Tensor) -> Tensor:
         """Converts gains to the user's units, keeping the sign that makes more better."""
@@ -139,7 +150,7 @@ class GoalForecast:
         works. Every prediction is made better by `optimism` standard deviations.
         """
         shape, points = (len(X), len(errors.weights)), self.landings(X, errors).flatten(0, 1)
-        works = ndtr(ndtri(1 - self.prob_failure(points)) + optimism) * self.feasible(points)
+        works = self.fitted.prob_usable(points, self.goal.names, optimism)
         scenarios, weights = self.at(points), errors.weights * works.view(shape)
         gains = self.in_user_units(scenarios.gain + optimism * scenarios.sd).unflatten(1, shape)
         met = scenarios.log_met(optimism).exp().unflatten(1, shape)

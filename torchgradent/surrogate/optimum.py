@@ -19,7 +19,6 @@ from torchgradent.space.search import children, evolve
 from torchgradent.space.units import from_gaussian
 from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
 from torchgradent.surrogate.forecast import SAFE, Errors, GoalForecast, merit
-from torchgradent.surrogate.surrogate import Surrogate
 
 # The search under tolerances has two stages. Each entry gives its numbers of input errors, children
 # and rounds.
@@ -30,41 +29,40 @@ class NoBest(RuntimeError):
     """No setting is known to be good."""
 
 
-def eligible_runs(fitted: FittedCampaign) -> Tensor:
-    """Marks the successful runs that are feasible and in the box, as a told run need not be."""
-    X = fitted.record.train_X
-    return ((fitted.space.to_unit(X) - 0.5).abs() <= 0.5 + 1e-6).all(-1) & fitted.feasible(X)
-
-
 @torch.no_grad()
 def best_setting(fitted: FittedCampaign, goal: Goal) -> Best:
     record, settings = fitted.record, fitted.campaign.settings
     if absent := [name for name in goal.names if name not in record.lengths]:
         raise NoBest(f"There is no best setting yet, because no run has given {absent[0]!r}.")
+    if not fitted.knows_feasible:
+        raise NoBest(f"The best setting is not known, because {NO_FEASIBLE}")
     if not goal.tolerances and not settings.noisy:
         return _best_run(fitted, goal)
-    if goal.tolerances and not fitted.knows_feasible:
-        raise NoBest(f"The best setting is not known, because {NO_FEASIBLE}")
     generator = Generator("cpu").manual_seed(0)
     forecast = GoalForecast(fitted, goal, 16, generator)
-    X = record.train_X[eligible_runs(fitted)]
+    X = record.train_X[fitted.usable_runs(goal.names)]
     if goal.tolerances:
         X = torch.cat([X[-256:], fitted.domain_sample(256)])
         X, errors = _most_robust(forecast, X, settings.pool is None, generator)
     else:
         errors = Errors(X.new_zeros(1, X.shape[1]), X.new_ones(1))
     if len(X) == 0:
-        raise NoBest("There is no best setting yet, because no run is feasible and in the box.")
+        raise NoBest(
+            "There is no best setting yet, because no run is feasible and in the box, and has "
+            f"{' and '.join(map(repr, goal.names))}."
+        )
     gain, safety = (each.mean(0) for each in forecast.under(errors, X))
     row = merit(gain, safety).argmax()
     _check_safety(goal, chance := safety[row].item())
-    outcomes = _outcomes(fitted.surrogate, forecast, X[row], errors, generator)
+    outcomes = _outcomes(forecast, X[row], errors, generator)
+    absent = [k for k in outcomes if k not in goal.names and fitted.failing(X[row, None], [k])]
+    outcomes = {name: own for name, own in outcomes.items() if name not in absent}
     return Best(record.space.named(X[row].tolist()), outcomes, chance)
 
 
 def _best_run(fitted: FittedCampaign, goal: Goal) -> Best:
     record = fitted.record
-    if not (marks := goal.met(record) & eligible_runs(fitted)).any():
+    if not (marks := fitted.safe_runs(goal)).any():
         wanted = " and ".join(map(str, goal.limits))
         raise NoBest(
             f"There is no best setting yet, because none of the {len(marks)} successful runs is "
@@ -89,7 +87,7 @@ def _most_robust(
 
     def breed(count: int) -> Callable[[Tensor], Tensor]:
         return lambda parents: (born := children(forecast.space, parents, count, generator))[
-            forecast.feasible(born)
+            forecast.fitted.feasible(born)
         ]
 
     for size, count, rounds in STAGES:
@@ -109,14 +107,15 @@ def _check_safety(goal: Goal, chance: float) -> None:
 
 
 def _outcomes(
-    surrogate: Surrogate, forecast: GoalForecast, x: Tensor, errors: Errors, generator: Generator
+    forecast: GoalForecast, x: Tensor, errors: Errors, generator: Generator
 ) -> dict[str, Outcome]:
     """Returns each output's noise-free distribution at the setting `x`, if the solver works."""
+    surrogate = forecast.fitted.surrogate
     if not forecast.goal.tolerances:
         predictions = surrogate.predict(x[None]).items()
         return {k: Outcome.of(*(field[0] for field in vars(p).values())) for k, p in predictions}
     points = forecast.landings(x[None], errors._replace(allows_for_drift=False))[0]
-    odds = errors.weights * (1 - forecast.prob_failure(points)) * forecast.feasible(points)
+    odds = errors.weights * forecast.fitted.prob_usable(points, forecast.goal.names)
     rows, times = systematic(odds, 1024)
     emulator = surrogate.emulator.gaussian().thinned()
     moments = emulator.scenarios(points[rows].to(surrogate.device), forecast.deviates)

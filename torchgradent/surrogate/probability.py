@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 from torch.special import log_ndtr, ndtr, ndtri
@@ -19,14 +20,14 @@ from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Estimate, Exceedance
 from torchgradent.space.distributions import TAIL
 from torchgradent.space.space import Space, box_sample
+from torchgradent.space.units import gaussian_level
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.plateau import CERTAIN, plateau_at
 
 # The inputs are sampled by `SEQUENCES` independent Sobol sequences, each of `LENGTH` points.
 SEQUENCES, LENGTH = 8, 4096
 # A side of the level with less than this probability is estimated again, by importance sampling.
 RARE = 0.03
-# A point this many rough standard deviations from the level is on its side for certain.
-CERTAIN = 12.0
 # The probability is drawn `DRAWS` times, from at most `DOUBTFUL` points that represent those whose
 # side is uncertain.
 DRAWS, DOUBTFUL = 4000, 640
@@ -36,8 +37,6 @@ MOST_COMMON = 0.25
 # emulator is surer of the jump's position than those runs justify.
 LEAST_ERROR = 0.02
 
-# A function that returns a mask of `m x d` points, which are on the CPU and in the user's units.
-Marker = Callable[[Tensor], Tensor]
 # A probability, its posterior draws under the emulator, and the standard error of the sampling.
 Found = tuple[float, Tensor, float]
 
@@ -50,30 +49,68 @@ class Sample(NamedTuple):
     sequence: Tensor
 
 
+def sides_left(fitted: FittedCampaign, column: int, level: float) -> list[float]:
+    """Returns the sides of a level that runs have reached, if there is a plateau at that level.
+
+    They are 1 for above and -1 for below. With no plateau, there are none.
+    """
+    y = fitted.runs_of([column]).Y[:, 0]
+    level = gaussian_level(level, fitted.output_of(column) in fitted.record.outputs.log)
+    if (plateau := plateau_at(y, level)) is None:
+        return []
+    return [side for side in (1.0, -1.0) if ((side * (y - level) > 0) & (y != plateau)).any()]
+
+
+def rarer_side(fitted: FittedCampaign, column: int, level: float) -> float:
+    """Returns the side of a level that is less likely, unless it is one that a plateau bars."""
+    if len(sides := sides_left(fitted, column, level)) == 1:
+        return sides[0]
+    above = Event.of(fitted, column, level, 1.0).scores(box_sample(fitted.space, 128), Effort.ROUGH)
+    return -1.0 if above.median() > 0 else 1.0
+
+
+@torch.no_grad()
+def crossings(fitted: FittedCampaign, column: int, level: float, X: Tensor) -> list[np.ndarray]:
+    """Returns scores at `... x d` points that are 0 where a column crosses a level.
+
+    They are in standard deviations. A plateau at the level has an array for each of its edges.
+    """
+    sides = sides_left(fitted, column, level) or [1.0]
+    return [Event.of(fitted, column, level, side).scores(X).numpy() for side in sides]
+
+
+def _normal_scores(space: Space, X: Tensor) -> Tensor:
+    return ndtri(space.fractions(X).clamp(1e-9, 1 - 1e-9))
+
+
 @dataclass(frozen=True)
 class Event:
-    """The event that the simulator works and an output is beyond a level.
+    """The event that the simulator works and an output is strictly beyond a level.
 
     Its tensors are on the CPU.
 
     Attributes:
-        emulator, level: The output's emulator and level, on the scale on which it is Gaussian.
+        emulator, level: The event's `Threshold`.
         side: 1 for above the level, and -1 for below.
-        feasible: Marks the feasible points. The probability is conditional on feasibility.
-        failing: Marks the points where the simulator probably fails.
+        fitted: The campaign. The probability is conditional on its feasibility.
+        outputs: The name of the output, in a list.
     """
 
     emulator: Emulator
     level: float
     side: float
-    feasible: Marker
-    failing: Marker
+    fitted: FittedCampaign
+    outputs: Sequence[str]
 
     @classmethod
-    def above(cls, fitted: FittedCampaign, column: int, threshold: float) -> Event:
-        """Returns the event that a column is above a threshold, which is on its Gaussian scale."""
-        emulator = fitted.surrogate.emulator.select([column]).gaussian()
-        return cls(emulator, threshold, 1.0, fitted.feasible, fitted.failing)
+    def of(cls, fitted: FittedCampaign, column: int, level: float, side: float) -> Event:
+        """Returns the event that a column is on one side of a level, in the user's units."""
+        threshold = fitted.threshold([column], level, side)
+        return cls(*threshold, side, fitted, [fitted.output_of(column)])
+
+    def failing(self, X: Tensor) -> Tensor:
+        """Marks the points at which a run probably fails, or is missing the output."""
+        return self.fitted.failing(X, self.outputs)
 
     def scores(self, X: Tensor, effort: Effort = Effort.FULL) -> Tensor:
         """Returns the number of standard deviations by which the output is beyond the level."""
@@ -88,11 +125,6 @@ class Event:
             z[near] = standardised(self.emulator, X[near], effort)
         return z.clamp(-1e6, 1e6)
 
-    def rarer_side(self, space: Space) -> Event:
-        """Returns this event, or that of the other side of the level if it is less likely."""
-        is_likely = self.scores(box_sample(space, 128), Effort.ROUGH).median() > 0
-        return replace(self, side=-self.side) if is_likely else self
-
     def proposal(
         self, space: Space, log_chance: Callable[[Tensor], Tensor], size: int, generator: Generator
     ) -> Mixture:
@@ -103,12 +135,12 @@ class Event:
 
         def at(Z: Tensor) -> Tensor:
             X = space.quantiles(ndtr(Z))
-            is_counted = self.feasible(X) & ~self.failing(X)
+            is_counted = self.fitted.usable(X, self.outputs)
             return log_chance(self.scores(X, Effort.ROUGH)).where(is_counted, -torch.inf)
 
         runs = self.emulator.train_X.cpu()
-        known = space.fractions(runs[log_chance(self.scores(runs, Effort.ROUGH)) > -3])
-        return adapted(at, ndtri(known.clamp(1e-9, 1 - 1e-9)), size, generator)
+        known = runs[log_chance(self.scores(runs, Effort.ROUGH)) > -3]
+        return adapted(at, _normal_scores(space, known), size, generator)
 
     def probability(self, space: Space, generator: Generator, length: int = LENGTH) -> Exceedance:
         """Estimates the event's probability. A shorter `length` is quicker, but less precise."""
@@ -117,16 +149,19 @@ class Event:
         n, some = len(failing), spread_indices(len(failing), 2048, failing.device)
         chances = ndtr(self.scores(sample.X[some], Effort.ROUGH)) * ~failing[some]
         unknown, share = failing.double().mean().item(), chances.mean().item()
+        unknown_error = (unknown * (1 - unknown) / n) ** 0.5
+        if unknown < RARE and (found := self._rare_unknown(space, feasible_share, length)):
+            unknown, unknown_error = found
         if min(share, 1 - unknown - share) > RARE:
             mean, draws, error = self._sampled(sample, generator, is_normalised=True)
             error = math.hypot(error, 1.5 / n)  # Three points may always have been missed.
         elif share <= RARE:
             mean, draws, error = self._rare(space, feasible_share, generator, length)
         else:
-            other = replace(self, side=-self.side)
+            other = replace(self, side=-self.side)  # This includes any plateau at the level.
             mean, draws, error = other._rare(space, feasible_share, generator, length)
             mean, draws = 1 - unknown - mean, 1 - unknown - draws
-            error = math.hypot(error, (unknown * (1 - unknown) / n) ** 0.5)
+            error = math.hypot(error, unknown_error)
         draws = draws + error * normal(draws, generator, DRAWS)
         return Exceedance(*Estimate.of(mean, draws.numpy()), unknown=unknown)
 
@@ -141,7 +176,7 @@ class Event:
         """Returns a Sobol sample of the feasible inputs, and the share that is feasible."""
         for size in (length, 4 * length, 16 * length):
             U = torch.cat([sobol(size, space.dim, generator) for _ in range(SEQUENCES)])
-            kept = self.feasible(X := space.quantiles(U)).nonzero()[:, 0]
+            kept = self.fitted.known_feasible(X := space.quantiles(U)).nonzero()[:, 0]
             if len(kept) >= 2 * length:
                 break
         if len(kept) == 0:
@@ -157,15 +192,46 @@ class Event:
         # Wider error bars bring in the points that are uncertain, too.
         proposal = self.proposal(space, lambda z: log_ndtr(z / 1.5), max(length, 1024), generator)
         for size in (length, 4 * length)[: 1 + (length >= LENGTH)]:
-            parts = [proposal.draw(size, generator) for _ in range(SEQUENCES)]
-            Z, log_ratios = map(torch.cat, zip(*parts, strict=True))
-            kept = self.feasible(X := space.quantiles(ndtr(Z))).nonzero()[:, 0]
-            weights = log_ratios[kept].exp() / (len(Z) * feasible_share)
-            sample = Sample(X[kept], weights, kept // size)
+            sample = self._drawn(space, proposal, size, feasible_share, generator)
             mean, draws, error = self._sampled(sample, generator, is_normalised=False)
             if error <= max(draws.std().item() / 2, LEAST_ERROR * mean / 4, TAIL / 10):
                 break  # More points would not narrow the interval.
         return mean, draws, math.hypot(error, LEAST_ERROR * mean, TAIL / 10)
+
+    def _rare_unknown(
+        self, space: Space, feasible_share: float, length: int
+    ) -> tuple[float, float] | None:
+        """Estimates the probability of `failing` by importance sampling, with its standard error.
+
+        It returns `None` if every run gave the output.
+        """
+        runs = self.fitted.failed_points(self.outputs)
+        if len(runs) == 0:
+            return None
+
+        def log_chance(Z: Tensor) -> Tensor:
+            X = space.quantiles(ndtr(Z))
+            return (self.fitted.feasible(X) & self.failing(X)).double().log()
+
+        generator = Generator("cpu").manual_seed(0)
+        proposal = adapted(log_chance, _normal_scores(space, runs), 1024, generator)
+        X, weights, _ = self._drawn(space, proposal, length // 2, feasible_share, generator)
+        terms = weights * self.failing(X)
+        return terms.sum().item(), terms.norm().item()
+
+    def _drawn(
+        self,
+        space: Space,
+        proposal: Mixture,
+        size: int,
+        feasible_share: float,
+        generator: Generator,
+    ) -> Sample:
+        """Returns an importance sample of the feasible inputs, from sequences of this `size`."""
+        parts = [proposal.draw(size, generator) for _ in range(SEQUENCES)]
+        Z, log_ratios = map(torch.cat, zip(*parts, strict=True))
+        kept = self.fitted.feasible(X := space.quantiles(ndtr(Z))).nonzero()[:, 0]
+        return Sample(X[kept], log_ratios[kept].exp() / (len(Z) * feasible_share), kept // size)
 
     def _sampled(self, sample: Sample, generator: Generator, is_normalised: bool) -> Found:
         X, weights, sequence = sample

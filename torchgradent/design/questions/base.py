@@ -28,12 +28,14 @@ class Question:
 
     Attributes:
         outputs: The outputs that it is about. If there are none, it is about them all.
+        required: The outputs without which a run is of no use to it.
         is_local: Whether its answer is one point, which often lies at the edge of a region that
             fails. That edge is then mapped sharply, and no runs go to a low fidelity's own cliff.
         most_risk: The greatest probability of failure at which a point may still be run.
     """
 
     outputs: Sequence[str] = ()
+    required: Sequence[str] = ()
     is_local = False
     most_risk = 0.5
 

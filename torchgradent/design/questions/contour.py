@@ -11,8 +11,10 @@ from torchgradent.campaign.cautions import about_levels
 from torchgradent.charts.markup import Markup, tag
 from torchgradent.design.questions.base import Question
 from torchgradent.design.strategies.base import Strategy
-from torchgradent.design.strategies.levels import FindLevels
+from torchgradent.design.strategies.levels import FindLevels, plateau_edges
+from torchgradent.design.strategies.probability import NarrowProbability
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.probability import sides_left
 
 
 class FindContour(Question):
@@ -28,6 +30,7 @@ class FindContour(Question):
     def __init__(self, campaign: Campaign) -> None:
         self.thresholds = campaign.levels
         self.outputs = list(self.thresholds)
+        self.required = self.outputs if len(self.outputs) == 1 else ()
 
     def strategy(self, fitted: FittedCampaign) -> Strategy:
         """Returns the strategy. Until a threshold is crossed, only every other step seeks it."""
@@ -40,6 +43,8 @@ class FindContour(Question):
         }
         if not sought:
             return super().strategy(fitted)
+        if any(any(plateau_edges(record, name, value).values()) for name, value in sought.items()):
+            return NarrowProbability(sought, record)  # It alone looks for a plateau's edge.
         return (self.refinement if sought.keys() <= crossed else FindLevels)(sought, record)
 
     def summary(self, fitted: FittedCampaign, has_model: bool) -> Iterator[str]:
@@ -50,15 +55,16 @@ class FindContour(Question):
         if shown.name not in self.thresholds:
             return None
         threshold = self.thresholds[shown.name]
+        below = sides_left(fitted, shown.column, threshold) == [-1.0]
         try:
-            above = analysis.exceedance(fitted, threshold, output=shown.label)
+            share = analysis.exceedance(fitted, threshold, output=shown.label, below=below)
         except ValueError as error:
             return tag("p", str(error))
-        failing = fitted.avoided_share or 0.0
+        unknown = f" Another {share.unknown:.0%} is unknown, because it fails or is missing there."
         return tag(
             "p",
-            f"{shown.label} is above {threshold:.12g} over ",
-            tag("b", f"{above.mean:.1%}"),
-            f" of the box (95% interval: {above.lower:.1%} to {above.upper:.1%}).",
-            f" Another {failing:.0%} is unknown, because it fails." if failing >= 0.005 else None,
+            f"{shown.label} is {'below' if below else 'above'} {threshold:.12g} over ",
+            tag("b", f"{share.mean:.1%}"),
+            f" of the box (95% interval: {share.lower:.1%} to {share.upper:.1%}).",
+            unknown if share.unknown >= 0.005 else None,
         )

@@ -20,7 +20,7 @@ from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.optimum import MOST_RISK, ExpectedImprovement, RobustOptimism
 from torchgradent.posteriors.estimates import Best
 from torchgradent.surrogate.fitted import FittedCampaign
-from torchgradent.surrogate.optimum import NoBest, best_setting, eligible_runs
+from torchgradent.surrogate.optimum import NoBest, best_setting
 
 MAX_CHARTS = 6
 
@@ -40,7 +40,7 @@ class Optimise(Question):
         if goal is None:
             raise ValueError("This campaign has no objective. Make it with `objective=`.")
         self.goal = goal
-        self.outputs = goal.names
+        self.outputs = self.required = goal.names
 
     def strategy(self, fitted: FittedCampaign) -> Strategy:
         """Returns the strategy, which explores until the runs say something about the goal."""
@@ -61,7 +61,9 @@ class Optimise(Question):
 
     def progress(self, fitted: FittedCampaign) -> str:
         objective, record = self.goal.objective, fitted.record
-        marks = self.goal.met(record) & eligible_runs(fitted)
+        if not fitted.knows_feasible:
+            return ""
+        marks = fitted.safe_runs(self.goal)
         if not marks.any():
             return "no run meets the goal yet"
         value = objective.sign * self.goal.gains(record)[marks].max().item()
@@ -129,7 +131,7 @@ def _through(
         3, len(rows), -1
     )
     mean, lower, upper = fields[:, rows, _worst(quantity, fields[0])]
-    works = ~fitted.failing(grid.points).numpy()
+    works = ~fitted.failing(grid.points, goal.names).numpy()
     works = works if works.any() else ~works
     bounds = [limit.bound for limit in goal.limits if limit.quantity == quantity]
     values, log = (

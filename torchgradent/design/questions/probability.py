@@ -20,9 +20,8 @@ from torchgradent.design.questions.contour import FindContour
 from torchgradent.design.strategies.probability import NarrowProbability
 from torchgradent.posteriors.estimates import Exceedance
 from torchgradent.space.space import box_sample
-from torchgradent.space.units import gaussian_level
-from torchgradent.surrogate.fitted import FittedCampaign
-from torchgradent.surrogate.probability import LENGTH, Event
+from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
+from torchgradent.surrogate.probability import LENGTH, Event, rarer_side
 
 
 class EstimateProbability(FindContour):
@@ -39,17 +38,20 @@ class EstimateProbability(FindContour):
         """Returns the probability of the rarer side of each threshold, by that event's name.
         Sobol sequences of a shorter `length` give a quicker answer, with a wider interval."""
         record, found = fitted.record, {}
-        for name, threshold in self.thresholds.items() if fitted.knows_feasible else ():
+        for name, threshold in self.thresholds.items():
             columns = fitted.surrogate.columns.get(name, ())
             if len(columns) == 1 and record.varies(name):
-                gaussian = gaussian_level(threshold, name in record.outputs.log)
-                event = Event.above(fitted, columns[0], gaussian).rarer_side(record.space)
+                side = rarer_side(fitted, columns[0], threshold)
+                event = Event.of(fitted, columns[0], threshold, side)
                 title = f"{name} {'>' if event.side > 0 else '<'} {threshold:.12g}"
                 generator = Generator("cpu").manual_seed(0)
                 found[title] = event.probability(record.space, generator, length)
         return found
 
     def _lines(self, fitted: FittedCampaign, length: int) -> Iterator[str]:
+        if not fitted.knows_feasible:
+            yield f"The probability is not known, because {NO_FEASIBLE}"
+            return
         for event, found in self.answer(fitted, length).items():
             unknown = f", and {found.unknown:.2g} where it fails" * (found.unknown > 0)
             yield f"P({event}) = {with_interval(found)}{unknown}"
@@ -75,7 +77,7 @@ class EstimateProbability(FindContour):
 def _probability(fitted: FittedCampaign, shown: Shown) -> Iterator[Markup]:
     level, space = fitted.campaign.levels[shown.name], fitted.space
     fields = shown.fields(fitted.predict(box_sample(space, 4096)))
-    below = bool(np.median(fields[0]) > level)
+    below = rarer_side(fitted, shown.column, level) < 0
     found = analysis.exceedance(fitted, level, output=shown.label, below=below)
     event = f"{shown.label} is {'below' if below else 'above'} {level:.12g}"
     yield tag("h2", f"The chance that {event} is {found.mean:.3g}")
@@ -110,7 +112,7 @@ def _scores(fitted: FittedCampaign, shown: Shown, below: bool) -> Markup:
         "The runs", Scale.around("Standard deviations from the median", np.r_[0, reach]), scale
     )
     chart.limit(level)
-    is_beyond = (y < level) == below
+    is_beyond = y < level if below else y > level
     chart.dots(reach[~is_beyond], y[~is_beyond])
     chart.dots(reach[is_beyond], y[is_beyond], "cross")
     return chart.figure("Crosses are beyond the limit. The nearest of them decide the chance.")

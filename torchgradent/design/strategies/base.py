@@ -53,7 +53,7 @@ class ByOutput(Strategy):
 
     def odds(self, step: Step) -> Tensor:
         """Returns each column's odds of being served, from its output's error over its range."""
-        variance = moments_over_domain(step, step.surrogate.model)[1].mean(0)
+        variance = moments_over_domain(step, step.surrogate.model)[1].nanmean(0)
         odds = torch.zeros_like(variance)
         for name in step.record.served:
             own = list(step.surrogate.columns[name])
@@ -70,10 +70,19 @@ class ByOutput(Strategy):
 
 @torch.no_grad()
 def moments_over_domain(step: Step, model: Model) -> tuple[Tensor, Tensor]:
-    """Returns the mean and variance of a model of the features, at points across the domain."""
-    features = step.space.features(step.covering[:256]).to(step.surrogate.device)
-    mean, variance = whole_emulator(model).thinned().moments(features, Effort.ROUGH)
-    return mean.cpu(), variance.cpu()
+    """Returns the mean and variance of a model of the features, at points across the domain.
+
+    The variance is NaN where an output is probably missing, unless that is everywhere.
+    """
+    X = step.covering[:256]
+    features = step.space.features(X).to(step.surrogate.device)
+    mean, variance = (
+        moment.cpu() for moment in whole_emulator(model).thinned().moments(features, Effort.ROUGH)
+    )
+    for name, own in step.surrogate.columns.items():
+        if step.record.gaps[name] and not (missing := step.fitted.failing(X, [name])).all():
+            variance[missing, own.start : own.stop] = torch.nan
+    return mean, variance
 
 
 def from_front(criterion: Entropy, step: Step, choices: Tensor, count: int) -> list[int]:

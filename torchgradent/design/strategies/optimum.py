@@ -18,7 +18,6 @@ from torchgradent.design.strategies.cliffs import SeekCliffs
 from torchgradent.maths.distances import is_among
 from torchgradent.space.search import PARENTS, children, evolve
 from torchgradent.surrogate.forecast import Errors, GoalForecast, merit
-from torchgradent.surrogate.optimum import eligible_runs
 
 # An optimum often lies at the edge of a region that fails, so a point is run while its probability
 # of failure is up to this.
@@ -45,7 +44,8 @@ class ExpectedImprovement(Strategy):
         picks = step.space.rows([])
         forecast = GoalForecast(step.fitted, self.goal, self.scenarios, step.generator)
         runs = step.record.inputs("ok")
-        gains = self._gains(step, forecast, runs).where(eligible_runs(step.fitted), -math.inf)
+        is_usable = step.fitted.usable_runs(self.goal.names)
+        gains = self._gains(step, forecast, runs).where(is_usable, -math.inf)
         leaders = runs[gains.topk(min(PARENTS, len(runs))).indices]
         for _ in range(step.q):
             X = torch.cat([step.covering, self._children(step, leaders, 2 * self.offspring)])

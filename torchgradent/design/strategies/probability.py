@@ -12,7 +12,8 @@ from torchgradent.design.strategies.levels import FindLevels
 from torchgradent.emulators.base import Effort
 from torchgradent.maths.distances import distance_to
 from torchgradent.maths.resampling import systematic
-from torchgradent.surrogate.probability import Event
+from torchgradent.surrogate.plateau import Side
+from torchgradent.surrogate.probability import Event, sides_left
 
 # Points are drawn `SIZE` at a time, and `IN_DOUBT` of them represent all whose side is uncertain.
 SIZE, IN_DOUBT = 1024, 192
@@ -38,13 +39,16 @@ class NarrowProbability(FindLevels):
 
     @torch.no_grad()
     def choices(self, step: Step, column: int, picks: Tensor) -> Tensor:
-        space, level = step.space, self.levels[step.surrogate.name_of(column)]
-        self.event = event = Event.above(step.fitted, column, level)
+        space, level = step.space, self.thresholds[step.surrogate.name_of(column)]
+        sides = sides_left(step.fitted, column, level) or [1.0]
+        # A plateau may have an edge on each side. They take turns.
+        side = sides[len(step.taken) % len(sides)]
+        self.event = event = Event.of(step.fitted, column, level, side)
         proposal = event.proposal(space, _log_doubt, SIZE, step.generator)
         Z, log_ratios = proposal.draw(SIZE, step.generator)
         X = space.quantiles(ndtr(Z)).clamp(*space.bounds)
         log_weights = log_ratios + _log_doubt(event.scores(X, Effort.ROUGH))
-        is_counted = event.feasible(X) & ~event.failing(X)
+        is_counted = step.fitted.usable(X, event.outputs)
         rows, times = systematic(log_weights.where(is_counted, -1e30).softmax(0), IN_DOUBT)
         self.in_doubt, self.weights = X[rows], times.double()
         return step.candidates(column, picks, self.in_doubt)
@@ -56,6 +60,9 @@ class NarrowProbability(FindLevels):
         rows = near.topk(min(len(X), IN_DOUBT + count), largest=False).indices
         points, reference = X[rows].to(device), self.in_doubt.to(device)
         value = emulator.correlation(points, reference, 1).square().cpu() @ self.weights
+        if isinstance(emulator, Side):  # A run may tell only its side, which must be in doubt.
+            z = self.event.scores(X[rows])
+            value = value * ndtr(z) * ndtr(-z)
         chosen: list[int] = []
         for _ in range(count):
             waiting = torch.cat([pending.to(device), points[chosen]])
