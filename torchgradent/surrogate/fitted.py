@@ -268,7 +268,7 @@ class FittedCampaign:
         """
         emulator = self.emulator.select(columns)
         level = gaussian_level(level, bool(emulator.log[0]))
-        return strict_threshold(emulator.gaussian(), self.runs_of(columns), level, side)
+        return strict_threshold(emulator, self.runs_of(columns), level, side)
 
     def runs_of(self, columns: Sequence[int]) -> Runs:
         """Returns some columns of one output, in the runs of every fidelity that the model uses."""

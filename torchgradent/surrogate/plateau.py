@@ -18,15 +18,21 @@ from torchgradent.inference.censored import CensoredGP
 
 # An emulator can't tell a plateau from a level that is within this share of the output's range.
 NEAR = 0.02
-# A point this many rough standard deviations from the level is on its side for certain.
-CERTAIN = 12.0
+# A prediction within this share of the range from a plateau is on it, however small its variance.
+RESOLVED = 1e-5
+# An emulator rounds a plateau's edge, and is too sure of that. So it decides a point's side only at
+# this many standard deviations from the level.
+DECISIVE = 50.0
 
 
 class Runs(NamedTuple):
-    """The runs' `n x d` points in the unit cube, and the map that takes other points there."""
+    """Some distinct runs: their `n x d` points in the unit cube, and their values of one output.
+
+    `to_unit` takes other points to that cube. Runs `on_a_grid` may share a value with no plateau.
+    """
 
     U: Tensor
-    Y: Tensor  # n x k, on the scale on which the outputs are Gaussian, with NaN where missing
+    Y: Tensor  # n x k, as logarithms if they are on a log scale, with NaN where missing
     to_unit: Callable[[Tensor], Tensor]
     on_a_grid: bool
 
@@ -61,28 +67,44 @@ def _rounding(y: Tensor, level: float) -> float:
     return max(1e-12 * (y.max() - y.min()).item(), 1e-15 * abs(level), 1e-100)
 
 
+def _is_a_step(beyond: Tensor, ties: int, span: float) -> bool:
+    """Whether an output skips the values next to its plateau, as a flag, a count or a jump does.
+
+    The level may then be put in that gap. `beyond` holds the runs' distances past the plateau,
+    which `ties` runs lie on, and `span` is the output's range.
+    """
+    gap = beyond.min().item()
+    next_ties = int((beyond == gap).sum())
+    if gap <= NEAR * span:  # An emulator resolves so small a gap only if the plateau is narrow.
+        return next_ties > 1 and ties <= 3 * next_ties
+    # Beyond a kink, even a square root's, some run would have come nearer.
+    return next_ties > 1 or (1 - (gap / beyond.max().item()) ** 2) ** (len(beyond) - 1) < 0.01
+
+
 def strict_threshold(emulator: Emulator, runs: Runs, level: float, side: float) -> Threshold:
     """Returns the threshold for the event that any of an emulator's outputs is beyond a level.
 
-    `side` is 1 for strictly above, and -1 for strictly below.
+    `side` is 1 for strictly above, and -1 for strictly below. The level is on the scale of `runs`.
     """
+
+    def at(value: float) -> Threshold:
+        return Threshold(emulator.gaussian(), value)
+
     y = side * (side * runs.Y).amax(-1)
     U, y = runs.U[~y.isnan()], y[~y.isnan()]
     if (plateau := plateau_at(y, level)) is None:
-        return Threshold(emulator, level)
+        return at(level)
     level += side * _rounding(y, level)
+    span = (y.max() - y.min()).item()
     away = 1.0 if level > plateau else -1.0
     margins = away * (y - level)
-    if (margins > 0).any():
-        # A flag or a count takes no value between its steps, so the level may be put halfway.
-        step = y[margins.where(margins > 0, torch.inf).argmin()]
-        is_wide = (step - plateau).abs() > NEAR * (y.max() - y.min())
-        ties, next_ties = (y == plateau).sum(), (y == step).sum()
-        if next_ties > 1 and not runs.on_a_grid and (is_wide or ties <= 3 * next_ties):
-            return Threshold(emulator, (plateau + step.item()) / 2)
-    edge = CensoredGP(U, margins) if (margins > 0).any() else None
+    beyond = margins[margins > 0]
+    if len(beyond) and not runs.on_a_grid and _is_a_step(beyond, int((y == plateau).sum()), span):
+        return at((plateau + level + away * beyond.min().item()) / 2)
+    edge = CensoredGP(U, margins) if len(beyond) else None
+    output = at(level + away * RESOLVED * span)
     parts = emulator.train_X, None, emulator.width, emulator.noise.new_zeros(1)
-    return Threshold(Side(*parts, Threshold(emulator, level), side, away, edge, runs.to_unit), 0.0)
+    return Threshold(Side(*parts, output, side, away, edge, runs.to_unit), 0.0)
 
 
 @dataclass(frozen=True)
@@ -115,7 +137,7 @@ class Side(Emulator):
         z = self.side * (mean - self.output.level) / variance.clamp(min=1e-300).sqrt()
         z = self.side * z.amax(-1, True)
         edge = -1e6 if self.edge is None else self.edge.scores(self.to_unit(X))[:, None].to(z)
-        return z.where(z.abs() > CERTAIN, self.away * edge), torch.ones_like(z)
+        return z.where(z.abs() > DECISIVE, self.away * edge), torch.ones_like(z)
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
         return torch.cat([*map(self.prior_correlation, X1, X2)])

@@ -22,12 +22,14 @@ from torchgradent.space.distributions import TAIL
 from torchgradent.space.space import Space, box_sample
 from torchgradent.space.units import gaussian_level
 from torchgradent.surrogate.fitted import FittedCampaign
-from torchgradent.surrogate.plateau import CERTAIN, plateau_at
+from torchgradent.surrogate.plateau import plateau_at
 
 # The inputs are sampled by `SEQUENCES` independent Sobol sequences, each of `LENGTH` points.
 SEQUENCES, LENGTH = 8, 4096
 # A side of the level with less than this probability is estimated again, by importance sampling.
 RARE = 0.03
+# A point this many rough standard deviations from the level is on its side for certain.
+CERTAIN = 12.0
 # The probability is drawn `DRAWS` times, from at most `DOUBTFUL` points that represent those whose
 # side is uncertain.
 DRAWS, DOUBTFUL = 4000, 640
@@ -55,7 +57,7 @@ def sides_left(fitted: FittedCampaign, column: int, level: float) -> list[float]
     They are 1 for above and -1 for below. With no plateau, there are none.
     """
     y = fitted.runs_of([column]).Y[:, 0]
-    level = gaussian_level(level, fitted.output_of(column) in fitted.record.outputs.log)
+    level = gaussian_level(level, bool(fitted.emulator.log[column]))
     if (plateau := plateau_at(y, level)) is None:
         return []
     return [side for side in (1.0, -1.0) if ((side * (y - level) > 0) & (y != plateau)).any()]
