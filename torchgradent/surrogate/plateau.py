@@ -78,7 +78,7 @@ def _is_a_step(beyond: Tensor, ties: int, span: float) -> bool:
     if gap <= NEAR * span:  # An emulator resolves so small a gap only if the plateau is narrow.
         return next_ties > 1 and ties <= 3 * next_ties
     # Beyond a kink, even a square root's, some run would have come nearer.
-    return next_ties > 1 or (1 - (gap / beyond.max().item()) ** 2) ** (len(beyond) - 1) < 0.01
+    return next_ties > 1 or (1 - (gap / beyond.max().item()) ** 2) ** (len(beyond) - 1) < 0.05
 
 
 def strict_threshold(emulator: Emulator, runs: Runs, level: float, side: float) -> Threshold:

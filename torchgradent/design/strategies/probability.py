@@ -62,7 +62,7 @@ class NarrowProbability(FindLevels):
         value = emulator.correlation(points, reference, 1).square().cpu() @ self.weights
         if isinstance(emulator, Side):  # A run may tell only its side, which must be in doubt.
             z = self.event.scores(X[rows])
-            value = value * ndtr(z) * ndtr(-z)
+            value = value * (ndtr(z) * ndtr(-z)).square()
         chosen: list[int] = []
         for _ in range(count):
             waiting = torch.cat([pending.to(device), points[chosen]])
