@@ -175,6 +175,7 @@ def test_where_an_output_is_missing_is_unknown(rows, tmp_path, capsys):
     with pytest.warns(UserWarning, match="`unknown`"):
         found = tg.analysis.exceedance(design, -5, output="part")
     assert [found.mean, found.unknown] == pytest.approx([0.7, 0.3], abs=0.03)
+    assert_holds(found, 0.7, 0.2)
     assert tg.analysis.exceedance(design, 1, output="whole").unknown == 0
     with pytest.warns(UserWarning, match="50.0% of these points"):
         tg.analysis.prob_above(design, [[0.2, 0.5], [0.9, 0.5]], 1, output="part")

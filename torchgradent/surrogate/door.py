@@ -83,5 +83,5 @@ class BareModel(FittedCampaign):
     def failed_points(self, outputs: Sequence[str]) -> Tensor:
         return torch.empty(0)
 
-    def failing(self, X: Tensor, outputs: Sequence[str] = ()) -> Tensor:
-        return ~self.feasible(X)
+    def prob_failure(self, X: Tensor, outputs: Sequence[str] = ()) -> Tensor:
+        return torch.zeros_like(X[..., 0])

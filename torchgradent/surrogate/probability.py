@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 from torch.special import log_ndtr, ndtr, ndtri
 
 from torchgradent.emulators.base import Effort, Emulator
@@ -38,6 +39,9 @@ MOST_COMMON = 0.25
 # A small probability has at least this relative standard error. Once runs bracket a true jump, the
 # emulator is surer of the jump's position than those runs justify.
 LEAST_ERROR = 0.02
+# In each draw, the edge of a region that fails is at another probability of failure. These keep
+# this far from its least and from 1.
+EDGE_MARGIN = 0.15
 
 # A probability, its posterior draws under the emulator, and the standard error of the sampling.
 Found = tuple[float, Tensor, float]
@@ -137,7 +141,8 @@ class Event:
 
         def at(Z: Tensor) -> Tensor:
             X = space.quantiles(ndtr(Z))
-            is_counted = self.fitted.usable(X, self.outputs)
+            may_work = self.fitted.prob_failure(X, self.outputs) < 1 - EDGE_MARGIN
+            is_counted = self.fitted.feasible(X) & may_work
             return log_chance(self.scores(X, Effort.ROUGH)).where(is_counted, -torch.inf)
 
         runs = self.emulator.train_X.cpu()
@@ -162,15 +167,30 @@ class Event:
         else:
             other = replace(self, side=-self.side)  # This includes any plateau at the level.
             mean, draws, error = other._rare(space, feasible_share, generator, length)
-            mean, draws = 1 - unknown - mean, 1 - unknown - draws
+            mean = 1 - unknown - mean
+            draws = 1 - unknown + self._edge_shifts(sample.X, sample.weights) - draws
             error = math.hypot(error, unknown_error)
         draws = draws + error * normal(draws, generator, DRAWS)
         return Exceedance(*Estimate.of(mean, draws.numpy()), unknown=unknown)
 
     def share_of(self, X: Tensor, weights: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """Returns each point's probability of the event, and draws of the total weight in it."""
-        z = self.scores(X).masked_fill(self.failing(X), -torch.inf)
-        return ndtr(z), ndtr(z) @ weights + self._fluctuations(X, weights, z, generator)
+        z = self.scores(X)
+        shifts = self._edge_shifts(X, weights * ndtr(z))
+        z = z.masked_fill(self.failing(X), -torch.inf)
+        return ndtr(z), ndtr(z) @ weights + shifts + self._fluctuations(X, weights, z, generator)
+
+    def _edge_shifts(self, X: Tensor, weights: Tensor) -> Tensor:
+        """Returns the weight that each draw gains by its own edge of the region that fails."""
+        chances, order = self.fitted.prob_failure(X, self.outputs).sort()
+        least = self.fitted.prob_failure(self.emulator.train_X.cpu(), self.outputs).min().item()
+        cuts = X.new_tensor(
+            [0.5, *np.linspace(min(least + EDGE_MARGIN, 0.5), 1 - EDGE_MARGIN, DRAWS)]
+        )
+        totals = pad(weights[order].cumsum(0), (1, 0))[
+            torch.searchsorted(chances, cuts, right=True)
+        ]
+        return totals[1:] - totals[0]
 
     def _plain_sample(
         self, space: Space, generator: Generator, length: int
