@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.stats import qmc
 
 import torchgradent as tg
 from tests.helpers import cliff, points, randn
@@ -45,6 +46,20 @@ def test_what_counts_as_noise():
         assert not is_white_noise(X, y)
         assert not is_rounding_error(1e-24 * y)
     assert is_rounding_error((X[:, 0] + 1e3) - 1e3 - X[:, 0] + 1 - 1)
+
+
+@pytest.mark.parametrize(
+    "valley",
+    [
+        lambda a, b, c, d: 100 * (a + b - c - d) ** 2 + (a - 0.3) ** 2,
+        lambda a, b, c, d: 0.05 * a - np.exp(-100 * (a + b - c - d) ** 2),
+    ],
+)
+def test_a_narrow_valley_is_not_noise(valley):
+    for seed in range(30):
+        X = torch.from_numpy(qmc.LatinHypercube(4, rng=seed).random(40))
+        assert not is_white_noise(X, torch.from_numpy(valley(*X.numpy().T)))
+    assert sum(is_white_noise(X, randn(40, seed=seed)) for seed in range(40)) >= 36
 
 
 def test_mesh_jitter_is_in_the_error_bars(monkeypatch):
