@@ -11,6 +11,7 @@ from scipy import stats
 
 import torchgradent as tg
 from tests.helpers import points
+from torchgradent.space.distributions import Distribution
 
 NORMALS = {"a": stats.norm(), "b": stats.norm()}
 
@@ -141,6 +142,58 @@ def test_it_is_stored_by_name_and_parameters(tmp_path, brief_training):
     )
     with pytest.raises(ValueError, match="for other bounds"):
         tg.SequentialDesign(inputs | {"a": stats.gumbel_r(11, 2)}, checkpoint=tmp_path / "c.json")
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [
+        stats.foldnorm(2, 10, 3),
+        stats.foldcauchy(4),
+        stats.vonmises(4),
+        stats.exponnorm(1.5),
+        stats.norminvgauss(1.25, 0.5),
+        stats.kstwo(10),
+    ],
+    ids=lambda frozen: frozen.dist.name,
+)
+def test_tabulated_quantiles_are_right_in_the_tails_too(frozen):
+    own, tails = Distribution.of(frozen, "a"), np.array([1e-8, 1e-6, 1e-3, 0.07, 0.3, 0.5])
+    assert frozen.cdf(own.quantiles(tails)) == pytest.approx(tails, rel=1e-3)
+    assert frozen.sf(own.quantiles(1 - tails)) == pytest.approx(tails, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [
+        stats.betabinom(200, 0.1, 0.2),
+        stats.skellam(900, 30, loc=-4),
+        stats.logser(0.9),
+        stats.zipf(4),
+    ],
+    ids=lambda frozen: frozen.dist.name,
+)
+def test_tabulated_counts_are_those_of_scipy(frozen):
+    fractions = [1e-8, 1e-3, 0.3, 0.5, 0.9, 1 - 1e-4, 1 - 1e-8]
+    assert (Distribution.of(frozen, "a").quantiles(fractions) == frozen.ppf(fractions)).all()
+
+
+def test_a_probability_under_a_family_with_no_quantile_function():
+    design = emulated(lambda a, b: a + 0 * b, {"a": stats.foldnorm(1), "b": stats.vonmises(2)}, 15)
+    exact = stats.norm.sf(2) + stats.norm.sf(4)
+    assert tg.analysis.exceedance(design, 3.0).mean == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (stats.poisson(4, loc=0.5), r"poisson\(4, 0.5\) .* `loc` must be whole"),
+        (stats.poisson_binom([0.1, 0.6]), "poisson_binom is not supported"),
+        (stats.zipf(1.3), "zipf spreads over more than"),
+    ],
+)
+def test_counts_that_cannot_be_sampled_are_refused_by_name(given, message):
+    with pytest.raises(ValueError, match=message):
+        tg.SequentialDesign({"a": given})
 
 
 def test_the_box_of_a_distribution():

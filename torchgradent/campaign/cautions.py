@@ -19,7 +19,7 @@ def about_tails(space: Space) -> Iterator[str]:
     """Yields warnings of distributions so long-tailed that their bulk is a sliver of the box."""
     for name, field in space.reader.fields.items():
         if field.distribution and not field.log:
-            first, third = field.distribution.frozen.ppf([0.05, 0.95])
+            first, third = field.distribution.quantiles([0.05, 0.95])
             if 0 < third - first < (field.upper - field.lower) / 40:
                 remedy = "Put it in `log_scale`" if field.lower > 0 else "Truncate it"
                 yield (

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from torchgradent._values import as_number
@@ -35,6 +35,8 @@ class Distribution:
         """Returns the distribution `scipy.stats.<name>(*given, **by_name)`, after checking it."""
         if name not in family_names():
             raise ValueError(f"SciPy has no distribution of one variable called {name!r}")
+        if name == "poisson_binom":
+            raise ValueError(f"{name} is not supported, since its parameter is a list")
         family = _family(name)
         shapes = family.shapes.replace(",", " ").split() if family.shapes else []
         defaults = {"loc": 0.0} if hasattr(family, "pmf") else {"loc": 0.0, "scale": 1.0}
@@ -43,9 +45,13 @@ class Distribution:
         if len(given) > len(names) or {*values} != {*names}:
             raise ValueError(f"{name} takes the parameters {', '.join(names)}")
         found = cls(name, tuple(as_number(values[key]) for key in names))
+        if any(map(math.isnan, found.parameters)):
+            raise ValueError(f"each parameter of {name} must be one number")
         lower, upper = found.box
         if not -math.inf < lower < upper < math.inf:
             raise ValueError(f"{found} is no distribution of one number that varies")
+        if found.is_discrete and not lower.is_integer():
+            raise ValueError(f"{found} is discrete, so it is a count, and its `loc` must be whole")
         return found
 
     @classmethod
@@ -59,6 +65,8 @@ class Distribution:
                 f"scipy.stats.norm(10, 2), but got {frozen!r:.80}. It is stored by its name and "
                 "parameters. For any other, give a range, and pass draws as `samples`."
             )
+        if getattr(frozen, "parameterization", "S1") != "S1":
+            raise ValueError(f"Expected the {own} distribution of {name!r} in the form S1.")
         try:
             return cls.named(own, frozen.args, **frozen.kwds)
         except ValueError as error:
@@ -72,7 +80,7 @@ class Distribution:
     def is_discrete(self) -> bool:
         return hasattr(self.frozen, "pmf")
 
-    @property
+    @cached_property
     def box(self) -> tuple[float, float]:
         """The range that holds all of the distribution but its tails.
 
@@ -80,14 +88,27 @@ class Distribution:
         """
         import numpy as np
 
+        # Stored models depend on the last digits of the box, so SciPy's own search comes first.
+        quantiles = self.quantiles if self.is_discrete else self.frozen.ppf
+        fractions = [TAIL, 0.25, 0.75, 1 - TAIL]
         with np.errstate(all="ignore"):
-            lower, first, third, upper = self.frozen.ppf([TAIL, 0.25, 0.75, 1 - TAIL]).tolist()
+            try:
+                lower, first, third, upper = quantiles(fractions).tolist()
+            except ValueError:
+                lower, first, third, upper = self.quantiles(fractions).tolist()
             start, end = map(float, self.frozen.support())
         is_whole = max(lower - start, end - upper) < 1e-2 * (third - first)
         return (start, end) if is_whole else (lower, upper)
 
+    def quantiles(self, fractions: Any) -> Any:
+        """Returns the quantiles of an array of probabilities, quickly for every family."""
+        from torchgradent.space.quantiles import quantile_function
+
+        return quantile_function(self.frozen)(fractions)
+
     def share_outside(self, lower: float, upper: float) -> float:
-        return float(self.frozen.cdf(lower - self.is_discrete) + self.frozen.sf(upper))
+        tails = self.frozen.cdf(lower - self.is_discrete), self.frozen.sf(upper)
+        return float(sum(tail.clip(0, 1) for tail in tails))  # Those of `vonmises` wind on.
 
     def widened(self, fractions: Any, factor: float, log: bool) -> Any:
         """Returns quantiles, within the box, of the density raised to the power `1 / factor^2`.
@@ -132,7 +153,7 @@ def _widened(distribution: Distribution, factor: float, log: bool) -> tuple[Any,
     from scipy.special import ndtr, ndtri
 
     fractions = ndtr(np.linspace(ndtri(TAIL), -ndtri(TAIL), 257))
-    places = distribution.frozen.ppf(fractions)
+    places = distribution.quantiles(fractions)
     places = np.log(places) if log else places
     power = factor**-2
     masses = np.diff(fractions) ** power * np.diff(places).clip(min=0.0) ** (1 - power)
