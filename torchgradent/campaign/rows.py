@@ -9,7 +9,7 @@ from typing import Any
 from torchgradent._values import plain
 from torchgradent._warn import warn
 from torchgradent.campaign.record import Record, Run
-from torchgradent.space.columns import ABSENT, as_columns, listed
+from torchgradent.space.columns import ABSENT, aligned, as_columns, listed
 from torchgradent.space.fields import Choice, Constant
 from torchgradent.space.space import CPU
 from torchgradent.tables.frames import free_name
@@ -20,12 +20,27 @@ from torchgradent.tables.results import Result, ResultReader, per_run, storable
 def runs_from_arrays(record: Record, X: Any, Y: Any) -> list[Run]:
     points = record.space.reader.read_rows(X, "X", CPU, least=0).tolist()
     reader = record.result_reader()
-    results = per_run(Y, len(points), record.outputs)
+    results = per_run(_by_index(Y, X) if len(points) > 1 else Y, len(points), record.outputs)
     lone = len(record.outputs.names) == 1
     return [
         _usable(x, reader.read(float("nan") if result is None and lone else result), i, "Y")
         for i, (x, result) in enumerate(zip(points, results, strict=True))
     ]
+
+
+def _by_index(Y: Any, X: Any) -> Any:
+    """Matches results to their points by index, with a warning if that moves them.
+
+    A series of results that was built in the points' order has a new index, which means nothing.
+    """
+    if isinstance(Y, Mapping):
+        return {name: _by_index(values, X) for name, values in Y.items()}
+    if (matched := aligned(Y, X, "Y")) is not Y:
+        warn(
+            "The indexes of `X` and `Y` differ, so their rows are matched by index. To match them "
+            "by position, pass `Y.to_numpy()`."
+        )
+    return matched
 
 
 def runs_from_rows(record: Record, rows: Any) -> list[Run]:

@@ -21,6 +21,33 @@ def is_frame(value: Any) -> bool:
     return narwhals.dependencies.is_into_dataframe(value) or hasattr(value, "to_pydict")
 
 
+def is_indexed(value: Any) -> bool:
+    """Returns whether a value is a series or a frame whose rows have labels, as in pandas."""
+    return hasattr(value, "loc") and hasattr(value, "index")
+
+
+def aligned(values: Any, table: Any, argument: str) -> Any:
+    """Puts the rows of a pandas series or frame in the order of a table's, by their indexes.
+
+    The table may be a dict of series. The values keep their order if either has no index, or if
+    their labels are unrelated. If the labels match only in part, it raises `ValueError`.
+    """
+    if isinstance(table, Mapping):
+        table = next(filter(is_indexed, table.values()), None)
+    if not (is_indexed(values) and is_indexed(table)) or values.index.equals(table.index):
+        return values
+    own, wanted = values.index, table.index
+    shared = wanted.isin([*own])
+    if shared.all() and own.is_unique and (wanted.is_unique or len(own) != len(wanted)):
+        return values.loc[wanted]
+    if not shared.any() or any([*index] == [*range(len(index))] for index in (own, wanted)):
+        return values
+    raise ValueError(
+        f"The index of `{argument}` has repeats, or lacks some rows' labels, so its values can't "
+        "be matched to the rows. To match them by position, pass its `.to_numpy()`."
+    )
+
+
 def as_row(value: Any) -> Row | None:
     """Converts a named tuple, series or record to a `Row`, and a dict or other value to `None`."""
     if isinstance(value, Row) or type(value) in (list, float, dict):
@@ -50,7 +77,11 @@ def as_columns(table: Any, argument: str) -> Columns | None:
     if isinstance(table, np.ndarray) and table.dtype.names:
         table = {name: table[name] for name in table.dtype.names}
     if isinstance(table, Mapping):
-        columns = {name: plain(values) for name, values in table.items()}
+        first = next(filter(is_indexed, table.values()), None)
+        columns = {
+            name: plain(aligned(values, first, f"{argument}[{name!r}]"))
+            for name, values in table.items()
+        }
         lengths = {name: len(v) for name, v in columns.items() if isinstance(v, list)}
         if len(set(lengths.values())) > 1:
             raise ValueError(
