@@ -10,6 +10,7 @@ import torchgradent as tg
 from torchgradent.analysis.likelihood import Likelihood
 from torchgradent.analysis.observations import Observations
 from torchgradent.emulators.base import Effort
+from torchgradent.surrogate.door import as_fitted
 
 calibrate = tg.analysis.calibrate
 ROWS = [{"x": 0.2, "y": 0.75}, {"x": 0.9, "y": 1.3}, {"x": 0.9, "y": 1.2}]
@@ -48,6 +49,42 @@ def test_weak_data_leave_the_prior_nearly_as_it_was(sd):
     for seed in range(3):
         draws = calibrate(design, [{"x": 0.5, "y": 0.8}], sd, seed=seed).samples["t"]
         assert stats.kstest(draws, exact.cdf).statistic < 0.06
+
+
+def test_a_series_of_errors_is_matched_to_the_rows_by_index(line):
+    frame = pd.DataFrame(ROWS).assign(error=[0.01, 0.5, 0.2])
+    errors, rows = frame.pop("error"), frame.sort_values("y")
+
+    def read(table, sd):
+        fitted = as_fitted(line)
+        return Observations.parse(table, sd, fitted.space, fitted.columns).sd[:, 0].tolist()
+
+    for sd in (errors, {"y": errors}, errors.to_frame("y"), errors.to_frame()):
+        assert read(rows, sd) == read(dict(rows.items()), sd) == [0.01, 0.2, 0.5]
+    assert read(rows.iloc[1:], errors) == [0.2, 0.5]
+    assert read(rows, pd.Series({"x": 9.0, "y": 0.3})) == [0.3] * 3
+    assert read(rows.set_axis([7, 8, 9]), errors) == [0.01, 0.5, 0.2]
+    with pytest.raises(ValueError, match="index of `sd`"):
+        read(rows, errors.set_axis([2, 2, 1]))
+
+
+@pytest.mark.parametrize(("settings", "repeats"), [(2, 10_000), (60, 2)])
+def test_many_rows_have_their_conjugate_posterior(settings, repeats):
+    design = emulated(lambda x, t: x + t * (1 + x), {"x": (0, 1), "t": (0, 1)}, 16)
+    rng, x = np.random.default_rng(0), np.tile(np.linspace(0.1, 0.9, settings), repeats)
+    sd = 0.03 * len(x) ** 0.5 * rng.uniform(0.5, 2, len(x))
+    y = x + 0.4 * (1 + x) + sd * rng.normal(size=len(x))
+    precision = ((1 + x) ** 2 / sd**2).sum()
+    exact = stats.norm(((y - x) * (1 + x) / sd**2).sum() / precision, precision**-0.5)
+    draws = calibrate(design, {"x": x, "y": y}, sd).samples["t"]
+    assert stats.kstest(draws, exact.cdf).statistic < 0.06
+
+
+def test_many_repeats_do_not_hide_a_misfit(line):
+    x = np.tile([0.1, 0.5, 0.9], 5000)
+    y = 0.3 + x + 0.03 * (x == 0.5) + np.random.default_rng(0).normal(0, 0.2, len(x))
+    with pytest.warns(UserWarning, match="No setting explains"):
+        calibrate(line, {"x": x, "y": y}, 0.2)
 
 
 def test_a_seed_repeats_it_and_a_prior_can_be_given(line):
@@ -94,7 +131,7 @@ def test_the_likelihood_is_the_dense_gaussian(model):
     X = torch.tensor([[[0.1, 0.33], [0.15, 0.33], [0.6, 0.4]]], dtype=torch.float64)
     Y, sd = X.new_tensor([[0.2], [0.4], [-0.3]]), X.new_full((3, 1), 0.01)
     seen = Observations((), X[0, :, :0], [0], Y, sd)
-    found, _ = Likelihood(emulator, seen, X.new_ones(1, 1), X, torch.arange(3))(X)
+    found, _ = Likelihood(emulator, seen, X.new_ones(1, 1), X)(X)
     mean, variance = (t.detach().numpy() for t in emulator.value(X[0], Effort.ROUGH))
     covariance = (
         emulator.correlation(X[0], X[0], 1).detach().numpy() * np.outer(variance, variance) ** 0.5
@@ -138,6 +175,7 @@ def test_warnings(line, rows, message):
         ([{"x": 0.5, "g": 1.6, "y": 1}], 0.1, "being a constant"),
         ([{"x": 0.5, "y": [1, 2]}], 0.1, "a finite number"),
         ([{"x": 0.5, "y": np.inf}], 0.1, "a finite number"),
+        ({"x": np.linspace(0, 1, 1001), "y": 1}, 0.1, "1,000 different settings"),
         (ROWS, 0, "positive"),
         (ROWS, [0.1, 0.1], "one for each row"),
         (ROWS, {"z": 0.1}, "just the measured outputs"),

@@ -6,6 +6,7 @@ import re
 import pytest
 from scipy import stats
 
+from torchgradent import analysis
 from torchgradent.cli import main
 
 AWK = [
@@ -71,6 +72,23 @@ def test_calibration(command, tmp_path):
     assert len(json.loads((tmp_path / "c.json").read_text())["measurements"]["observations"]) == 2
     top = top_of_report(command, tmp_path)
     assert "The inputs behind 2 observations" in top and "<svg" in top
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_a_posterior_is_kept_until_the_runs_change(command, tmp_path, monkeypatch):
+    calls, calibrate = [], analysis.calibrate
+    monkeypatch.setattr(
+        analysis, "calibrate", lambda *a, **k: calls.append(1) or calibrate(*a, **k)
+    )
+    command("run", "c.json", *BOX, "--budget", "10", *AWK)
+    (tmp_path / "seen.csv").write_text("a,sum\n0.2,0.5\n0.2,0.9\n")
+    line = re.search(r"  b = .*", command("calibrate", "c.json", "seen.csv", "--sd", "sum=0.01"))[0]
+    status = command("status", "c.json")
+    assert line in status and "No setting explains" in status
+    assert "No setting explains" in top_of_report(command, tmp_path)
+    assert len(calls) == 1
+    command("remove", "c.json", "0")
+    assert "  b = " in command("status", "c.json") and len(calls) == 2
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from torchgradent.analysis.observations import Observations
 from torchgradent.analysis.output import warn_of_failures
 from torchgradent.analysis.priors import with_distributions
 from torchgradent.inference.tempering import tempered
+from torchgradent.maths.distances import spread_indices
 from torchgradent.maths.random import sobol
 from torchgradent.models.base import whole_emulator
 from torchgradent.posteriors.estimates import Calibration, Estimate
@@ -26,6 +29,10 @@ from torchgradent.surrogate.door import BareModel, as_fitted
 from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
 
 PARTICLES = 1024
+# The time grows in proportion to the number of different settings, of which this is the limit.
+MAX_SETTINGS = 1000
+# With many settings, the posterior of this many is found first, and then narrowed by them all.
+LEADING = 16
 # A warning is given if the best fit's chi-squared p-value is below this.
 IMPLAUSIBLE = 1e-3
 
@@ -51,8 +58,10 @@ def calibrate(
         design: A campaign.
         observations: Rows with names, each with the known inputs and the measured outputs. A curve
             is a list, and one of its values is `"wake[3]"`. NaN is a value that was not measured.
+            Repeats of a setting are pooled, and at most 1,000 settings may differ.
         sd: By output, the standard deviation of its measurements: one number, or one for each row,
-            or for a curve one for each value. With one output it needs no name.
+            or for a curve one for each value. With one output it needs no name. A pandas series
+            is matched to a frame's rows by index.
         distributions: Frozen SciPy distributions by name, in place of some unknown inputs' priors.
         seed: The seed of the sampler.
 
@@ -61,7 +70,7 @@ def calibrate(
         with its 95% interval from `lower` to `upper`. A choice has each category's probability.
 
     Raises:
-        ValueError: If a name or a value is wrong, or no input is unknown.
+        ValueError: If a name or a value is wrong, no input is unknown, or settings are too many.
 
     Example:
         >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
@@ -76,31 +85,49 @@ def calibrate(
             f"Expected a SequentialDesign, for its names and priors, but got {design!r:.80}."
         )
     generator = Generator("cpu").manual_seed(check_count(seed, "seed", 0))
-    emulator, space = whole_emulator(fitted.model).thinned(), fitted.space
-    seen = Observations.parse(observations, sd, space, fitted.columns)
+    emulator = whole_emulator(fitted.model).thinned()
+    given = Observations.parse(observations, sd, fitted.space, fitted.columns)
+    seen, scatter = given.pooled()
+    if len(seen.X) > MAX_SETTINGS:
+        raise ValueError(
+            f"Expected `observations` at no more than {MAX_SETTINGS:,} different settings, the "
+            f"limit, but got {len(seen.X):,}. Round the known inputs, since repeats are pooled."
+        )
     settings = _Settings(fitted, seen, distributions)
+    _warn_of_box(fitted.space, given)
+    if not fitted.knows_feasible:
+        raise ValueError(f"The feasible settings are not known, because {NO_FEASIBLE}")
     typical = settings.points(sobol(16, settings.prior.dim, generator))
-    residuals = _residuals(fitted, seen.columns)
-    likelihood = Likelihood(emulator.select(seen.columns), seen, residuals, typical, settings.rows)
+    emulator, residuals = emulator.select(seen.columns), _residuals(fitted, seen.columns)
+    likelihood = Likelihood(emulator, seen, residuals, typical)
 
-    def log_likelihood(Z: Tensor) -> Tensor:
+    def log_likelihood(Z: Tensor, own: Likelihood = likelihood, rows: Any = slice(None)) -> Tensor:
         points = settings.points(ndtr(Z))
-        if not fitted.knows_feasible:
-            raise ValueError(f"The feasible settings are not known, because {NO_FEASIBLE}")
-        return likelihood(points)[0].where(fitted.feasible(points).all(-1), -torch.inf)
+        return own(points[:, rows])[0].where(fitted.feasible(points).all(-1), -torch.inf)
 
-    U = ndtr(tempered(log_likelihood, settings.prior.dim, PARTICLES, generator)[0])
-    points = settings.points(U)
-    _warn_of_misfit(likelihood(points)[1].min().item(), len(likelihood.y))
+    leading = []
+    if len(seen.X) > 3 * LEADING:
+        rows = spread_indices(len(seen.X), LEADING, seen.X.device)
+        of_some = Likelihood(emulator, seen.take(rows), residuals, typical[:, rows])
+        leading.append(partial(log_likelihood, own=of_some, rows=rows))
+    Z, fit = tempered(log_likelihood, settings.prior.dim, PARTICLES, generator, leading)
+    points = settings.points(ndtr(Z))
+    distance = likelihood(points[fit.topk(64).indices])[1].min().item()
+    _warn_of_misfit((distance, seen), (distance + scatter, given))
     failing = fitted.failing(points).any(-1).double().mean().item()
     warn_of_failures(failing, "the posterior", "The posterior rests on its guess there.")
-    columns = zip(settings.prior.inputs, settings.prior.quantiles(U).T.numpy(), strict=True)
-    found = {name: _marginal(field, codes) for (name, field), codes in columns}
+    codes = settings.prior.quantiles(ndtr(Z)).T.numpy()
+    return summarised(fitted.space, dict(zip(settings.prior.names, codes, strict=True)))
+
+
+def summarised(space: Space, codes: Mapping[str, np.ndarray]) -> Calibration:
+    """Returns the posterior that has these draws of the unknown inputs' codes."""
+    found = {name: _marginal(space.reader.fields[name], own) for name, own in codes.items()}
     return Calibration({k: v[0] for k, v in found.items()}, {k: v[1] for k, v in found.items()})
 
 
 class _Settings:
-    """Completes the observations' different rows of known inputs with the unknown ones."""
+    """Completes the observations' rows of known inputs with the unknown ones."""
 
     def __init__(self, fitted: FittedCampaign, seen: Observations, distributions: Any) -> None:
         space = fitted.space
@@ -109,19 +136,10 @@ class _Settings:
         )
         self.prior = with_distributions(unknown, distributions, space)
         self.order = [(*seen.known, *unknown.names).index(name) for name in space.names]
-        padded = torch.nn.functional.pad(seen.X, (1, 0))  # `seen.X` may have no columns.
-        distinct, self.rows = padded.unique(dim=0, return_inverse=True)
-        self.known = distinct[:, 1:]
-        for name, values in zip(seen.known, seen.X.T, strict=True):
-            field = space.reader.fields[name]
-            if (outside := (values < field.lower) | (values > field.upper)).any():
-                warn(
-                    f"{int(outside.sum())} of the observations are outside the box, {name} "
-                    f"{field}. The emulator extrapolates there."
-                )
+        self.known = seen.X
 
     def points(self, U: Tensor) -> Tensor:
-        """Maps `b` rows of uniform numbers to `b x u x d` points, for `u` distinct known rows."""
+        """Maps `b` rows of uniform numbers to `b x r x d` points, for `r` known rows."""
         unknown = self.prior.quantiles(U)[:, None].expand(-1, len(self.known), -1)
         return torch.cat([self.known.expand(len(U), -1, -1), unknown], -1)[..., self.order]
 
@@ -133,13 +151,28 @@ def _residuals(fitted: FittedCampaign, columns: list[int]) -> Tensor:
     return ((check.observed - check.mean) / check.variance.sqrt())[:, columns].cpu()
 
 
-def _warn_of_misfit(distance: float, count: int) -> None:
-    if distance > chi2.isf(IMPLAUSIBLE, count):
-        warn(
-            "No setting explains the observations: the best misses them by "
-            f"{(distance / count) ** 0.5:.3g} standard deviations, as a root mean square. So the "
-            "posterior means little. Check their units, `sd` and the bounds, or the simulator."
-        )
+def _warn_of_box(space: Space, seen: Observations) -> None:
+    for name, values in zip(seen.known, seen.X.T, strict=True):
+        field = space.reader.fields[name]
+        if (outside := (values < field.lower) | (values > field.upper)).any():
+            warn(
+                f"{int(outside.sum())} of the observations are outside the box, {name} {field}. "
+                "The emulator extrapolates there."
+            )
+
+
+def _warn_of_misfit(*misfits: tuple[float, Observations]) -> None:
+    """Warns if any of these chi-squared statistics is too large for its observations."""
+    for distance, seen in misfits:
+        count = int(seen.Y.isfinite().sum())
+        if distance > chi2.isf(IMPLAUSIBLE, count):
+            warn(
+                "No setting explains the observations: the best misses them by "
+                f"{(distance / count) ** 0.5:.3g} standard deviations, as a root mean square. So "
+                "the posterior means little. Check their units, `sd` and the bounds, or the "
+                "simulator."
+            )
+            return
 
 
 def _marginal(field: Field | Any, codes: np.ndarray) -> tuple[np.ndarray, Any]:

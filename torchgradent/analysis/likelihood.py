@@ -22,19 +22,14 @@ class Likelihood:
     Args:
         emulator: The emulator of the measured columns.
         residuals: `n x m` standardised leave-one-out errors, or NaN.
-        points: `b x u x d` typical points, at each of `u` different rows.
-        rows: For each observation, its index among those `u` rows.
+        points: `b x r x d` typical points, at each of the `r` rows that were `seen`.
     """
 
     def __init__(
-        self,
-        emulator: Emulator,
-        seen: Observations,
-        residuals: Tensor,
-        points: Tensor,
-        rows: Tensor,
+        self, emulator: Emulator, seen: Observations, residuals: Tensor, points: Tensor
     ) -> None:
-        self.emulator, self.rows, self.present = emulator, rows, ~seen.Y.isnan()
+        self.emulator = emulator
+        self.present = ~seen.Y.isnan()
         self.y, self.noise = seen.Y[self.present], seen.sd[self.present].square()
         self.loadings = _factors(self._between_rows(points), _between_columns(residuals))
         self.loadings = self.loadings[self.present]
@@ -42,21 +37,21 @@ class Likelihood:
 
     def _between_rows(self, points: Tensor) -> Tensor:
         if points.shape[1] == 1:
-            return points.new_ones(len(self.rows), len(self.rows))
+            return points.new_ones(1, 1)
         points, count = points.to(self.emulator.width.device), self.present.shape[1]
         some = (self.emulator.select([j]) for j in range(count // 6, count, count // 3 + 1))
-        mean = torch.cat([each.correlation(points, points, 1) for each in some]).mean(0).cpu()
-        return mean[self.rows][:, self.rows]
+        means = [each.correlation(points, points, 1).mean(0) for each in some]
+        return torch.stack(means).mean(0).cpu()
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the log likelihood and squared Mahalanobis distance at `b x u x d` points."""
+        """Returns the log likelihood and squared Mahalanobis distance at `b x r x d` points."""
         tiles = points.split(max(2**21 // self.loadings.numel(), 1))
         fit, distance = map(torch.cat, zip(*map(self._at, tiles), strict=True))
         return fit, distance
 
     def _at(self, points: Tensor) -> tuple[Tensor, Tensor]:
         moments = self.emulator.moments(points.to(self.emulator.width.device), Effort.ROUGH)
-        mean, variance = (t.cpu()[:, self.rows][:, self.present] for t in moments)
+        mean, variance = (t.cpu()[:, self.present] for t in moments)
         own = self.noise + variance * self.unshared
         white = (self.y - mean) / own.sqrt()
         shared = (variance / own).sqrt()[..., None] * self.loadings

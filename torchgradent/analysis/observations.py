@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,15 @@ from torch import Tensor
 
 from torchgradent._values import lookalike, plain
 from torchgradent._warn import UnusedColumnsWarning, warn
-from torchgradent.space.columns import ABSENT, Columns, as_columns, listed
+from torchgradent.space.columns import (
+    ABSENT,
+    Columns,
+    aligned,
+    as_columns,
+    is_frame,
+    is_indexed,
+    listed,
+)
 from torchgradent.space.points import PointReader
 from torchgradent.space.space import Space
 
@@ -52,12 +60,33 @@ class Observations:
         fields = {name: field for name, field in space.reader.fields.items() if name in cells}
         X = PointReader(fields, space.reader.constants).read_columns(cells, "observations")
         blocks = {k: _values(k, cells[k], len(own)) for k, own in measured.items()}
-        errors = _errors(sd, blocks)
+        errors = _errors(_by_output(sd, blocks), blocks, table)
         Y = torch.from_numpy(np.hstack([*blocks.values()]))
         if empty := Y.isnan().all(-1).nonzero()[:, 0].tolist():
             raise ValueError(f"Row {empty[0]} of `observations` has no measured output.")
         used = [column for own in measured.values() for column in own]
         return cls(tuple(fields), X.reshape(count, len(fields)), used, Y, torch.from_numpy(errors))
+
+    def take(self, rows: Tensor) -> Observations:
+        return replace(self, X=self.X[rows], Y=self.Y[rows], sd=self.sd[rows])
+
+    def pooled(self) -> tuple[Observations, float]:
+        """Replaces the rows that repeat a setting with their mean, weighted by precision.
+
+        That leaves the posterior as it was. It also returns the chi-squared of the repeats about
+        their means.
+        """
+        padded = torch.nn.functional.pad(self.X, (1, 0))  # `X` may have no columns.
+        distinct, rows = padded.unique(dim=0, return_inverse=True)
+
+        def total(values: Tensor) -> Tensor:
+            sums = values.new_zeros(len(distinct), values.shape[1])
+            return sums.index_add(0, rows, values.where(~self.Y.isnan(), 0.0))
+
+        precision = total(self.sd**-2)
+        mean = total(self.Y / self.sd**2) / precision
+        scatter = ((self.Y - mean[rows]) / self.sd).square().nansum().item()
+        return replace(self, X=distinct[:, 1:], Y=mean, sd=precision.rsqrt()), scatter
 
 
 def _is_one_row(table: Any, columns: Mapping[str, range]) -> bool:
@@ -114,10 +143,20 @@ def _values(name: str, cells: Any, length: int) -> np.ndarray:
     return values
 
 
-def _errors(sd: Any, blocks: Mapping[str, np.ndarray]) -> np.ndarray:
+def _by_output(sd: Any, blocks: Mapping[str, np.ndarray]) -> Any:
+    """Converts a frame or a series that is labelled with outputs to a dict of the measured ones."""
+    if not (is_frame(sd) or is_indexed(sd)):
+        return sd
+    labelled = dict(sd.items()) if is_indexed(sd) else as_columns(sd, "sd") or {}
+    names = {*blocks, *(name.rpartition("[")[0] for name in blocks)}
+    return {name: own for name, own in labelled.items() if name in names} or sd
+
+
+def _errors(sd: Any, blocks: Mapping[str, np.ndarray], table: Any) -> np.ndarray:
     """Returns the standard deviation of each measurement, as an `r x m` array.
 
-    A single value of a curve takes the curve's `sd`, unless it is given its own.
+    A single value of a curve takes the curve's `sd`, unless it is given its own. A series is
+    matched to the rows of the `table` by index, unless it runs along a curve.
     """
     owners = {
         k: k if not isinstance(sd, Mapping) or k in sd else k.rpartition("[")[0] for k in blocks
@@ -131,8 +170,11 @@ def _errors(sd: Any, blocks: Mapping[str, np.ndarray]) -> np.ndarray:
         )
     errors = []
     for name, block in blocks.items():
+        own = sd[owners[name]]
+        if is_indexed(own) and (block.shape[1] == 1 or own.ndim == 2 or own.dtype == object):
+            own = aligned(own, table, "sd")
         try:
-            given = np.array(plain(sd[owners[name]]), float)
+            given = np.array(plain(own), float)
             given = given[:, None] if given.ndim == 1 and block.shape[1] == 1 else given
             errors.append(np.broadcast_to(given, block.shape))
         except (TypeError, ValueError):

@@ -30,7 +30,8 @@ class Campaign:
         latest_state: The deep GP of every successful run, if it is ahead of `model_state` and was
             saved. It is what `model_state` would become, and is kept so that predictions stay the
             same.
-        measurements: The `observations` and `sd` that the command line last calibrated to.
+        measurements: The `observations` and `sd` that the command line last calibrated to, and
+            the `posterior` that it found.
         precedent: How a program's runs have been read, once some have.
     """
 

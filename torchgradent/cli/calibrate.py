@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 
 def calibrate(args: argparse.Namespace) -> None:
-    from torchgradent.design.questions.calibrate import describe_calibration
+    from torchgradent.design.questions.calibrate import describe_calibration, posterior_of, recalled
+    from torchgradent.surrogate.door import as_fitted
 
     if args.to is not None:
         check_target(args)
@@ -36,7 +37,9 @@ def calibrate(args: argparse.Namespace) -> None:
         "sd": sd,
         "seed": args.seed,
     }
-    fit = tg.analysis.calibrate(design, **measurements)
+    fitted = as_fitted(design)
+    measurements["posterior"] = posterior_of(fitted, measurements)
+    fit = recalled(fitted, measurements["posterior"])
     show("\n".join([*describe_calibration(fit, len(measurements["observations"])), ""]))
     if args.to is not None:
         rows = zip(*(values.tolist() for values in fit.samples.values()), strict=True)

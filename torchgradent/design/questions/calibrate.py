@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import math
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from torchgradent import analysis
 from torchgradent._values import Level
-from torchgradent._warn import UnusedColumnsWarning
+from torchgradent._warn import UnusedColumnsWarning, warn
+from torchgradent.analysis.calibration import summarised
 from torchgradent.analysis.grid import Axis
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.charts.markup import Markup, table, tag
@@ -35,12 +39,16 @@ class Calibrate(Question):
         self.measurements = campaign.measurements or {}
 
     def answer(self, fitted: FittedCampaign) -> Calibration:
-        return analysis.calibrate(fitted, **self.measurements)
+        """Returns the stored posterior and repeats its warnings, unless the runs have changed."""
+        posterior = self.measurements.get("posterior")
+        if posterior is None or posterior["basis"] != _basis(fitted):
+            arguments = {k: v for k, v in self.measurements.items() if k != "posterior"}
+            posterior = posterior_of(fitted, arguments)
+        return recalled(fitted, posterior)
 
     def summary(self, fitted: FittedCampaign, has_model: bool) -> Iterator[str]:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UnusedColumnsWarning)
+            with warnings.catch_warnings(action="ignore", category=UnusedColumnsWarning):
                 fit = self.answer(fitted)
         except (ValueError, RuntimeError) as error:
             yield f"Calibration: {error}"
@@ -57,6 +65,33 @@ class Calibrate(Question):
         yield table(["Input", "Posterior mean, and 95% interval"], rows)
         shown = [*fit.samples.items()][:MAX_CHARTS]
         yield tag("div", (_histogram(Axis(fitted.space, k), v) for k, v in shown), class_="charts")
+
+
+def posterior_of(fitted: FittedCampaign, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Calibrates, and returns the draws and the warnings in a form that a campaign's file holds."""
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fit = analysis.calibrate(fitted, **arguments)
+    for unused in (w for w in said if w.category is UnusedColumnsWarning):
+        warn(str(unused.message), UnusedColumnsWarning)  # This one is not worth repeating.
+    fields = fitted.fields
+    return {
+        "basis": _basis(fitted),
+        "codes": {name: [*map(fields[name].code, own)] for name, own in fit.samples.items()},
+        "warnings": [str(w.message) for w in said if w.category is not UnusedColumnsWarning],
+    }
+
+
+def recalled(fitted: FittedCampaign, posterior: dict[str, Any]) -> Calibration:
+    """Returns the result that `posterior_of` stored, and gives its warnings."""
+    for message in posterior["warnings"]:
+        warn(message)
+    return summarised(fitted.space, {k: np.array(own) for k, own in posterior["codes"].items()})
+
+
+def _basis(fitted: FittedCampaign) -> str:
+    """Returns a digest of the finished runs and the settings, on which a posterior depends."""
+    runs = [(run.x, run.y) for run in fitted.whole.record.finished]
+    return hashlib.sha256(json.dumps([runs, vars(fitted.whole.settings)]).encode()).hexdigest()
 
 
 def describe_calibration(fit: Calibration, observations: int) -> Iterator[str]:
