@@ -146,6 +146,37 @@ def test_the_error_bars_allow_for_few_runs_of_the_truth(dear):
     assert np.mean([(found.lower <= truth) & (truth <= found.upper) for found in fits]) > 0.75
 
 
+def test_doubt_grows_at_a_feature_that_only_cheap_runs_have_met(monkeypatch, tmp_path):
+    monkeypatch.undo()  # It needs the whole training.
+
+    def forrester(x, mesh="fine"):
+        y = (6 * x - 2) ** 2 * math.sin(12 * x - 4)
+        return y if mesh == "fine" else 0.5 * y + 10 * (x - 0.5) - 5
+
+    design = tg.SequentialDesign({"x": (0, 1), "mesh": MESH})
+    for mesh, places in (("coarse", np.linspace(0, 1, 11)), ("fine", [0, 0.4, 0.6, 1])):
+        design.tell([{"x": x, "mesh": mesh, "y": forrester(x, mesh)} for x in places])
+    found = design.predict({"x": [0.757, 0.5, 0.6]})["y"]
+    assert found.lower[0] < forrester(0.757) < found.upper[0]
+    assert found.sd[0] > 2 * found.sd[1] > 4 * found.sd[2]
+    sd = design.model.posterior(torch.tensor([[0.757]], dtype=torch.float64)).variance.sqrt()
+    assert sd.item() == pytest.approx(found.sd[0])
+    design.save(tmp_path / "c.json")
+    loaded = tg.SequentialDesign.load(tmp_path / "c.json")
+    assert loaded.predict({"x": [0.757, 0.5, 0.6]})["y"].sd == pytest.approx(found.sd)
+
+
+def test_the_error_bars_allow_for_an_input_that_the_cheap_solver_ignores(monkeypatch):
+    monkeypatch.undo()
+
+    def simulator(a, b, mesh="fine"):
+        return math.tanh(12 * (a - 0.5)) + 0.4 * math.sin(7 * b) * (mesh == "fine")
+
+    truth = np.array([simulator(*x) for x in GRID])
+    fits = [told(simulator, 25, 7, layout=layout).predict(GRID)["y"] for layout in range(4)]
+    assert np.mean([(found.lower <= truth) & (truth <= found.upper) for found in fits]) > 0.9
+
+
 @pytest.mark.parametrize("budget", [0, 1, 3.5, 8])
 def test_the_budget_counts_cost_and_is_never_exceeded(budget):
     design = tg.SequentialDesign(BOX).run(solver, budget, progress=False)

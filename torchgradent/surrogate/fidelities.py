@@ -17,11 +17,13 @@ from torch import Tensor
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record
+from torchgradent.models.deep import SingleTaskDeepGP
+from torchgradent.models.discrepancy import ModelWithDiscrepancy, fit_discrepancy
 from torchgradent.models.in_units import ModelInUnits
 from torchgradent.models.restricted import RestrictedModel
 from torchgradent.space.points import PointReader
 from torchgradent.space.units import LevelScales, Units
-from torchgradent.surrogate.agreement import agreements, prior_gap
+from torchgradent.surrogate.agreement import MOST, agreements, prior_gap
 from torchgradent.surrogate.surrogate import Surrogate, fit_surrogate
 
 # Pairs of a low fidelity's code and an output on which it misleads.
@@ -33,6 +35,7 @@ class Joint(Surrogate):
     """The model of all the fidelities.
 
     Its record has every run. The record of `inner` has only those that the model was given.
+    Its `model` is that of `inner`, with any allowance for the fidelities' discrepancy.
     """
 
     inner: Surrogate
@@ -40,7 +43,14 @@ class Joint(Surrogate):
 
     @property
     def state(self) -> dict[str, Any] | None:
-        own = {"runs": len(self.record.successes), "misleading": self.misleading}
+        sizes = None
+        if isinstance(self.model, ModelWithDiscrepancy):
+            sizes = [self.model.discrepancy.rest.tolist(), self.model.discrepancy.ratio.tolist()]
+        own = {
+            "runs": len(self.record.successes),
+            "misleading": self.misleading,
+            "discrepancy": sizes,
+        }
         return (state := self.inner.state) and state | own
 
     def knows(self, code: float, name: str) -> bool:
@@ -113,14 +123,21 @@ def fit_joint(campaign: Campaign, device: torch.device, last: Surrogate | None) 
     The stored model is discarded if the set of misleading fidelities has changed.
     """
     record, state = campaign.record, campaign.latest_state or campaign.model_state
+    # A saved campaign predicts as it did, and one from an earlier format has no discrepancy.
     if state is not None and state["runs"] == len(record.successes):
-        misleading = state["misleading"]  # So a saved campaign predicts as it did.
+        misleading, sizes = state["misleading"], state.get("discrepancy")
+        has_discrepancy = sizes is not None
     else:
-        misleading = misleading_in(record)
+        misleading, sizes = misleading_in(record), None
+        has_discrepancy = state is None or "discrepancy" in state
     state = _inner_state(record, state) if state and state["misleading"] == misleading else None
     used = replace(campaign, record=_used(record, misleading), model_state=state, latest_state=None)
     inner = fit_surrogate(used, device, last.inner if isinstance(last, Joint) else None)
-    return Joint(record, inner.model, inner.units, inner=inner, misleading=misleading)
+    model, high_runs = inner.model, len(record_at(record).successes)
+    if has_discrepancy and isinstance(model, SingleTaskDeepGP) and 0 < high_runs <= MOST:
+        discrepancy = fit_discrepancy(model, record.space.fidelities.features, sizes)
+        model = ModelWithDiscrepancy(model, discrepancy)
+    return Joint(record, model, inner.units, inner=inner, misleading=misleading)
 
 
 def _inner_state(record: Record, state: dict[str, Any]) -> dict[str, Any] | None:
@@ -132,7 +149,8 @@ def _inner_state(record: Record, state: dict[str, Any]) -> dict[str, Any] | None
     then, now = (len(record_at(own).successes) for own in (earlier, record))
     if now > 2 * then or prior_gap(earlier) != prior_gap(record):
         return None
-    return {k: v for k, v in state.items() if k != "misleading"} | {"runs": len(earlier.successes)}
+    own = {k: v for k, v in state.items() if k not in ("misleading", "discrepancy")}
+    return own | {"runs": len(earlier.successes)}
 
 
 def _used(record: Record, misleading: Misleading) -> Record:

@@ -1,0 +1,95 @@
+"""An emulator of several fidelities, with more variance between the high-fidelity runs.
+
+The deep GP takes the discrepancy between fidelities from a few high-fidelity runs, and treats its
+size, its smoothness and the ratio of their scales as known. Two terms allow for that:
+
+    variance + rest * p(x) + ratio * b(x)^2
+
+`p` is the kriging variance from the high-fidelity runs alone, so `rest` is the variance of a part
+of the discrepancy that the model lacks. `b` is the mean less its kriging from those runs: a feature
+that is borrowed from a low fidelity. So `ratio` is the variance of the factor on such features.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchgradent.emulators.base import Effort, Emulator, Pair
+from torchgradent.maths.kernels import exponents
+
+
+def exponential(Z1: Tensor, Z2: Tensor) -> Tensor:
+    """Returns the exponential correlation, with which kriging does not overshoot at a cliff."""
+    return (-(-2 * exponents(Z1, Z2)).sqrt()).exp()
+
+
+class Discrepancy(NamedTuple):
+    """The kriging of `o` outputs from `n` high-fidelity runs, and the size of each term."""
+
+    low: Tensor  # d: 1 for the feature of each low fidelity
+    origin: Tensor  # d
+    lengthscale: Tensor  # d
+    Z: Tensor  # n x d: the runs, in lengthscales from the origin
+    inverse: Tensor  # g x n x n: the inverse correlation of each set of runs that some output has
+    runs: Tensor  # g x o: 1 for each output's set of runs
+    weights: Tensor  # n x o
+    centre: Tensor  # o
+    rest: Tensor  # o
+    ratio: Tensor  # o
+
+    def select(self, outputs: Sequence[int]) -> Discrepancy:
+        names = "runs", "weights", "centre", "rest", "ratio"
+        return self._replace(**{name: getattr(self, name)[..., list(outputs)] for name in names})
+
+    def variance(self, X: Tensor, mean: Tensor) -> Tensor:
+        """Returns the `m x o` variances to add at `m x d` points, given the means there."""
+        k = exponential((X - self.origin) / self.lengthscale, self.Z)
+        unexplained = (1 - ((k @ self.inverse) * k).sum(-1)).clamp(min=0.0).T @ self.runs
+        borrowed = mean - self.centre - k @ self.weights
+        is_high = 1 - X @ self.low[:, None]
+        return is_high * (self.rest * unexplained + self.ratio * borrowed.square())
+
+
+@dataclass(frozen=True)
+class WithDiscrepancy(Emulator):
+    """The emulator `inner`, with wider error bars. Its correlations and gradients are unchanged."""
+
+    inner: Emulator
+    discrepancy: Discrepancy
+
+    @classmethod
+    def of(cls, inner: Emulator, discrepancy: Discrepancy) -> Emulator:
+        return cls(inner.train_X, inner.train_Y, inner.width, inner.noise, inner, discrepancy)
+
+    @property
+    def mixture_size(self) -> int:
+        return self.inner.mixture_size
+
+    def select(self, outputs: Sequence[int]) -> Emulator:
+        return self.of(self.inner.select(outputs), self.discrepancy.select(outputs))
+
+    def thinned(self, chain: int | None = None) -> Emulator:
+        return replace(self, inner=self.inner.thinned(chain))
+
+    def _moments(self, X: Tensor, effort: Effort) -> Pair:
+        mean, variance = self.inner._moments(X, effort)
+        if effort is Effort.NONE:
+            return mean, variance
+        return mean, variance + self.discrepancy.variance(X, mean)
+
+    def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
+        means, variances = self.inner._scenarios(X, deviates)
+        return means, variances + self.discrepancy.variance(X, means.mean(1))[:, None]
+
+    def _gradient(self, X: Tensor, exact: bool) -> Pair:
+        return self.inner._gradient(X, exact)
+
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
+        return self.inner._correlation(X1, X2, order)
+
+    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+        return self.inner.prior_correlation(X1, X2)
