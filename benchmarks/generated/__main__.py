@@ -1,0 +1,3 @@
+from benchmarks.generated import main
+
+main()

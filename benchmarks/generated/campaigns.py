@@ -1,0 +1,107 @@
+"""Puts a problem to the package, as a user would."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numpy.random import Generator
+
+import torchgradent as tg
+from benchmarks.generated.inputs import Choice, Count, Input, Uncertain
+from benchmarks.generated.problem import COSTS, FIDELITY, NOWHERE, Problem, stream
+from benchmarks.generated.questions import Goal, draw_goal, draw_threshold, subject
+
+
+def _declared(own: Input) -> Any:
+    match own:
+        case Count():
+            return tg.Integer(own.lower, own.lower + own.size - 1)
+        case Choice():
+            return tg.Choice(list(own.categories))
+        case Uncertain():
+            return own.distribution
+    return own.lower, own.upper
+
+
+def _feasible(problem: Problem) -> Callable[..., bool] | None:
+    if problem.infeasible is NOWHERE:
+        return None
+    return lambda **row: bool(problem.is_feasible(problem.point(row)))
+
+
+def new_design(problem: Problem, **purpose: Any) -> tg.SequentialDesign:
+    """Returns a design of the problem with no runs. The keywords go to the design."""
+    inputs = {name: _declared(own) for name, own in problem.inputs.items()}
+    if problem.low_fidelity:
+        inputs[FIDELITY] = tg.Fidelity(COSTS)
+    return tg.SequentialDesign(
+        inputs,
+        problem.seed,
+        outputs=list(problem.outputs),
+        log_scale=[name for name, own in {**problem.inputs, **problem.outputs}.items() if own.log],
+        noisy=problem.noise > 0,
+        feasible=_feasible(problem),
+        **purpose,
+    )
+
+
+def goal_keywords(problem: Problem, goal: Goal) -> dict[str, Any]:
+    """Returns the keywords that give a design this goal."""
+    keywords: dict[str, Any] = {"objective": f"{'-' if goal.sign < 0 else ''}{subject(problem)}"}
+    if goal.bound is not None:
+        keywords["outcome_constraints"] = [f"g {'<=' if goal.side > 0 else '>='} {goal.bound!r}"]
+    if goal.tolerances:
+        keywords["tolerances"] = goal.tolerances
+    return keywords
+
+
+def reloaded(problem: Problem, design: tg.SequentialDesign) -> tg.SequentialDesign:
+    """Returns the design as it is read from its file, if the problem has that feature."""
+    if not problem.is_reloaded:
+        return design
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "campaign.json")
+        design.save(path)
+        return tg.SequentialDesign.load(path, feasible=_feasible(problem))
+
+
+def _spent(problem: Problem, design: tg.SequentialDesign) -> float:
+    """Returns the cost of the runs so far, in high-fidelity runs."""
+    if not problem.low_fidelity or not design.runs:
+        return len(design.runs)
+    return design.to_frame()[FIDELITY].map(COSTS).astype(float).sum() / COSTS["fine"]
+
+
+def _run(problem: Problem, design: tg.SequentialDesign, budget: int, rng: Generator) -> None:
+    """Spends the budget. A batch is asked for by hand, and told in reverse."""
+    if problem.batch == 1:
+        design.run(lambda **row: problem.run(row, rng), budget, progress=False)
+        return
+    while _spent(problem, design) < budget:
+        rows = design.suggest(problem.batch)
+        design.tell([row | problem.run(row, rng) for row in reversed(rows)])
+
+
+def _campaign(problem: Problem, runs: int, **purpose: Any) -> tg.SequentialDesign:
+    """Runs a campaign. With a cheap solver, its budget is the cost of half as many runs."""
+    budget = runs // 2 if problem.low_fidelity else runs
+    rng = stream(problem.seed, "runs")
+    design = new_design(problem, **purpose)
+    for stage in (3 * budget // 4, budget):
+        _run(problem, design, stage, rng)
+        design = reloaded(problem, design)
+    return design
+
+
+def emulation(problem: Problem) -> tg.SequentialDesign:
+    """Runs a campaign for the whole box, or for the threshold if the problem seeks it."""
+    level = {subject(problem): draw_threshold(problem).level} if problem.seeks_level else None
+    return _campaign(problem, 5 * problem.dim + 20, level=level)
+
+
+def optimisation(problem: Problem) -> tg.SequentialDesign:
+    """Runs a campaign for the best setting."""
+    return _campaign(problem, 2 * problem.dim + 18, **goal_keywords(problem, draw_goal(problem)))

@@ -1,0 +1,140 @@
+"""Draws what is asked of a problem: a threshold, a goal, and measurements to calibrate to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.generated.inputs import Range, Uncertain
+from benchmarks.generated.problem import Problem, stream
+
+# The standard deviation of a measurement, as a share of the output's, for each strength of data.
+MEASUREMENT_ERRORS = {"strong": 0.05, "weak": 3.0}
+MEASURED_ROWS = 4
+
+
+def subject(problem: Problem) -> str:
+    """Returns the name of the number that questions are about: `y`, or its middle value."""
+    length = problem.outputs["y"].length
+    return "y" if length == 1 else f"y[{length // 2}]"
+
+
+def middle(values: np.ndarray) -> np.ndarray:
+    """Picks the `subject` from `... x length` values of `y`."""
+    return values[..., values.shape[-1] // 2]
+
+
+def has_distributions(problem: Problem) -> bool:
+    return any(isinstance(own, Uncertain) for own in problem.inputs.values())
+
+
+def usable_points(problem: Problem, count: int, purpose: str) -> np.ndarray:
+    """Returns those of `count` sampled points that are feasible, and give every output."""
+    X = problem.sample(count, stream(problem.seed, purpose))
+    is_given = np.all([problem.gives(name, X) for name in problem.outputs], 0)
+    return X[problem.is_feasible(X) & is_given]
+
+
+def _quantile(problem: Problem, values: np.ndarray, share: float) -> float:
+    """Returns one of the values, which may be exactly that of a plateau.
+
+    Noisy runs cannot show that a plateau is exactly at a limit, so there it counts as one value.
+    """
+    values = np.unique(values) if problem.noise else values
+    return float(np.quantile(values, share, method="nearest"))
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """The event that the `subject` is strictly above a level, or strictly below it."""
+
+    level: float
+    below: bool
+
+    def is_passed(self, values: np.ndarray) -> np.ndarray:
+        return values < self.level if self.below else values > self.level
+
+
+def draw_threshold(problem: Problem) -> Threshold:
+    """Draws an event, which may be rare if the campaign is spent on it."""
+    rng = stream(problem.seed, "threshold")
+    rarest = -3.5 if has_distributions(problem) else -2.5
+    share = 0.6 * 10 ** rng.uniform(rarest if problem.seeks_level else -1.3, 0)
+    values = middle(problem.values("y", usable_points(problem, 2**15, "levels")))
+    below = bool(rng.random() < 0.5)
+    threshold = Threshold(_quantile(problem, values, share if below else 1 - share), below)
+    # Nothing lies beyond a plateau, so the question is then about its other side.
+    return threshold if threshold.is_passed(values).any() else Threshold(threshold.level, not below)
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What makes a setting the best.
+
+    Attributes:
+        sign: 1 to maximise the `subject`, and -1 to minimise it.
+        side, bound: The constraint is that `side * g <= side * bound`, all along a curve. With no
+            constraint, `bound` is `None`.
+        tolerances: By name, the standard deviation of the error in setting an input.
+    """
+
+    sign: int
+    side: int
+    bound: float | None
+    tolerances: dict[str, float]
+
+
+def draw_goal(problem: Problem) -> Goal:
+    """Draws a goal whose constraint, if it has one, is met in a third to two thirds of the box."""
+    rng = stream(problem.seed, "goal")
+    sign, side = rng.choice([-1, 1], 2).tolist()
+    bound = None
+    if problem.is_constrained:
+        worst = (side * problem.values("g", usable_points(problem, 1024, "bounds"))).max(1)
+        bound = side * _quantile(problem, worst, rng.uniform(0.33, 0.67))
+    tolerances = {
+        name: problem.tolerance * (own.upper - own.lower)
+        for name, own in problem.inputs.items()
+        if problem.tolerance and isinstance(own, Range)
+    }
+    return Goal(sign, side, bound, tolerances)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Measurements of `y`, made at true values of the unknown inputs that came from their prior.
+
+    Attributes:
+        unknown: The indices of the inputs to calibrate.
+        X: The `r x d` true points, which share their unknown inputs.
+        Y: The `r x length` measurements.
+        sd: The standard deviation of their errors.
+    """
+
+    unknown: list[int]
+    X: np.ndarray
+    Y: np.ndarray
+    sd: float
+
+
+def completed(rows: np.ndarray, unknown: list[int], draws: np.ndarray) -> np.ndarray:
+    """Returns `n x r x d` points: the `r` rows, with the unknown inputs of each of `n` draws."""
+    points = np.repeat(rows[None], len(draws), 0)
+    points[:, :, unknown] = draws[:, None, unknown]
+    return points
+
+
+def draw_experiment(problem: Problem, strength: str) -> Experiment:
+    """Draws an experiment. The prior is conditional on every row's being feasible."""
+    rng = stream(problem.seed, f"{strength} experiment")
+    count = rng.integers(1, min(problem.dim - 1, 2) + 1)
+    unknown = sorted(rng.choice(problem.dim, count, replace=False).tolist())
+    usable = usable_points(problem, 1024, "rows")
+    # The rows share the unknown inputs of one point, so some setting is feasible at them all.
+    rows = completed(usable, unknown, usable[:1])[0]
+    rows = rng.choice(rows[problem.is_feasible(rows)], MEASURED_ROWS)
+    points = completed(rows, unknown, problem.quantiles(rng.random((1024, problem.dim))))
+    X = points[problem.is_feasible(points).all(1)][0]
+    sd = MEASUREMENT_ERRORS[strength] * float(problem.values("y", usable).std())
+    return Experiment(unknown, X, rng.normal(problem.values("y", X), sd), sd)

@@ -1,0 +1,115 @@
+"""The true answers, by brute force on the simulator. Nothing here comes from the package."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri, softmax
+from scipy.stats import qmc
+
+from benchmarks.generated.problem import Problem, stream
+from benchmarks.generated.questions import Experiment, Goal, Threshold, completed, middle
+
+# An integral is the mean of `REPLICATES` independent Sobol samples, each of `SIZE` points.
+REPLICATES = 8
+SIZE = 2**14
+# For a probability, the inputs' normal scores are drawn this many times wider, and then weighted.
+WIDENING = 1.5
+
+
+class Known(NamedTuple):
+    """A true value, or an array of them, and the standard error of the brute force."""
+
+    value: np.ndarray
+    error: np.ndarray
+
+    @classmethod
+    def of(cls, replicates: list) -> Known:
+        error = np.std(replicates, 0, ddof=1) / len(replicates) ** 0.5
+        return cls(np.mean(replicates, 0), error)
+
+
+def _uniform_samples(problem: Problem, dim: int) -> list[np.ndarray]:
+    rng = stream(problem.seed, "truth")
+    return [qmc.Sobol(dim, bits=52, rng=rng).random(SIZE) for _ in range(REPLICATES)]
+
+
+def exceedance(problem: Problem, threshold: Threshold) -> tuple[Known, Known]:
+    """Returns the probability that a run gives `y` beyond a threshold, and that it gives no `y`.
+
+    Both are conditional on feasibility. A failure by chance is taken to be run again.
+    """
+    beyond, unknown = [], []
+    for U in _uniform_samples(problem, problem.dim):
+        scores = WIDENING * ndtri(U)
+        X = problem.quantiles(ndtr(scores).clip(1e-15, 1 - 1e-15))
+        weights = np.exp((ndtri(U) ** 2 - scores**2).sum(1) / 2) * problem.is_feasible(X)
+        is_given = problem.gives("y", X)
+        is_beyond = threshold.is_passed(middle(problem.values("y", X)))
+        beyond.append(np.average(is_given & is_beyond, weights=weights))
+        unknown.append(np.average(~is_given, weights=weights))
+    return Known.of(beyond), Known.of(unknown)
+
+
+def sobol_indices(problem: Problem) -> Known:
+    """Returns the `2 x d` first-order and total indices, by Jansen's estimators."""
+
+    def response(X: np.ndarray) -> np.ndarray:
+        return middle(problem.values("y", X))
+
+    replicates = []
+    for U in _uniform_samples(problem, 2 * problem.dim):
+        A, B = map(problem.quantiles, np.hsplit(U, 2))
+        at_A, at_B = response(A), response(B)
+        mixed = np.array([response(np.where(own, B, A)) for own in np.eye(problem.dim)])
+        variance = np.var([at_A, at_B])
+        first = 1 - np.mean((mixed - at_B) ** 2, 1) / (2 * variance)
+        total = np.mean((mixed - at_A) ** 2, 1) / (2 * variance)
+        replicates.append([first, total])
+    return Known.of(replicates)
+
+
+def posterior(problem: Problem, experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
+    """Returns `n x d` draws from the prior, and the weights that make them the posterior."""
+    draws = problem.sample(2**16, stream(problem.seed, "truth"))
+    points = completed(experiment.X, experiment.unknown, draws)
+    predicted = problem.values("y", points.reshape(-1, problem.dim))
+    misfits = (predicted.reshape(-1, *experiment.Y.shape) - experiment.Y) / experiment.sd
+    log_likelihood = -np.sum(misfits**2, (1, 2)) / 2
+    return draws, softmax(np.where(problem.is_feasible(points).all(1), log_likelihood, -np.inf))
+
+
+class Performance(NamedTuple):
+    """What each of `n` settings gives, under each of `k` errors in setting it.
+
+    Attributes:
+        objective: The `n x k` noise-free values, with NaN where there is no usable result.
+        safety: The `n` probabilities of a usable result that meets the constraint.
+    """
+
+    objective: np.ndarray
+    safety: np.ndarray
+
+
+def performance(problem: Problem, goal: Goal, X: np.ndarray, count: int = 4096) -> Performance:
+    """Tries `n x d` settings under `count` errors, or once if the goal has no tolerances."""
+    sd = np.array([goal.tolerances.get(name, 0.0) for name in problem.inputs])
+    U = qmc.Sobol(problem.dim, bits=52, rng=stream(problem.seed, "truth")).random(count)
+    errors = sd * ndtri(U if goal.tolerances else U[:1])
+    points = (X[:, None] + errors).reshape(-1, problem.dim)
+    is_usable = problem.is_feasible(points) & problem.gives("y", points)
+    is_met = True
+    if goal.bound is not None:
+        is_usable &= problem.gives("g", points)
+        is_met = (goal.side * problem.values("g", points) <= goal.side * goal.bound).all(1)
+    objective = np.where(is_usable, middle(problem.values("y", points)), np.nan)
+    safety = (is_usable & is_met).reshape(len(X), -1).mean(1)
+    return Performance(objective.reshape(len(X), -1), safety)
+
+
+def best_objective(problem: Problem, goal: Goal, X: np.ndarray, least_safety: float) -> float:
+    """Returns the best mean objective of those of the settings `X` that are safe enough."""
+    objective, safety = performance(problem, goal, X, 256)
+    gains = goal.sign * np.nanmean(objective[safety >= least_safety], 1)
+    return float(goal.sign * gains.max())
