@@ -20,6 +20,7 @@ import torch
 
 import torchgradent as tg
 from benchmarks import faulty
+from benchmarks.generated import answers
 from benchmarks.measuring import fixed_runs, hypercube, scores, seconds, unit_design
 from benchmarks.simulators import NAMED, Simulator, cached, latin_hypercube
 from benchmarks.simulators.xfoil import AEROFOILS
@@ -153,12 +154,19 @@ def many(simulator: Simulator, seed: int) -> dict:
     }
 
 
-TASKS = {"fixed": fixed, "campaign": campaign, "many": many} | faulty.TASKS
+TASKS = {"fixed": fixed, "campaign": campaign, "many": many, "generated": answers.measure}
+TASKS |= faulty.TASKS
 
 
-def measure(task: str, simulator: str, seed: int, without: Sequence[str] = (), **options) -> dict:
-    """Runs one job, with the steps that `without` names switched off."""
-    run = partial(TASKS[task], (NAMED | AEROFOILS)[simulator], seed, **options)
+def measure(
+    task: str, seed: int, simulator: str | None = None, without: Sequence[str] = (), **options
+) -> dict:
+    """Runs one job, with the steps that `without` names switched off.
+
+    A task that draws its own simulator from the seed is given none.
+    """
+    given = [(NAMED | AEROFOILS)[simulator]] if simulator else []
+    run = partial(TASKS[task], *given, seed, **options)
     if simulator in NAMED:
         # A first run loads the simulator's libraries, which must not be timed.
         NAMED[simulator](latin_hypercube(1, NAMED[simulator].dim, 0))
