@@ -98,7 +98,7 @@ def _campaign(problem: Problem, runs: int, **purpose: Any) -> tg.SequentialDesig
 
 def emulation(problem: Problem) -> tg.SequentialDesign:
     """Runs a campaign for the whole box, or for the threshold if the problem seeks it."""
-    level = {subject(problem): draw_threshold(problem).level} if problem.seeks_level else None
+    level = {"y": draw_threshold(problem).level} if problem.seeks_level else None
     return _campaign(problem, 5 * problem.dim + 20, level=level)
 
 
