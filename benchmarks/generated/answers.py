@@ -65,7 +65,7 @@ class Score:
         }
 
 
-def _in_spreads(problem: Problem, name: str, values: ArrayLike) -> np.ndarray:
+def in_spreads(problem: Problem, name: str, values: ArrayLike) -> np.ndarray:
     """Converts an output's values to the scale on which its central 98% has a range of 1."""
     return problem.outputs[name].without_units(np.asarray(values)) / problem.spread[name]
 
@@ -77,17 +77,21 @@ def predict(problem: Problem, design: tg.SequentialDesign) -> Score:
     ends, true = [], []
     for name in problem.outputs:
         found = predictions[name]
-        ends.append(_in_spreads(problem, name, [found.lower.ravel(), found.upper.ravel()]))
-        true.append(_in_spreads(problem, name, problem.values(name, X).ravel()))
+        ends.append(in_spreads(problem, name, [found.lower.ravel(), found.upper.ravel()]))
+        true.append(in_spreads(problem, name, problem.values(name, X).ravel()))
     return Score.of(np.hstack(ends), np.hstack(true))
 
 
 def best(problem: Problem, design: tg.SequentialDesign) -> Score:
+    return score_setting(problem, design.best())
+
+
+def score_setting(problem: Problem, found: Any) -> Score:
     """Scores the objective at the best setting, and keeps its claimed and its true safety.
 
     With neither noise nor tolerances the answer is a run, and has no interval to score.
     """
-    goal, found = questions.draw_goal(problem), design.best()
+    goal = questions.draw_goal(problem)
     objective, safety = truth.performance(problem, goal, problem.point(found.inputs)[None])
     facts = {"claimed_safety": found.prob_feasible, "true_safety": float(safety[0])}
     outcomes = objective[~np.isnan(objective)]
@@ -95,8 +99,8 @@ def best(problem: Problem, design: tg.SequentialDesign) -> Score:
         return Score(*np.empty((3, 0)), facts)
     y = found.outputs["y"]
     mean, sd, lower, upper = middle(np.reshape([y.mean, y.sd, y.lower, y.upper], (4, -1)))
-    ends = _in_spreads(problem, "y", [[lower], [upper]])
-    score = replace(Score.of(ends, _in_spreads(problem, "y", outcomes)), facts=facts)
+    ends = in_spreads(problem, "y", [[lower], [upper]])
+    score = replace(Score.of(ends, in_spreads(problem, "y", outcomes)), facts=facts)
     if not goal.tolerances:
         return score
     # The outcomes may have a second peak across a cliff, so only their mean can be badly wrong.
