@@ -20,7 +20,7 @@ from torchgradent.surrogate.door import as_fitted
 # The answers warn of failed regions and of noise. Other tests cover what they say.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-SEEDS = range(18)
+SEEDS = range(20)
 # The optimum of this seed's simulator is where its objective is missing.
 MISSING_OPTIMUM = 26
 PROBLEMS = [draw_problem(seed) for seed in (*SEEDS, MISSING_OPTIMUM)]
