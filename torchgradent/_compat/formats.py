@@ -3,36 +3,38 @@
 from __future__ import annotations
 
 import re
-from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 CAMPAIGN_FORMAT = 4
-STATE_FORMAT = 3
+STATE_FORMAT = 4
 
 # These keys are added to the state dict of a campaign's model that came from an earlier format.
-FROM_FORMAT_1, FROM_BEFORE_FORMAT_3 = MARKS = "pooled_map", "no_rescue"
+FROM_FORMAT_1, FROM_BEFORE_3, FROM_BEFORE_4 = MARKS = "pooled_map", "no_rescue", "no_jumps"
 
 
-class CatchUp(Enum):
+class CatchUp(NamedTuple):
     """How a stored model takes in the runs that it has not seen.
 
     A model from an earlier format does so as its own version did, so that it predicts the same.
+
+    Attributes:
+        may_restart: Whether new chains are started, if the runs have grown enough.
+        without: The steps of training that its version lacked.
     """
 
-    AS_USUAL = "It is updated or restarted, and an update that fails gives way to a restart."
-    WITHOUT_RESCUE = "It is updated or restarted, and an update is always kept."
-    UPDATE_ONLY = "It is updated, and never restarted."
+    may_restart: bool = True
+    without: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, state: dict[str, Any], runs: int) -> CatchUp:
         """Returns how a campaign's stored model catches up, given the present number of `runs`."""
-        if FROM_FORMAT_1 in state and runs <= 1.2 * state["runs"]:
-            return cls.UPDATE_ONLY
-        return cls.WITHOUT_RESCUE if FROM_BEFORE_FORMAT_3 in state else cls.AS_USUAL
+        lacked = {"rescue": FROM_BEFORE_3, "jumps": FROM_BEFORE_4}
+        without = tuple(step for step, mark in lacked.items() if mark in state)
+        return cls(FROM_FORMAT_1 not in state or runs > 1.2 * state["runs"], without)
 
 
 def upgrade_state_dict(state: dict[str, Tensor], prefix: str = "") -> None:
@@ -51,7 +53,17 @@ def upgrade_state_dict(state: dict[str, Tensor], prefix: str = "") -> None:
         state[prefix + "membership"] = W.new_ones(1, 1, dtype=torch.bool)
         state[prefix + "data.in_curve"] = W.new_zeros(1, dtype=torch.long)
         state[prefix + "bands"] = W.new_zeros(1, 2, dtype=torch.long)
+    for key in [key for key in state if key.startswith(prefix) and key.endswith(".W")]:
+        state[key.removesuffix("W") + "slack"] = torch.zeros_like(state[key])
     state[prefix + "format"] = torch.full_like(state[prefix + "format"], STATE_FORMAT)
+
+
+def upgrade_pickled(model: Any) -> None:
+    """Gives an unpickled deep GP the entries that format 4 added."""
+    model.format = torch.full_like(model.format, STATE_FORMAT)
+    for group in getattr(model, "groups", ()):
+        if not hasattr(group, "slack"):
+            group.register_buffer("slack", torch.zeros_like(group.W))
 
 
 def _renamed(name: str) -> str:
@@ -78,7 +90,8 @@ def upgraded_model_state(state: dict[str, Any] | None) -> dict[str, Any] | None:
     # A `version` marked a model that came from format 1.
     names = {name: FROM_FORMAT_1 if name == "version" else _renamed(name) for name in state}
     renamed = {names[name]: value for name, value in state.items()}
-    return renamed | {"format": STATE_FORMAT, FROM_BEFORE_FORMAT_3: True}
+    marks = [FROM_BEFORE_4] + [FROM_BEFORE_3] * (state["format"] < 3)
+    return renamed | {"format": STATE_FORMAT} | dict.fromkeys(marks, True)
 
 
 def upgraded_run(run: dict[str, Any]) -> dict[str, Any]:

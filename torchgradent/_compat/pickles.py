@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torchgradent._compat.formats import STATE_FORMAT, upgraded_model_state, upgraded_run
+from torchgradent._compat.formats import upgraded_model_state, upgraded_run
 from torchgradent.adapters.ax_folds import FoldingDeepGP
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.ledger import Ledger
@@ -77,7 +77,6 @@ def _architecture(preset: Any) -> tuple[Architecture, bool]:
 def _deep_gp(model: Any, state: State) -> None:
     state["_architecture"], state["_noisy"] = _architecture(state.pop("_preset"))
     modules, buffers = state["_modules"], state["_buffers"]
-    buffers["format"] = torch.full_like(buffers["format"], STATE_FORMAT)
     if "stacks" in modules:
         modules["groups"] = modules.pop("stacks")
     _fill(model, state)

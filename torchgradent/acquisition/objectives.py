@@ -22,6 +22,8 @@ SHORTLIST = 4
 DRAWN = 48
 # This jitter keeps a correlation matrix invertible when two points coincide.
 JITTER = 1e-4
+# The gaps count for this much once the best chain has a jump, at which a run removes less variance.
+GAPS_AT_JUMP = 0.25
 
 
 class Variance:
@@ -64,6 +66,7 @@ class Benefit:
         risk = risk_of(mean, rough)
         sample = spread_indices(len(X), REFERENCE, X.device)
         gaps = nearest(X, torch.cat([emulator.train_X, pending]), emulator.width)[0].square()
+        self.gap_weight = GAPS_AT_JUMP if emulator.thinned(0).has_jump else 1.0
         self.origin = X[0]
         self.width = emulator.width
         self.places = X[sample]
@@ -104,7 +107,7 @@ class Benefit:
         across = self.correlation[:k, len(self.points) :]
         explained = (across.square() / (fraction + self.noise[:k])[:, None]).minimum(self.left)
         removed = explained @ self.risk / (self.left @ self.risk)
-        return removed + self._closed(self.points[:k]), fraction
+        return removed + self.gap_weight * self._closed(self.points[:k]), fraction
 
     def add_pending(self, i: Tensor | int) -> None:
         """Takes `points[i]` as pending, and conditions on it, whatever its output will be."""

@@ -83,8 +83,12 @@ def pareto_picks(
     generator: Generator | None,
     avoid: Tensor,
     constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+    volumes: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Returns the indices of `q` picks among `m x d` candidates, and their entropies."""
+    """Returns the indices of `q` picks among `m x d` candidates, and their entropies.
+
+    The candidates stand for equal parts of the domain, unless their `volumes` are given.
+    """
     emulator = acq_function.emulator()
     pending = optional_rows(acq_function.model, acq_function.X_pending, "X_pending", like=X)
     rows = _allowed(X, torch.cat([pending, avoid]), constraints)
@@ -96,10 +100,14 @@ def pareto_picks(
 
     X = X[rows]
     count = min(q, len(rows))
+
+    def risk(mean: Tensor, variance: Tensor) -> Tensor:
+        return acq_function.risk(mean, variance) * (1.0 if volumes is None else volumes[rows])
+
     objective, greed = (
         (Variance(emulator, X, pending), 0)
         if rule == "paper"
-        else (Benefit(emulator.thinned(), X, pending, count, acq_function.risk), GREED)
+        else (Benefit(emulator.thinned(), X, pending, count, risk), GREED)
     )
     X = X[objective.rows]
     rows = rows[objective.rows]

@@ -55,6 +55,8 @@ def prob_above(
     for j, event in enumerate(events):
         if isinstance(event.emulator, Side):
             z[..., j] = event.emulator.value(X)[0]
+        elif event.emulator.has_jump:
+            z[..., j] = event.emulator.score(X, event.level)
     return ndtr(z).squeeze(-1).cpu().numpy()
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchgradent.campaign.matching import match
+from torchgradent.design.bisection import on_jump
 from torchgradent.design.candidates import (
     CandidateRule,
     between_runs,
@@ -19,6 +20,7 @@ from torchgradent.design.candidates import (
 from torchgradent.design.domain import Domain, Received
 from torchgradent.maths.distances import is_among
 from torchgradent.maths.random import derived_seed
+from torchgradent.space.space import Point
 from torchgradent.surrogate.failures import safety
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.surrogate import Surrogate
@@ -40,6 +42,7 @@ class Step:
         self.initial = self.settings.initial(self.space)
         self.taken = self.space.to_unit(self.record.inputs("ok", "failed", "pending"))
         self.generator = self._generator(len(self.taken) + 1)
+        self._volumes: dict[Point, float] = {}
 
     def _generator(self, key: int) -> Generator:
         return Generator("cpu").manual_seed(derived_seed(self.settings.seed, key, 1))
@@ -108,11 +111,24 @@ class Step:
                 extra = space.from_unit(
                     between_runs(runs, y, len(self.covering) // 2, self.generator)
                 )
-                X = torch.cat([X, self.domain.allowed(extra)])
+                X = torch.cat([X, self.domain.allowed(extra), self._on_jump(column)])
         pending = {run.x for run in self.record.pending}
         rows = [x for x in dict.fromkeys(map(tuple, X.tolist())) if x not in pending]
         X = self._safe(space.rows(rows), self.q, [self.surrogate.name_of(column)])
         return X[~is_among(X, picks)]
+
+    def _on_jump(self, column: int) -> Tensor:
+        """Returns candidates on the best chain's jump, if it has one, and notes their volumes."""
+        emulator = self.surrogate.emulator.select([column]).gaussian().thinned(0)
+        if not emulator.has_jump:
+            return self.covering[:0]
+        points, volumes = on_jump(emulator, self.space, self.covering, self.generator)
+        self._volumes |= zip(map(tuple, points.tolist()), volumes.tolist(), strict=True)
+        return self.domain.allowed(points)
+
+    def volumes(self, X: Tensor) -> Tensor:
+        """Returns the volume that each candidate stands for. A point of the `covering` has 1."""
+        return X.new_tensor([self._volumes.get(x, 1.0) for x in map(tuple, X.tolist())])
 
     def pending(self, picks: Tensor) -> Tensor:
         """Returns the points of the pending runs, followed by this step's `picks` so far."""

@@ -6,10 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchgradent.maths.moments import mixture_score
 from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.space.units import from_gaussian
 
@@ -55,6 +57,14 @@ def in_tiles(function: Callable[[Tensor], Pair], X: Tensor, rows: int) -> Pair:
     return first, second
 
 
+class Peaks(NamedTuple):
+    """A mixture of `k` Gaussians, for `o` outputs at `m` points: `k x m x o` each."""
+
+    log_weights: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
 @dataclass(frozen=True)
 class Emulator(ABC):
     """A fitted model, factorised, in the user's units.
@@ -88,6 +98,11 @@ class Emulator(ABC):
         """Marks the outputs whose logarithms are Gaussian."""
         return torch.zeros_like(self.noise, dtype=torch.bool)
 
+    @property
+    def has_jump(self) -> bool:
+        """Whether some imputation has a true jump."""
+        return False
+
     def gaussian(self) -> Emulator:
         """Returns the emulator of the outputs, or of their logarithms where those are Gaussian."""
         return self
@@ -106,6 +121,11 @@ class Emulator(ABC):
         """Returns the `scenarios` of one tile. With a single layer, they are all the same."""
         mean, variance = (t[:, None] for t in self._moments(X, Effort.FULL))
         return mean.expand(-1, len(deviates), -1), variance.expand(-1, len(deviates), -1)
+
+    def _peaks(self, X: Tensor, effort: Effort) -> Peaks:
+        """Returns the prediction as a mixture of Gaussians. It takes several only at a jump."""
+        mean, variance = self._moments(X, effort)
+        return Peaks(torch.zeros_like(mean)[None], mean[None], variance[None])
 
     @abstractmethod
     def _gradient(self, X: Tensor, exact: bool) -> Pair: ...
@@ -154,6 +174,19 @@ class Emulator(ABC):
         """Returns the mean and variance of the one output: `...` each."""
         mean, variance = self.moments(X, effort)
         return mean[..., 0], variance[..., 0]
+
+    def score(self, X: Tensor, level: float, effort: Effort = Effort.FULL) -> Tensor:
+        """Returns the probit of the probability that the one output is above a level: `...`.
+
+        The output must be on its Gaussian scale.
+        """
+
+        def of_tile(tile: Tensor) -> Pair:
+            log_weights, mean, variance = (t[..., 0] for t in self._peaks(tile, effort))
+            z = mixture_score(log_weights, (mean - level) / variance.clamp(min=1e-300).sqrt())
+            return z, z
+
+        return in_tiles(of_tile, X, self.tile_rows)[0]
 
     def slope(self, X: Tensor) -> Tensor:
         """Returns the gradient's mean alone, `... x d`, at a fraction of the cost of `gradient`.

@@ -96,6 +96,10 @@ class Sum(Emulator):
     def mixture_size(self) -> int:
         return self.parts[0].mixture_size
 
+    @property
+    def has_jump(self) -> bool:
+        return any(part.has_jump for part in self.parts)
+
     def select(self, outputs: Sequence[int]) -> Emulator:
         return summed([part.select(outputs) for part in self.parts])
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchgradent.emulators.base import Effort, Emulator, Pair
+from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks
 from torchgradent.maths.kernels import exponents
 
 
@@ -69,6 +69,10 @@ class WithDiscrepancy(Emulator):
     def mixture_size(self) -> int:
         return self.inner.mixture_size
 
+    @property
+    def has_jump(self) -> bool:
+        return self.inner.has_jump
+
     def select(self, outputs: Sequence[int]) -> Emulator:
         return self.of(self.inner.select(outputs), self.discrepancy.select(outputs))
 
@@ -80,6 +84,11 @@ class WithDiscrepancy(Emulator):
         if effort is Effort.NONE:
             return mean, variance
         return mean, variance + self.discrepancy.variance(X, mean)
+
+    def _peaks(self, X: Tensor, effort: Effort) -> Peaks:
+        peaks = self.inner._peaks(X, effort)
+        mean = (peaks.log_weights.exp() * peaks.mean).sum(0)
+        return peaks._replace(variance=peaks.variance + self.discrepancy.variance(X, mean))
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
         means, variances = self.inner._scenarios(X, deviates)

@@ -9,7 +9,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torchgradent.emulators.base import Effort, Emulator, Pair
+from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks
 from torchgradent.maths.moments import outer
 from torchgradent.space.units import (
     Units,
@@ -54,6 +54,10 @@ class InUnits(Emulator):
         return self.inner.mixture_size
 
     @property
+    def has_jump(self) -> bool:
+        return self.inner.has_jump
+
+    @property
     def log(self) -> Tensor:
         return self.units.log
 
@@ -75,6 +79,11 @@ class InUnits(Emulator):
         features = self._features(X)
         gaussian = self.units.to_gaussian(features, *self.inner._moments(features, effort))
         return moments_from_gaussian(*gaussian, self.log)
+
+    def _peaks(self, X: Tensor, effort: Effort) -> Peaks:
+        features = self._features(X)
+        log_weights, *moments = self.inner._peaks(features, effort)
+        return Peaks(log_weights, *self.units.to_gaussian(features, *moments))
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
         features = self._features(X)

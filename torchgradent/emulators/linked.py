@@ -22,6 +22,8 @@ from torchgradent.maths.saturation import activate, activated_moments
 TOLERANCE = 1e-3
 # A series with more terms than this costs as much as J itself.
 MAX_TERMS = 40
+# The powers of a jump's correlation in Mehler's series. The last stands for all the higher ones.
+LEAP_POWERS = 1, 2, 3, 12
 
 
 @dataclass(frozen=True)
@@ -119,13 +121,20 @@ class LinkedEmulator(Emulator):
         return [k for k in orders if k == 1 or math.comb(self._p + k, k) <= MAX_TERMS]
 
     def components(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
-        """Returns the last layer's means and variances at `m x d` points: `o x s x m` each.
+        """Returns the last layer's means and variances at `m x d` points: `o x s x m` each."""
+        return self._components(X, self.hidden(X), effort)
+
+    def _components(self, X: Tensor, hidden: Moments, effort: Effort) -> Pair:
+        mean, v, _ = self._inputs(X, hidden)
+        return self._linked(mean, v, effort)
+
+    def _linked(self, mean: Tensor, v: Tensor, effort: Effort) -> Pair:
+        """Returns the `components` for inputs of the last layer with these moments.
 
         Most points have nearly certain hidden values, where two terms of the series settle the
         variance. Only the points that need it go on to longer series, and at last to J itself.
         """
         g = self.last
-        mean, v, _ = self._inputs(X, self.hidden(X))
         if effort is Effort.NONE:
             value = linked.mean_value(g, mean, v)
             return value, torch.zeros_like(value)
@@ -184,40 +193,60 @@ class LinkedEmulator(Emulator):
         return self.centre + mean, variance + self.unresolved
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
-        mean, v, slopes = self._inputs(X, self.hidden(X, gradient=True))
+        hidden = self.hidden(X, gradient=True)
+        means, covariances = self._slopes(hidden, self._inputs(X, hidden), exact)
+        gain = self.gain.view(-1, 1, 1)
+        return mix(gain * means, gain[..., None] ** 2 * covariances)
+
+    def _slopes(self, hidden: Moments, inputs: Moments, exact: bool) -> Pair:
+        """Returns the mean and covariance of each imputation's gradient, before its gain."""
+        mean, v, slopes = inputs
         assert slopes is not None
         covariance = (
             linked_gradient.exact_covariance if exact else linked_gradient.linearised_covariance
         )
         arguments = (self.last, mean, v, slopes)
-        gain = self.gain.view(-1, 1, 1)
-        means = gain * linked_gradient.gradient_mean(*arguments)
-        return mix(means, gain[..., None] ** 2 * covariance(*arguments))
+        return linked_gradient.gradient_mean(*arguments), covariance(*arguments)
+
+    def _mean_and_leaps(self, hidden: Moments, mean: Tensor, v: Tensor) -> Pair:
+        """Returns the `s x m` means, and what jumps add to each term of Mehler's series:
+        `k x s x p x m`."""
+        return linked.mean_value(self.last, mean, v)[0], hidden.mean[None][:0]
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
         gain = self.gain.view(-1, 1, 1)
 
-        def prepare(X: Tensor) -> tuple[Tensor, Tensor, Pair]:
+        def prepare(X: Tensor) -> tuple[Tensor, Tensor, Tensor, Pair]:
             flat = X.flatten(0, 1)
             shape = X.shape[:2]
             hidden = self.hidden(flat)
             mean, v, _ = self._inputs(flat, hidden)
-            value = gain * linked.mean_value(self.last, mean, v)[0].unflatten(1, shape)
+            value, leaps = self._mean_and_leaps(hidden, mean, v)
+            value = gain * value.unflatten(1, shape)
             inputs = mean.unflatten(1, shape), v.unflatten(1, shape)
-            return hidden.variance.sqrt().unflatten(2, shape), value - value.mean(0), inputs
+            sd = hidden.variance.sqrt().unflatten(2, shape)
+            return sd, value - value.mean(0), leaps.transpose(1, 2).unflatten(3, shape), inputs
 
-        sd1, offset1, inputs1 = prepare(X1)
-        sd2, offset2, inputs2 = (sd1, offset1, inputs1) if X2 is X1 else prepare(X2)
+        def scale(variance: Tensor, offset: Tensor, leaps: Tensor) -> Tensor:
+            return (
+                (gain**2 * (variance + leaps.square().sum((0, 1))) + offset.square())
+                .mean(0)
+                .rsqrt()
+            )
+
+        first = sd1, offset1, leaps1, inputs1 = prepare(X1)
+        sd2, offset2, leaps2, inputs2 = first if X2 is X1 else prepare(X2)
         rho = torch.cat([group.covariance(X1, X2) for group in self.first], 1)
         rho = rho / (sd1[: len(rho), ..., None] * sd2[: len(rho), ..., None, :])
-        rho = self._for_each_draw(rho).transpose(0, 1)
+        rho = self._for_each_draw(rho.clamp(-1.0, 1.0)).transpose(0, 1)
         order = self._orders(*range(1, order + 1))[-1]
         covariance, variance1, variance2 = linked.series_covariance(
             self.last, inputs1, inputs2, rho, order
         )
+        for power, left, right in zip(LEAP_POWERS, leaps1, leaps2, strict=False):
+            covariance = covariance + (rho**power * outer(left, right)).sum(0)
         covariance = (gain[..., None] ** 2 * covariance + outer(offset1, offset2)).mean(0)
-        scale1 = (gain**2 * variance1 + offset1.square()).mean(0).rsqrt()
-        scale2 = (gain**2 * variance2 + offset2.square()).mean(0).rsqrt()
+        scale1, scale2 = scale(variance1, offset1, leaps1), scale(variance2, offset2, leaps2)
         return covariance * scale1[..., None] * scale2[..., None, :]
 
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:

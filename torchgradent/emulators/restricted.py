@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchgradent.emulators.base import Effort, Emulator, Pair
+from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks
 
 
 def restricted(inner: Emulator, embedding: Tensor, held: Tensor) -> Emulator:
@@ -37,6 +37,10 @@ class Restricted(Emulator):
     def mixture_size(self) -> int:
         return self.inner.mixture_size
 
+    @property
+    def has_jump(self) -> bool:
+        return self.inner.has_jump
+
     def select(self, outputs: Sequence[int]) -> Emulator:
         return restricted(self.inner.select(outputs), self.embedding, self.held)
 
@@ -45,6 +49,9 @@ class Restricted(Emulator):
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         return self.inner._moments(self._whole(X), effort)
+
+    def _peaks(self, X: Tensor, effort: Effort) -> Peaks:
+        return self.inner._peaks(self._whole(X), effort)
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
         return self.inner._scenarios(self._whole(X), deviates)

@@ -46,7 +46,7 @@ def _sweep(
             low, high = angle.where(below, low), high.where(below, angle)
             angle = low.lerp(high, fraction)
         angles = torch.stack(tries)[..., None, None]
-        proposals = start * angles.cos() + ellipse * angles.sin()
+        proposals = (start * angles.cos() + ellipse * angles.sin()).where(target.is_free, start)
         proposed = target.log_likelihood(proposals)
         found, first = (searching & (proposed > height)).max(0)
         W = proposals[first, chain].where(found[:, None, None], W)

@@ -36,7 +36,7 @@ def hamiltonian(
     momentum = momentum + step / 2 * force(position, output)
     for leap in range(1, LEAPS + 1):
         velocity = torch.linalg.solve_triangular(cholesky.mT, momentum, upper=True)
-        position = position + step * velocity.view_as(W)
+        position = position + step * velocity.view_as(W) * target.is_free
         output = target.output_layer(position)
         momentum = momentum + (step / 2 if leap == LEAPS else step) * force(position, output)
     after = target.log_density(position, output) - momentum.square().sum((1, 2)) / 2

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchgradent.inference.hyperprior import Prior
 from torchgradent.inference.layer import Layer
-from torchgradent.maths.saturation import activate, activation_slope, barrier
+from torchgradent.inference.sides import log_normaliser
+from torchgradent.maths.saturation import JUMP, activate, activation_slope, barrier
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,13 @@ class Chains(NamedTuple):
     switch: Tensor  # s x p: the kinds of the nodes' activations
     hidden: Tensor  # s x p x k log hyperparameters
     output: Tensor  # s x k' log hyperparameters
+    slack: Tensor  # s x p x n: the variances of a jump's sites, and 0 at any other node
 
     def take(self, index: Tensor | slice) -> Chains:
         return Chains(*(field[index] for field in self))
+
+    def at_runs(self, rows: Tensor) -> Chains:
+        return self._replace(W=self.W[..., rows], slack=self.slack[..., rows])
 
     def where(self, kept: Tensor, others: Chains) -> Chains:
         """Returns these chains where `kept` is true, and the `others` elsewhere."""
@@ -77,6 +82,10 @@ def output_inputs(W: Tensor, switch: Tensor, X: Tensor, connected: bool) -> Tens
     """Returns the last layer's inputs: `s x n x p`, or `s x n x (p + d)` if it is connected."""
     U = activate(W, switch).mT
     return torch.cat([U, X.expand(*U.shape[:-1], -1)], -1) if connected else U
+
+
+def hidden_layer(problem: Problem, chains: Chains) -> Layer:
+    return problem.hidden_prior.layer(problem.X, chains.hidden, chains.slack)
 
 
 def output_layer(problem: Problem, chains: Chains, W: Tensor) -> Layer:
@@ -97,7 +106,8 @@ class HiddenPosterior:
     def __init__(self, problem: Problem, chains: Chains) -> None:
         self.problem = problem
         self.chains = chains
-        self.prior = problem.hidden_prior.layer(problem.X, chains.hidden)
+        self.prior = hidden_layer(problem, chains)
+        self.is_free = (chains.switch != JUMP)[..., None]
         self.latest: tuple[Tensor, Layer] | None = None
 
     def output_at(self, W: Tensor) -> Layer:
@@ -120,7 +130,7 @@ class HiddenPosterior:
         """Returns the gradient of the log density at `W`, given `output_layer(W)`."""
         pull = output.input_gradient(self.problem.Y)[..., : self.problem.width].mT
         restoring = self.prior.weights(W[..., None])[..., 0] * self.prior.variance.rsqrt()
-        return pull * activation_slope(W, self.chains.switch) - restoring
+        return pull * activation_slope(W, self.chains.switch) - restoring * self.is_free
 
     @cached_property
     def start(self) -> Layer:
@@ -150,9 +160,11 @@ class HiddenPosterior:
         """Returns Laplace's estimate of `log p(y, theta)`, without `W` and up to a constant."""
         problem = self.problem
         chains = self.chains
+        volume = -self.curvature_cholesky.diagonal(dim1=1, dim2=2).log().view_as(chains.W).sum(-1)
+        sides = log_normaliser(self.prior, chains.W, chains.slack)
         return (
             self.log_density(chains.W, self.start)
-            - self.curvature_cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)
+            + volume.where(self.is_free[..., 0], sides).sum(-1)
             + problem.hidden_prior.log_density(chains.hidden).sum(-1)
             + problem.output_prior.log_density(chains.output)
         ).nan_to_num(-1e12, neginf=-1e12)

@@ -61,9 +61,11 @@ class Prior:
         moved = theta.where(initial.isnan(), initial)
         return moved.where(initial.isnan(), with_nugget(moved))
 
-    def layer(self, X: Tensor, theta: Tensor) -> Layer:
+    def layer(self, X: Tensor, theta: Tensor, noise: Tensor | None = None) -> Layer:
         """Builds the hidden nodes' `Layer` at `theta`, with the user's kernel if there is one."""
-        return AnyKernelLayer(X, theta, self.family) if self.family else Layer(X, theta, self.rough)
+        if self.family:
+            return AnyKernelLayer(X, theta, self.family, noise)
+        return Layer(X, theta, self.rough, noise)
 
 
 def with_noise(theta: Tensor, sign: int = 1) -> Tensor:

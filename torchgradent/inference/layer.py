@@ -189,12 +189,12 @@ class Layer:
 class AnyKernelLayer(Layer):
     """A layer of hidden nodes with a user's kernel. It has only what hidden nodes need."""
 
-    def __init__(self, X: Tensor, theta: Tensor, family: Family) -> None:
+    def __init__(self, X: Tensor, theta: Tensor, family: Family, noise: Tensor | None) -> None:
         self.X = X
         self.theta = theta
         self.family = family
         self.k = family(X, theta)
-        self._factorise(theta, None, 1.0, None)
+        self._factorise(theta, noise, 1.0, None)
 
     def _kernel_terms(self, a: Tensor, sensitivity: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         scores = []

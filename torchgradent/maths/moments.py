@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr, ndtri
 
 
 class Slopes(NamedTuple):
@@ -52,6 +53,19 @@ def mix(means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     """
     mean = means.mean(0)
     return mean, (covariances + outer(means - mean)).mean(0)
+
+
+def mixture_score(log_weights: Tensor, z: Tensor) -> Tensor:
+    """Returns the probit of a mixture's probability, from the probits `z` of its components.
+
+    The components lie along the first dimension. Far in a tail, the result is asymptotic.
+    """
+    if len(z) == 1:
+        return z[0]
+    above, below = ((log_weights + log_ndtr(side * z)).logsumexp(0) for side in (1, -1))
+    tail = above.minimum(below)
+    far = (-2 * tail - (-4 * torch.pi * tail).log()).sqrt()
+    return (above - below).sign() * far.where(tail < -700, -ndtri(tail.exp()))
 
 
 def eye_like(a: Tensor) -> Tensor:

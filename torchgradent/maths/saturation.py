@@ -16,7 +16,7 @@ from torchgradent.maths.kernels import safe_exp
 from torchgradent.maths.moments import Moments, Slopes, outer
 from torchgradent.maths.quadrature import gauss_legendre
 
-PLAIN, SWITCH, HINGE = range(3)
+PLAIN, SWITCH, HINGE, JUMP = range(4)
 
 
 def _bell(w: Tensor) -> Tensor:
@@ -28,14 +28,22 @@ def _hinge(w: Tensor) -> Tensor:
     return w * (1 + w.erf()) / 2 + _bell(w) / 4
 
 
-def _by_kind(kind: Tensor, plain: Tensor | float, switch: Tensor, hinge: Tensor) -> Tensor:
+def side(w: Tensor) -> Tensor:
+    """Returns the sign of `w`, which at 0 is -1."""
+    return 2 * (w > 0).to(w) - 1
+
+
+def _by_kind(
+    kind: Tensor, plain: Tensor | float, switch: Tensor, hinge: Tensor, jump: Tensor | float = 0.0
+) -> Tensor:
     """Selects among `... x p x n` values by the `... x p` kinds of the nodes."""
-    return hinge.where(kind[..., None] == HINGE, switch.where(kind[..., None] == SWITCH, plain))
+    kind = kind[..., None]
+    return hinge.where(kind == HINGE, switch.where(kind == SWITCH, plain)).where(kind < JUMP, jump)
 
 
 def activate(W: Tensor, kind: Tensor) -> Tensor:
     """Applies each node's activation to `... x p x n` hidden values."""
-    return _by_kind(kind, W, W.erf(), _hinge(W))
+    return _by_kind(kind, W, W.erf(), _hinge(W), side(W))
 
 
 def activation_slope(W: Tensor, kind: Tensor) -> Tensor:
@@ -147,7 +155,7 @@ class _Gaussian:
 def activated_moments(w: Moments, kind: Tensor) -> Moments:
     """Returns the exact first two moments of `activate(w)` and its gradient, for a GP `w`."""
     gaussian = _Gaussian(w.mean, w.variance)
-    values = zip(w[:2], gaussian.switch(), gaussian.hinge(), strict=True)
+    values = zip(w[:2], gaussian.switch(), gaussian.hinge(), (side(w.mean), 1e-35), strict=True)
     mean, variance = (_by_kind(kind, *value) for value in values)
     if w.slopes is None:
         return Moments(mean, variance)

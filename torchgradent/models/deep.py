@@ -15,7 +15,7 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from torchgradent._checks import check_choice, check_count
-from torchgradent._compat.formats import STATE_FORMAT, CatchUp, upgrade_state_dict
+from torchgradent._compat.formats import STATE_FORMAT, CatchUp, upgrade_pickled, upgrade_state_dict
 from torchgradent._internals import own_priors
 from torchgradent._limits import MAX_HIDDEN_WIDTH, MAX_IMPUTATIONS
 from torchgradent._values import plain
@@ -285,7 +285,7 @@ class SingleTaskDeepGP(DropInModel):
         data: TrainingData,
         seed: int,
         known: int,
-        catch_up: CatchUp = CatchUp.AS_USUAL,
+        catch_up: CatchUp | None = None,
     ) -> Self:
         """Trains on `data`, which adds runs to the model's own.
 
@@ -293,12 +293,12 @@ class SingleTaskDeepGP(DropInModel):
         """
         self._check_nodes()
         before = len(self.train_X)
-        trainer = Trainer(data, seed)
+        trainer = Trainer(data, seed, catch_up)
         assignments = data.assignments(columns_after(self.groups, before, data))
         groups = self._new_groups(data, assignments, known)
         if self.fitted:
             errors = self._emulator().moments(data.X[before:], Effort.NONE)[0] - data.Y[before:]
-            trainer.update(groups, self.groups, self.data, errors, catch_up)
+            trainer.update(groups, self.groups, self.data, errors)
         else:
             trainer.fit(groups)
         self._hold(data, groups, True)
@@ -426,6 +426,10 @@ class SingleTaskDeepGP(DropInModel):
             self._meet_other_runs({key.removeprefix(prefix): state.pop(key) for key in keys})
             state.update(self.state_dict(prefix=prefix))
         super()._load_from_state_dict(state, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        upgrade_pickled(self)
 
     def _meet_other_runs(self, state: dict[str, Tensor]) -> None:
         """Warns that a state dict is for other runs, and has the model fit itself when it is used.

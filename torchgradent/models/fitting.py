@@ -30,9 +30,10 @@ PATIENCE = 5.0
 class Trainer:
     """A trainer of output groups on `data`. Each group starts from the same seed."""
 
-    def __init__(self, data: TrainingData, seed: int) -> None:
+    def __init__(self, data: TrainingData, seed: int, catch_up: CatchUp | None = None) -> None:
         keep_memory_warm()
         self.data = data
+        self.catch_up = catch_up or CatchUp()
         self.seed = check_count(seed, "seed", 0)
         self.generator = Generator(data.X.device)
 
@@ -67,7 +68,6 @@ class Trainer:
         old: Sequence[OutputGroup],
         before: TrainingData,
         errors: Tensor,
-        catch_up: CatchUp,
     ) -> None:
         """Trains each group, starting from the most similar of the `old` groups.
 
@@ -81,12 +81,10 @@ class Trainer:
                 continue
             sizes = (parent.W.shape[-1], group.W.shape[-1])
             chains = parent.latest()
-            kind = Kind.UPDATE if catch_up is CatchUp.UPDATE_ONLY else kind_of_update(*sizes)
+            kind = kind_of_update(*sizes) if self.catch_up.may_restart else Kind.UPDATE
             if kind is Kind.UPDATE and group.assignment == parent.assignment:
                 schedule = group.architecture.recipe.schedules[kind]
                 schedule = schedule.after(squares[:, group.columns].mean(-1).max().item())
-                if catch_up is not CatchUp.AS_USUAL:
-                    schedule = schedule.without("rescue")
                 try:
                     self._follow(group, schedule, chains)
                     continue
@@ -104,7 +102,7 @@ class Trainer:
         """
         chains = whole.latest()
         for _ in self._each([group]):
-            self._train(group, Kind.FOLD, chains._replace(W=chains.W[..., rows]))
+            self._train(group, Kind.FOLD, chains.at_runs(rows))
 
     def _train(self, group: OutputGroup, kind: Kind, old: Chains | None, work: float = 1.0) -> None:
         self._follow(group, group.architecture.recipe.schedules[kind], old, work)
@@ -113,6 +111,7 @@ class Trainer:
         self, group: OutputGroup, schedule: Schedule, old: Chains | None, work: float = 1.0
     ) -> None:
         """Trains a group by `schedule`. `work` is this training's share of the group's bar."""
+        schedule = schedule.without(*self.catch_up.without)
         group.train_chains(
             self.data, schedule, self.generator, old, lambda done: self.bar.update(work * done)
         )

@@ -13,10 +13,12 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Generator, Tensor
 
 from torchgradent._internals import contents
+from torchgradent.emulators.jumps import JumpEmulator
 from torchgradent.emulators.linked import LinkedEmulator
 from torchgradent.inference.hidden import Chains, Problem, output_inputs
 from torchgradent.inference.layer import VARIANCE
 from torchgradent.inference.leave_one_out import leave_one_out
+from torchgradent.maths.saturation import JUMP
 from torchgradent.models.cache import Cache
 from torchgradent.models.data import Assignment, Scaled, TrainingData, on_grid
 from torchgradent.models.nodes.modules import refuse
@@ -33,6 +35,7 @@ class OutputGroup(torch.nn.Module):
 
     Attributes:
         W: `s x p x n` imputations of the hidden layer.
+        slack: The variances of the sites of any jumps, whose means are in `W`.
         switch: The `s x p` kinds of the nodes' activations.
         deterministic: Whether what is learned as noise is detail, which widens the error bars.
         gain: `m x s` scales of the outputs, each a multiple of the last node's own.
@@ -41,6 +44,7 @@ class OutputGroup(torch.nn.Module):
     """
 
     W: Tensor
+    slack: Tensor
     switch: Tensor
     deterministic: Tensor
     gain: Tensor
@@ -76,6 +80,7 @@ class OutputGroup(torch.nn.Module):
         X = runs.X
         d = runs.X.shape[1]
         self.register_buffer("W", X.new_zeros(s, p, len(X)))
+        self.register_buffer("slack", X.new_zeros(s, p, len(X)))
         self.register_buffer("switch", X.new_zeros(s, p, dtype=torch.long))
         self.register_buffer("gain", X.new_ones(len(self.columns), s))
         self.hidden = GPNode(X, self._draws(), recipe.hidden.build(0, d, architecture.isotropic, X))
@@ -140,7 +145,8 @@ class OutputGroup(torch.nn.Module):
 
     def chains(self) -> Chains:
         hidden = self.hidden.theta().repeat(self.architecture.draws, 1, 1)
-        return Chains(self.W, self.switch, hidden.detach(), self.output.theta().detach())
+        output = self.output.theta()
+        return Chains(self.W, self.switch, hidden.detach(), output.detach(), self.slack)
 
     def latest(self) -> Chains:
         """Returns the last imputation of each chain."""
@@ -167,6 +173,7 @@ class OutputGroup(torch.nn.Module):
     def set_chains(self, data: TrainingData, chains: Chains) -> None:
         self.W = chains.W.clone()
         self.switch = chains.switch.clone()
+        self.slack = chains.slack.clone()
         self.sync_nodes(data, chains.hidden[: self.architecture.chains], chains.output)
 
     def sync_nodes(
@@ -176,6 +183,7 @@ class OutputGroup(torch.nn.Module):
         runs = self.seen(data)
         inputs = output_inputs(self.W, self.switch, runs.X, self.architecture.connect_inputs)
         self.hidden.set_data(runs.X, self._draws(), hidden)
+        self.hidden.slack = self.slack[: self.architecture.chains]
         self.output.set_data(inputs, runs.Y.T[:, None] / self.gain[..., None], output)
         self.output.set_noise(runs.noise, runs.noise_factors)
 
@@ -255,7 +263,8 @@ class OutputGroup(torch.nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._clear_caches()
-        self.output.noise_factors = None  # `sync_nodes` sets them again before a prediction.
+        # `sync_nodes` sets these again before a prediction.
+        self.output.noise_factors = self.hidden.slack = None
         return super()._apply(fn, recurse)
 
     def _factorise(self, data: TrainingData) -> LinkedEmulator:
@@ -269,7 +278,7 @@ class OutputGroup(torch.nn.Module):
         gain = spread[:, None] * self.gain
         rows = ~data.Y[:, self.columns[0]].isnan()
         noise = (gain.square() * self.output.likelihood.noise.mean(-1)).mean(-1)
-        return LinkedEmulator(
+        return (JumpEmulator if (self.switch == JUMP).any() else LinkedEmulator)(
             train_X=data.X[rows],
             train_Y=data.Y[rows][:, self.columns],
             width=width,

@@ -103,8 +103,9 @@ class LargeOutputGroup(OutputGroup):
             if row == known and not any(self.band):  # That emulator has its own standard units.
                 offset = data.Y[runs.rows[row], self.columns] - emulator.centre
                 y = offset[:, None] / emulator.gain
-            values, factor = inducing.hidden_values_at(emulator, x, y, nugget, generator)
+            values, slack, factor = inducing.hidden_values_at(emulator, x, y, nugget, generator)
             self.W = torch.cat([self.W, values[..., None]], -1)
+            self.slack = torch.cat([self.slack, slack[..., None]], -1)
             rows = torch.cat([self.rows, self.rows.new_tensor([row])])
             shifts = torch.cat([self.shifts, torch.zeros_like(self.shifts[:1])])
             self._induce(rows, shifts, torch.cat([self.noise_factors, factor[None]]))
@@ -116,7 +117,7 @@ class LargeOutputGroup(OutputGroup):
         misses = last.weights.square().sum(-1) / last.inverse.diagonal(dim1=1, dim2=2).square()
         kept = misses.mean(0).topk(min(size, len(self.rows))).indices.sort().values
         self._induce(self.rows[kept], self.shifts[kept], self.noise_factors[kept])
-        self.W = self.W[..., kept]
+        self.W, self.slack = self.W[..., kept], self.slack[..., kept]
         self.sync_nodes(data)
 
     def leave_one_out(self, data: TrainingData) -> tuple[Tensor, Tensor]:

@@ -119,11 +119,11 @@ class Event:
         return self.fitted.failing(X, self.outputs)
 
     def scores(self, X: Tensor, effort: Effort = Effort.FULL) -> Tensor:
-        """Returns the number of standard deviations by which the output is beyond the level."""
+        """Returns the probit of the probability that the output is beyond the level."""
 
         def standardised(emulator: Emulator, points: Tensor, effort: Effort) -> Tensor:
-            mean, variance = emulator.value(points.to(emulator.width.device), effort)
-            return (self.side * (mean - self.level) / variance.clamp(min=1e-300).sqrt()).cpu()
+            on_device = points.to(emulator.width.device)
+            return self.side * emulator.score(on_device, self.level, effort).cpu()
 
         z = standardised(self.emulator.thinned(), X, Effort.ROUGH)
         if effort is Effort.FULL:
@@ -274,7 +274,10 @@ class Event:
         else:
             weights = weights[rows]
         points = X[rows].to(self.emulator.width.device)
-        values, vectors = torch.linalg.eigh(self.emulator.correlation(points, points, 3).cpu())
+        correlation = self.emulator.correlation(points, points, 3).cpu()
+        if self.emulator.has_jump:  # Two sides are less correlated than the Gaussians behind them.
+            correlation = (math.pi / 2 * correlation).sin()
+        values, vectors = torch.linalg.eigh(correlation)
         root = vectors * values.clamp(min=0.0).sqrt()
         errors = normal(z, generator, DRAWS, len(rows)) @ root.T / root.norm(dim=1)
         # The emulator knows nothing of the bias of its own settings, which shifts all errors alike.

@@ -14,6 +14,7 @@ from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.hyperprior import maximise
 from torchgradent.training.annealing import annealed
 from torchgradent.training.guesses import parametric_starts
+from torchgradent.training.jumps import hardened, propagated, with_sides_drawn
 from torchgradent.training.recipe import Architecture
 from torchgradent.training.schedule import Schedule
 from torchgradent.training.screening import screened
@@ -83,6 +84,8 @@ def train(
         else:
             new = linear_starts(narrow, schedule.starts, generator)
         parts.append(problem.started(new))
+    if schedule.starts and "jumps" in steps:
+        parts += [hardened(problem, part) for part in parts]
     problem = replace(problem, barrier="barrier" in steps)
     return impute(problem, Chains.join(*parts), architecture, schedule, generator, advance)
 
@@ -111,6 +114,9 @@ def impute(
         chains = chains._replace(
             hidden=hidden.clip(chains.hidden), output=output.clip(chains.output)
         )
+        if number % REFRESH == 1:
+            chains = with_sides_drawn(problem, chains, generator)
+        chains = propagated(problem, chains)
         is_due = curvature is None or number % REFRESH == 0
         if is_due and "steepness_move" in schedule.steps:
             chains = steepness_move(now, chains, generator)
@@ -138,6 +144,7 @@ def impute(
     if history:
         hidden_mean, output_mean = (torch.stack(t).mean(0) for t in zip(*history, strict=True))
         chains = chains._replace(hidden=hidden_mean, output=output_mean)
+    chains = propagated(problem, chains, settle=True)
     return _draw(HiddenPosterior(problem, chains), architecture, step_size, schedule, generator)
 
 

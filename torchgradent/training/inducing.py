@@ -11,8 +11,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchgradent.emulators.linked import LinkedEmulator
+from torchgradent.inference.sides import Cavity
 from torchgradent.maths.random import gumbel, normal
-from torchgradent.maths.saturation import activate
+from torchgradent.maths.saturation import JUMP, activate, side
 
 # Up to this many runs, every one is used exactly.
 MAX_EXACT = 600
@@ -91,7 +92,7 @@ def enlarged(
 
 def hidden_values_at(
     emulator: LinkedEmulator, x: Tensor, y: Tensor, nugget: Tensor, generator: Generator
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Draws the hidden layer at one new run, given the others, by importance sampling.
 
     Args:
@@ -102,8 +103,8 @@ def hidden_values_at(
         generator: The source of the draws.
 
     Returns:
-        The `s x p` values, and the factor on the noise that the run needs. That is more than 1 if
-        they fail to explain it, so that the last layer is not bent to fit it.
+        The `s x p` values and their slack, and the factor on the noise that the run needs. That is
+        more than 1 if they fail to explain it, so that the last layer is not bent to fit it.
     """
     hidden = emulator.hidden(x[None])
     last = emulator.last
@@ -111,6 +112,8 @@ def hidden_values_at(
     s, p, _ = hidden.mean.shape
     k = last.Z.shape[-1]
     W = hidden.mean + hidden.variance.sqrt() * normal(x, generator, s, p, PARTICLES)
+    is_jump = (emulator.switch == JUMP)[..., None]
+    W = normal(x, generator, *W.shape).where(is_jump, W) if is_jump.any() else W  # Try both sides.
     inputs = torch.cat([activate(W, emulator.switch).mT, x.expand(s, PARTICLES, -1)], -1)
     mean, variance, _ = last.moments(inputs[..., :k])
     misfit = (y[..., None] - mean).square().mean(0)
@@ -118,4 +121,7 @@ def hidden_values_at(
     log_likelihood = -(misfit / variance + variance.log()) / 2
     best = (log_likelihood + gumbel(x, generator, s, PARTICLES)).argmax(-1, keepdim=True)
     excess = (misfit / 4 - variance).gather(1, best)[:, 0] / nugget
-    return W.take_along_dim(best[:, None], 2)[..., 0], 1 + excess.clamp(min=0.0).quantile(0.75)
+    W = W.take_along_dim(best[:, None], 2)
+    site, slack = Cavity(hidden.mean, hidden.variance).sites(side(W))
+    values, slack = site.where(is_jump, W)[..., 0], (slack * is_jump)[..., 0]
+    return values, slack, 1 + excess.clamp(min=0.0).quantile(0.75)

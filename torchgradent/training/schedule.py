@@ -24,6 +24,7 @@ STEPS = (
     "wide_margin",
     "longer_fit",
     "rescue",
+    "jumps",
 )
 
 

@@ -8,7 +8,7 @@ from torchgradent.inference.hidden import Chains, Problem, output_layer
 from torchgradent.inference.hyperprior import Prior
 from torchgradent.inference.layer import LENGTHSCALES, VARIANCE
 from torchgradent.maths.random import normal, uniform
-from torchgradent.maths.saturation import HINGE, PLAIN
+from torchgradent.maths.saturation import HINGE, SWITCH
 
 # The standard deviation of the logarithm of the factor that is proposed.
 STEP = 0.6
@@ -34,7 +34,7 @@ def steepness_move(problem: Problem, chains: Chains, generator: Generator) -> Ch
     for node in range(p):
         kind = chains.switch[:, node]
         moved = Chains(*(field.clone() for field in chains))
-        step = STEP * normal(current, generator, s) * (kind != PLAIN)
+        step = STEP * normal(current, generator, s) * ((kind == SWITCH) | (kind == HINGE))
         moved.W[:, node] *= step.exp()[:, None]
         moved.hidden[:, node, VARIANCE] += 2 * step
         moved.output[:, LENGTHSCALES:][:, node : node + 1] += (step * (kind == HINGE))[:, None]

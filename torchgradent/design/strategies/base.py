@@ -85,7 +85,10 @@ def moments_over_domain(step: Step, model: Model) -> tuple[Tensor, Tensor]:
     return mean, variance
 
 
-def from_front(criterion: Entropy, step: Step, choices: Tensor, count: int) -> list[int]:
-    """Returns the indices of `count` of the `choices`, each from the criterion's Pareto front."""
-    rule = step.settings.preset
-    return pareto_picks(criterion, count, choices, rule, step.generator, choices[:0])[0].tolist()
+def from_front(criterion: Entropy, step: Step, X: Tensor, count: int) -> list[int]:
+    """Returns the indices of `count` of the candidates, each from the criterion's Pareto front."""
+    choices, volumes = (
+        t.to(step.surrogate.device) for t in (step.space.features(X), step.volumes(X))
+    )
+    options = step.settings.preset, step.generator, choices[:0]
+    return pareto_picks(criterion, count, choices, *options, volumes=volumes)[0].tolist()

@@ -31,7 +31,7 @@ class SeekCliffs(ByOutput):
             options = {"scale": scale, "generator": step.generator, "output": column}
             self.threshold = float(self._threshold(step, model, choices, options))
         criterion = GradEnt(model, self.threshold, scale=scale, X_pending=pending, output=column)
-        return from_front(criterion, step, choices, count)
+        return from_front(criterion, step, X, count)
 
     def _threshold(self, step: Step, model: Model, choices: Tensor, options: Any) -> Tensor:
         """Estimates the threshold from a subsample, as a rough steepest slope is enough."""

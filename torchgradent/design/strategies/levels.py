@@ -52,7 +52,7 @@ class FindLevels(ByOutput):
         return odds
 
     def pick(self, step: Step, column: int, X: Tensor, pending: Tensor, count: int) -> list[int]:
-        choices, pending = (step.space.features(P).to(step.surrogate.device) for P in (X, pending))
+        pending = step.space.features(pending).to(step.surrogate.device)
         level = self.levels[step.surrogate.name_of(column)]
         criterion = LevelEnt(step.surrogate.on_features(log=False), level, pending, column)
-        return from_front(criterion, step, choices, count)
+        return from_front(criterion, step, X, count)

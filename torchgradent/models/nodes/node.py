@@ -78,6 +78,7 @@ class GPNode(ExactGP):
 
     likelihood: Any
     noise_factors: Tensor | None = None
+    slack: Tensor | None = None
     # The hyperparameters as training last left them, and any that the user has set since.
     _trained: Tensor | None
     _initial: Tensor | None
@@ -116,8 +117,10 @@ class GPNode(ExactGP):
         covariance = self.covar_module(X)
         runs = self.train_inputs[0]
         n = runs.shape[-2]
-        if self.noise_factors is not None and X.shape[-2] >= n and (X[..., :n, :] == runs).all():
-            layer = self.layer()  # Pooled runs have less noise than the likelihood adds.
+        # A pooled run has less noise than the likelihood adds, and the site of a jump has more.
+        is_uneven = self.noise_factors is not None or self.slack is not None
+        if is_uneven and X.shape[-2] >= n and (X[..., :n, :] == runs).all():
+            layer = self.layer()
             change = layer.diagonal * layer.variance - self.likelihood.noise.detach()
             change = torch.nn.functional.pad(change, (0, X.shape[-2] - n))
             covariance = covariance + DiagLinearOperator(change)
@@ -287,9 +290,10 @@ class GPNode(ExactGP):
     def layer(self) -> Layer:
         X = self.train_inputs[0][0]
         theta = self.theta()
+        noise = self.known_noise if self.slack is None else self.slack
         if self.has_own_kernel:
-            return Layer(X, theta, self.rough, self.known_noise, noise_factors=self.noise_factors)
-        return self.prior.layer(X, theta)
+            return Layer(X, theta, self.rough, noise, noise_factors=self.noise_factors)
+        return self.prior.layer(X, theta, noise)
 
     def conditioned(self, origin: Tensor, width: Tensor) -> ConditionedGP:
         """Returns the conditioned GPs, in units where the inputs are `origin + width x`."""

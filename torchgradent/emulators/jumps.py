@@ -1,0 +1,111 @@
+"""Linked GPs in which a hidden node may be a true jump."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.special import log_ndtr
+
+from torchgradent.emulators.base import Effort, Pair, Peaks
+from torchgradent.emulators.linked import LinkedEmulator
+from torchgradent.maths import linked
+from torchgradent.maths.kernels import exponents, safe_exp
+from torchgradent.maths.moments import Moments, outer
+from torchgradent.maths.saturation import JUMP, side
+
+# A point this near a run, in the unit cube, is taken to be on that run's side.
+REACH = 1e-5
+
+
+@dataclass(frozen=True)
+class JumpEmulator(LinkedEmulator):
+    """A mixture of linked GPs, each of which has at most one jump.
+
+    The linked formulas put a jump on its likelier side. Here they are applied to the other side
+    too, and the two are mixed by their probabilities, which is exact.
+    """
+
+    @property
+    def is_jump(self) -> Tensor:
+        """Marks the `s x p` nodes that are jumps."""
+        assert self.switch is not None
+        return self.switch == JUMP
+
+    @property
+    def has_jump(self) -> bool:
+        return bool(self.is_jump.any())
+
+    def hidden(self, X: Tensor, gradient: bool = False) -> Moments:
+        # The sites' Gaussian leaves some doubt of a side even at a run, where there is none.
+        points, runs = ((P - self.train_X[0]) / self.width for P in (X, self.train_X))
+        doubt = (exponents(points, runs).amax(-1) * (-2 / REACH**2)).clamp(max=1.0)
+        found = super().hidden(X, gradient)
+        return found._replace(variance=found.variance * doubt.where(self.is_jump[..., None], 1.0))
+
+    def _other_side(self, mean: Tensor) -> Tensor:
+        """Moves the last layer's `s x m x k` inputs to the other side of the jump."""
+        flips = pad(self.is_jump.to(mean), (0, mean.shape[-1] - self._p))
+        return mean * (1 - 2 * flips[:, None])
+
+    def _crossing(self, hidden: Moments) -> Tensor:
+        """Returns each node's probability of being on its less likely side: `s x p x m`."""
+        z = hidden.mean.abs() * (2 * hidden.variance).rsqrt()
+        return (1 - z.erf()) * self.is_jump[..., None] / 2
+
+    def _sides(self, X: Tensor, hidden: Moments, effort: Effort) -> list[Pair]:
+        """Returns the `components` on the likelier side, and then on the other."""
+        mean, v, _ = self._inputs(X, hidden)
+        return [self._linked(at, v, effort) for at in (mean, self._other_side(mean))]
+
+    def _peaks(self, X: Tensor, effort: Effort) -> Peaks:
+        hidden = self.hidden(X)
+        sides = zip(*self._sides(X, hidden, effort), strict=True)
+        mean, variance = (torch.cat(both, 1).permute(1, 2, 0) for both in sides)
+        # Without a jump both sides are the same, and each has half of the weight.
+        z = (hidden.mean.abs() * hidden.variance.rsqrt() * self.is_jump[..., None]).sum(1)
+        log_weights = log_ndtr(torch.cat([z, -z]))[..., None] - math.log(self.mixture_size)
+        gain = self.gain.T.repeat(2, 1)[:, None]
+        return Peaks(log_weights, self.centre + gain * mean, gain**2 * variance + self.unresolved)
+
+    def _components(self, X: Tensor, hidden: Moments, effort: Effort) -> Pair:
+        near, far = self._sides(X, hidden, effort)
+        chance = self._crossing(hidden).sum(1)
+        leap = far[0] - near[0]
+        variance = near[1] + chance * (far[1] - near[1] + (1 - chance) * leap.square())
+        return near[0] + chance * leap, variance
+
+    def _mean_and_leaps(self, hidden: Moments, mean: Tensor, v: Tensor) -> Pair:
+        near, far = (
+            linked.mean_value(self.last, at, v)[0] for at in (mean, self._other_side(mean))
+        )
+        chance = self._crossing(hidden)
+        rise = (near - far)[:, None] * side(hidden.mean)
+        z = hidden.mean * hidden.variance.rsqrt()
+        density = safe_exp(z.square() / -2) * self.is_jump[..., None] / math.sqrt(2 * math.pi)
+        # These are the first three Hermite coefficients of a step. A fourth term has the rest.
+        terms = torch.stack([density, density * z / 2**0.5, density * (z * z - 1) / 6**0.5])
+        rest = (chance * (1 - chance) - terms.square().sum(0)).clamp(min=1e-300).sqrt()
+        return near.lerp(far, chance.sum(1)), rise * torch.cat([terms, rest[None]])
+
+    def _slopes(self, hidden: Moments, inputs: Moments, exact: bool) -> Pair:
+        """Returns the gradient of each imputation's mean, and the true gradient's spread about it.
+
+        The mean rises steeply where the jump may lie. The true gradient is that of one side or the
+        other, so all of that rise counts as error.
+        """
+        assert hidden.slopes is not None
+        sides = inputs, inputs._replace(mean=self._other_side(inputs.mean))
+        near, far = (LinkedEmulator._slopes(self, hidden, at, exact) for at in sides)
+        values = [linked.mean_value(self.last, at.mean, at.variance)[0] for at in sides]
+        sd = hidden.variance.sqrt()[..., None]
+        z = hidden.mean[..., None] / sd
+        z_slope = (hidden.slopes.mean - z * hidden.slopes.variance_gradient / (2 * sd)) / sd
+        density = safe_exp(z.square() / -2) * self.is_jump[..., None, None] / math.sqrt(2 * math.pi)
+        rise = (values[0] - values[1])[..., None] * (side(z) * density * z_slope).sum(1)
+        chance = self._crossing(hidden).sum(1)[..., None]
+        spread = chance[..., None] * (1 - chance[..., None]) * outer(far[0] - near[0]) + outer(rise)
+        return near[0].lerp(far[0], chance) + rise, near[1].lerp(far[1], chance[..., None]) + spread
