@@ -60,9 +60,10 @@ def by_quadrature(first, last, x, count=30):
 
 
 def activate(w, kind):
-    """The value and the slope of a plain node, a switch or a hinge."""
+    """The value and the slope of a plain node, a switch, a hinge or a jump."""
     bell, step = np.exp(-(w**2)) / np.sqrt(np.pi), (1 + erf(w)) / 2
-    return [(w, np.ones_like(w)), (erf(w), 2 * bell), (w * step + bell / 2, step)][kind]
+    kinds = (w, np.ones_like(w)), (erf(w), 2 * bell), (w * step + bell / 2, step), (np.sign(w), 0)
+    return kinds[kind]
 
 
 def through_layers(first, last, X, rng, draws=20_000, switch=None):

@@ -43,6 +43,7 @@ def test_draws_from_the_posterior(name):
         switch=torch.tensor([1, 0]).repeat(CHAINS, 1),
         hidden=tensor([1.0, 1e-6, 0.4]).log().repeat(CHAINS, 2, 1),
         output=tensor([0.5, 0.02, 0.8, 1.5]).log().repeat(CHAINS, 1),
+        slack=tensor(0.0).repeat(CHAINS, 2, 3),
     )
     target, W, generator = (
         HiddenPosterior(problem, chains),

@@ -53,6 +53,7 @@ def test_steepness_is_drawn_from_its_posterior(kind):
     priors = prior(1.0, 1e-6, 0.5), prior(1.0, 0.01, 1.5)
     problem, s = Problem(X, y[:, None], None, *priors, width=1, connected=False), 3000
     fields = shape[None], torch.tensor([kind]), priors[0].centre[None], priors[1].centre
+    fields += (0 * shape[None],)
     chains, generator = Chains(*(f.expand(s, *f.shape) for f in fields)), torch.Generator()
     for _ in range(40):
         chains = steepness_move(problem, chains, generator.manual_seed(_))

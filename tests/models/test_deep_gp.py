@@ -26,7 +26,8 @@ def layers(model):
     first, last = hidden.theta().detach().exp().numpy(), output.theta().detach().exp().numpy()
     for i, (variance, nugget, *lengths) in enumerate(last):
         nodes = []
-        for w, (c2, eta, *rest) in zip(model.W[i].numpy(), first[i % len(first)], strict=True):
+        values = model.W[i].numpy(), model.groups[0].slack[i].numpy(), first[i % len(first)]
+        for w, slack, (c2, eta, *rest) in zip(*values, strict=True):
             roughness = rest.pop() if hidden.rough else 0.0
             nodes.append(
                 oracles.GP(
@@ -34,7 +35,7 @@ def layers(model):
                     w,
                     np.array(rest),
                     c2,
-                    c2 * eta,
+                    c2 * eta + slack,
                     roughness,
                 )
             )

@@ -111,18 +111,22 @@ class Step:
                 extra = space.from_unit(
                     between_runs(runs, y, len(self.covering) // 2, self.generator)
                 )
-                X = torch.cat([X, self.domain.allowed(extra), self._on_jump(column)])
+                X = torch.cat([X, self.domain.allowed(extra), self._on_jump(column, extra)])
         pending = {run.x for run in self.record.pending}
         rows = [x for x in dict.fromkeys(map(tuple, X.tolist())) if x not in pending]
         X = self._safe(space.rows(rows), self.q, [self.surrogate.name_of(column)])
         return X[~is_among(X, picks)]
 
-    def _on_jump(self, column: int) -> Tensor:
-        """Returns candidates on the best chain's jump, if it has one, and notes their volumes."""
+    def _on_jump(self, column: int, between: Tensor) -> Tensor:
+        """Returns candidates on the best chain's jump, if it has one, and notes their volumes.
+
+        The candidates `between` runs then stand for little, or the jump would count twice.
+        """
         emulator = self.surrogate.emulator.select([column]).gaussian().thinned(0)
         if not emulator.has_jump:
             return self.covering[:0]
         points, volumes = on_jump(emulator, self.space, self.covering, self.generator)
+        self._volumes |= dict.fromkeys(map(tuple, between.tolist()), 0.1)
         self._volumes |= zip(map(tuple, points.tolist()), volumes.tolist(), strict=True)
         return self.domain.allowed(points)
 

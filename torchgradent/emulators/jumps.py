@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 from torch.special import log_ndtr
 
 from torchgradent.emulators.base import Effort, Pair, Peaks
-from torchgradent.emulators.linked import LinkedEmulator
+from torchgradent.emulators.linked import LEAP_POWERS, LinkedEmulator
 from torchgradent.maths import linked
-from torchgradent.maths.kernels import exponents, safe_exp
+from torchgradent.maths.kernels import exponents
 from torchgradent.maths.moments import Moments, outer
-from torchgradent.maths.saturation import JUMP, side
+from torchgradent.maths.saturation import JUMP, side, step_coefficients
 
 # A point this near a run, in the unit cube, is taken to be on that run's side.
 REACH = 1e-5
@@ -41,7 +41,9 @@ class JumpEmulator(LinkedEmulator):
 
     def hidden(self, X: Tensor, gradient: bool = False) -> Moments:
         # The sites' Gaussian leaves some doubt of a side even at a run, where there is none.
-        points, runs = ((P - self.train_X[0]) / self.width for P in (X, self.train_X))
+        nodes = self.first[0]
+        points = (X - nodes.origin) / self.width
+        runs = nodes.Z[0, 0] * nodes.lengthscale[0, 0] / self.width
         doubt = (exponents(points, runs).amax(-1) * (-2 / REACH**2)).clamp(max=1.0)
         found = super().hidden(X, gradient)
         return found._replace(variance=found.variance * doubt.where(self.is_jump[..., None], 1.0))
@@ -85,9 +87,7 @@ class JumpEmulator(LinkedEmulator):
         chance = self._crossing(hidden)
         rise = (near - far)[:, None] * side(hidden.mean)
         z = hidden.mean * hidden.variance.rsqrt()
-        density = safe_exp(z.square() / -2) * self.is_jump[..., None] / math.sqrt(2 * math.pi)
-        # These are the first three Hermite coefficients of a step. A fourth term has the rest.
-        terms = torch.stack([density, density * z / 2**0.5, density * (z * z - 1) / 6**0.5])
+        terms = step_coefficients(z, len(LEAP_POWERS) - 1) * self.is_jump[..., None]
         rest = (chance * (1 - chance) - terms.square().sum(0)).clamp(min=1e-300).sqrt()
         return near.lerp(far, chance.sum(1)), rise * torch.cat([terms, rest[None]])
 
@@ -104,7 +104,7 @@ class JumpEmulator(LinkedEmulator):
         sd = hidden.variance.sqrt()[..., None]
         z = hidden.mean[..., None] / sd
         z_slope = (hidden.slopes.mean - z * hidden.slopes.variance_gradient / (2 * sd)) / sd
-        density = safe_exp(z.square() / -2) * self.is_jump[..., None, None] / math.sqrt(2 * math.pi)
+        density = step_coefficients(z, 1)[0] * self.is_jump[..., None, None]
         rise = (values[0] - values[1])[..., None] * (side(z) * density * z_slope).sum(1)
         chance = self._crossing(hidden).sum(1)[..., None]
         spread = chance[..., None] * (1 - chance[..., None]) * outer(far[0] - near[0]) + outer(rise)

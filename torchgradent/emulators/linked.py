@@ -23,7 +23,7 @@ TOLERANCE = 1e-3
 # A series with more terms than this costs as much as J itself.
 MAX_TERMS = 40
 # The powers of a jump's correlation in Mehler's series. The last stands for all the higher ones.
-LEAP_POWERS = 1, 2, 3, 12
+LEAP_POWERS = *range(1, 8), 32
 
 
 @dataclass(frozen=True)

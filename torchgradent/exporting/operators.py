@@ -178,6 +178,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "log1p": _log1p,
     "lt": _same("Less"),
     "maximum": _same("Max"),
+    "amax": _reduction("ReduceMax"),
     "mean": _reduction("ReduceMean"),
     "permute": lambda g, out, x, order: g("Transpose", x, perm=[j % x.ndim for j in order]),
     "pow": _power,

@@ -161,7 +161,8 @@ class HiddenPosterior:
         problem = self.problem
         chains = self.chains
         volume = -self.curvature_cholesky.diagonal(dim1=1, dim2=2).log().view_as(chains.W).sum(-1)
-        sides = log_normaliser(self.prior, chains.W, chains.slack)
+        # Every other node is at a draw, whose log density is below the mode's by a half for each run.
+        sides = log_normaliser(self.prior, chains.W, chains.slack) - len(problem.X) / 2
         return (
             self.log_density(chains.W, self.start)
             + volume.where(self.is_free[..., 0], sides).sum(-1)

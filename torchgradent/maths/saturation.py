@@ -33,6 +33,18 @@ def side(w: Tensor) -> Tensor:
     return 2 * (w > 0).to(w) - 1
 
 
+def step_coefficients(z: Tensor, count: int) -> Tensor:
+    """Returns the first `count` coefficients of the step `z + e > 0`, for a standard normal `e`.
+
+    They are along a new first dimension, and are those of the orthonormal Hermite polynomials of
+    degree 1 and up, but for a sign that depends only on the degree.
+    """
+    terms = [0 * z, safe_exp(z.square() / -2) / math.sqrt(2 * math.pi)]
+    for k in range(1, count):
+        terms.append((z * terms[-1] - (k - 1) / math.sqrt(k) * terms[-2]) / math.sqrt(k + 1))
+    return torch.stack(terms[1:])
+
+
 def _by_kind(
     kind: Tensor, plain: Tensor | float, switch: Tensor, hinge: Tensor, jump: Tensor | float = 0.0
 ) -> Tensor:

@@ -14,7 +14,7 @@ from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.hyperprior import maximise
 from torchgradent.training.annealing import annealed
 from torchgradent.training.guesses import parametric_starts
-from torchgradent.training.jumps import hardened, propagated, with_sides_drawn
+from torchgradent.training.jumps import hardened, has_false_jump, propagated, with_likelier_sides
 from torchgradent.training.recipe import Architecture
 from torchgradent.training.schedule import Schedule
 from torchgradent.training.screening import screened
@@ -115,7 +115,7 @@ def impute(
             hidden=hidden.clip(chains.hidden), output=output.clip(chains.output)
         )
         if number % REFRESH == 1:
-            chains = with_sides_drawn(problem, chains, generator)
+            chains = with_likelier_sides(problem, chains)
         chains = propagated(problem, chains)
         is_due = curvature is None or number % REFRESH == 0
         if is_due and "steepness_move" in schedule.steps:
@@ -133,6 +133,7 @@ def impute(
             output=maximise(target.output_at(W), problem.Y, chains.output, output, limit),
         )
         if number in selections:
+            evidence = evidence - 1e9 * has_false_jump(problem, chains)
             kept = _select(problem, evidence, architecture.chains, schedule)
             chains = chains.take(kept)
             step_size = step_size[kept]

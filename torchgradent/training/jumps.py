@@ -2,34 +2,66 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.special import ndtr
 
-from torchgradent.inference.hidden import Chains, Problem, hidden_layer, output_layer
+from torchgradent.inference.hidden import Chains, Problem, hidden_layer
 from torchgradent.inference.layer import VARIANCE, Layer
 from torchgradent.inference.sides import Cavity, swept
-from torchgradent.maths.kernels import exponents
-from torchgradent.maths.random import uniform
+from torchgradent.maths.kernels import correlation, exponents
 from torchgradent.maths.saturation import JUMP, SWITCH
 
-# A switch is tried as a jump if it is beyond `FLAT` on both sides, and at this share of the runs.
-FLAT, SATURATED = 1.5, 0.5
+# A jump is believed if the output is this many times steeper across it than beside it. The evidence
+# alone would also put one at a kink or a ridge, since two smooth pieces fit those well.
+CONTRAST = 3.0
 # At most this many of the old chains, and as many of the new ones, are tried with a jump.
 TRIED = 3
 # The sweeps of expectation propagation in each iteration. Twice as many let the sites settle.
 SWEEPS = 2
-# A run's side is drawn with Student's distribution for the last layer's errors, and with at least
-# the probability `SURPRISE` for each side. So neither layer can veto the other.
+# A run's side is judged with Student's distribution for the output's errors, and with at least
+# the probability `SURPRISE` for each side. So neither its place nor its output has a veto.
 FREEDOM, SURPRISE = 3.0, 0.01
+JUDGE_NUGGET = 1e-3
+
+
+def contrast(problem: Problem, W: Tensor) -> Tensor:
+    """Returns how much steeper the output is across the zero of each node than beside it: `s x p`.
+
+    It takes the quarter of the runs that are nearest the other side, and compares their slopes to
+    the nearest run on that side and to the nearest on their own. It is 0 with only one side.
+    """
+    X, Y = problem.active_X, problem.Y
+    distances = torch.cdist(X, X).fill_diagonal_(torch.inf)
+    ratios = []
+    for is_above in (W > 0).flatten(0, 1):
+        is_across = is_above[:, None] != is_above
+        across, beside = (distances.where(own, torch.inf).min(1) for own in (is_across, ~is_across))
+        rows = (across.values + (0 * beside.values).nan_to_num(torch.inf)).argsort()[: len(X) // 4]
+        slopes = [
+            (Y[rows] - Y[nearest[rows]]).norm(dim=-1).sum() / distance[rows].sum()
+            for distance, nearest in (across, beside)
+        ]
+        ratios.append((slopes[0] / slopes[1]).nan_to_num(0.0))
+    return torch.stack(ratios).view(W.shape[:2])
+
+
+def has_false_jump(problem: Problem, chains: Chains) -> Tensor:
+    """Marks the chains with a jump that the runs do not show."""
+    is_jump = chains.switch == JUMP
+    if is_jump.any():
+        is_jump &= contrast(problem, chains.W) < CONTRAST
+    return is_jump.any(-1)
 
 
 def hardened(problem: Problem, chains: Chains) -> Chains:
-    """Returns copies of a few chains that have no jump, with their steepest switch made one."""
-    W = chains.W
-    is_cliff = (chains.switch == SWITCH) & (W.amax(-1) > FLAT) & (W.amin(-1) < -FLAT)
-    saturated, node = ((W.abs() > FLAT).to(W).mean(-1) * is_cliff).max(-1)
-    rows = ((saturated > SATURATED) & (chains.switch != JUMP).all(-1)).nonzero()[:TRIED, 0]
+    """Returns copies of the chains in which a switch best shows a jump, with it made one."""
+    is_free = (chains.switch == SWITCH) & (chains.switch != JUMP).all(-1, keepdim=True)
+    best, node = (contrast(problem, chains.W) * is_free).max(-1)
+    rows = best.argsort(descending=True, stable=True)[:TRIED]
+    rows = rows[best[rows] > CONTRAST]
     chains = chains.take(rows)
     at = torch.arange(len(rows), device=rows.device), node[rows]
     chains.switch[at] = JUMP
@@ -58,35 +90,44 @@ def propagated(problem: Problem, chains: Chains, settle: bool = False) -> Chains
     )
 
 
-def with_sides_drawn(problem: Problem, chains: Chains, generator: Generator) -> Chains:
-    """Draws the side of each run anew, given the other runs. A chain has at most one jump."""
+def with_likelier_sides(problem: Problem, chains: Chains) -> Chains:
+    """Puts each run on its likelier side, given the other runs. A chain has at most one jump."""
     is_jump = chains.switch == JUMP
     if not is_jump.any():
         return chains
     cavity = Cavity.of(hidden_layer(problem, chains), chains.W, chains.slack)
     other_side = -chains.W.sign()
     prior = ndtr(cavity.score(other_side)).clamp(SURPRISE, 1 - SURPRISE).logit()
-    last = output_layer(problem, chains, chains.W)
-    flipped = last.Z.clone()
-    flipped[..., : problem.width] *= 1 - 2 * is_jump[:, None].to(flipped)
-    gain = _left_out(problem, last, flipped) - _left_out(problem, last, last.Z)
-    draws = uniform(prior, generator, *prior.shape).logit()
-    flips = is_jump[..., None] & (draws < prior + gain[:, None])
+    gain = _gain_from_flips(problem, (chains.W.sign() * is_jump[..., None]).sum(1))
+    flips = is_jump[..., None] & (prior + gain[:, None] > 0)
     W, slack = cavity.sites(other_side)
     return chains._replace(W=W.where(flips, chains.W), slack=slack.where(flips, chains.slack))
 
 
-def _left_out(problem: Problem, last: Layer, Z: Tensor) -> Tensor:
-    """Returns each run's log likelihood given the others, if its inputs were its row of `Z`."""
-    k = exponents(Z, last.Z).exp()
-    k.diagonal(dim1=1, dim2=2).zero_()
-    precision = last.inverse.diagonal(dim1=1, dim2=2)
-    white = torch.linalg.solve_triangular(last.cholesky, k.mT, upper=False)
-    own = (k * last.inverse).sum(-1)
-    weights = last.inverse @ problem.Y
+def _gain_from_flips(problem: Problem, sides: Tensor) -> Tensor:
+    """Returns what each run's log likelihood would gain on the other of its `s x n` sides.
+
+    The judge is a fixed Matern GP of the other runs, with the side as one more input. The last
+    layer would be a worse one, since another node can cover for a wrong side.
+    """
+    X, Y = problem.active_X, problem.Y
+    U = torch.cat(
+        [sides[..., None], (X / math.sqrt(X.shape[1] / 2)).expand(len(sides), -1, -1)], -1
+    )
+    layer = Layer(U, X.new_tensor([1.0, JUDGE_NUGGET, 1.0, 1.0]).log(), rough=True)
+    precision = layer.inverse.diagonal(dim1=1, dim2=2)
+    weights = layer.inverse @ Y
+    scale = (weights.square().sum(-1) / precision).median(-1, keepdim=True).values
+
+    def log_likelihood(misfit: Tensor, variance: Tensor) -> Tensor:
+        squares = misfit.square().sum(-1) / (variance * scale)
+        return -(variance.log() + (FREEDOM + 1) * (squares / FREEDOM).log1p()) / 2
+
+    flipped = torch.cat([-U[..., :1], U[..., 1:]], -1)
+    k = correlation(exponents(flipped, U), layer.roughness)
+    solved = k @ layer.inverse
+    own = solved.diagonal(dim1=1, dim2=2)  # Each run's own part is taken out again.
     mean = k @ weights - (own / precision)[..., None] * weights
-    variance = (1 - white.square().sum(1) + own.square() / precision).clamp(min=0.0)
-    variance = last.variance * (variance + last.diagonal)
-    misfit = (problem.Y - mean).square().sum(-1) / variance
-    count = problem.effective_outputs
-    return -(count * variance.log() + (FREEDOM + count) * (misfit / FREEDOM).log1p()) / 2
+    variance = 1 + JUDGE_NUGGET - (solved * k).sum(-1) + own.square() / precision
+    staying = log_likelihood(weights / precision[..., None], 1 / precision)
+    return log_likelihood(Y - mean, variance) - staying

@@ -87,8 +87,7 @@ def moments_over_domain(step: Step, model: Model) -> tuple[Tensor, Tensor]:
 
 def from_front(criterion: Entropy, step: Step, X: Tensor, count: int) -> list[int]:
     """Returns the indices of `count` of the candidates, each from the criterion's Pareto front."""
-    choices, volumes = (
-        t.to(step.surrogate.device) for t in (step.space.features(X), step.volumes(X))
-    )
+    choices = step.space.features(X).to(step.surrogate.device)
+    volumes = step.volumes(X).to(choices)
     options = step.settings.preset, step.generator, choices[:0]
     return pareto_picks(criterion, count, choices, *options, volumes=volumes)[0].tolist()

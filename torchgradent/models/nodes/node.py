@@ -15,7 +15,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ZeroMean
 from gpytorch.models import ExactGP
 from gpytorch.priors import NormalPrior
-from linear_operator.operators import DiagLinearOperator
+from linear_operator import to_dense
 from torch import Tensor
 
 from torchgradent._internals import own_priors
@@ -118,12 +118,12 @@ class GPNode(ExactGP):
         runs = self.train_inputs[0]
         n = runs.shape[-2]
         # A pooled run has less noise than the likelihood adds, and the site of a jump has more.
-        is_uneven = self.noise_factors is not None or self.slack is not None
+        is_uneven = self.noise_factors is not None or (self.slack is not None and self.slack.any())
         if is_uneven and X.shape[-2] >= n and (X[..., :n, :] == runs).all():
             layer = self.layer()
             change = layer.diagonal * layer.variance - self.likelihood.noise.detach()
             change = torch.nn.functional.pad(change, (0, X.shape[-2] - n))
-            covariance = covariance + DiagLinearOperator(change)
+            covariance = to_dense(covariance) + torch.diag_embed(change)
         return MultivariateNormal(self.mean_module(X), covariance)
 
     @property
