@@ -10,7 +10,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import cached_property
 from itertools import takewhile
 
 import torch
@@ -22,6 +23,7 @@ from torchgradent.design.domain import Domain, Received, TooFew
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import SeekCliffs
+from torchgradent.design.strategies.criteria import Rival, UsersOwn
 from torchgradent.emulators.base import Effort
 from torchgradent.maths.random import derived_seed
 from torchgradent.models.base import whole_emulator
@@ -29,6 +31,7 @@ from torchgradent.space.space import Point
 from torchgradent.surrogate.failures import PATIENCE
 from torchgradent.surrogate.fidelities import Joint, misleading_in
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.surrogate import Surrogate
 
 # Only the high fidelity can show that the model is wrong about the difference between fidelities.
 # So it is run once the low-fidelity runs since its last run have cost as much as it does, or number
@@ -43,6 +46,22 @@ SHARE = 0.4
 DOUBT = 0.25
 
 
+class _ForChoosing(FittedCampaign):
+    """A campaign with the deep GP's own error bars, and no allowance for a discrepancy.
+
+    That allowance is spread over the whole box, so it would draw the runs away from the cliff.
+    """
+
+    @cached_property
+    def whole_model(self) -> Surrogate:
+        model = super().whole_model
+        return replace(model, model=model.inner.model) if isinstance(model, Joint) else model
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        return self.whole_model.at(self.fidelity)
+
+
 class Allocation:
     """One proposal's choice among the fidelities.
 
@@ -52,6 +71,9 @@ class Allocation:
     """
 
     def __init__(self, fitted: FittedCampaign, strategy: Strategy, received: Received) -> None:
+        # A criterion that the user chose sees the model as they do.
+        if fitted.fidelities.low and not isinstance(strategy, Rival | UsersOwn):
+            fitted = _ForChoosing(*(getattr(fitted, field.name) for field in fields(fitted)))
         self.fitted = fitted
         self.strategy = strategy
         self.received = received
