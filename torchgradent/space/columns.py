@@ -98,6 +98,14 @@ def as_columns(table: Any, argument: str) -> Columns | None:
     return {name: [row.get(name, ABSENT) for row in rows] for name in names}
 
 
+def in_order_of(table: Any, names: Sequence[Any]) -> Any:
+    """Puts a frame's columns in the order of `names`, if they are the same, and returns rows."""
+    columns = as_columns(table, "table") if is_frame(table) else None
+    if columns is None or {*columns} != {*names}:
+        return table
+    return [*zip(*(columns[name] for name in names), strict=True)]
+
+
 def _as_dict(value: Any) -> Mapping[Any, Any] | None:
     if isinstance(value, Mapping):
         return value
