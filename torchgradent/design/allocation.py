@@ -23,7 +23,7 @@ from torchgradent.design.domain import Domain, Received, TooFew
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import SeekCliffs
-from torchgradent.design.strategies.criteria import Rival, UsersOwn
+from torchgradent.design.strategies.criteria import Rival
 from torchgradent.emulators.base import Effort
 from torchgradent.maths.random import derived_seed
 from torchgradent.models.base import whole_emulator
@@ -72,7 +72,7 @@ class Allocation:
 
     def __init__(self, fitted: FittedCampaign, strategy: Strategy, received: Received) -> None:
         # A criterion that the user chose sees the model as they do.
-        if fitted.fidelities.low and not isinstance(strategy, Rival | UsersOwn):
+        if fitted.fidelities.low and not isinstance(strategy, Rival):
             fitted = _ForChoosing(*(getattr(fitted, field.name) for field in fields(fitted)))
         self.fitted = fitted
         self.strategy = strategy

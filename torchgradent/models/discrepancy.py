@@ -67,7 +67,8 @@ def fit_discrepancy(model: Any, features: range, sizes: list[list[float]] | None
     low = X.new_tensor([j in features for j in range(X.shape[1])])
     high = X @ low == 0
     present = ~Y[high].isnan()
-    lengthscale = LENGTHSCALE * math.sqrt((len(low) - len(features)) / 2) * emulator.width
+    n, d = present.sum(0), len(low) - len(features)
+    lengthscale = LENGTHSCALE * math.sqrt(d / 2) * emulator.width
     Z = (X[high] - X[0]) / lengthscale
     sets, index = present.T.unique(dim=0, return_inverse=True)
     pairs = sets[:, None] & sets[..., None]
@@ -82,11 +83,13 @@ def fit_discrepancy(model: Any, features: range, sizes: list[list[float]] | None
         errors = ((Y[high] - mean).square() - emulator.noise).clamp(min=0.0)
         unexplained = 1 / (inverse.diagonal(dim1=1, dim2=2).T @ runs)
         rest = _median(errors / (unexplained + LEAST_UNEXPLAINED))
+        # The errors are optimistic, since the hyperparameters have seen every run.
+        rest = rest * (1 + 2 * d / (n - d - 1).clamp(min=1))
         # A regression's slope has the variance of its errors over that of its regressor, divided by
         # the degrees of freedom. Here the regressor is what kriging misses at a run left out.
         missed = _median((weights * unexplained).square())
         ratio = (_median(errors + variance - emulator.noise) / missed).clamp(0.0, 1.0)
-        ratio = ratio / (present.sum(0) - 3).clamp(min=1)
+        ratio = ratio / (n - 3).clamp(min=1)
         sizes = (torch.stack([rest, ratio]).nan_to_num() * Y[~high].isfinite().any(0)).tolist()
     return Discrepancy(
         low, X[0], lengthscale, Z, inverse, runs, weights, centre, *X.new_tensor(sizes)
