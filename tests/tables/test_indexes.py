@@ -32,3 +32,10 @@ def test_a_new_series_beside_other_labels_goes_by_position():
     design = tg.SequentialDesign(BOX)
     design.tell(SORTED[["a", "b"]].set_axis([2, 5, 9]), pd.Series(SORTED["y"].to_numpy()))
     assert is_right(design)
+
+
+def test_a_model_matches_its_outputs_by_index_and_its_bounds_by_name():
+    bounds = pd.DataFrame({"b": [0, 2], "a": [0, 1]})
+    data = tg.SingleTaskDeepGP(SORTED[["a", "b"]], RUNS["y"], bounds=bounds).data
+    assert data.Y[:, 0].tolist() == SORTED["y"].tolist()
+    assert data.bounds.tolist() == [[0, 0], [1, 2]]

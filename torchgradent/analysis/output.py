@@ -16,6 +16,7 @@ from torchgradent._warn import FailingRegionWarning, warn
 from torchgradent.analysis.priors import with_distributions
 from torchgradent.emulators.base import Effort, Pair
 from torchgradent.models.base import point_reader_of, whole_emulator
+from torchgradent.space.columns import in_order_of
 from torchgradent.space.fields import Choice, as_given
 from torchgradent.space.space import Space
 from torchgradent.space.units import gaussian_level
@@ -65,7 +66,8 @@ class AnalysedOutput:
         return with_distributions(box, self.distributions, self.fitted.box)
 
     def _given_box(self) -> Space:
-        reader, box = point_reader_of(self.model)[0], Space.parse(self.bounds)
+        reader = point_reader_of(self.model)[0]
+        box = Space.parse(in_order_of(self.bounds, [*reader.fields]))
         by_name = reader.named and isinstance(self.bounds, Mapping)
         if box.dim != len(reader.fields) or (by_name and {*box.names} != {*reader.fields}):
             raise ValueError(

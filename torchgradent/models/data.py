@@ -23,7 +23,7 @@ from torchgradent._checks import (
 from torchgradent._internals import input_width
 from torchgradent._limits import MAX_SIZE, check_runs
 from torchgradent._warn import warn
-from torchgradent.space.columns import as_columns, is_frame
+from torchgradent.space.columns import aligned, as_columns, in_order_of, is_frame
 from torchgradent.space.fields import Real
 from torchgradent.space.points import PointReader
 from torchgradent.training import inducing
@@ -137,6 +137,7 @@ class TrainingData(torch.nn.Module):
                 "batch mode: fit one model for each batch, and use `leave_one_out` in place of "
                 "batch_cross_validation."
             )
+        Y, Yvar = aligned(Y, X, "train_Y"), aligned(Yvar, X, "train_Yvar")
         names = list(as_columns(X, "train_X") or ())
         if names and all(isinstance(name, str) for name in names):
             reader = PointReader(dict.fromkeys(names, Real(-math.inf, math.inf)))
@@ -150,7 +151,7 @@ class TrainingData(torch.nn.Module):
         X = reader.read_rows(X, "train_X")
         check_runs(len(X))
         if bounds is not None:
-            bounds = as_bounds(bounds, X.shape[1], X.device)
+            bounds = as_bounds(in_order_of(bounds, names), X.shape[1], X.device)
             _check_widths(bounds, X)
         names = [name for name in as_columns(Y, "train_Y") or () if isinstance(name, str)]
         names = names if is_frame(Y) and len(names) > 1 else []
@@ -166,6 +167,7 @@ class TrainingData(torch.nn.Module):
                 "Expected noise variances for the new runs if, and only if, the model was "
                 f"built with `train_Yvar`, but got {'none' if Yvar is None else 'some'}."
             )
+        Y, Yvar = aligned(Y, X, "Y"), aligned(Yvar, X, "Yvar")
         X = self.reader.read_rows(X, "X", self.X.device)
         Y = _in_order(Y, self.output_names, "Y")
         Yvar = _in_order(Yvar, self.output_names, "Yvar")

@@ -246,7 +246,7 @@ class Space:
         def column(field: Field, u: Tensor) -> Tensor:
             if not field.distribution:
                 return _spread(field, u)
-            x = torch.from_numpy(field.distribution.frozen.ppf(u.clamp(1e-15, 1 - 1e-15).numpy()))
+            x = torch.from_numpy(field.distribution.quantiles(u.clamp(1e-15, 1 - 1e-15).numpy()))
             return x.clamp(min=field.lower / 1e3) if field.log else x
 
         return torch.stack(list(map(column, self.fields, U.unbind(-1))), -1)
