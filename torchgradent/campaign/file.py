@@ -81,7 +81,8 @@ def _describe(field: Field | Constant) -> dict[str, Any]:
         return {"levels": field.levels} | costs
     box = {"lower": field.lower, "upper": field.upper, "log": field.log}
     if own := field.distribution:
-        return {"distribution": own.name, "parameters": _tagged(list(own.parameters))} | box
+        asinh = {"asinh": field.asinh} if field.asinh else {}
+        return {"distribution": own.name, "parameters": _tagged(list(own.parameters))} | box | asinh
     return box | ({"integer": True} if isinstance(field, Count) else {})
 
 
@@ -103,6 +104,7 @@ def _read(fields: dict[str, Any]) -> Campaign:
     inputs, outputs = fields["inputs"], fields["outputs"]
     space = Space.parse({i["name"]: _read_input(i) for i in inputs})
     space = space.with_log([i["name"] for i in inputs if i.get("log")])
+    space = space.with_asinh({i["name"]: i["asinh"] for i in inputs if "asinh" in i})
     names = Outputs(
         tuple(o["name"] for o in outputs), tuple(o["name"] for o in outputs if o["log"])
     )

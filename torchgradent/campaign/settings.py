@@ -24,7 +24,8 @@ class Settings:
     """A campaign's settings, which `SequentialDesign` describes.
 
     A function can't be stored, so only its presence is: as the strategy `"custom"`, or as
-    `constrained`.
+    `constrained`. `asinh` says whether an output may be modelled through one. No user sets it: it
+    is true of each new campaign, and false of one from an earlier format.
     """
 
     seed: int = 0
@@ -41,6 +42,7 @@ class Settings:
     objective: str | None = None
     outcome_constraints: tuple[str, ...] = ()
     tolerances: dict[str, float] | None = None
+    asinh: bool = False
 
     def __post_init__(self) -> None:
         check_choice(self.strategy, "strategy", STRATEGIES)

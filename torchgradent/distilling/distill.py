@@ -21,7 +21,6 @@ from torchgradent.distilling.training import fit_mean, fit_variance
 from torchgradent.emulators.base import Effort
 from torchgradent.running.progress import percent
 from torchgradent.space.fields import Choice
-from torchgradent.space.units import moments_from_gaussian
 
 # The network widths that are tried in turn, each with its number of training steps. The last is
 # only for several outputs: a network with one output must evaluate within a microsecond.
@@ -98,10 +97,11 @@ class Sample(NamedTuple):
 class _Lesson:
     def __init__(self, source: Source, generator: Generator) -> None:
         self.source, self.generator = source, generator
-        self.emulator, self.log = source.emulator.gaussian(), source.emulator.log.cpu()
+        self.emulator = source.emulator.gaussian()
+        self.warp = source.emulator.warp.cpu()
         _check_levels(source)
         self.features = Features.of([*source.fields.values()])
-        self.size = min(POINTS, max(2 ** (VALUES // len(self.log)).bit_length() // 2, 2048))
+        self.size = min(POINTS, max(2 ** (VALUES // len(self.warp.log)).bit_length() // 2, 2048))
         self.groups = {name: list(own) for name, own in source.fitted.columns.items()}
 
     def _sample(self, X: Tensor, effort: Effort = Effort.NONE) -> Sample:
@@ -152,7 +152,9 @@ class _Lesson:
 
         fresh = self._sample(points.typical(size))
         gaps = self._shares(fresh, (scale * misses(layers, fresh)).square())
-        tensors = self.features._asdict() | {"centre": centre, "scale": scale, "log": self.log}
+        tensors = self.features.tensors | {"centre": centre, "scale": scale, "log": self.warp.log}
+        if self.warp.asinh:
+            tensors["y_asinh"] = torch.stack(self.warp.asinh)
         for part, own in (("mean", layers), ("variance", spread)):
             tensors |= {f"{part}_{i}": matrix for i, matrix in enumerate(own)}
         facts = self.source.facts | {"estimated_error": errors, "gap": gaps}
@@ -180,7 +182,7 @@ class _Lesson:
     def _shares(self, sample: Sample, squares: Tensor) -> dict[str, float]:
         """Returns each output's root mean of `squares`, in the user's units, over its range."""
         rows, found = self.source.matters(sample.X), {}
-        values, squares = moments_from_gaussian(sample.mean[rows], squares[rows], self.log)
+        values, squares = self.warp.moments(sample.mean[rows], squares[rows])
         for name, own in self.groups.items():
             span = values[:, own].max() - values[:, own].min()
             varies = span > 1e-13 * values[:, own].abs().max()

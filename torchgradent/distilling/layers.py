@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchgradent.emulators.base import Effort, Pair
 from torchgradent.space.fields import Choice, Field
-from torchgradent.space.units import moments_from_gaussian
+from torchgradent.space.units import Asinh, Warp, to_features
 
 Tensors = Mapping[str, Tensor]
 
-# These are the kinds of feature: an input, its logarithm, or the indicator of a category.
-PLAIN, LOG, LEVEL = 0, 1, 2
+# These are the kinds of feature: an input, its logarithm, a category's indicator, or an asinh.
+PLAIN, LOG, LEVEL, ASINH = 0, 1, 2, 3
 # The mean and the map of failures each have this many gated layers.
 DEPTH = 3
 # The variance adds this many gated layers to the mean's.
@@ -28,7 +28,8 @@ class Features(NamedTuple):
     """The map from a point's inputs to the network's features.
 
     Feature `k` is `rate[k] * (value - origin[k])`, which maps the box to [-1, 1]. By its `kind`,
-    the value is the input `source[k]`, its logarithm, or whether it equals `codes[k]`.
+    the value is the input `source[k]`, its logarithm, whether it equals `codes[k]`, or its asinh
+    with the centre and scale `x_asinh[:, k]`. A network with no such feature has no `x_asinh`.
     """
 
     source: Tensor
@@ -36,26 +37,37 @@ class Features(NamedTuple):
     codes: Tensor
     origin: Tensor
     rate: Tensor
+    x_asinh: Tensor | None = None
 
     @classmethod
     def of(cls, fields: Sequence[Field]) -> Features:
         rows = []
         for i, field in enumerate(fields):
             if isinstance(field, Choice):
-                rows += [(i, LEVEL, code, 0.5, 2.0) for code in field.ordered_codes]
+                rows += [(i, LEVEL, code, 0.5, 2.0, 0.0, 1.0) for code in field.ordered_codes]
                 continue
-            ends = torch.tensor([field.lower, field.upper], dtype=torch.float64, device="cpu")
-            low, high = (ends.log() if field.log else ends).tolist()
+            ends = torch.tensor([[field.lower], [field.upper]], dtype=torch.float64, device="cpu")
+            low, high = to_features([field], ends)[:, 0].tolist()
             rate = 2 / (high - low) if high > low else 1.0
-            rows.append((i, LOG if field.log else PLAIN, 0.0, low / 2 + high / 2, rate))
-        source, kind, *others = torch.tensor(rows, dtype=torch.float64, device="cpu").T.contiguous()
-        return cls(source.long(), kind.long(), *others)
+            own = LOG if field.log else ASINH if field.asinh else PLAIN
+            rows.append((i, own, 0.0, low / 2 + high / 2, rate, *(field.asinh or (0.0, 1.0))))
+        table = torch.tensor(rows, dtype=torch.float64, device="cpu").T.contiguous()
+        source, kind, codes, origin, rates = table[:5]
+        x_asinh = table[5:] if ASINH in kind else None
+        return cls(source.long(), kind.long(), codes, origin, rates, x_asinh)
+
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
     def at(self, X: Tensor) -> Tensor:
         x = X[..., self.source]
         is_log = self.kind == LOG
         marks = (x == self.codes).to(x.dtype)
         values = x.where(is_log, 1.0).log().where(is_log, marks.where(self.kind == LEVEL, x))
+        if self.x_asinh is not None:
+            centre, scale = self.x_asinh
+            values = ((x - centre) / scale).asinh().where(self.kind == ASINH, values)
         return self.rate * (values - self.origin)
 
 
@@ -101,7 +113,7 @@ def failure_log_odds(u: Tensor, layers: Sequence[Tensor]) -> Tensor:
 
 
 def _features_at(tensors: Tensors, X: Tensor) -> Tensor:
-    features = Features(*(tensors[name] for name in Features._fields))
+    features = Features(*(tensors[name] for name in Features._fields if name in tensors))
     return features.at(X.reshape(-1, X.shape[-1]).to(features.rate.dtype))
 
 
@@ -123,6 +135,7 @@ def moments_at(tensors: Tensors, X: Tensor, effort: Effort) -> Pair:
         beyond = (u.abs() - 1).relu().square().sum(-1, keepdim=True)
         own = log_variance(u, h, layers_of(tensors, "variance", VARIANCE_DEPTH)).exp()
         variance = scale.square() * (own + beyond)
-    mean, variance = moments_from_gaussian(mean, variance, tensors["log"])
+    asinh = Asinh(*tensors["y_asinh"]) if "y_asinh" in tensors else None
+    mean, variance = Warp(tensors["log"], asinh).moments(mean, variance)
     shape = *X.shape[:-1], len(scale)
     return mean.reshape(shape), variance.reshape(shape)

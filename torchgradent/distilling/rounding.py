@@ -95,7 +95,7 @@ def _in_float64(tensors: Tensors, box: Mapping[str, Field]) -> Tensors:
     exact = {k: v.cpu().double() if v.is_floating_point() else v.cpu() for k, v in tensors.items()}
     dtype = tensors["scale"].dtype
     if dtype != torch.float64:
-        exact |= Features.of([*box.values()])._asdict()
+        exact |= Features.of([*box.values()]).tensors
         exact["centre"] = exact["centre"] * (1 + torch.finfo(dtype).eps / 4)
     return exact
 

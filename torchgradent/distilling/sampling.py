@@ -28,7 +28,7 @@ class Sampler:
         """Draws half from the distributions, and half evenly, between whole numbers too."""
         even = Space(tuple((name, _even(f)) for name, f in self.space.reader.fields.items()))
         U = sobol(count // 2, even.dim, self.generator)
-        return torch.cat([self.typical(count // 2), even.spread(U)])
+        return torch.cat([self.typical(count // 2), even.spread(U, widening=3.0)])
 
     def near(self, X: Tensor, odds: Tensor, count: int) -> Tensor:
         """Scatters points by 0.1% to 10% of the box about rows of `X`, picked with these odds."""
@@ -40,4 +40,6 @@ class Sampler:
 
 
 def _even(field: Field) -> Field:
-    return field if isinstance(field, Choice) else Real(field.lower, field.upper, field.log)
+    """Drops an input's distribution, unless it has a long tail, which would get every point."""
+    is_kept = isinstance(field, Choice) or field.asinh
+    return field if is_kept else Real(field.lower, field.upper, field.log)

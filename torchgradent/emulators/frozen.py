@@ -38,7 +38,7 @@ class Predictor(torch.nn.Module):
     def __init__(self, reader: PointReader) -> None:
         super().__init__()
         smooth = {
-            name: Real(f.lower, f.upper, f.log) if isinstance(f, Count) else f
+            name: Real(f.lower, f.upper, f.log, asinh=f.asinh) if isinstance(f, Count) else f
             for name, f in reader.fields.items()
         }
         self._reader = replace(reader, fields=smooth)

@@ -13,11 +13,10 @@ from torchgradent.emulators.base import Effort, Emulator, Pair
 from torchgradent.maths.moments import outer
 from torchgradent.space.units import (
     Units,
+    Warp,
     feature_counts,
     feature_slopes,
     from_features,
-    from_gaussian,
-    moments_from_gaussian,
     to_features,
 )
 
@@ -28,22 +27,22 @@ def in_units(inner: Emulator, units: Units) -> Emulator:
     features = inner.train_X
     X = from_features(fields, features)
     centre, scale = units.centre_and_scale(features)
-    Y = None if inner.train_Y is None else from_gaussian(centre + scale * inner.train_Y, units.log)
-    middles = X.median(0).values
-    widths = inner.width.split(feature_counts(fields))
-    width = [w[0] * (x if f.log else 1) for f, x, w in zip(fields, middles, widths, strict=True)]
+    Y = None if inner.train_Y is None else units.warp.from_gaussian(centre + scale * inner.train_Y)
+    slopes = feature_slopes(fields, X.median(0).values)
+    width = torch.stack([own[0] for own in inner.width.split(feature_counts(fields))])
+    width = width / slopes.where(slopes != 0, 1.0)
     noise = inner.noise * scale.square().mean(0)
-    if units.log.any():  # Noise in a logarithm grows with the output. A typical run's is used.
+    if not units.warp.is_identity:  # A warp makes the noise vary. A typical run's is used.
         means = units.to_gaussian(features[:50], *inner.moments(features[:50], Effort.NONE))[0]
-        noise = noise * (2 * means.mean(0) * units.log).exp()
-    return InUnits(X, Y, torch.stack(width), noise, inner, units)
+        noise = noise * units.warp.rate(means.mean(0)).square()
+    return InUnits(X, Y, width, noise, inner, units)
 
 
 @dataclass(frozen=True)
 class InUnits(Emulator):
     """An emulator in the user's units.
 
-    On a log scale, variances and gradients are carried through to first order.
+    Variances and gradients are carried through a warp to first order.
     """
 
     inner: Emulator
@@ -57,8 +56,12 @@ class InUnits(Emulator):
     def log(self) -> Tensor:
         return self.units.log
 
+    @property
+    def warp(self) -> Warp:
+        return self.units.warp
+
     def gaussian(self) -> Emulator:
-        return in_units(self.inner, self.units._replace(log=super().log))
+        return in_units(self.inner, self.units.unwarped())
 
     def select(self, outputs: Sequence[int]) -> Emulator:
         if list(outputs) == list(range(len(self.log))):
@@ -74,12 +77,12 @@ class InUnits(Emulator):
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         features = self._features(X)
         gaussian = self.units.to_gaussian(features, *self.inner._moments(features, effort))
-        return moments_from_gaussian(*gaussian, self.log)
+        return self.warp.moments(*gaussian)
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
         features = self._features(X)
         moments = self.inner._scenarios(features, deviates)
-        return moments_from_gaussian(*self.units.to_gaussian(features[:, None], *moments), self.log)
+        return self.warp.moments(*self.units.to_gaussian(features[:, None], *moments))
 
     def _gradient(self, X: Tensor, exact: bool) -> Pair:
         fields = self.units.fields
@@ -89,8 +92,9 @@ class InUnits(Emulator):
         rate = feature_slopes(fields, X)
         mean = scale * mean
         covariance = scale[..., None].square() * covariance
-        if self.log.any():
-            rate = rate * self._moments(X, Effort.NONE)[0]
+        if not self.warp.is_identity:
+            moments = self.inner._moments(features, Effort.NONE)
+            rate = rate * self.warp.rate(self.units.to_gaussian(features, *moments)[0])
         # The gradient is read from the first feature of each input.
         first = [0, *accumulate(feature_counts(fields)[:-1])]
         return mean[:, first] * rate, covariance[:, first][..., first] * outer(rate)

@@ -126,7 +126,7 @@ def _onnx(given: SequentialDesign | Model | Distilled, prob_failure: bool) -> by
         source = Source(given)
         proto = _exact(source)
         facts = source.facts
-        tensors = Features.of([*source.fields.values()])._asdict()
+        tensors = Features.of([*source.fields.values()]).tensors
         if prob_failure:
             with torch.inference_mode(False), torch.no_grad(), tqdm(disable=True) as bar:
                 generator = Generator("cpu").manual_seed(0)

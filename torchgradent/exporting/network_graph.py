@@ -8,6 +8,7 @@ import numpy as np
 from onnx import ModelProto, helper, numpy_helper
 
 from torchgradent.distilling.layers import (
+    ASINH,
     CEILING,
     DEPTH,
     LEVEL,
@@ -18,6 +19,7 @@ from torchgradent.distilling.layers import (
 )
 from torchgradent.distilling.network import Distilled
 from torchgradent.exporting.graph import packaged
+from torchgradent.exporting.operators import asinh, cosh, sinh
 
 
 class _Builder:
@@ -61,6 +63,10 @@ class _Builder:
         is_level = own["kind"] == LEVEL
         marks = op("Cast", op("Equal", x, own["codes"]), to=op.type)
         values = op("Where", own["kind"] == LOG, op("Log", x), op("Where", is_level, marks, x))
+        if "x_asinh" in own:
+            centre, scale = own["x_asinh"]
+            mapped = asinh(op, op("Div", op("Sub", x, centre), scale))
+            values = op("Where", own["kind"] == ASINH, mapped, values)
         u = op("Mul", own["rate"], op("Sub", values, own["origin"]))
         # Each input has one feature, or one category that it equals. With none, 0 / 0 gives NaN.
         found = op("MatMul", op("Where", is_level, marks, 1.0), np.eye(d)[own["source"]])
@@ -78,7 +84,13 @@ def network_model(small: Distilled) -> ModelProto:
     h = op.gated(u, means[:-1])
     gaussian = op("Add", own["centre"], op("Mul", own["scale"], op.affine(h, means[-1])))
     rate = op("Exp", op("Mul", gaussian, own["log"].astype(float)))
-    op("Where", own["log"], rate, gaussian, to_be="mean")
+    mean = op("Where", own["log"], rate, gaussian)
+    if "y_asinh" in own:
+        centre, scale = own["y_asinh"]
+        t = op("Div", op("Sub", gaussian, centre), np.where(scale > 0, scale, np.inf))
+        mean = op("Where", scale > 0, op("Add", centre, op("Mul", scale, sinh(op, t))), mean)
+        rate = op("Mul", rate, cosh(op, t))
+    op("Identity", mean, to_be="mean")
 
     excess = op("Max", op("Sub", op("Abs", u), 1.0), 0.0)
     beyond = op("MatMul", op("Mul", excess, excess), np.ones((len(own["rate"]), 1)))

@@ -77,6 +77,20 @@ def _expm1(g: Any, out: Tensor, x: Tensor) -> str:
     return g("Mul", g("Tanh", g("Mul", x, 0.5)), g("Add", g("Exp", x), 1.0))
 
 
+def asinh(g: Any, x: Any) -> str:
+    """Writes `asinh` as a logarithm, with an absolute error like that of rounding 1."""
+    size = g("Log", g("Add", g("Abs", x), g("Sqrt", g("Add", g("Mul", x, x), 1.0))))
+    return g("Mul", g("Sign", x), size)
+
+
+def cosh(g: Any, x: Any) -> str:
+    return g("Mul", g("Add", g("Exp", x), g("Exp", g("Neg", x))), 0.5)
+
+
+def sinh(g: Any, x: Any) -> str:
+    return g("Mul", g("Tanh", x), cosh(g, x))
+
+
 def _inverse(cholesky: Tensor) -> Tensor:
     identity = eye_like(cholesky)
     return torch.linalg.solve_triangular(cholesky, identity, upper=False)
@@ -161,11 +175,13 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("split", "split_with_sizes"), _split),
     **dict.fromkeys(("t", "transpose"), _transpose),
     "addcmul": lambda g, out, a, b, c, value=1: g("Add", a, g("Mul", g("Mul", b, c), value)),
+    "asinh": lambda g, out, x: asinh(g, x),
     "atan": _atan,
     "bitwise_and": _same("And"),
     "bitwise_or": _same("Or"),
     "cat": lambda g, out, parts, dim=0: g("Concat", *parts, axis=dim),
     "constant_pad_nd": _pad,
+    "cosh": lambda g, out, x: cosh(g, x),
     "eq": _same("Equal"),
     "erf": _erf,
     "expand": lambda g, out, x, *_, **__: g("Expand", x, list(out.shape)),
@@ -186,6 +202,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda g, out, x: g("Reciprocal", g("Sqrt", x)),
     "rsub": lambda g, out, a, b: g("Sub", b, a),
     "select": _select,
+    "sinh": lambda g, out, x: sinh(g, x),
     "slice": _slice,
     "stack": lambda g, out, parts, dim=0: g(
         "Concat", *(g("Unsqueeze", part, [dim]) for part in parts), axis=dim

@@ -140,6 +140,9 @@ def tables(small: Distilled) -> dict[str, list[Any]]:
     tensors = dict(small.named_buffers())
     if "failures" in small.facts:
         tensors |= {f"failure_{i}": matrix for i, matrix in enumerate(failure_layers(tensors))}
+    for side, like in (("x", small.source), ("y", small.scale)):
+        asinh = tensors.pop(f"{side}_asinh", small.scale.new_zeros(2, len(like)))
+        tensors[f"{side}_centre"], tensors[f"{side}_scale"] = asinh
     found = {name: tensor.flatten().tolist() for name, tensor in tensors.items()}
     found["is_log"] = [*map(int, found.pop("log"))]
     lower, upper = ([*map(float, ends)] for ends in small.facts["bounds"])

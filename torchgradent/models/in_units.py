@@ -14,7 +14,7 @@ from torchgradent.emulators.base import Emulator
 from torchgradent.emulators.in_units import in_units
 from torchgradent.models.base import EmulatorModel, checked_outputs, whole_emulator
 from torchgradent.space.points import PointReader
-from torchgradent.space.units import LevelScales, Units
+from torchgradent.space.units import Asinh, LevelScales, Units
 
 
 class ModelInUnits(EmulatorModel):
@@ -29,11 +29,14 @@ class ModelInUnits(EmulatorModel):
         self.reader = reader
         self.register_buffer("log", units.log.clone(), persistent=False)
         self.register_buffer("scales", units.scales and torch.stack(units.scales))
+        self.register_buffer("asinh", units.asinh and torch.stack(units.asinh))
 
     @property
     def units(self) -> Units:
         scales = None if self.scales is None else LevelScales(*self.scales)
-        return Units(tuple(self.reader.fields.values()), self.log, scales)
+        stored = getattr(self, "asinh", None)  # A pickle from an earlier release has none.
+        asinh = None if stored is None else Asinh(*stored)
+        return Units(tuple(self.reader.fields.values()), self.log, scales, asinh)
 
     @property
     def num_outputs(self) -> int:

@@ -33,7 +33,8 @@ from torchgradent.space.fields import (
     uncertain,
 )
 from torchgradent.space.points import PointReader
-from torchgradent.space.units import feature_counts, from_features, to_features
+from torchgradent.space.tails import widened_in_scores
+from torchgradent.space.units import feature_counts, feature_slopes, from_features, to_features
 
 CPU = torch.device("cpu")
 Point = tuple[float, ...]
@@ -94,6 +95,14 @@ class Space:
             )
         )
 
+    def with_asinh(self, maps: Mapping[str, Sequence[float]]) -> Space:
+        """Returns a copy in which these inputs have an asinh, with this centre and scale."""
+        inputs = dict(self.inputs)
+        for name, (centre, scale) in maps.items():
+            if isinstance(field := inputs.get(name), Real) and not field.log:
+                inputs[name] = replace(field, asinh=(float(centre), float(scale)))
+        return Space(tuple(inputs.items()))
+
     def __str__(self) -> str:
         return ", ".join(f"{name} {field}" for name, field in self.inputs)
 
@@ -130,6 +139,11 @@ class Space:
     def distributions(self) -> dict[str, Distribution]:
         """The distribution of each input that has one, by name."""
         return {name: f.distribution for name, f in self.reader.fields.items() if f.distribution}
+
+    @property
+    def asinh_inputs(self) -> dict[str, tuple[float, float]]:
+        """The centre and scale of each input that has an asinh, by name."""
+        return {name: f.asinh for name, f in self.reader.fields.items() if f.asinh}
 
     @property
     def spellings(self) -> dict[str, list[str]]:
@@ -230,9 +244,12 @@ class Space:
         """
 
         def column(field: Field, u: Tensor) -> Tensor:
-            if not field.distribution or isinstance(field, Count):
+            if field.distribution and field.asinh:
+                values = widened_in_scores(field.distribution, u.numpy(), widening)
+            elif field.distribution and not isinstance(field, Count):
+                values = field.distribution.widened(u.numpy(), widening, field.log)
+            else:
                 return _spread(field, u)
-            values = field.distribution.widened(u.numpy(), widening, field.log)
             return torch.from_numpy(values).clamp(field.lower, field.upper)
 
         return torch.stack(list(map(column, self.fields, U.unbind(-1))), -1)
@@ -273,8 +290,13 @@ class Space:
 
     def unit_lengths(self, X: Tensor) -> Tensor:
         """Returns `dx / du`: the length of each side of the unit cube at `X`, in user units."""
-        log, (low, high) = X.new_tensor([f.log for f in self.fields]).bool(), self.bounds.to(X)
-        return ((high.log() - low.log()) * X).where(log, high - low)
+        low, high = self.bounds.to(X)
+        lengths = (high - low).expand_as(X).clone()
+        for j, field in enumerate(self.fields):
+            if field.log or field.asinh:
+                span = to_features([field], high[[j]]) - to_features([field], low[[j]])
+                lengths[..., [j]] = span / feature_slopes([field], X[..., [j]])
+        return lengths
 
 
 def _is_plain_choice(field: Field) -> bool:

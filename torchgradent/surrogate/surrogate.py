@@ -28,8 +28,9 @@ from torchgradent.posteriors.leave_one_out import LeaveOneOut
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.points import PointReader
 from torchgradent.space.space import CPU
-from torchgradent.space.units import LevelScales, Units, moments_from_gaussian
+from torchgradent.space.units import Asinh, LevelScales, Units
 from torchgradent.surrogate.agreement import agreements, prior_gap
+from torchgradent.surrogate.warps import with_asinh
 from torchgradent.training.level_scales import find_level_scales
 from torchgradent.training.schedule import Kind, kind_of_update
 
@@ -107,7 +108,7 @@ class Surrogate:
         With `log`, its outputs are in the user's units. Otherwise each is on the scale on which it
         is Gaussian.
         """
-        units = self.units.of_outputs_alone()._replace(log=self.units.log & log)
+        units = (self.units if log else self.units.unwarped()).of_outputs_alone()
         return ModelInUnits(self.model, PointReader.unnamed(len(units.fields)), units)
 
     @torch.no_grad()
@@ -130,7 +131,7 @@ class Surrogate:
             whole = stationary.leave_one_out(self.model, self.modelled.to(self.device))
         moments = (t.view(len(t), -1) for t in (whole.mean, whole.variance))
         gaussian = self.units.to_gaussian(_runs(self.record, self.device)[0], *moments)
-        return moments_from_gaussian(*gaussian, self.units.log)
+        return self.units.warp.moments(*gaussian)
 
     def leave_one_out(self, names: list[str]) -> LeaveOneOut:
         chosen = [j for name in names for j in self.columns_of(name)]
@@ -147,8 +148,9 @@ class Surrogate:
         if not isinstance(self.model, SingleTaskDeepGP):
             return None
         scales = self.units.scales and torch.stack(self.units.scales).tolist()
+        asinh = {"asinh": torch.stack(self.units.asinh).tolist()} if self.units.asinh else {}
         # GPyTorch's constraints never change, and hold an infinity, which JSON does not have.
-        return {"runs": len(self.record.successes), "level_scales": scales} | {
+        return {"runs": len(self.record.successes), "level_scales": scales, **asinh} | {
             name: value.tolist()
             for name, value in self.model.state_dict().items()
             if "_constraint." not in name and not name.startswith("data.")
@@ -167,7 +169,7 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
     If the `last` model has that state, it is copied rather than rebuilt.
     """
     record, settings, n = campaign.record, campaign.settings, len(campaign.record.successes)
-    state, units = campaign.latest_state or campaign.model_state, units_of(record, device)
+    state, units = _stored_state(campaign), units_of(record, device)
     (X, Y), bounds = _runs(record, device), _bounds(record).to(device)
     _check_sizes(record, units.to_modelled(X, Y))
     reader = record.space.reader if units.is_identity else PointReader.unnamed(X.shape[1])
@@ -178,6 +180,7 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
             raise ValueError(
                 f'The output {next(iter(curves))!r} is a curve, which needs `model="deep"`.'
             )
+        units = with_asinh(campaign, units)
         model = stationary.fit(X, units.to_modelled(X, Y), bounds, reader, seed)
         return Surrogate(record, model, units)
 
@@ -191,21 +194,32 @@ def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | No
         SingleTaskDeepGP._of_campaign, preset=settings.preset, noisy=settings.noisy, known=known
     )
     if state is None:
-        units = _with_level_scales(record, units)
+        units = _fitted_units(campaign, units)
         return Surrogate(record, new_model(data(n, units)).fit(seed), units)
-    seen, scales = state["runs"], state.get("level_scales")
+    seen, scales, asinh = state["runs"], state.get("level_scales"), state.get("asinh")
     units = units._replace(scales=scales and LevelScales(*X.new_tensor(scales)))
+    units = units._replace(asinh=asinh and Asinh(*X.new_tensor(asinh)))
     if last is not None and last.state == state and isinstance(last.model, SingleTaskDeepGP):
         model = shallow_copy(last.model)
     else:
         model = new_model(data(seen, units))
-        notes = "runs", "level_scales", *MARKS
+        notes = "runs", "level_scales", "asinh", *MARKS
         model._restore({k: v for k, v in state.items() if k not in notes})
     if seen < n:
         if kind_of_update(seen, n) is Kind.RESTART:
-            units = _with_level_scales(record, units)
+            units = _fitted_units(campaign, units)
         model._grow(data(n, units), seed, known, CatchUp.of(state, n))
     return Surrogate(record, model, units, FROM_FORMAT_1 in (campaign.model_state or ()))
+
+
+def _stored_state(campaign: Campaign) -> dict[str, Any] | None:
+    """Returns the stored model's state, unless it has an asinh about another threshold."""
+    state, record = campaign.latest_state or campaign.model_state, campaign.record
+    if state is None or "asinh" not in state:
+        return state
+    (centres, scales), columns = state["asinh"], record.columns([*record.lengths])
+    pairs = ((j, level) for name, level in campaign.levels.items() for j in columns.get(name, ()))
+    return None if any(scales[j] and centres[j] != level for j, level in pairs) else state
 
 
 def _bounds(record: Record) -> Tensor:
@@ -232,14 +246,23 @@ def _check_sizes(record: Record, Y: Tensor) -> None:
         )
 
 
+def _fitted_units(campaign: Campaign, units: Units) -> Units:
+    """Returns the units with the warps and the scales that the runs now favour."""
+    record = campaign.record
+    units = with_asinh(campaign, _with_level_scales(record, units._replace(asinh=None)))
+    return _with_level_scales(record, units) if units.asinh else units
+
+
 def _with_level_scales(record: Record, units: Units) -> Units:
     space, (X, Y), device = record.space, _runs(record, CPU), units.log.device
-    Y, columns = units_of(record, CPU).to_modelled(X, Y), record.columns([*record.lengths])
+    Y, columns = units.warp.cpu().to_gaussian(Y), record.columns([*record.lengths])
     found, U = (
         LevelScales(*Y.new_zeros(2, X.shape[1], Y.shape[1])),
         space.to_unit(record.inputs("ok")),
     )
     for own in agreements(record):
+        if units.asinh and units.asinh.scale[columns[own.output][0]]:
+            continue  # The fidelity's shift and scale are in the user's units.
         feature = space.fidelities.features[space.fidelities.low.index(own.code)]
         place = feature, list(columns[own.output])
         found.shifts[place], found.log_scales[place] = own.shift, math.log(own.scale)

@@ -150,7 +150,7 @@ static void tg_differences(const double x[], unsigned i, double slopes[])
         if (tg_source[k] != (int)i || tg_kind[k] == TG_LEVEL) continue;
         tg_outputs_beside(u, k, step, above);
         tg_outputs_beside(u, k, -step, below);
-        rate = (tg_kind[k] == TG_LOG ? tg_rate[k] / x[i] : tg_rate[k]) / (2 * step);
+        rate = tg_feature_slope(k, x[i]) / (2 * step);
     }
     for (int j = 0; j < TG_VARIABLES; j++) slopes[j] = is_valid ? rate * (above[j] - below[j]) : NAN;
 }

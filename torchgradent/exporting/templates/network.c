@@ -5,7 +5,7 @@ enum {
     TG_WIDTH = $width,
     TG_VARIANCE_WIDTH = $variance_width
 };
-enum { TG_PLAIN, TG_LOG, TG_LEVEL };
+enum { TG_PLAIN, TG_LOG, TG_LEVEL, TG_ASINH };
 enum { TG_INSIDE, TG_OUTSIDE, TG_INVALID };
 
 $data
@@ -18,6 +18,7 @@ static inline int tg_features(const double x[], double u[])
     for (int k = 0; k < TG_FEATURES; k++) {
         double value = x[tg_source[k]];
         if (tg_kind[k] == TG_LOG) value = value > 0 ? log(value) : NAN;
+        if (tg_kind[k] == TG_ASINH) value = asinh((value - tg_x_centre[k]) / tg_x_scale[k]);
         if (tg_kind[k] == TG_LEVEL) value = value == tg_codes[k];
         if (tg_kind[k] == TG_LEVEL ? value > 0 : isfinite(value)) is_valid[tg_source[k]] = 1;
         u[k] = tg_rate[k] * (value - tg_origin[k]);
@@ -27,6 +28,20 @@ static inline int tg_features(const double x[], double u[])
         if (x[i] < tg_lower[i] || x[i] > tg_upper[i]) place = TG_OUTSIDE;
     }
     return place;
+}
+
+/* The slope of feature k along its input, which is x. */
+static inline double tg_feature_slope(int k, double x)
+{
+    if (tg_kind[k] == TG_ASINH) return tg_rate[k] / hypot(x - tg_x_centre[k], tg_x_scale[k]);
+    return tg_kind[k] == TG_LOG ? tg_rate[k] / x : tg_rate[k];
+}
+
+/* The slope of output j, which is y, along the network's own value for it. */
+static inline double tg_output_slope(int j, double y)
+{
+    if (tg_y_scale[j] > 0) return tg_scale[j] * hypot(1, (y - tg_y_centre[j]) / tg_y_scale[j]);
+    return tg_is_log[j] ? tg_scale[j] * y : tg_scale[j];
 }
 
 /* The weights have a row of k values for each of the n inputs, and then a row for the bias. */
@@ -64,6 +79,8 @@ static inline void tg_means(const double u[], double z[][2 * TG_WIDTH], double h
     for (int j = 0; j < TG_OUTPUTS; j++) {
         mean[j] = tg_centre[j] + tg_scale[j] * mean[j];
         if (tg_is_log[j]) mean[j] = exp(mean[j]);
+        if (tg_y_scale[j] > 0)
+            mean[j] = tg_y_centre[j] + tg_y_scale[j] * sinh((mean[j] - tg_y_centre[j]) / tg_y_scale[j]);
     }
 }
 
@@ -79,8 +96,8 @@ static void tg_deviations(const double hu[], const double mean[], double sd[])
     tg_layer(TG_VARIANCE_WIDTH, TG_VARIANCE_WIDTH, tg_variance_1, g, z, g);
     tg_affine(TG_VARIANCE_WIDTH, TG_OUTPUTS, tg_variance_2, 1.0, g, sd);
     for (int j = 0; j < TG_OUTPUTS; j++) {
-        sd[j] = tg_scale[j] * sqrt(exp(sd[j] > $ceiling ? $ceiling : sd[j]) + beyond);
-        if (tg_is_log[j]) sd[j] *= mean[j];
+        const double variance = exp(sd[j] > $ceiling ? $ceiling : sd[j]) + beyond;
+        sd[j] = tg_output_slope(j, mean[j]) * sqrt(variance);
     }
 }
 
@@ -109,7 +126,7 @@ static int tg_jacobian(const double x[], double mean[], double jacobian[])
     tg_means(u, z, h, mean);
     for (int k = 0; k < TG_FEATURES; k++) {
         const int i = tg_source[k];
-        const double rate = tg_kind[k] == TG_LOG ? tg_rate[k] / x[i] : tg_rate[k];
+        const double rate = tg_feature_slope(k, x[i]);
         for (int j = 0; j < TG_OUTPUTS; j++) jacobian[j * TG_INPUTS + i] = 0;
         if (tg_kind[k] == TG_LEVEL) continue;
         tg_change(z[0], tg_mean_0 + k * 2 * TG_WIDTH, h);
@@ -118,10 +135,8 @@ static int tg_jacobian(const double x[], double mean[], double jacobian[])
         tg_affine(TG_WIDTH, 2 * TG_WIDTH, tg_mean_2, 0.0, h, dz);
         tg_change(z[2], dz, h);
         tg_affine(TG_WIDTH, TG_OUTPUTS, tg_mean_3, 0.0, h, slope);
-        for (int j = 0; j < TG_OUTPUTS; j++) {
-            const double scale = tg_is_log[j] ? tg_scale[j] * mean[j] : tg_scale[j];
-            jacobian[j * TG_INPUTS + i] = rate * scale * slope[j];
-        }
+        for (int j = 0; j < TG_OUTPUTS; j++)
+            jacobian[j * TG_INPUTS + i] = rate * tg_output_slope(j, mean[j]) * slope[j];
     }
     return place;
 }

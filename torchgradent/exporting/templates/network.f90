@@ -17,7 +17,7 @@ $places
 
   integer, parameter :: tg_d = $inputs, tg_m = $outputs, tg_f = $features
   integer, parameter :: tg_w = $width, tg_v = $variance_width
-  integer, parameter :: tg_log = 1, tg_level = 2, tg_invalid = 2
+  integer, parameter :: tg_log = 1, tg_level = 2, tg_asinh = 3, tg_invalid = 2
 
 $data
 
@@ -43,8 +43,7 @@ contains
     g = tg_gate(tg_v, tg_affine(tg_w + tg_f, 2 * tg_v, tg_variance_0, 1.0_dp, [h, u]))
     g = tg_gate(tg_v, tg_affine(tg_v, 2 * tg_v, tg_variance_1, 1.0_dp, g))
     sd = exp(min(tg_affine(tg_v, tg_m, tg_variance_2, 1.0_dp, g), ${ceiling}_dp))
-    sd = tg_scale * sqrt(sd + sum(max(abs(u) - 1, 0.0_dp)**2))
-    where (tg_is_log == 1) sd = sd * mean
+    sd = tg_output_slopes(mean) * sqrt(sd + sum(max(abs(u) - 1, 0.0_dp)**2))
   end function
 
   ! jacobian(j, i) is the slope of mean(j) along x(i).
@@ -69,9 +68,9 @@ contains
       h = tg_change(z(:, 1), tg_mean_0(2 * tg_w * (k - 1) + 1 : 2 * tg_w * k))
       h = tg_change(z(:, 2), tg_affine(tg_w, 2 * tg_w, tg_mean_1, 0.0_dp, h))
       h = tg_change(z(:, 3), tg_affine(tg_w, 2 * tg_w, tg_mean_2, 0.0_dp, h))
-      jacobian(:, i) = tg_rate(k) * tg_scale * tg_affine(tg_w, tg_m, tg_mean_3, 0.0_dp, h)
+      jacobian(:, i) = tg_rate(k) * tg_output_slopes(mean) * tg_affine(tg_w, tg_m, tg_mean_3, 0.0_dp, h)
       if (tg_kind(k) == tg_log) jacobian(:, i) = jacobian(:, i) / x(i)
-      where (tg_is_log == 1) jacobian(:, i) = jacobian(:, i) * mean
+      if (tg_kind(k) == tg_asinh) jacobian(:, i) = jacobian(:, i) / hypot(x(i) - tg_x_centre(k), tg_x_scale(k))
     end do
   end function
 $failure
@@ -94,6 +93,7 @@ $failure
         if (u(k) > 0) is_valid(i) = .true.
       else if (tg_kind(k) /= tg_log) then
         u(k) = x(i)
+        if (tg_kind(k) == tg_asinh) u(k) = asinh((x(i) - tg_x_centre(k)) / tg_x_scale(k))
         is_valid(i) = .true.
       else if (x(i) > 0) then
         u(k) = log(x(i))
@@ -114,7 +114,18 @@ $failure
     h = tg_gate(tg_w, z(:, 3))
     mean = tg_centre + tg_scale * tg_affine(tg_w, tg_m, tg_mean_3, 1.0_dp, h)
     where (tg_is_log == 1) mean = exp(mean)
+    where (tg_y_scale > 0) mean = tg_y_centre + tg_y_scale * sinh((mean - tg_y_centre) / tg_y_scale)
   end subroutine
+
+  ! The slope of each output, which is y, along the network's own value for it.
+  pure recursive function tg_output_slopes(y) result(slopes)
+    real(dp), intent(in) :: y(tg_m)
+    real(dp) :: slopes(tg_m)
+
+    slopes = tg_scale
+    where (tg_is_log == 1) slopes = slopes * y
+    where (tg_y_scale > 0) slopes = slopes * hypot(1.0_dp, (y - tg_y_centre) / tg_y_scale)
+  end function
 
   ! The weights have a column of k values for each of the n inputs, and then one for the bias.
   pure recursive function tg_affine(n, k, weights, bias, h) result(z)
