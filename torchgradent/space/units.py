@@ -70,7 +70,7 @@ def feature_slopes(fields: Sequence[Field], X: Tensor) -> Tensor:
 def gaussian_level(level: float, log: bool) -> float:
     """Converts a campaign's own threshold to the scale on which its output is Gaussian.
 
-    An `Asinh` is centred on that threshold, so does not move it. Any other needs `Warp.levels`.
+    An `Asinh` is centred on that threshold, so does not move it. Any other needs `Warp.level`.
     """
     return math.log(max(level, 1e-320)) if log else level
 
@@ -119,10 +119,10 @@ class Warp(NamedTuple):
         values = Y.log().where(self.log, Y)
         return self.asinh.through(torch.asinh, values) if self.asinh else values
 
-    def levels(self, level: float) -> Tensor:
-        """Converts one threshold to the Gaussian scale of each output."""
-        levels = torch.full_like(self.log, level, dtype=torch.float64)
-        return self.to_gaussian(levels.clamp(min=1e-320).where(self.log, levels))
+    def level(self, level: float) -> float:
+        """Converts a threshold on the first output. The values of a curve share one warp."""
+        level = max(level, 1e-320) if self.log[0] else level
+        return self.to_gaussian(torch.full_like(self.log, level, dtype=torch.float64))[0].item()
 
     def from_gaussian(self, values: Tensor) -> Tensor:
         Y = from_gaussian(values, self.log)

@@ -35,11 +35,9 @@ def with_asinh(campaign: Campaign, units: Units) -> Units:
     for name, own in record.columns([*record.lengths]).items():
         if (name in levels or space.asinh_inputs) and name not in record.outputs.log:
             rows = ~Y[:, own[0]].isnan()
-            values = Y[rows][:, own]
-            found.centre[own] = levels.get(name, values.median(0).values)
-            offsets = values - found.centre[own]
-            j = int(offsets.abs().amax(0).argmax())  # This value stands for a whole curve.
-            found.scale[own] = best_scale(U[rows], offsets[:, j], rivals[rows, own[j]])
+            j = own[int(Y[rows][:, own].var(0, correction=0).argmax())]  # It stands for a curve.
+            found.centre[own] = centre = levels.get(name, Y[rows, j].median().item())
+            found.scale[own] = best_scale(U[rows], Y[rows, j] - centre, rivals[rows, j])
     return units._replace(asinh=found) if found.scale.any() else units
 
 
