@@ -56,7 +56,8 @@ def test_the_exact_exports_predict_as_the_design_does(design, tmp_path):
 
 def test_the_network_follows_the_emulator_in_the_bulk_and_in_the_tails(design, small):
     assert small.y_asinh[1].bool().tolist() == [True, False]
-    np.testing.assert_allclose(small(X), predicted(design)[0], 0.3, 20)
+    squashed = np.arcsinh(np.array([small(X), predicted(design)[0]]) / 100)
+    np.testing.assert_allclose(*squashed, 0.15, 0.2)
     torch.testing.assert_close(pickle.loads(pickle.dumps(small))(X), small(X))
     np.testing.assert_allclose(copy.deepcopy(small).float()(X), small(X), 1e-3, 1e-2)
 

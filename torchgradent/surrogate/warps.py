@@ -45,11 +45,13 @@ def best_scale(U: Tensor, y: Tensor, rival: Tensor) -> float:
     """Returns the `scale` that gives `asinh(y / scale)` the greatest evidence at `n x d` unit-cube
     points, or 0 if a `rival` map of `y`, whose Jacobian is 1, does nearly as well.
 
-    Repeated values are left out, since a plateau has no density.
+    Repeated values are left out, since a plateau has no density. One near 0 rules an asinh out:
+    runs crowd its edge, so they span many decades however the output varies.
     """
     _, groups, counts = y.unique(return_inverse=True, return_counts=True)
     rows = (counts[groups] == 1).nonzero()[:, 0]
-    if len(rows) < MIN_RUNS:
+    has_plateau = counts[groups][y.abs() <= y.abs().median()].max() > 2
+    if len(rows) < MIN_RUNS or has_plateau:
         return 0.0
     rows = rows[spread_indices(len(rows), MAX_RUNS, y.device)]
     U, y = U[rows], y[rows]
