@@ -199,8 +199,6 @@ def test_counts_that_cannot_be_sampled_are_refused_by_name(given, message):
 def test_the_box_of_a_distribution():
     design = tg.SequentialDesign({"a": stats.norm(10, 2), "b": stats.triang(0.5, 1, 1)})
     assert design.bounds.T.flatten().tolist() == pytest.approx([-1.224, 21.224, 1, 2], abs=1e-3)
-    with pytest.warns(UserWarning, match="Put it in `log_scale`"):
-        tg.SequentialDesign({"a": stats.lognorm(1.5)})
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchgradent._checks import check_count, check_level
+from torchgradent._checks import check_count
 from torchgradent._warn import FailingRegionWarning, warn
 from torchgradent.analysis.priors import with_distributions
 from torchgradent.emulators.base import Effort, Pair
@@ -19,7 +19,6 @@ from torchgradent.models.base import point_reader_of, whole_emulator
 from torchgradent.space.columns import in_order_of
 from torchgradent.space.fields import Choice, as_given
 from torchgradent.space.space import Space
-from torchgradent.space.units import gaussian_level
 from torchgradent.surrogate.door import BareModel, as_fitted
 from torchgradent.surrogate.fitted import NO_FEASIBLE
 
@@ -28,7 +27,7 @@ class AnalysedOutput:
     """One output of a design or a model.
 
     Its `moments` are on the scale where the posterior is Gaussian: that of the output itself, or of
-    its logarithm if it is on a log scale.
+    its `warp`.
     """
 
     def __init__(
@@ -41,7 +40,7 @@ class AnalysedOutput:
         self.columns = self.fitted.select(output)
         emulator = whole_emulator(self.model).select(self.columns)
         self.emulator = emulator.gaussian()
-        self.log = emulator.log
+        self.warp = emulator.warp
         self.device = self.emulator.width.device
         self.bounds = bounds
         self.seed = check_count(seed, "seed", 0)
@@ -91,9 +90,6 @@ class AnalysedOutput:
         """Returns the means and standard deviations: `... x k` each, for a curve of `k` values."""
         mean, variance = self.emulator.moments(X, effort)
         return mean, variance.clamp(min=1e-300).sqrt()
-
-    def level(self, level: Any) -> float:
-        return gaussian_level(check_level(level), bool(self.log[0]))
 
     def feasible(self, X: Tensor) -> Tensor:
         """Returns a mask of the feasible points. Raises if the design's `feasible` is unknown."""

@@ -14,7 +14,6 @@ from torchgradent.emulators.base import Effort
 from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Estimate, Sensitivity
-from torchgradent.space.units import from_gaussian
 
 # Saltelli's scheme uses `BLOCKS` blocks of `BLOCK` rows. Each block is a balanced sample.
 BLOCKS, BLOCK = 16, 256
@@ -67,7 +66,7 @@ def sensitivity(
 
     def indices(values: Tensor) -> np.ndarray:
         """Maps `s x (d + 2) x n` values to `s x 2 x d` first-order and total indices."""
-        f = from_gaussian(values, target.log).cpu().numpy()
+        f = target.warp.from_gaussian(values).cpu().numpy()
         f = np.concatenate([f, f[:1]])  # SciPy fails on one function of one input.
         found = sobol_indices(
             func={"f_A": f[:, 0], "f_B": f[:, 1], "f_AB": f[:, 2:].swapaxes(0, 1)}, n=f.shape[-1]

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from torchgradent._limits import MAX_OUTPUTS
-from torchgradent._warn import warn
 from torchgradent.campaign.campaign import Campaign
-from torchgradent.campaign.cautions import about_tails
 from torchgradent.campaign.file import loads
 from torchgradent.campaign.record import Record
 from torchgradent.campaign.settings import Settings
 from torchgradent.space.space import Space
+from torchgradent.space.tails import long_tails
 from torchgradent.storage.files import Checkpoint
 from torchgradent.tables.results import LONE_OUTPUT, Outputs
 
@@ -49,16 +48,15 @@ def open_campaign(
     else:
         log_inputs = []
         log_outputs = []
+    maps = stored.record.space.asinh_inputs if stored else long_tails(space.distributions)
     record = Record(
-        space.with_log(log_inputs),
+        space.with_log(log_inputs).with_asinh(maps),
         outputs=Outputs(names, tuple(n for n in names if n in log_outputs)),
     )
     given = {name: value for name, value in settings.items() if value is not None}
     given |= {} if candidates is None else {"pool": record.space.pool(candidates)}
     if file is None or stored is None:
-        for message in about_tails(record.space):
-            warn(message)
-        return Campaign(record, Settings(**given)), file
+        return Campaign(record, Settings(**given, asinh=True)), file
     return stored.resumed(record, given, file.path), file
 
 

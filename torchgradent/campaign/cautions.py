@@ -8,25 +8,10 @@ from torchgradent._values import extent
 from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record, Run
 from torchgradent.space.fields import Real
-from torchgradent.space.space import Space
 from torchgradent.tables.sentinels import sentinels
 
 # A told input is outside its bounds once it is this share of its range beyond them.
 SLACK = 0.02
-
-
-def about_tails(space: Space) -> Iterator[str]:
-    """Yields warnings of distributions so long-tailed that their bulk is a sliver of the box."""
-    for name, field in space.reader.fields.items():
-        if field.distribution and not field.log:
-            first, third = field.distribution.quantiles([0.05, 0.95])
-            if 0 < third - first < (field.upper - field.lower) / 40:
-                remedy = "Put it in `log_scale`" if field.lower > 0 else "Truncate it"
-                yield (
-                    f"Nine tenths of {name} {field} lie between {first:.3g} and {third:.3g}, but "
-                    f"its box is [{field.lower:.3g}, {field.upper:.3g}], so the emulator will be "
-                    f"coarse. {remedy}."
-                )
 
 
 def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:

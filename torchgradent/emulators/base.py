@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchgradent.maths.moments import mixture_score
 from torchgradent.posteriors.leave_one_out import Z_95
-from torchgradent.space.units import from_gaussian
+from torchgradent.space.units import Warp
 
 Pair = tuple[Tensor, Tensor]
 
@@ -103,8 +103,13 @@ class Emulator(ABC):
         """Whether some imputation has a true jump."""
         return False
 
+    @property
+    def warp(self) -> Warp:
+        """The map of the outputs to the scale on which they are Gaussian."""
+        return Warp(self.log)
+
     def gaussian(self) -> Emulator:
-        """Returns the emulator of the outputs, or of their logarithms where those are Gaussian."""
+        """Returns the emulator of the outputs on the scale on which they are Gaussian."""
         return self
 
     def thinned(self, chain: int | None = None) -> Emulator:
@@ -165,10 +170,10 @@ class Emulator(ABC):
     def predict(self, X: Tensor, effort: Effort = Effort.FULL) -> list[Tensor]:
         """Returns the means, standard deviations and 95% intervals' ends: `... x o` each."""
         mean, variance = self.gaussian().moments(X, effort)
-        log = self.log
+        warp = self.warp
         sd = variance.sqrt()
-        centre, lower, upper = (from_gaussian(mean + z * sd, log) for z in (0.0, -Z_95, Z_95))
-        return [centre, (centre * sd).where(log, sd), lower, upper]
+        centre, lower, upper = (warp.from_gaussian(mean + z * sd) for z in (0.0, -Z_95, Z_95))
+        return [centre, warp.rate(mean) * sd, lower, upper]
 
     def value(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
         """Returns the mean and variance of the one output: `...` each."""

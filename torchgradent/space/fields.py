@@ -6,6 +6,7 @@ The command line builds these before anything heavy is imported, so they use Pyt
 from __future__ import annotations
 
 import copy
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence, Set
@@ -23,12 +24,16 @@ from torchgradent.space.distributions import Distribution
 
 @dataclass(frozen=True)
 class Real:
-    """A continuous input from `lower` to `upper`. Users write it as a pair, or a distribution."""
+    """A continuous input from `lower` to `upper`. Users write it as a pair, or a distribution.
+
+    One with a long tail is emulated as `asinh((x - centre) / scale)`, and `asinh` has those two.
+    """
 
     lower: float
     upper: float
     log: bool = False
     distribution: Distribution | None = None
+    asinh: tuple[float, float] | None = dataclasses.field(default=None, compare=False)
 
     def __str__(self) -> str:
         values = f"~ {self.distribution}" if self.distribution else f"in {self._range}"
@@ -123,6 +128,7 @@ class Choice:
     levels: tuple[Level, ...]
     log = False
     distribution = None
+    asinh = None
 
     def __init__(self, levels: Iterable[Level]) -> None:
         if isinstance(levels, str | bytes | Set) or not isinstance(levels, Iterable):

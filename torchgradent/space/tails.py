@@ -26,12 +26,12 @@ def _asinh_of(distribution: Distribution) -> tuple[float, float] | None:
     The centre is where the quantile changes least with the normal score, and the scale is that
     slope. So the map is symmetric for Student's t, and nearly the logarithm for a lognormal.
     """
-    first, last = distribution.frozen.ppf([0.05, 0.95])
+    first, last = distribution.quantiles([0.05, 0.95])
     (lower, upper), bulk = distribution.box, max(last - first, distribution.is_discrete)
     if not 0 < bulk < SLIVER * (upper - lower):
         return None
     scores = np.linspace(-3, 3, 25)
-    quantiles = distribution.frozen.ppf(ndtr(scores))
+    quantiles = distribution.quantiles(ndtr(scores))
     slopes = np.gradient(quantiles, scores)
     scale = max(slopes.min(), FINEST * bulk, distribution.is_discrete)
     return float(quantiles[slopes.argmin()]), float(scale)
@@ -42,4 +42,4 @@ def widened_in_scores(
 ) -> np.ndarray:
     """Returns quantiles of the distribution after its normal scores are widened by a factor."""
     scores = Distribution("norm", (0.0, 1.0)).widened(fractions, factor, log=False)
-    return distribution.frozen.ppf(ndtr(scores))
+    return distribution.quantiles(ndtr(scores))

@@ -81,8 +81,9 @@ class Joint(Surrogate):
         embedding = torch.eye(len(kept) + len(own), dtype=torch.float64, device=self.device)[kept]
         held = embedding.new_zeros(embedding.shape[1])
         held[own] = held.new_tensor([other == fidelity for other in fidelities.low])
-        _, log, scales = self.units.select(columns)
-        units = Units(record.space.fields, log, scales and LevelScales(*(s[kept] for s in scales)))
+        _, log, scales, asinh = self.units.select(columns)
+        scales = scales and LevelScales(*(s[kept] for s in scales))
+        units = Units(record.space.fields, log, scales, asinh)
         reader = record.space.reader if units.is_identity else PointReader.unnamed(len(kept))
         model = RestrictedModel(self.model, reader, embedding, held, columns)
         return AtLevel(record, model, units, joint=self.inner, code=fidelity, chosen=columns)

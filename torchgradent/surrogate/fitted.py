@@ -27,7 +27,6 @@ from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.fidelities import Fidelities
 from torchgradent.space.fields import Field, Real
 from torchgradent.space.space import Point, Space, box_sample
-from torchgradent.space.units import gaussian_level
 from torchgradent.surrogate.failures import failure_map, missing_map
 from torchgradent.surrogate.fidelities import Joint
 from torchgradent.surrogate.fitter import Fitter
@@ -267,8 +266,7 @@ class FittedCampaign:
         `side` is 1 for strictly above, and -1 for strictly below. The columns are the `emulator`'s.
         """
         emulator = self.emulator.select(columns)
-        level = gaussian_level(level, bool(emulator.log[0]))
-        return strict_threshold(emulator, self.runs_of(columns), level, side)
+        return strict_threshold(emulator, self.runs_of(columns), emulator.warp.level(level), side)
 
     def runs_of(self, columns: Sequence[int]) -> Runs:
         """Returns some columns of one output, in the runs of every fidelity that the model uses."""
@@ -285,7 +283,7 @@ class FittedCampaign:
         ranges = [x for f, x in zip(record.space.fields, X.T, strict=True) if type(f) is Real]
         return Runs(
             lengths * record.space.to_unit(X),
-            Y.log() if name in record.outputs.log else Y,
+            self.surrogate.units.select(columns).warp.cpu().to_gaussian(Y),
             lambda P: (
                 lengths * record.space.to_unit(self.fidelities.rows_at(P.cpu(), self.fidelity))
             ),

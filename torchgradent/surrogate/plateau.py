@@ -32,7 +32,7 @@ class Runs(NamedTuple):
     """
 
     U: Tensor
-    Y: Tensor  # n x k, as logarithms if they are on a log scale, with NaN where missing
+    Y: Tensor  # n x k, on the scale on which they are Gaussian, with NaN where missing
     to_unit: Callable[[Tensor], Tensor]
     on_a_grid: bool
 

@@ -21,7 +21,6 @@ from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Estimate, Exceedance
 from torchgradent.space.distributions import TAIL
 from torchgradent.space.space import Space, box_sample
-from torchgradent.space.units import gaussian_level
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.plateau import plateau_at
 
@@ -61,7 +60,7 @@ def sides_left(fitted: FittedCampaign, column: int, level: float) -> list[float]
     They are 1 for above and -1 for below. With no plateau, there are none.
     """
     y = fitted.runs_of([column]).Y[:, 0]
-    level = gaussian_level(level, bool(fitted.emulator.log[column]))
+    level = fitted.emulator.select([column]).warp.level(level)
     if (plateau := plateau_at(y, level)) is None:
         return []
     return [side for side in (1.0, -1.0) if ((side * (y - level) > 0) & (y != plateau)).any()]

@@ -20,7 +20,7 @@ from torchgradent.surrogate.probability import sides_left
 class FindContour(Question):
     """Spends the runs where each output in `thresholds` crosses its own."""
 
-    # The strategy once some run has crossed each threshold.
+    # The strategy of the steps that seek a threshold.
     refinement = FindLevels
 
     @staticmethod
@@ -45,7 +45,7 @@ class FindContour(Question):
             return super().strategy(fitted)
         if any(any(plateau_edges(record, name, value).values()) for name, value in sought.items()):
             return NarrowProbability(sought, record)  # It alone looks for a plateau's edge.
-        return (self.refinement if sought.keys() <= crossed else FindLevels)(sought, record)
+        return self.refinement(sought, record)
 
     def summary(self, fitted: FittedCampaign, has_model: bool) -> Iterator[str]:
         yield from (f"Level: {name} = {value:.12g}" for name, value in self.thresholds.items())
