@@ -20,6 +20,9 @@ from torchgradent.space.units import from_gaussian
 BLOCKS, BLOCK = 16, 256
 # The number of joint draws of the emulator, of blocks that they cover, and of Nystrom anchors.
 DRAWS, DRAWN_BLOCKS, ANCHORS = 200, 4, 192
+# A campaign's true error tends to be somewhat larger than its emulator claims, so the drawn indices
+# are spread about their mean by this factor. It was chosen on the generated benchmark problems.
+WIDENING = 1.3
 
 
 @torch.no_grad()
@@ -78,6 +81,7 @@ def sensitivity(
     best, n = indices(mean[None])[0], DRAWN_BLOCKS * BLOCK
     errors = _errors(target, X[:, :n].flatten(0, 1)).view(DRAWS, d + 2, n)
     doubt = indices(mean[:, :n] + errors) - indices(mean[None, :, :n])
+    doubt = doubt.mean(0) + WIDENING * (doubt - doubt.mean(0))
     blocks = indices(mean.view(d + 2, BLOCKS, BLOCK).transpose(0, 1))
     sampling = np.random.default_rng(seed).normal(0, blocks.std(0) / BLOCKS**0.5, doubt.shape)
     draws = best + doubt + sampling
