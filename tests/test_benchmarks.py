@@ -7,7 +7,9 @@ import sys
 
 import pytest
 
-from benchmarks import failure, versions
+from benchmarks import failure, versions, worker
+from benchmarks.generated.answers import ANSWERS, Score
+from benchmarks.generated.table import print_tables
 from benchmarks.jobs import run_jobs
 from benchmarks.results import PUBLISHED, RESULTS, Published, Results, open_results, parser
 from benchmarks.versions import CHECKOUT, commit_of, snapshot
@@ -126,3 +128,39 @@ def test_the_published_tables_are_reprinted(name, monkeypatch, capsys):
     assert printed.count("\n\n| ") == printed.count("\n| --- |") > 0
     assert printed.startswith("Published rows of commit")
     assert "| nan |" not in printed
+
+
+def test_an_interval_is_scored_in_its_own_standard_deviations():
+    ends = [[-1.96, -1.96, 0.0, 3.0], [1.96, 1.96, 0.0, 3.0]]
+    score = Score.of(ends, true=[1.0, -6.0, 0.0, 3.2], error=[0.0, 0.0, 0.0, 0.1])
+    assert score.misses == pytest.approx([1, 6, 0, 2])
+    expected = {"held": 0.5, "width": 1.96, "values": 4, "wrong": 1, "worst": 6}
+    assert score.summary() == pytest.approx(expected)
+
+
+def test_the_generated_tables_count_only_silent_misses(tmp_path, capsys):
+    def row(features, held, wrong, **notes):
+        scores = {"held": held, "width": 0.2, "values": 10, "wrong": wrong}
+        return {"features": features, "answers": {"predict": scores | notes}}
+
+    rows = [
+        row(["jump", "noise"], 1.0, 0),
+        row(["jump"], 0.5, 2),
+        row(["kink", "noise"], 0.0, 7, warnings=["The simulator probably fails."]),
+        {"features": ["kink"], "answers": {"predict": {"refusal": "No run has succeeded."}}},
+    ]
+    print_tables(Results(tmp_path / "rows.jsonl", "aaaaaaa"), rows)
+    lines = capsys.readouterr().out.splitlines()
+    assert "| predict | 3 | 1 | 1 | 0.5 | 0.2 | 1 | 2 of 30 |" in lines
+    assert {"| jump | 0.75 (2) |", "| kink | 0.00 (1) |", "| noise | 0.50 (2) |"} <= {*lines}
+
+
+def test_a_generated_problem_is_run_and_scored(brief_training, tmp_path, capsys):
+    """This seed's campaigns have two fidelities, and are saved and loaded."""
+    row = json.loads(json.dumps(worker.measure("generated", seed=2)))
+    assert row["answers"].keys() == ANSWERS.keys()
+    assert [name for name, own in row["answers"].items() if "refusal" in own] == []
+    assert row["answers"]["predict"]["held"] > 0.5
+    assert row["answers"]["best"]["true_safety"] == 1
+    print_tables(Results(tmp_path / "rows.jsonl", "aaaaaaa"), [row])
+    assert capsys.readouterr().out.count("\n| --- |") == 4
