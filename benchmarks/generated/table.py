@@ -66,8 +66,10 @@ def _safety(answers: Sequence[Row]) -> list:
 
 def print_tables(results: Results, rows: Sequence[Row]) -> None:
     """Prints the tables of these problems. Each problem has the same weight in a coverage."""
-    names = list(dict.fromkeys(name for row in rows for name in row["answers"]))
-    names = [name for name in names if _answers(rows, name, "held")]
+    # A problem to which every answer applies has them in their proper order.
+    fullest_first = sorted((row["answers"] for row in rows), key=len, reverse=True)
+    given = dict.fromkeys(name for own in fullest_first for name in own)
+    names = [name for name in given if _answers(rows, name, "held")]
     header = ["answer", "problems", "refused", "warned", "coverage", "median width"]
     header += ["problems wrong by over 5 sd, with no warning", "such values"]
     results.print_table(header, [_overall(rows, name) for name in names])
