@@ -189,6 +189,15 @@ def test_where_an_output_is_missing_is_unknown(rows, tmp_path, capsys):
     assert "'part' is probably missing at 1 of the points" in capsys.readouterr().err
 
 
+def test_sensitivity_and_calibration_say_where_an_output_is_missing(rows):
+    design = told(partial, SQUARE, rows, outputs=["whole", "part"])
+    with pytest.warns(UserWarning, match="The indices rest on its guess"):
+        found = tg.analysis.sensitivity(design, output="part")
+    assert found.unknown == pytest.approx(0.3, abs=0.03)
+    with pytest.warns(UserWarning, match="100.0% of the posterior"):
+        tg.analysis.calibrate(design, [{"a": 0.9, "part": 0.0}], sd=5)
+
+
 @pytest.mark.parametrize("level", [None, {"part": 0.5}], ids=["plain", "level"])
 def test_runs_and_the_error_keep_to_where_the_output_exists(rows, level):
     options = {"outputs": ["whole", "part"], "level": level}

@@ -114,7 +114,8 @@ def calibrate(
     points = settings.points(ndtr(Z))
     distance = likelihood(points[fit.topk(64).indices])[1].min().item()
     _warn_of_misfit((distance, seen), (distance + scatter, given))
-    failing = fitted.failing(points).any(-1).double().mean().item()
+    outputs = [*{fitted.output_of(column) for column in seen.columns}]
+    failing = fitted.failing(points, outputs).any(-1).double().mean().item()
     warn_of_failures(failing, "the posterior", "The posterior rests on its guess there.")
     codes = settings.prior.quantiles(ndtr(Z)).T.numpy()
     return summarised(fitted.space, dict(zip(settings.prior.names, codes, strict=True)))

@@ -20,7 +20,6 @@ from torchgradent.space.columns import in_order_of
 from torchgradent.space.fields import Choice, as_given
 from torchgradent.space.space import Space
 from torchgradent.surrogate.door import BareModel, as_fitted
-from torchgradent.surrogate.fitted import NO_FEASIBLE
 
 
 class AnalysedOutput:
@@ -91,23 +90,12 @@ class AnalysedOutput:
         mean, variance = self.emulator.moments(X, effort)
         return mean, variance.clamp(min=1e-300).sqrt()
 
-    def feasible(self, X: Tensor) -> Tensor:
-        """Returns a mask of the feasible points. Raises if the design's `feasible` is unknown."""
-        if not self.fitted.knows_feasible:
-            raise ValueError(f"The feasible part of the box is not known, because {NO_FEASIBLE}")
-        return self.fitted.feasible(X)
-
-    def failing_share(self, X: Tensor, what: str, consequence: str) -> float:
-        """Returns the share of the points where the simulator probably fails, with a warning."""
-        share = self.fitted.failing(X).double().mean().item()
-        warn_of_failures(share, what, consequence)
-        return share
-
 
 def warn_of_failures(share: float, what: str, consequence: str) -> None:
     if share > 0:
+        amount = f"{share:.1%}" if share >= 0.001 else f"{share:.2g}"
         warn(
-            f"The simulator probably fails at {share:.1%} of {what}, for which the emulator cannot "
-            f"speak. {consequence}",
+            f"The simulator probably fails at {amount} of {what}, or is missing the output there, "
+            f"and the emulator cannot speak for that. {consequence}",
             FailingRegionWarning,
         )

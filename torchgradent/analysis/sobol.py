@@ -9,7 +9,7 @@ import torch
 from scipy.stats import qmc, sobol_indices
 from torch import Generator, Tensor
 
-from torchgradent.analysis.output import AnalysedOutput
+from torchgradent.analysis.output import AnalysedOutput, warn_of_failures
 from torchgradent.emulators.base import Effort
 from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
@@ -57,7 +57,7 @@ def sensitivity(
     A, B = np.split(qmc.Sobol(2 * d, rng=seed).random(BLOCKS * BLOCK), 2, axis=1)
     U = np.stack([A, B, *(np.where(np.arange(d) == j, B, A) for j in range(d))])
     X = space.quantiles(torch.from_numpy(U)).to(target.device)
-    if not target.feasible(X[:2]).all():
+    if not target.fitted.known_feasible(X[:2]).all():
         raise ValueError(
             "Sobol indices do not apply here. They need independent inputs, and `feasible` rules "
             "out part of the box. Pass `bounds=` that are feasible throughout."
@@ -65,7 +65,9 @@ def sensitivity(
     mean = target.moments(X, Effort.NONE)[0][..., 0]
     if (mean.max() - mean.min()) <= 1e-12 * mean.abs().max():
         raise ValueError("The emulator is constant over the box, so no input matters.")
-    failing = target.failing_share(X[0], "the box", "The indices rest on its guess there.")
+    outputs = [target.fitted.output_of(target.columns[0])]
+    failing = target.fitted.failing(X[0], outputs).double().mean().item()
+    warn_of_failures(failing, "the box", "The indices rest on its guess there.")
 
     def indices(values: Tensor) -> np.ndarray:
         """Maps `s x (d + 2) x n` values to `s x 2 x d` first-order and total indices."""

@@ -17,6 +17,8 @@ from torchgradent.maths.saturation import JUMP, SWITCH
 # A jump is believed if the output is this many times steeper across it than beside it. The evidence
 # alone would also put one at a kink or a ridge, since two smooth pieces fit those well.
 CONTRAST = 3.0
+# Each side of a jump needs this many runs.
+FEWEST = 3
 # At most this many of the old chains, and as many of the new ones, are tried with a jump.
 TRIED = 3
 # The sweeps of expectation propagation in each iteration. Twice as many let the sites settle.
@@ -30,21 +32,25 @@ JUDGE_NUGGET = 1e-3
 def contrast(problem: Problem, W: Tensor) -> Tensor:
     """Returns how much steeper the output is across the zero of each node than beside it: `s x p`.
 
-    It takes the quarter of the runs that are nearest the other side, and compares their slopes to
-    the nearest run on that side and to the nearest on their own. It is 0 with only one side.
+    On each side, it takes the eighth of all the runs that are nearest the other side. Their slopes
+    to the nearest run there are compared with those to the nearest on their own side, and the lower
+    of the two sides' ratios is returned. It is 0 if a side has too few runs to have a slope.
     """
     X, Y = problem.active_X, problem.Y
     distances = torch.cdist(X, X).fill_diagonal_(torch.inf)
-    ratios = []
-    for is_above in (W > 0).flatten(0, 1):
-        is_across = is_above[:, None] != is_above
-        across, beside = (distances.where(own, torch.inf).min(1) for own in (is_across, ~is_across))
-        rows = (across.values + (0 * beside.values).nan_to_num(torch.inf)).argsort()[: len(X) // 4]
-        slopes = [
-            (Y[rows] - Y[nearest[rows]]).norm(dim=-1).sum() / distance[rows].sum()
+
+    def ratio(own: Tensor) -> Tensor:
+        if min(own.sum(), (~own).sum()) < FEWEST:
+            return X.new_zeros(())
+        across, beside = (distances[own].where(side, torch.inf).min(1) for side in (~own, own))
+        rows = across.values.argsort()[: max(len(X) // 8, FEWEST)]
+        steep, gentle = (
+            (Y[own][rows] - Y[nearest[rows]]).norm(dim=-1).sum() / distance[rows].sum()
             for distance, nearest in (across, beside)
-        ]
-        ratios.append((slopes[0] / slopes[1]).nan_to_num(0.0))
+        )
+        return (steep / gentle).nan_to_num(0.0)
+
+    ratios = [ratio(above).minimum(ratio(~above)) for above in (W > 0).flatten(0, 1)]
     return torch.stack(ratios).view(W.shape[:2])
 
 
