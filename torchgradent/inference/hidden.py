@@ -161,7 +161,7 @@ class HiddenPosterior:
         problem = self.problem
         chains = self.chains
         volume = -self.curvature_cholesky.diagonal(dim1=1, dim2=2).log().view_as(chains.W).sum(-1)
-        # Every other node is at a draw, whose log density is below the mode's by a half for each run.
+        # Any other node is at a draw, whose log density is under the mode's by a half for each run.
         sides = log_normaliser(self.prior, chains.W, chains.slack) - len(problem.X) / 2
         return (
             self.log_density(chains.W, self.start)
