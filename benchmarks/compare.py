@@ -64,6 +64,10 @@ def summary(setting: str, rows: dict[str, list[dict]], baseline: dict[str, list[
     line = [setting, with_interval(error), with_interval(crps), error.max()]
     line += [np.exp(np.log(seconds).mean()), np.mean(stages >= 0.85), stages.min()]
     line.append(max(row["error"] / row["estimate"] for row in every))
+    ratios = [s["error"] / s["estimate"] for row in every for s in stages_of(row)]
+    line.append(np.mean(np.abs(np.log2(ratios)) <= 1))
+    if every[0]["task"] == "campaign":
+        line.append(np.mean([s["sure_and_wrong"] for row in every for s in stages_of(row)]))
     for other in OTHERS[every[0]["task"]].values():
         line.append(with_interval(by_simulator(rows, "error") / by_simulator(rows, other)))
     return line
@@ -106,7 +110,7 @@ def main() -> None:
         columns = [names, errors[0], *(own / errors[0] for own in errors[1:])]
         print_table(caption, ["simulator", *found], zip(*columns, strict=True))
     header = ["setting", "error", "CRPS", "worst", "time", "cover 0.85", "least", "error/estimate"]
-    header += OTHERS[args.task]
+    header += ["within 2x", *["sure and wrong"] * (args.task == "campaign"), *OTHERS[args.task]]
     print_table(
         caption, header, (summary(setting, rows, baseline) for setting, rows in found.items())
     )

@@ -83,6 +83,13 @@ def _wrong_side(design: tg.SequentialDesign, simulator: Simulator) -> float:
     return float(np.mean(above != (truth > simulator.level)))
 
 
+def _sure_and_wrong(design: tg.SequentialDesign, simulator: Simulator) -> float:
+    """Returns the share of the box that is on the wrong side of the level at 99% confidence."""
+    U, truth = simulator.test_set
+    chances = tg.analysis.prob_above(design, U, simulator.level)
+    return float(np.mean(np.abs(chances - (truth > simulator.level)) > 0.99))
+
+
 def _overlap(design: tg.SequentialDesign, simulator: Simulator) -> float:
     """Compares the map with where the true slope is at least half its 99th percentile."""
     threshold = np.quantile(simulator.slopes, 0.99) / 2
@@ -127,6 +134,7 @@ def campaign(
         row["campaign"] += seconds(lambda n=n: design.run(run, n, progress=False).model)
         row["seconds"] += time.process_time() - before
         stage = scores(design, simulator, cliff) | {"estimate": design.estimate_error()}
+        stage["sure_and_wrong"] = _sure_and_wrong(design, simulator)
         if maps:
             stage["wrong_side"] = _wrong_side(design, simulator)
         row["stages"][n] = stage

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import torchgradent as tg
-from tests.helpers import LOWER, WIDTH, cliff, points
+from tests.helpers import LOWER, WIDTH, cliff, points, without_jumps
 from torchgradent.training.recipe import RECIPES
 
 settings.register_profile(
@@ -34,13 +34,15 @@ def brief_training(monkeypatch):
 
 @pytest.fixture(scope="session")
 def model():
-    """The default deep GP of `cliff`, on the unit square. Tests must not change it."""
+    """A deep GP of `cliff` with no jump, on the unit square. Tests must not change it."""
     X = points(30)
-    return tg.SingleTaskDeepGP(X, cliff(X)).fit(seed=0)
+    with without_jumps():
+        return tg.SingleTaskDeepGP(X, cliff(X)).fit(seed=0)
 
 
 @pytest.fixture(scope="session")
 def raw_model():
     """The same, with inputs in kelvin and pascal and outputs in other units too."""
     X = points(30)
-    return tg.SingleTaskDeepGP(LOWER + WIDTH * X, 500 + 300 * cliff(X)).fit(seed=0)
+    with without_jumps():
+        return tg.SingleTaskDeepGP(LOWER + WIDTH * X, 500 + 300 * cliff(X)).fit(seed=0)

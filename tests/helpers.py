@@ -1,8 +1,12 @@
 """Small problems and models that many tests use."""
 
+from unittest.mock import patch
+
 import torch
 from botorch.models import SingleTaskGP
 from scipy.stats import qmc
+
+from torchgradent.training.recipe import RECIPES
 
 UNIT_SQUARE = [[0.0, 0.0], [1.0, 1.0]]
 WIDTH = torch.tensor([50.0, 4.4e6], dtype=torch.float64)
@@ -24,6 +28,11 @@ def randn(*shape, seed=0):
 def cliff(X):
     """A curved front on a gentle slope, over the unit square."""
     return torch.tanh(15 * (X[..., 1] - 0.3 - 0.4 * X[..., 0] ** 2)) + 0.3 * X[..., 0]
+
+
+def without_jumps():
+    """A context in which a cliff stays a switch, as tests of the smooth formulas need."""
+    return patch.dict(RECIPES, default=RECIPES["default"].without("jumps"))
 
 
 def stock_gp(X, y, lengthscale=0.3, noise=1e-3, **options):

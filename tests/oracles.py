@@ -43,6 +43,18 @@ class GP:
         return mean[..., 0], covariance[..., 0, 0]
 
 
+class GPOfFixedAmplitude(GP):
+    """The GP given also that `alpha . f(X)`, its inner product with its mean, is at its mean."""
+
+    def joint(self, A):
+        mean, covariance = super().joint(np.vstack([A, self.X]))
+        q = len(A)
+        along = covariance[:, q:] @ self.alpha
+        return mean[:q], covariance[:q, :q] - np.outer(along[:q], along[:q]) / (
+            along[q:] @ self.alpha
+        )
+
+
 def gauss_hermite(p, count):
     """Nodes (count^p x p) and weights for a standard normal vector."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)

@@ -6,7 +6,7 @@ import torch
 from scipy.stats import norm
 
 import torchgradent as tg
-from tests.helpers import UNIT_SQUARE, cliff, points
+from tests.helpers import UNIT_SQUARE, cliff, points, without_jumps
 from torchgradent.analysis import exceedance, prob_above, sensitivity
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -54,7 +54,8 @@ def test_the_box_is_uniform_in_logarithms_counts_and_levels(mixed):
 
 def test_the_interval_of_a_share_is_that_of_joint_draws():
     X, samples = points(9), points(1500, seed=1)
-    model = tg.SingleTaskDeepGP(X, cliff(X)).fit()
+    with without_jumps():
+        model = tg.SingleTaskDeepGP(X, cliff(X)).fit()
     found = exceedance(model, 0.2, samples)
     torch.manual_seed(0)
     posterior, shared = model.posterior(samples[:500]), 2 / 9

@@ -87,7 +87,10 @@ def test_a_probability_under_distributions(source, tmp_path):
     )
     found = tg.analysis.exceedance(design, 600.0)
     width = expected["upper"] - expected["lower"]  # The answer is sampled.
-    assert asdict(found) == pytest.approx(expected, abs=0.1 * width)
+    # The interval now allows for doubt about the one failed run's surroundings, which lowers it.
+    assert expected["lower"] - 0.3 * width < found.lower < expected["lower"]
+    others = asdict(found) | {"lower": expected["lower"]}
+    assert others == pytest.approx(expected, abs=0.1 * width)
 
 
 def test_stored_measurements(tmp_path, capsys):

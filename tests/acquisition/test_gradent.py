@@ -95,7 +95,7 @@ def test_derivative_matches_finite_differences_and_is_finite_everywhere(early):
     values = acqf(X)
     (derivative,) = torch.autograd.grad(values.sum(), X)
     assert derivative.isfinite().all()
-    best, step = values.argmax(), tensor([0.0, 1e-5])
+    best, step = values[: len(CHOICES)].argmax(), tensor([0.0, 1e-5])
     expected = (acqf(X[best] + step) - acqf(X[best] - step)) / 2e-5
     assert_close(derivative[best, :, 1], expected, 0.01)
 

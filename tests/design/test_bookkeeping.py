@@ -19,6 +19,7 @@ def state(design):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:Only .* runs have")  # Its curves go missing at random.
 @pytest.mark.parametrize("seed", range(6))
 def test_random_sequences_agree_with_a_plain_record(seed, tmp_path):
     rng, path = random.Random(seed), tmp_path / "c.json"

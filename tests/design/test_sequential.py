@@ -70,9 +70,9 @@ def test_a_change_of_units_changes_nothing(changes):
 def test_the_paper_strategy_is_algorithm_1(monkeypatch, options):
     steps, original = [], base.pareto_picks
 
-    def watched(acqf, q, choices, rule, *others):
+    def watched(acqf, q, choices, rule, *others, **options):
         steps.append((acqf, choices, rule))
-        return original(acqf, q, choices, rule, *others)
+        return original(acqf, q, choices, rule, *others, **options)
 
     monkeypatch.setattr(base, "pareto_picks", watched)
     model, previous = campaign(13, strategy="paper", **options).model, None

@@ -30,7 +30,7 @@ def layers(model):
         for w, slack, (c2, eta, *rest) in zip(*values, strict=True):
             roughness = rest.pop() if hidden.rough else 0.0
             nodes.append(
-                oracles.GP(
+                (oracles.GPOfFixedAmplitude if slack.any() else oracles.GP)(
                     hidden.train_inputs[0][0, 0, 0].numpy(),
                     w,
                     np.array(rest),

@@ -5,6 +5,7 @@ import pytest
 import torch
 from gpytorch.kernels import MaternKernel
 from scipy.special import ndtr
+from scipy.stats import norm
 
 import torchgradent as tg
 from tests import oracles
@@ -79,6 +80,7 @@ def test_it_passes_through_its_runs_and_is_seldom_sure_and_wrong(model):
     assert np.mean(np.abs(chance - is_above) > 0.99) < 0.002
 
 
+@pytest.mark.filterwarnings("ignore:Sparse invariant")  # From GPyTorch's predictions.
 def test_the_hidden_node_predicts_in_gpytorch_as_it_does_for_us(model):
     low, high = X.aminmax(dim=0)
     theirs = model.hidden((NEAR - (low + high) / 2) / (high - low))
@@ -150,3 +152,12 @@ def test_a_campaign_closes_in_on_the_jump():
     assert (margin(design.train_X[20:]).abs() < 0.03).sum() >= 8
     wrong = (design.predict(TEST)["y"].mean > 1.3) != (margin(TEST) > 0).numpy()
     assert wrong.mean() < 0.01
+
+
+def test_a_small_probability_beyond_a_jump():
+    def simulator(a, b):
+        return 2.0 * (0.8 * a + 0.6 * b > 2.7) + 0.05 * a
+
+    design = tg.SequentialDesign({"a": norm(), "b": norm()}, 0, level=1.0)
+    found = tg.analysis.exceedance(design.run(simulator, 36, progress=False), 1.0)
+    assert found.lower < ndtr(-2.7) < found.upper < 1.3 * found.lower

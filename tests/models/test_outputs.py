@@ -16,7 +16,7 @@ from botorch.models import ModelListGP
 
 import torchgradent as tg
 from tests import oracles
-from tests.helpers import assert_close, cliff, points, randn, tensor
+from tests.helpers import assert_close, cliff, points, randn, tensor, without_jumps
 from tests.models.test_deep_gp import layers
 
 X, TEST = points(30), points(300, seed=1)
@@ -36,7 +36,8 @@ def front(X):
 
 @pytest.fixture(scope="module")
 def several():
-    return tg.SingleTaskDeepGP(X, outputs(X)).fit()
+    with without_jumps():
+        return tg.SingleTaskDeepGP(X, outputs(X)).fit()
 
 
 @pytest.fixture(scope="module")

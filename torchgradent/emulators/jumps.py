@@ -17,7 +17,7 @@ from torchgradent.maths.kernels import exponents
 from torchgradent.maths.moments import Moments, outer
 from torchgradent.maths.saturation import JUMP, side, step_coefficients
 
-# A point this near a run, in the unit cube, is taken to be on that run's side.
+# A point this near a run, in lengthscales, is taken to be on that run's side.
 REACH = 1e-5
 
 
@@ -42,9 +42,8 @@ class JumpEmulator(LinkedEmulator):
     def hidden(self, X: Tensor, gradient: bool = False) -> Moments:
         # The sites' Gaussian leaves some doubt of a side even at a run, where there is none.
         nodes = self.first[0]
-        points = (X - nodes.origin) / self.width
-        runs = nodes.Z[0, 0] * nodes.lengthscale[0, 0] / self.width
-        doubt = (exponents(points, runs).amax(-1) * (-2 / REACH**2)).clamp(max=1.0)
+        nearest = exponents(nodes.scaled(X), nodes.Z).amax(-1)
+        doubt = self._for_each_draw((nearest * (-2 / REACH**2)).clamp(max=1.0))
         found = super().hidden(X, gradient)
         return found._replace(variance=found.variance * doubt.where(self.is_jump[..., None], 1.0))
 

@@ -11,10 +11,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
 from torchgradent.inference.layer import Layer
+from torchgradent.maths.moments import outer
 
 # All the sites move at once, so each moves only this part of the way.
 DAMPING = 0.6
@@ -61,3 +63,21 @@ def log_normaliser(layer: Layer, W: Tensor, slack: Tensor) -> Tensor:
     total = cavity.variance + slack
     misfit = total.log() + (W - cavity.mean).square() / total
     return (log_ndtr(cavity.score(W.sign())) + misfit / 2).sum(-1)
+
+
+def at_fixed_amplitude(layer: Layer, W: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
+    """Conditions the nodes on their amplitudes, and returns their Cholesky factors and their data.
+
+    The sides say nothing of a node's amplitude, and the Gaussian's doubt of it would leave a chance
+    of the other side everywhere. So the node's inner product with its own mean is taken as known.
+    That keeps the mean, and takes one direction out of the sites' noise. `W` has a first
+    dimension for the draws from each chain, which share their sites.
+    """
+    weights = torch.cholesky_solve(W[0, ..., None], layer.cholesky)[..., 0]
+    noise = slack / layer.variance
+    errors = noise * weights
+    size = (errors * weights).sum(-1, keepdim=True).clamp(min=1e-300)
+    R = layer.k + torch.diag_embed(layer.nugget + noise) - outer(errors * size.rsqrt())
+    cholesky, failed = torch.linalg.cholesky_ex(R)
+    is_fixed = (slack.any(-1) & (failed == 0))[..., None]
+    return cholesky.where(is_fixed[..., None], layer.cholesky), W - errors * is_fixed

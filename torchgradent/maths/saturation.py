@@ -1,7 +1,7 @@
 """The activations between the two layers, and the moments of their outputs.
 
 A switch, `erf`, is flat on both sides of a cliff. A hinge, whose slope is `(1 + erf) / 2`, is flat
-on one side of a kink.
+on one side of a kink. A jump is the sign.
 """
 
 from __future__ import annotations
@@ -165,9 +165,13 @@ class _Gaussian:
 
 
 def activated_moments(w: Moments, kind: Tensor) -> Moments:
-    """Returns the exact first two moments of `activate(w)` and its gradient, for a GP `w`."""
+    """Returns the exact first two moments of `activate(w)` and its gradient, for a GP `w`.
+
+    A jump is put on its likelier side. `emulators/jumps.py` mixes in the other.
+    """
     gaussian = _Gaussian(w.mean, w.variance)
-    values = zip(w[:2], gaussian.switch(), gaussian.hinge(), (side(w.mean), 1e-35), strict=True)
+    jump = side(w.mean), torch.full_like(w.mean, 1e-35)  # A variance of 0 has no derivative.
+    values = zip(w[:2], gaussian.switch(), gaussian.hinge(), jump, strict=True)
     mean, variance = (_by_kind(kind, *value) for value in values)
     if w.slopes is None:
         return Moments(mean, variance)

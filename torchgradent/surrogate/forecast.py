@@ -21,7 +21,7 @@ from torchgradent.surrogate.plateau import Side
 
 # A setting is safe if, with this probability, the constraints are met and the solver works.
 SAFE = 0.95
-# Away from the runs, the emulator can be too sure of where a cliff is. So an answer allows for an
+# Away from the runs, a switch can be too sure of where a cliff is. So an answer allows for an
 # error in the cliff's position, whose standard deviation is this share of the distance to the
 # nearest run.
 DRIFT = 0.15

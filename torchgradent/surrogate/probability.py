@@ -35,8 +35,8 @@ CERTAIN = 12.0
 DRAWS, DOUBTFUL = 4000, 640
 # With `n` runs of `d` inputs, `d / n` of each error's variance is common to them all, up to this.
 MOST_COMMON = 0.25
-# A small probability has at least this relative standard error. Once runs bracket a true jump, the
-# emulator is surer of the jump's position than those runs justify.
+# A small probability has at least this relative standard error, unless the model has a jump.
+# A switch that stands in for one, as in an earlier release's model, is too sure of its position.
 LEAST_ERROR = 0.02
 # In each draw, the edge of a region that fails is at another probability of failure. These keep
 # this far from its least and from 1.
@@ -217,7 +217,8 @@ class Event:
             mean, draws, error = self._sampled(sample, generator, is_normalised=False)
             if error <= max(draws.std().item() / 2, LEAST_ERROR * mean / 4, TAIL / 10):
                 break  # More points would not narrow the interval.
-        return mean, draws, math.hypot(error, LEAST_ERROR * mean, TAIL / 10)
+        least = 0.0 if self.emulator.has_jump else LEAST_ERROR * mean
+        return mean, draws, math.hypot(error, least, TAIL / 10)
 
     def _rare_unknown(
         self, space: Space, feasible_share: float, length: int

@@ -60,7 +60,8 @@ class NarrowProbability(FindLevels):
         rows = near.topk(min(len(X), IN_DOUBT + count), largest=False).indices
         points, reference = X[rows].to(device), self.in_doubt.to(device)
         value = emulator.correlation(points, reference, 1).square().cpu() @ self.weights
-        if isinstance(emulator, Side):  # A run may tell only its side, which must be in doubt.
+        # A run may tell only its side, which must then be in doubt.
+        if isinstance(emulator, Side) or emulator.has_jump:
             z = self.event.scores(X[rows])
             value = value * (ndtr(z) * ndtr(-z)).square()
         chosen: list[int] = []

@@ -15,12 +15,13 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ZeroMean
 from gpytorch.models import ExactGP
 from gpytorch.priors import NormalPrior
-from linear_operator import to_dense
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchgradent._internals import own_priors
 from torchgradent.inference.hyperprior import FLAT, Prior, with_noise, with_nugget
 from torchgradent.inference.layer import LENGTHSCALES, Layer
+from torchgradent.inference.sides import at_fixed_amplitude
 from torchgradent.maths.any_kernel import AnyKernelGP
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.kernels import bounded, correlation
@@ -123,7 +124,7 @@ class GPNode(ExactGP):
             layer = self.layer()
             change = layer.diagonal * layer.variance - self.likelihood.noise.detach()
             change = torch.nn.functional.pad(change, (0, X.shape[-2] - n))
-            covariance = to_dense(covariance) + torch.diag_embed(change)
+            covariance = covariance + DiagLinearOperator(change)
         return MultivariateNormal(self.mean_module(X), covariance)
 
     @property
@@ -304,11 +305,14 @@ class GPNode(ExactGP):
                 "A node's covariance is not positive definite. If you set its parameters, check "
                 "that they are positive, and raise `likelihood.noise`."
             )
+        cholesky, targets = layer.cholesky, self.train_targets
+        if self.slack is not None and self.slack.any():
+            cholesky, targets = at_fixed_amplitude(layer, targets, self.slack)
         fields = {
             "origin": origin,
             "variance": layer.variance,
-            "cholesky": layer.cholesky,
-            "residual": self.train_targets.movedim(0, -1).clone(),
+            "cholesky": cholesky,
+            "residual": targets.movedim(0, -1).clone(),
             "intercept": X.new_zeros(()),
         }
         if self.has_own_kernel:
