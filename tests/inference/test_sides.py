@@ -5,7 +5,7 @@ from scipy.special import ndtr
 from scipy.stats import t as student
 
 from tests import oracles
-from tests.helpers import points, tensor
+from tests.helpers import points, randn, tensor
 from torchgradent.inference.hidden import Problem
 from torchgradent.inference.layer import Layer
 from torchgradent.inference.sides import log_normaliser, swept
@@ -64,5 +64,9 @@ def test_only_a_jump_has_contrast():
     at_jump, elsewhere, one_sided = jumps.contrast(problem_of(X, X[:, 0] + (margin > 0)), W)[0]
     assert at_jump > 2 * jumps.CONTRAST > 2 * elsewhere
     assert one_sided == 0
+    noisy = (X[:, 0] + (margin > 0)).repeat(2) + 0.01 * randn(160)
+    assert (
+        jumps.contrast(problem_of(X.repeat(2, 1), noisy), W.repeat(1, 1, 2))[0, 0] > jumps.CONTRAST
+    )
     for y in (margin.abs(), margin.relu(), margin):
         assert jumps.contrast(problem_of(X, y), W)[0, 0] < jumps.CONTRAST

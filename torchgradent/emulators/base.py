@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -234,3 +234,21 @@ class Emulator(ABC):
 
         count = max(self.tile_rows // max(q, r), 1)
         return torch.cat(list(map(tile, X1.split(count), X2.split(count)))).view(*batch, q, r)
+
+
+@dataclass(frozen=True)
+class Wrapper(Emulator):
+    """An emulator that is another one, `inner`, seen through some change."""
+
+    inner: Emulator
+
+    @property
+    def mixture_size(self) -> int:
+        return self.inner.mixture_size
+
+    @property
+    def has_jump(self) -> bool:
+        return self.inner.has_jump
+
+    def thinned(self, chain: int | None = None) -> Emulator:
+        return replace(self, inner=self.inner.thinned(chain))

@@ -13,12 +13,12 @@ that is borrowed from a low fidelity. So `ratio` is the variance of the factor o
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks
+from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks, Wrapper
 from torchgradent.maths.kernels import exponents
 
 
@@ -55,29 +55,17 @@ class Discrepancy(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WithDiscrepancy(Emulator):
+class WithDiscrepancy(Wrapper):
     """The emulator `inner`, with wider error bars. Its correlations and gradients are unchanged."""
 
-    inner: Emulator
     discrepancy: Discrepancy
 
     @classmethod
     def of(cls, inner: Emulator, discrepancy: Discrepancy) -> Emulator:
         return cls(inner.train_X, inner.train_Y, inner.width, inner.noise, inner, discrepancy)
 
-    @property
-    def mixture_size(self) -> int:
-        return self.inner.mixture_size
-
-    @property
-    def has_jump(self) -> bool:
-        return self.inner.has_jump
-
     def select(self, outputs: Sequence[int]) -> Emulator:
         return self.of(self.inner.select(outputs), self.discrepancy.select(outputs))
-
-    def thinned(self, chain: int | None = None) -> Emulator:
-        return replace(self, inner=self.inner.thinned(chain))
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         mean, variance = self.inner._moments(X, effort)

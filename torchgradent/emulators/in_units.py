@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks
+from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks, Wrapper
 from torchgradent.maths.moments import outer
 from torchgradent.space.units import (
     Units,
@@ -39,22 +39,13 @@ def in_units(inner: Emulator, units: Units) -> Emulator:
 
 
 @dataclass(frozen=True)
-class InUnits(Emulator):
+class InUnits(Wrapper):
     """An emulator in the user's units.
 
     Variances and gradients are carried through a warp to first order.
     """
 
-    inner: Emulator
     units: Units
-
-    @property
-    def mixture_size(self) -> int:
-        return self.inner.mixture_size
-
-    @property
-    def has_jump(self) -> bool:
-        return self.inner.has_jump
 
     @property
     def log(self) -> Tensor:
@@ -71,9 +62,6 @@ class InUnits(Emulator):
         if list(outputs) == list(range(len(self.log))):
             return self
         return in_units(self.inner.select(outputs), self.units.select(outputs))
-
-    def thinned(self, chain: int | None = None) -> Emulator:
-        return replace(self, inner=self.inner.thinned(chain))
 
     def _features(self, X: Tensor) -> Tensor:
         return to_features(self.units.fields, X)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks
+from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks, Wrapper
 
 
 def restricted(inner: Emulator, embedding: Tensor, held: Tensor) -> Emulator:
@@ -23,29 +23,17 @@ def restricted(inner: Emulator, embedding: Tensor, held: Tensor) -> Emulator:
 
 
 @dataclass(frozen=True)
-class Restricted(Emulator):
+class Restricted(Wrapper):
     """The emulator `inner`, evaluated at the points `X @ embedding + held`."""
 
-    inner: Emulator
     embedding: Tensor
     held: Tensor
 
     def _whole(self, X: Tensor) -> Tensor:
         return X @ self.embedding + self.held
 
-    @property
-    def mixture_size(self) -> int:
-        return self.inner.mixture_size
-
-    @property
-    def has_jump(self) -> bool:
-        return self.inner.has_jump
-
     def select(self, outputs: Sequence[int]) -> Emulator:
         return restricted(self.inner.select(outputs), self.embedding, self.held)
-
-    def thinned(self, chain: int | None = None) -> Emulator:
-        return replace(self, inner=self.inner.thinned(chain))
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         return self.inner._moments(self._whole(X), effort)

@@ -26,6 +26,7 @@ SWEEPS = 2
 # A run's side is judged with Student's distribution for the output's errors, and with at least
 # the probability `SURPRISE` for each side. So neither its place nor its output has a veto.
 FREEDOM, SURPRISE = 3.0, 0.01
+# The nugget of the GP that judges the sides, which lets it pass over a steep flank.
 JUDGE_NUGGET = 1e-3
 
 
@@ -37,7 +38,8 @@ def contrast(problem: Problem, W: Tensor) -> Tensor:
     of the two sides' ratios is returned. It is 0 if a side has too few runs to have a slope.
     """
     X, Y = problem.active_X, problem.Y
-    distances = torch.cdist(X, X).fill_diagonal_(torch.inf)
+    distances = torch.cdist(X, X)
+    distances = distances.where(distances > 1e-6, torch.inf)  # A repeat of a run has no slope.
 
     def ratio(own: Tensor) -> Tensor:
         if min(own.sum(), (~own).sum()) < FEWEST:
@@ -117,9 +119,8 @@ def _gain_from_flips(problem: Problem, sides: Tensor) -> Tensor:
     layer would be a worse one, since another node can cover for a wrong side.
     """
     X, Y = problem.active_X, problem.Y
-    U = torch.cat(
-        [sides[..., None], (X / math.sqrt(X.shape[1] / 2)).expand(len(sides), -1, -1)], -1
-    )
+    scaled = X / math.sqrt(X.shape[1] / 2)
+    U = torch.cat([sides[..., None], scaled.expand(len(sides), -1, -1)], -1)
     layer = Layer(U, X.new_tensor([1.0, JUDGE_NUGGET, 1.0, 1.0]).log(), rough=True)
     precision = layer.inverse.diagonal(dim1=1, dim2=2)
     weights = layer.inverse @ Y
