@@ -161,3 +161,15 @@ def test_a_small_probability_beyond_a_jump():
     design = tg.SequentialDesign({"a": norm(), "b": norm()}, 0, level=1.0)
     found = tg.analysis.exceedance(design.run(simulator, 36, progress=False), 1.0)
     assert found.lower < ndtr(-2.7) < found.upper < 1.3 * found.lower
+
+
+def test_a_fresh_fit_finds_the_sides_of_runs_that_crowd_a_wavy_jump():
+    def wavy(X):
+        return jump(X + tensor([0.0, 0.08]) * (7 * X[:, :1]).sin())
+
+    x = points(30, 1, seed=2)[:, 0]
+    edge = 0.3 + 0.5 * x**2 - 0.08 * (7 * x).sin()
+    runs = torch.cat([X[:16], torch.stack([x, edge + 0.001 * tensor([1, -1] * 15)], 1)])
+    model = tg.SingleTaskDeepGP(runs, wavy(runs)).fit(seed=0)
+    assert has_jump(model)
+    assert ((model.posterior(TEST).mean[:, 0] - wavy(TEST)).abs() > 1).double().mean() < 0.005

@@ -14,7 +14,13 @@ from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.hyperprior import maximise
 from torchgradent.training.annealing import annealed
 from torchgradent.training.guesses import parametric_starts
-from torchgradent.training.jumps import hardened, has_false_jump, propagated, with_likelier_sides
+from torchgradent.training.jumps import (
+    hardened,
+    has_false_jump,
+    propagated,
+    with_cut,
+    with_likelier_sides,
+)
 from torchgradent.training.recipe import Architecture
 from torchgradent.training.schedule import Schedule
 from torchgradent.training.screening import screened
@@ -85,7 +91,8 @@ def train(
             new = linear_starts(narrow, schedule.starts, generator)
         parts.append(problem.started(new))
     if schedule.starts and "jumps" in steps:
-        parts += [hardened(problem, part) for part in parts]
+        sources = *parts[:-1], with_cut(problem, parts[-1])
+        parts += [hardened(problem, chains) for chains in sources]
     problem = replace(problem, barrier="barrier" in steps)
     return impute(problem, Chains.join(*parts), architecture, schedule, generator, advance)
 

@@ -12,13 +12,15 @@ from torchgradent.inference.hidden import Chains, Problem, hidden_layer
 from torchgradent.inference.layer import VARIANCE, Layer
 from torchgradent.inference.sides import Cavity, swept
 from torchgradent.maths.kernels import correlation, exponents
-from torchgradent.maths.saturation import JUMP, SWITCH
+from torchgradent.maths.saturation import JUMP, SWITCH, side
 
 # A jump is believed if the output is this many times steeper across it than beside it. The evidence
 # alone would also put one at a kink or a ridge, since two smooth pieces fit those well.
 CONTRAST = 3.0
 # Each side of a jump needs this many runs.
 FEWEST = 3
+# Runs that are this near each other are repeats, with no slope between them.
+SAME_POINT = 1e-6
 # At most this many of the old chains, and as many of the new ones, are tried with a jump.
 TRIED = 3
 # The sweeps of expectation propagation in each iteration. Twice as many let the sites settle.
@@ -39,12 +41,12 @@ def contrast(problem: Problem, W: Tensor) -> Tensor:
     """
     X, Y = problem.active_X, problem.Y
     distances = torch.cdist(X, X)
-    distances = distances.where(distances > 1e-6, torch.inf)  # A repeat of a run has no slope.
+    distances = distances.where(distances > SAME_POINT, torch.inf)
 
     def ratio(own: Tensor) -> Tensor:
         if min(own.sum(), (~own).sum()) < FEWEST:
             return X.new_zeros(())
-        across, beside = (distances[own].where(side, torch.inf).min(1) for side in (~own, own))
+        across, beside = (distances[own].where(runs, torch.inf).min(1) for runs in (~own, own))
         rows = across.values.argsort()[: max(len(X) // 8, FEWEST)]
         steep, gentle = (
             (Y[own][rows] - Y[nearest[rows]]).norm(dim=-1).sum() / distance[rows].sum()
@@ -62,6 +64,22 @@ def has_false_jump(problem: Problem, chains: Chains) -> Tensor:
     if is_jump.any():
         is_jump &= contrast(problem, chains.W) < CONTRAST
     return is_jump.any(-1)
+
+
+def with_cut(problem: Problem, chains: Chains) -> Chains:
+    """Adds a copy of the first chain, with a switch that cuts the outputs at their steepest step.
+
+    No smooth guess can tell apart the sides of runs that a campaign has put on a jump.
+    """
+    X, y = problem.active_X, problem.y
+    distances = torch.cdist(X, X)
+    steps = (y[:, None] - y).square() / distances.where(distances > SAME_POINT, torch.inf)
+    middles = (y[:, None] + y) / 2
+    cut = middles.flatten()[steps.flatten().topk(len(y) // 4 + 1).indices].median()
+    copy = Chains(*(field[:1].clone() for field in chains))
+    copy.switch[:, 0] = SWITCH
+    copy.W[:, 0] = side(y - cut) * (copy.hidden[:, 0, VARIANCE, None] / 2).exp()
+    return Chains.join(chains, copy)
 
 
 def hardened(problem: Problem, chains: Chains) -> Chains:
