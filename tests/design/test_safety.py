@@ -12,6 +12,7 @@ from scipy import stats
 import torchgradent as tg
 from tests.helpers import points
 from torchgradent.cli import main
+from torchgradent.inference.censored import CensoredGP
 from torchgradent.report.page import page
 
 LINE = {"x": (0, 1)}
@@ -254,3 +255,26 @@ def test_there_is_no_probability_without_feasible(tmp_path):
     with pytest.warns(UserWarning, match="over the whole box"):
         assert "The probability is not known" in design.summary()
     assert "It includes the points that are not feasible" in page(design, "lost")
+
+
+def test_a_row_that_did_not_measure_an_output_may_be_where_it_is_missing(rows):
+    design = told(partial, SQUARE, rows, outputs=["whole", "part"])
+    measured = [{"a": 0.9} | partial(0.9, 0.5), {"a": 0.2} | partial(0.2, 0.5)]
+    found = tg.analysis.calibrate(design, measured, sd=0.05)  # A warning would be an error.
+    assert found.inputs["b"].lower < 0.5 < found.inputs["b"].upper
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_edge_of_a_plateau_agrees_with_runs_that_crowd_one_outlier(seed):
+    rng = np.random.default_rng(seed)
+    U = np.c_[0.17 + 0.5 * rng.random(35) ** 2, rng.normal(0.5, 0.17, (35, 2))]
+    U[0] = 0.15, 0.5, 0.4
+    U, y = torch.from_numpy(U), torch.zeros(35, dtype=torch.float64)
+    y[0] = 138.0
+    assert (CensoredGP(U, y).scores(U[1:]) < 1).all()
+
+
+def test_an_edge_that_rests_on_few_runs_gets_a_warning(rows):
+    design = told(lambda a, b: max(0.0, a + b - 1.98), SQUARE, np.r_[rows, [[1.0, 1.0]]])
+    with pytest.warns(UserWarning, match="Only 1 of the runs have left the plateau"):
+        tg.analysis.exceedance(design, 0.0)

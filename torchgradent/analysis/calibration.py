@@ -114,11 +114,20 @@ def calibrate(
     points = settings.points(ndtr(Z))
     distance = likelihood(points[fit.topk(64).indices])[1].min().item()
     _warn_of_misfit((distance, seen), (distance + scatter, given))
-    outputs = [*{fitted.output_of(column) for column in seen.columns}]
-    failing = fitted.failing(points, outputs).any(-1).double().mean().item()
+    failing = _failing(fitted, seen, points).double().mean().item()
     warn_of_failures(failing, "the posterior", "The posterior rests on its guess there.")
     codes = settings.prior.quantiles(ndtr(Z)).T.numpy()
     return summarised(fitted.space, dict(zip(settings.prior.names, codes, strict=True)))
+
+
+def _failing(fitted: FittedCampaign, seen: Observations, points: Tensor) -> Tensor:
+    """Marks the `b x r x d` settings at which the simulator gives no value for some measurement."""
+    names = [fitted.output_of(column) for column in seen.columns]
+    marks = torch.zeros_like(points[:, 0, 0], dtype=torch.bool)
+    for name in {*names}:
+        rows = ~seen.Y[:, [own == name for own in names]].isnan().all(-1)
+        marks |= (fitted.failing(points, [name]) & rows).any(-1)
+    return marks
 
 
 def summarised(space: Space, codes: Mapping[str, np.ndarray]) -> Calibration:

@@ -113,11 +113,8 @@ def exceedance(
     side, generator = -1.0 if below else 1.0, Generator("cpu").manual_seed(target.seed)
     column, level = target.columns[0], check_level(level)
     event = Event.of(target.fitted, column, level, side)
-    if isinstance(event.emulator, Side) and not sides_left(target.fitted, column, level):
-        warn(
-            f"No run has left the plateau at {level:.12g}, so nothing is known of where the output "
-            "does. The interval does not allow for that. Make more runs."
-        )
+    if isinstance(event.emulator, Side):
+        _warn_of_edge(event.emulator, bool(sides_left(target.fitted, column, level)), level)
     if samples is None:
         found = event.probability(target.space, generator)
     elif distributions is not None or (bounds is not None and target.fitted.box is not None):
@@ -131,6 +128,20 @@ def exceedance(
         f"That share is `unknown`, and is not counted as {'below' if below else 'above'}.",
     )
     return found
+
+
+def _warn_of_edge(side: Side, is_left: bool, level: float) -> None:
+    """Warns if too few runs have left a plateau to say where the output does."""
+    if not is_left:
+        warn(
+            f"No run has left the plateau at {level:.12g}, so nothing is known of where the output "
+            "does. The interval does not allow for that. Make more runs."
+        )
+    elif side.edge and side.edge.runs_beyond <= len(side.width):
+        warn(
+            f"Only {side.edge.runs_beyond} of the runs have left the plateau at {level:.12g}, "
+            "which is too few to place its edge. The interval may be too narrow. Make more runs."
+        )
 
 
 def _share(event: Event, X: Tensor, population: bool, generator: Generator) -> Exceedance:

@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtr, ndtri
 
+from torchgradent.inference.sides import Cavity
 from torchgradent.maths.distances import distance_to, spread_indices
 from torchgradent.maths.kernels import correlation, exponents
+from torchgradent.maths.moments import outer
 from torchgradent.maths.resampling import systematic
 
 # The bend's lengthscales in the unit square, and the amplitudes of the bend and of the noise. The
@@ -25,7 +27,7 @@ NOISES = (1e-3, 0.03, 0.3)
 PLANE = 10.0
 # Beyond a kink the margin is one of these powers of the value. Each has its odds over a jump.
 POWERS = {1.0: 1.0, 0.5: 0.2, 2.0: 0.2}
-SWEEPS = 14
+SWEEPS = 20
 # At most `MAX_POINTS` runs are used, and `DRAWN` draws of the models predict.
 MAX_POINTS, DRAWN = 100, 16
 
@@ -39,6 +41,7 @@ class CensoredGP:
     def __init__(self, U: Tensor, y: Tensor) -> None:
         rows = _near_the_edge(U, y > 0)
         self.U = U[rows]
+        self.runs_beyond = int((y > 0).sum())
         is_exact = y[rows] > 0
         y = y[rows] / y[rows][is_exact].square().mean().sqrt()
         self.grid = torch.cartesian_prod(*(U.new_tensor(v) for v in (LENGTHSCALES, BENDS, NOISES)))
@@ -50,12 +53,12 @@ class CensoredGP:
         for power, prior in POWERS.items():
             fits.append(_propagate(K, y.relu() ** power, is_exact))
             log_factors.append((power * y[is_exact] ** (power - 1)).log().sum() + math.log(prior))
-        precision, sites, evidence = map(torch.cat, zip(*fits, strict=True))
+        precision, weights, evidence = map(torch.cat, zip(*fits, strict=True))
         evidence += torch.stack(log_factors).repeat_interleave(len(K))
         kept, times = systematic(evidence.nan_to_num(-math.inf).softmax(0), DRAWN)
         self.grid, self.weights = self.grid[kept % len(K)], times.to(U) / DRAWN
         self.root = torch.linalg.cholesky(precision[kept])
-        self.white = self.root.mT @ sites[kept, :, None]
+        self.white = torch.linalg.solve_triangular(self.root, weights[kept, :, None], upper=False)
 
     def _kernel(self, A: Tensor, B: Tensor) -> Tensor:
         length, bend, _ = self.grid.T[..., None, None]
@@ -86,7 +89,8 @@ class CensoredGP:
 def _propagate(K: Tensor, y: Tensor, is_exact: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Fits Gaussian sites to the signs of those of `y` that are not exact, for `b` kernels `K`.
 
-    It returns the inverse of the covariance of the sites' means, those means, and the log evidence.
+    It returns the inverse of the covariance of the sites' means, the weights of the posterior mean,
+    and the log evidence. With signs alone, the amplitude is taken as known, as for a jump node.
     """
     sign = (y > 0).to(y) * 2 - 1
     means = y.where(is_exact, sign).expand(len(K), -1)
@@ -95,19 +99,22 @@ def _propagate(K: Tensor, y: Tensor, is_exact: Tensor) -> tuple[Tensor, Tensor, 
         precision = torch.cholesky_inverse(torch.linalg.cholesky(K + torch.diag_embed(variances)))
         total = 1 / precision.diagonal(dim1=1, dim2=2)
         residual = total * (precision @ means[..., None])[..., 0]
-        cavity_mean, cavity_sd = means - residual, (total - variances).clamp(min=1e-9).sqrt()
-        z = (sign * cavity_mean / cavity_sd).clamp(-100.0, 4.0)
-        if sweep == SWEEPS:
-            break
-        ratio = (-z.square() / 2 - log_ndtr(z)).exp() / math.sqrt(2 * math.pi)
-        # All the sites move at once, so each moves only half of the way.
-        new = 1 / (cavity_sd.square() * (1 / (ratio * (z + ratio)) - 1).clamp(min=1e-6))
-        both = new + 1 / variances
-        target = cavity_mean + sign * cavity_sd / (z + ratio)
-        means = y.where(is_exact, means.lerp(target, new / both))
-        variances = 2 / both
-    sites = log_ndtr(z) + (residual.square() / total + total.log()) / 2
-    return precision, means, _log_normal(precision, means) + (sites * ~is_exact).sum(-1)
+        cavity = Cavity(means - residual, (total - variances).clamp(min=1e-9))
+        if sweep < SWEEPS:
+            means, variances = cavity.damped(sign, means, variances)
+            means = y.where(is_exact, means)
+    sites = log_ndtr(cavity.score(sign)) + (residual.square() / total + total.log()) / 2
+    # Sites that put a run on the wrong side have not converged, and their evidence means nothing.
+    is_wrong = sign * (means - variances * residual / total) < 0
+    sites = sites - 1e9 * is_wrong
+    evidence = _log_normal(precision, means) + (sites * ~is_exact).sum(-1)
+    weights = residual / total
+    if not is_exact.any():
+        errors = variances * weights
+        along = (precision @ errors[..., None])[..., 0]
+        doubt = (errors * (weights - along)).sum(-1).clamp(min=1e-12)
+        precision = precision + outer(along) / doubt[:, None, None]
+    return precision, weights, evidence
 
 
 def _log_normal(precision: Tensor, y: Tensor) -> Tensor:

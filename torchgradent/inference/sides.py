@@ -49,12 +49,16 @@ class Cavity(NamedTuple):
         bend = (ratio * (z + ratio)).clamp(min=LEAST_BEND)
         return side * self.variance.sqrt() * (z + ratio / bend), self.variance * (1 / bend - 1)
 
+    def damped(self, side: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """Moves sites with these `means` and `variances` part of the way to the matching ones."""
+        mean, variance = self.sites(side)
+        share = DAMPING * variances / (DAMPING * variances + (1 - DAMPING) * variance)
+        return means.lerp(mean, share), share * variance / DAMPING
+
 
 def swept(layer: Layer, W: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
     """Returns the sites' means and variances after one sweep of expectation propagation."""
-    mean, variance = Cavity.of(layer, W, slack).sites(W.sign())
-    share = DAMPING * slack / (DAMPING * slack + (1 - DAMPING) * variance)
-    return W.lerp(mean, share), share * variance / DAMPING
+    return Cavity.of(layer, W, slack).damped(W.sign(), W, slack)
 
 
 def log_normaliser(layer: Layer, W: Tensor, slack: Tensor) -> Tensor:
