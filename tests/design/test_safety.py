@@ -260,7 +260,7 @@ def test_there_is_no_probability_without_feasible(tmp_path):
 def test_a_row_that_did_not_measure_an_output_may_be_where_it_is_missing(rows):
     design = told(partial, SQUARE, rows, outputs=["whole", "part"])
     measured = [{"a": 0.9} | partial(0.9, 0.5), {"a": 0.2} | partial(0.2, 0.5)]
-    found = tg.analysis.calibrate(design, measured, sd=0.05)  # A warning would be an error.
+    found = tg.analysis.calibrate(design, measured, sd={"whole": 0.05, "part": 0.05})
     assert found.inputs["b"].lower < 0.5 < found.inputs["b"].upper
 
 

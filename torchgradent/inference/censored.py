@@ -28,6 +28,8 @@ PLANE = 10.0
 # Beyond a kink the margin is one of these powers of the value. Each has its odds over a jump.
 POWERS = {1.0: 1.0, 0.5: 0.2, 2.0: 0.2}
 SWEEPS = 20
+# A fit is dropped if some run's side is this many standard deviations against the other runs.
+UNSETTLED = 6.0
 # At most `MAX_POINTS` runs are used, and `DRAWN` draws of the models predict.
 MAX_POINTS, DRAWN = 100, 16
 
@@ -103,12 +105,12 @@ def _propagate(K: Tensor, y: Tensor, is_exact: Tensor) -> tuple[Tensor, Tensor, 
         if sweep < SWEEPS:
             means, variances = cavity.damped(sign, means, variances)
             means = y.where(is_exact, means)
-    sites = log_ndtr(cavity.score(sign)) + (residual.square() / total + total.log()) / 2
-    # Sites that put a run on the wrong side have not converged, and their evidence means nothing.
-    is_wrong = sign * (means - variances * residual / total) < 0
-    sites = sites - 1e9 * is_wrong
-    evidence = _log_normal(precision, means) + (sites * ~is_exact).sum(-1)
-    weights = residual / total
+    weights, z = residual / total, cavity.score(sign)
+    sites = log_ndtr(z) + (residual.square() / total + total.log()) / 2
+    # The sites have not converged if they put a run on the wrong side, or if the others all but
+    # rule out its side. Their evidence then means nothing.
+    is_unsettled = (sign * (means - variances * weights) < 0) | (z < -UNSETTLED)
+    evidence = _log_normal(precision, means) + ((sites - 1e9 * is_unsettled) * ~is_exact).sum(-1)
     if not is_exact.any():
         errors = variances * weights
         along = (precision @ errors[..., None])[..., 0]
