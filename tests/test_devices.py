@@ -13,7 +13,7 @@ from tests.helpers import UNIT_SQUARE, assert_close, cliff, points, stock_gp, te
 from torchgradent._checks import to_float64
 from torchgradent.maths import expectations, linked, linked_gradient, norm_tails, pareto, saturation
 from torchgradent.maths.conditioned import ConditionedGP
-from torchgradent.maths.moments import Slopes
+from torchgradent.maths.moments import Slopes, Spread
 
 X, TEST = points(12), points(20, seed=1)
 FACTORIES = {torch.tensor, torch.as_tensor, torch.zeros, torch.ones, torch.empty, torch.full}
@@ -67,7 +67,7 @@ def test_maths_runs_on_another_device_without_reading_any_data():
         inputs = g, mean, v, Slopes(new(s, m, k, d), new(s, m, p, d), new(s, m, p, d, d))
         pair, gradient = (new(s, 1, m, k), new(s, 1, m, p)), (new(m, d), new(m, d, d), new(m))
         results = [
-            *saturation.activated_moments(g.moments(new(m, k), gradient=True), new(s)).slopes,
+            *saturation.activated_moments(g.moments(new(m, k), Spread.LINEARISED), new(s)).slopes,
             g.covariance(new(1, m, k), new(1, m, k)),
             expectations.hermite_remainder(v, 3),
             *linked.series_moments(g, mean, v, 3),

@@ -13,7 +13,7 @@ LAYERS = ["maths", "posteriors", "space", "emulators", "inference", "training", 
 LAYERS += ["acquisition", "tables", "storage", "reading", "running", "campaign", "surrogate"]
 LAYERS += ["analysis", "charts", "design", "distilling", "exporting", "report"]
 EDGES = ["adapters", "analysis", "cli", "distilling", "exporting", "plots", "report"]
-SHARED = ["_checks", "_internals", "_limits", "_values", "_warn"]
+SHARED = ["_checks", "_internals", "_limits", "_threads", "_values", "_warn"]
 SHARED += ["_compat.formats", "_compat.pickles"]
 OF_TUPLES = ["_replace", "_asdict", "_fields"]
 

@@ -44,6 +44,11 @@ def contents(module: Any) -> Iterator[Any]:
         yield from contents(child)
 
 
+def own_parameters(module: Any) -> list[str]:
+    """Returns the names of this module's own parameters, at less cost than torch's iterator."""
+    return [name for name, value in module._parameters.items() if value is not None]
+
+
 def own_priors(module: Any) -> dict[str, tuple[Any, ...]]:
     """Returns the priors registered on this module itself, with their closures, by name."""
     return module._priors

@@ -14,6 +14,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import torchgradent as tg
 from tests.helpers import LOWER, UNIT_SQUARE, WIDTH, assert_close, cliff, points, randn, tensor
+from torchgradent.maths.moments import Spread
 from torchgradent.training.recipe import RECIPES
 
 pytestmark = pytest.mark.usefixtures("brief_training")
@@ -59,7 +60,7 @@ def test_a_kernels_gradient_posterior_against_autograd_and_sampling(name):
             4, 20_000
         )
     sampled = (draws[..., :2, :] - draws[..., 2:, :]) / (2 * step)
-    ours = node.conditioned(*map(tensor, (0.0, 1.0))).moments(x, gradient=True).slopes
+    ours = node.conditioned(*map(tensor, (0.0, 1.0))).moments(x, Spread.LINEARISED).slopes
     sd = ours.covariance[:, :, 0].diagonal(0, -2, -1).sqrt()
     assert_close(sd, sampled.std(-1), 0.05)
     assert ((ours.mean[0, :, :, 0] - sampled.mean(-1)).abs() < 0.05 * sd).all()

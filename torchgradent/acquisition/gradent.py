@@ -17,6 +17,7 @@ from torchgradent._checks import as_float64, as_scale, as_threshold, check_choic
 from torchgradent.acquisition.criterion import Entropy
 from torchgradent.acquisition.threshold import estimate_threshold
 from torchgradent.emulators.base import Emulator
+from torchgradent.maths.moments import Spread
 from torchgradent.maths.norm_tails import log_entropy
 from torchgradent.models.base import emulator_of, whole_emulator
 from torchgradent.posteriors.gradient import TAILS, GradientPosterior
@@ -82,7 +83,8 @@ class GradEnt(Entropy):
             self.register_buffer("limits", torch.cat([A, b.view(-1, 1)], 1))
 
     def log_score(self, emulator: Emulator, X: Tensor) -> Tensor:
-        gradient = GradientPosterior(*emulator.gradient(X))
+        spread = Spread.DIAGONAL if self.method == "isotropic" else Spread.LINEARISED
+        gradient = GradientPosterior(*emulator.gradient(X, spread))
         value = log_entropy(gradient.log_norm_tails(self.threshold, self.method, scale=self.scale))
         limits = getattr(self, "limits", None)
         if limits is None:

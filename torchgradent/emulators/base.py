@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgradent.maths.moments import mixture_score
+from torchgradent._internals import is_traced
+from torchgradent._threads import in_parallel
+from torchgradent.maths.moments import Spread, mixture_score
+from torchgradent.maths.tiles import even_slices, in_a_block, in_tiles
 from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.space.units import Warp
 
@@ -24,37 +29,6 @@ class Effort(Enum):
     NONE = "They are not needed, and come out as anything."
     ROUGH = "They are good enough to draw up a shortlist."
     FULL = "They are right to 0.1%."
-
-
-def tile_elements(device: torch.device) -> int:
-    """Returns the size of a working tensor: near a CPU's cache, or large enough to fill a GPU."""
-    return 2**18 if device.type == "cpu" else 2**23
-
-
-def keep_memory_warm() -> None:
-    """Allocates and frees a large block, so that glibc keeps smaller ones for reuse.
-
-    Otherwise it hands each back to the system, and up to a third of the time goes on page faults.
-    """
-    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-def in_tiles(function: Callable[[Tensor], Pair], X: Tensor, rows: int) -> Pair:
-    """Applies `function`, which takes `m x d` points, to `... x d` points, `rows` at a time."""
-    flat = X.reshape(-1, X.shape[-1])
-    if 0 < len(flat) <= rows:
-        first, second = (part.reshape(X.shape[:-1] + part.shape[1:]) for part in function(flat))
-        return first, second
-    keep_memory_warm()
-    results: list[Tensor] = []
-    # Results go straight to their place. Kept as pieces, they would fragment the heap.
-    for start in range(0, max(len(flat), 1), rows):
-        parts = function(flat[start : start + rows] if len(flat) else X.new_zeros(1, X.shape[-1]))
-        results = results or [part.new_empty(len(flat), *part.shape[1:]) for part in parts]
-        for result, part in zip(results, parts, strict=True):
-            result[start : start + rows] = part
-    first, second = (result.view(X.shape[:-1] + result.shape[1:]) for result in results)
-    return first, second
 
 
 class Peaks(NamedTuple):
@@ -133,7 +107,7 @@ class Emulator(ABC):
         return Peaks(torch.zeros_like(mean)[None], mean[None], variance[None])
 
     @abstractmethod
-    def _gradient(self, X: Tensor, exact: bool) -> Pair: ...
+    def _gradient(self, X: Tensor, spread: Spread) -> Pair: ...
 
     @abstractmethod
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor: ...
@@ -147,14 +121,20 @@ class Emulator(ABC):
         """The approximate number of runs that a prediction sums over."""
         return min(len(self.train_X), 1000)
 
+    def _rows(self, size: int) -> int:
+        """Returns how many points fit in a block, with `size` numbers for each imputation."""
+        size = max(size, self.size**2) if is_traced() else size  # A trace has no inner tiles.
+        return in_a_block(self.mixture_size * size, self.width.device)
+
     @property
-    def tile_rows(self) -> int:
-        return max(tile_elements(self.width.device) // (self.mixture_size * self.size), 64)
+    def _size_of_a_point(self) -> int:
+        """The numbers that a prediction holds for each point and imputation, outside its tiles."""
+        return max(len(self.width) + 2, 2 * len(self.noise), 8)
 
     def moments(self, X: Tensor, effort: Effort = Effort.FULL) -> Pair:
         """Returns the noise-free outputs' means and variances at `... x d` points: `... x o`."""
-        rows = self.tile_rows * self.size // max(self.size, len(self.noise))
-        return in_tiles(lambda tile: self._moments(tile, effort), X, max(rows, 16))
+        rows = self._rows(self._size_of_a_point)
+        return in_tiles(lambda tile: self._moments(tile, effort), X, rows)
 
     def scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
         """Returns the prediction at `m x d` points as a mixture of `k` Gaussians.
@@ -163,7 +143,7 @@ class Emulator(ABC):
         its hidden nodes `deviates` standard deviations from their means. `deviates` has `k` rows,
         which is a multiple of `mixture_size`.
         """
-        rows = max(self.tile_rows * self.mixture_size // len(deviates), 16)
+        rows = self._rows(self._size_of_a_point * len(deviates) // self.mixture_size)
         mean, variance = in_tiles(lambda tile: self._scenarios(tile, deviates), X, rows)
         return mean.transpose(0, 1), variance.transpose(0, 1)
 
@@ -186,12 +166,11 @@ class Emulator(ABC):
         The output must be on its Gaussian scale.
         """
 
-        def of_tile(tile: Tensor) -> Pair:
+        def of_tile(tile: Tensor) -> Tensor:
             log_weights, mean, variance = (t[..., 0] for t in self._peaks(tile, effort))
-            z = mixture_score(log_weights, (mean - level) / variance.clamp(min=1e-300).sqrt())
-            return z, z
+            return mixture_score(log_weights, (mean - level) / variance.clamp(min=1e-300).sqrt())
 
-        return in_tiles(of_tile, X, self.tile_rows)[0]
+        return in_tiles(of_tile, X, self._rows(self._size_of_a_point))
 
     def slope(self, X: Tensor) -> Tensor:
         """Returns the gradient's mean alone, `... x d`, at a fraction of the cost of `gradient`.
@@ -199,18 +178,21 @@ class Emulator(ABC):
         The result has no autograd graph.
         """
 
-        def differentiate(tile: Tensor) -> Pair:
+        def differentiate(tile: Tensor) -> Tensor:
             with torch.inference_mode(False), torch.enable_grad():
                 points = tile.detach().clone().requires_grad_()
                 (slope,) = torch.autograd.grad(self._moments(points, Effort.NONE)[0].sum(), points)
-            return slope, slope[:, 0]
+            return slope
 
-        return in_tiles(differentiate, X, self.tile_rows)[0]
+        return in_tiles(differentiate, X, self._rows(4 * self.size))
 
-    def gradient(self, X: Tensor, exact: bool = False) -> Pair:
+    def gradient(self, X: Tensor, spread: Spread | bool = Spread.LINEARISED) -> Pair:
         """Returns the mean, `... x d`, and covariance, `... x d x d`, of the output's gradient."""
-        rows = self.tile_rows // (self.size if exact else 1)
-        return in_tiles(lambda tile: self._gradient(tile, exact), X, max(rows, 1))
+        if isinstance(spread, bool):
+            spread = Spread.EXACT if spread else Spread.LINEARISED
+        size = {Spread.DIAGONAL: 16, Spread.EXACT: self.size**2}.get(spread, 8 * len(self.width))
+        rows = self._rows(size * len(self.width))
+        return in_tiles(lambda tile: self._gradient(tile, spread), X, rows)
 
     def correlation(self, X1: Tensor, X2: Tensor, order: int = 5) -> Tensor:
         """Returns the posterior correlation of `... x q x d` with `... x r x d` points:
@@ -222,18 +204,19 @@ class Emulator(ABC):
         batch = torch.broadcast_shapes(X1.shape[:-2], X2.shape[:-2])
         X1, X2 = (X.expand(*batch, -1, -1).reshape(-1, *X.shape[-2:]) for X in (X1, X2))
         q, r = X1.shape[1], X2.shape[1]
-        # The first order keeps few terms for each point, so its tiles can be larger.
-        side = 512 if order == 1 else min(self.tile_rows, 256)
+        side = math.isqrt(self._rows(1))
 
-        def tile(A: Tensor, B: Tensor) -> Tensor:
+        def of_block(place: tuple[slice, slice]) -> Tensor:
+            A = X1[place]
             if same and q <= side:
                 return self._correlation(A, A, order)
-            columns = B.split(side, 1)
-            rows = [[self._correlation(a, b, order) for b in columns] for a in A.split(side, 1)]
-            return torch.cat([torch.cat(row, 2) for row in rows], 1)
+            columns = X2[place[0]].split(side, 1)
+            return torch.cat([self._correlation(A, B, order) for B in columns], 2)
 
-        count = max(self.tile_rows // max(q, r), 1)
-        return torch.cat(list(map(tile, X1.split(count), X2.split(count)))).view(*batch, q, r)
+        count = self._rows(min(q, side) * min(r, side) + (q + r) * self._size_of_a_point)
+        places = [(b, a) for b in even_slices(len(X1), count) for a in even_slices(q, side)]
+        blocks = (map if is_traced() else partial(in_parallel, device=X1.device))(of_block, places)
+        return torch.cat([block.flatten(0, 1) for block in blocks]).view(*batch, q, r)
 
 
 @dataclass(frozen=True)

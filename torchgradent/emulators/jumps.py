@@ -11,14 +11,16 @@ from torch.nn.functional import pad
 from torch.special import log_ndtr
 
 from torchgradent.emulators.base import Effort, Pair, Peaks
-from torchgradent.emulators.linked import LEAP_POWERS, LinkedEmulator
+from torchgradent.emulators.linked import LinkedEmulator
 from torchgradent.maths import linked
 from torchgradent.maths.kernels import exponents
-from torchgradent.maths.moments import Moments, outer
+from torchgradent.maths.moments import Moments, Spread, outer, outer_like
 from torchgradent.maths.saturation import JUMP, side, step_coefficients
 
 # A point this near a run, in lengthscales, is taken to be on that run's side.
 REACH = 1e-5
+# Mehler's series for a jump has this many terms, and one of a high power that stands for the rest.
+TERMS, LAST_POWER = 7, 32
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,10 @@ class JumpEmulator(LinkedEmulator):
     def has_jump(self) -> bool:
         return bool(self.is_jump.any())
 
-    def hidden(self, X: Tensor, gradient: bool = False) -> Moments:
+    def hidden(self, X: Tensor, gradient: Spread | None = None) -> Moments:
         # The sites' Gaussian leaves some doubt of a side even at a run, where there is none.
         nodes = self.first[0]
-        nearest = exponents(nodes.scaled(X), nodes.Z).amax(-1)
+        (nearest,) = nodes.tiled(lambda g, Z: [exponents(Z, g.Z).amax(-1)], nodes.scaled(X))
         doubt = self._for_each_draw((nearest * (-2 / REACH**2)).clamp(max=1.0))
         found = super().hidden(X, gradient)
         return found._replace(variance=found.variance * doubt.where(self.is_jump[..., None], 1.0))
@@ -86,11 +88,20 @@ class JumpEmulator(LinkedEmulator):
         chance = self._crossing(hidden)
         rise = (near - far)[:, None] * side(hidden.mean)
         z = hidden.mean * hidden.variance.rsqrt()
-        terms = step_coefficients(z, len(LEAP_POWERS) - 1) * self.is_jump[..., None]
+        terms = step_coefficients(z, TERMS) * self.is_jump[..., None]
         rest = (chance * (1 - chance) - terms.square().sum(0)).clamp(min=1e-300).sqrt()
-        return near.lerp(far, chance.sum(1)), rise * torch.cat([terms, rest[None]])
+        return near.lerp(far, chance.sum(1)), (rise * torch.cat([terms, rest[None]])).sum(2)
 
-    def _slopes(self, hidden: Moments, inputs: Moments, exact: bool) -> Pair:
+    def _across_jumps(self, rho: Tensor, leaps1: Tensor, leaps2: Tensor) -> Tensor:
+        # Each imputation has at most one jump, and no leaps if it has none.
+        imputations = torch.arange(self.mixture_size, device=rho.device)
+        rho = rho[self.is_jump.long().argmax(1), imputations]
+        total = outer(leaps1[-1], leaps2[-1]) * rho ** (LAST_POWER - TERMS)
+        for left, right in zip(leaps1[:-1].flip(0), leaps2[:-1].flip(0), strict=True):
+            total = total.addcmul_(left[..., None], right[..., None, :]) * rho
+        return total
+
+    def _slopes(self, hidden: Moments, inputs: Moments, spread: Spread) -> Pair:
         """Returns the gradient of each imputation's mean, and the true gradient's spread about it.
 
         The mean rises steeply where the jump may lie. The true gradient is that of one side or the
@@ -98,7 +109,7 @@ class JumpEmulator(LinkedEmulator):
         """
         assert hidden.slopes is not None
         sides = inputs, inputs._replace(mean=self._other_side(inputs.mean))
-        near, far = (LinkedEmulator._slopes(self, hidden, at, exact) for at in sides)
+        near, far = (LinkedEmulator._slopes(self, hidden, at, spread) for at in sides)
         values = [linked.mean_value(self.last, at.mean, at.variance)[0] for at in sides]
         sd = hidden.variance.sqrt()[..., None]
         z = hidden.mean[..., None] / sd
@@ -106,5 +117,6 @@ class JumpEmulator(LinkedEmulator):
         density = step_coefficients(z, 1)[0] * self.is_jump[..., None, None]
         rise = (values[0] - values[1])[..., None] * (side(z) * density * z_slope).sum(1)
         chance = self._crossing(hidden).sum(1)[..., None]
-        spread = chance[..., None] * (1 - chance[..., None]) * outer(far[0] - near[0]) + outer(rise)
-        return near[0].lerp(far[0], chance) + rise, near[1].lerp(far[1], chance[..., None]) + spread
+        apart = (chance * (1 - chance))[..., None] * outer_like(near[1], far[0] - near[0])
+        covariance = near[1].lerp(far[1], chance[..., None]) + apart + outer_like(near[1], rise)
+        return near[0].lerp(far[0], chance) + rise, covariance

@@ -10,20 +10,21 @@ import torch
 from torch import Tensor
 
 from torchgradent._internals import is_traced
-from torchgradent.emulators.base import Effort, Emulator, Pair, tile_elements
+from torchgradent.emulators.base import Effort, Emulator, Pair
 from torchgradent.maths import linked, linked_gradient
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.expectations import hermite_remainder
 from torchgradent.maths.kernels import exponents
-from torchgradent.maths.moments import Moments, Slopes, combine, mix, outer
+from torchgradent.maths.moments import Moments, Slopes, Spread, combine, mix, outer
 from torchgradent.maths.saturation import activate, activated_moments
+from torchgradent.maths.tiles import in_a_block
 
 # A series for the variance is accepted once its remainder is this small a part of it.
 TOLERANCE = 1e-3
+# A series for a covariance stops once its remainder is this small a part of every variance.
+NEGLIGIBLE = 1e-5
 # A series with more terms than this costs as much as J itself.
 MAX_TERMS = 40
-# The powers of a jump's correlation in Mehler's series. The last stands for all the higher ones.
-LEAP_POWERS = *range(1, 8), 32
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class LinkedEmulator(Emulator):
     def _p(self) -> int:
         return sum(group.Z.shape[1] for group in self.first)
 
-    def hidden(self, X: Tensor, gradient: bool = False) -> Moments:
+    def hidden(self, X: Tensor, gradient: Spread | None = None) -> Moments:
         """Returns the moments of the hidden nodes, before their activations: `s x p x m`."""
         groups = []
         for group in self.first:
@@ -147,29 +148,36 @@ class LinkedEmulator(Emulator):
             remainder = g.variance * hermite_remainder(v, done)
             unsettled = unsettled & (remainder > TOLERANCE * variance.abs())
             if is_traced():
-                better = self._refined(mean, v, order)
-            elif count := int((wanted := unsettled.any(0)).sum(1).max()):
-                chosen = wanted.argsort(dim=1, descending=True, stable=True)[:, :count]
-                here, spread = (t.take_along_dim(chosen[..., None], 1) for t in (mean, v))
-                places = chosen.expand(len(variance), -1, -1)
-                better = variance.scatter(2, places, self._refined(here, spread, order))
-            else:
+                better = _refined(g, mean, v, order)
+            elif (better := self._where_needed(unsettled.any(0), mean, v, variance, order)) is None:
                 break
             # Without its remainder, the series is a lower bound that has no rounding error.
             better = better if order else better.maximum(variance - remainder)
             variance = better.where(unsettled, variance)
         return value, variance
 
-    def _refined(self, mean: Tensor, v: Tensor, order: int | None) -> Tensor:
-        """Returns the variance from a series of this `order`, or for `None` from J itself."""
-        if order is not None:
-            return linked.series_moments(self.last, mean, v, order)[1]
-        if is_traced():
-            return linked.exact_variance(self.last, mean, v)
-        size = max(self.last.cholesky.numel(), self.last.residual.numel())
-        rows = max(tile_elements(v.device) // size, 1)
-        tiles = zip(mean.split(rows, 1), v.split(rows, 1), strict=True)
-        return torch.cat([linked.exact_variance(self.last, *tile) for tile in tiles], 2)
+    def _where_needed(
+        self, needed: Tensor, mean: Tensor, v: Tensor, variance: Tensor, order: int | None
+    ) -> Tensor | None:
+        """Refines `variance` at the `s x m` places that are `needed`, or returns `None` if none is.
+
+        Imputations that need about as many points go together, so that little work is wasted.
+        """
+        counts, ranking = needed.sum(1).sort(descending=True, stable=True)
+        if not (left := [count for count in counts.tolist() if count]):
+            return None
+        g, better = self.last, variance.clone()
+        g.inverse if order is None else g.weights  # noqa: B018 (the groups share it)
+        # Fewer points than this are not worth a group of their own.
+        spare = in_a_block(self.size * (MAX_TERMS if order else self.size), v.device) // 2
+        while left:
+            size = sum(i * (left[0] - count) <= spare for i, count in enumerate(left))
+            rows, ranking = ranking[:size, None], ranking[size:]
+            points = needed[rows[:, 0]].argsort(dim=1, descending=True, stable=True)[:, : left[0]]
+            here = g.take(rows[:, 0]), mean[rows, points], v[rows, points]
+            better[:, rows, points] = _refined(*here, order)
+            left = left[size:]
+        return better
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         means, variances = (part.permute(1, 2, 0) for part in self.components(X, effort))
@@ -192,26 +200,31 @@ class LinkedEmulator(Emulator):
         )
         return self.centre + mean, variance + self.unresolved
 
-    def _gradient(self, X: Tensor, exact: bool) -> Pair:
-        hidden = self.hidden(X, gradient=True)
-        means, covariances = self._slopes(hidden, self._inputs(X, hidden), exact)
+    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
+        hidden = self.hidden(X, spread)
+        means, covariances = self._slopes(hidden, self._inputs(X, hidden), spread)
         gain = self.gain.view(-1, 1, 1)
-        return mix(gain * means, gain[..., None] ** 2 * covariances)
+        mean, covariance = mix(gain * means, gain[..., None] ** 2 * covariances)
+        return mean, covariance[..., 0].diag_embed() if spread is Spread.DIAGONAL else covariance
 
-    def _slopes(self, hidden: Moments, inputs: Moments, exact: bool) -> Pair:
+    def _slopes(self, hidden: Moments, inputs: Moments, spread: Spread) -> Pair:
         """Returns the mean and covariance of each imputation's gradient, before its gain."""
         mean, v, slopes = inputs
         assert slopes is not None
-        covariance = (
-            linked_gradient.exact_covariance if exact else linked_gradient.linearised_covariance
-        )
+        covariance = linked_gradient.linearised_covariance
+        if spread is Spread.EXACT:
+            covariance = linked_gradient.exact_covariance
         arguments = (self.last, mean, v, slopes)
         return linked_gradient.gradient_mean(*arguments), covariance(*arguments)
 
+    def _across_jumps(self, rho: Tensor, leaps1: Tensor, leaps2: Tensor) -> Tensor | float:
+        """Returns what jumps add to the covariance, given the nodes' correlations `rho`."""
+        return 0.0
+
     def _mean_and_leaps(self, hidden: Moments, mean: Tensor, v: Tensor) -> Pair:
         """Returns the `s x m` means, and what jumps add to each term of Mehler's series:
-        `k x s x p x m`."""
-        return linked.mean_value(self.last, mean, v)[0], hidden.mean[None][:0]
+        `k x s x m`."""
+        return linked.mean_value(self.last, mean, v)[0], hidden.mean[None, :, 0][:0]
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
         gain = self.gain.view(-1, 1, 1)
@@ -225,14 +238,11 @@ class LinkedEmulator(Emulator):
             value = gain * value.unflatten(1, shape)
             inputs = mean.unflatten(1, shape), v.unflatten(1, shape)
             sd = hidden.variance.sqrt().unflatten(2, shape)
-            return sd, value - value.mean(0), leaps.transpose(1, 2).unflatten(3, shape), inputs
+            return sd, value - value.mean(0), leaps.unflatten(2, shape), inputs
 
         def scale(variance: Tensor, offset: Tensor, leaps: Tensor) -> Tensor:
-            return (
-                (gain**2 * (variance + leaps.square().sum((0, 1))) + offset.square())
-                .mean(0)
-                .rsqrt()
-            )
+            total = gain**2 * (variance + leaps.square().sum(0)) + offset.square()
+            return total.mean(0).rsqrt()
 
         first = sd1, offset1, leaps1, inputs1 = prepare(X1)
         sd2, offset2, leaps2, inputs2 = first if X2 is X1 else prepare(X2)
@@ -240,15 +250,37 @@ class LinkedEmulator(Emulator):
         rho = rho / (sd1[: len(rho), ..., None] * sd2[: len(rho), ..., None, :])
         rho = self._for_each_draw(rho.clamp(-1.0, 1.0)).transpose(0, 1)
         order = self._orders(*range(1, order + 1))[-1]
+        if order > 1 and not is_traced():
+            order = self._enough(order, (inputs1[1], offset1), (inputs2[1], offset2))
         covariance, variance1, variance2 = linked.series_covariance(
             self.last, inputs1, inputs2, rho, order
         )
-        for power, left, right in zip(LEAP_POWERS, leaps1, leaps2, strict=False):
-            covariance = covariance + (rho**power * outer(left, right)).sum(0)
+        covariance = covariance + self._across_jumps(rho, leaps1, leaps2)
         covariance = (gain[..., None] ** 2 * covariance + outer(offset1, offset2)).mean(0)
         scale1, scale2 = scale(variance1, offset1, leaps1), scale(variance2, offset2, leaps2)
         return covariance * scale1[..., None] * scale2[..., None, :]
 
+    @torch.no_grad()
+    def _enough(self, most: int, *sets: Pair) -> int:
+        """Returns the least order, up to `most`, beyond which Mehler's series is `NEGLIGIBLE`.
+
+        Each set of points has the variances of the last layer's inputs, and the offsets of the
+        imputations' means, whose mean square is a lower bound on the variance.
+        """
+        v, offsets = (
+            torch.cat([t.flatten(1, 2) for t in own], 1) for own in zip(*sets, strict=True)
+        )
+        powers = torch.arange(2, most + 1, device=v.device)[:, None, None]
+        remainders = self.gain.T.square() * self.last.variance * (2 * v.sum(-1)) ** powers
+        return 1 + int((remainders.mean(1) > NEGLIGIBLE * offsets.square().mean(0)).any(1).sum())
+
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
         Z1, Z2 = (self._inputs(X, self.hidden(X)).mean for X in (X1, X2))
         return exponents(Z1, Z2).exp()
+
+
+def _refined(g: ConditionedGP, mean: Tensor, v: Tensor, order: int | None) -> Tensor:
+    """Returns the variance from a series of this `order`, or for `None` from J itself."""
+    return (
+        linked.series_moments(g, mean, v, order)[1] if order else linked.exact_variance(g, mean, v)
+    )

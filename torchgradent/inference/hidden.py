@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchgradent._threads import unlocked_property
 from torchgradent.inference.hyperprior import Prior
 from torchgradent.inference.layer import Layer
 from torchgradent.inference.sides import log_normaliser
@@ -132,12 +132,12 @@ class HiddenPosterior:
         restoring = self.prior.weights(W[..., None])[..., 0] * self.prior.variance.rsqrt()
         return pull * activation_slope(W, self.chains.switch) - restoring * self.is_free
 
-    @cached_property
+    @unlocked_property
     def start(self) -> Layer:
         """The last layer at the chains' own `W`."""
         return self.output_layer(self.chains.W)
 
-    @cached_property
+    @unlocked_property
     def curvature_cholesky(self) -> Tensor:
         """The Cholesky factor of the Gauss-Newton curvature at the chains' `W`: `s x pn x pn`."""
         W = self.chains.W
@@ -161,11 +161,13 @@ class HiddenPosterior:
         problem = self.problem
         chains = self.chains
         volume = -self.curvature_cholesky.diagonal(dim1=1, dim2=2).log().view_as(chains.W).sum(-1)
-        # Any other node is at a draw, whose log density is under the mode's by a half for each run.
-        sides = log_normaliser(self.prior, chains.W, chains.slack) - len(problem.X) / 2
+        if not self.is_free.all():
+            # Any other node is at a draw, whose log density is under the mode's by a half a run.
+            sides = log_normaliser(self.prior, chains.W, chains.slack) - len(problem.X) / 2
+            volume = volume.where(self.is_free[..., 0], sides)
         return (
             self.log_density(chains.W, self.start)
-            + volume.where(self.is_free[..., 0], sides).sum(-1)
+            + volume.sum(-1)
             + problem.hidden_prior.log_density(chains.hidden).sum(-1)
             + problem.output_prior.log_density(chains.output)
         ).nan_to_num(-1e12, neginf=-1e12)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchgradent._threads import unlocked_property
 from torchgradent.maths.kernels import correlation_and_decay, exponents
 from torchgradent.maths.moments import eye_like, square_norm
 
@@ -72,7 +74,7 @@ class Layer:
         upper, self.failed = torch.linalg.cholesky_ex(R, upper=True)  # `upper` is the faster.
         self.cholesky = upper.mT
 
-    @cached_property
+    @unlocked_property
     def inverse(self) -> Tensor:
         """The inverse `R^-1`, which is meaningless where the factorisation `failed`."""
         upper = self.cholesky.mT
@@ -85,7 +87,7 @@ class Layer:
         `kept` has a mark for each of the `s` chains. `other` must differ only in its inputs.
         """
         rest = (~kept).nonzero()[:, 0]
-        for name in ("Z", "e", "k", "cholesky", "inverse", "failed"):
+        for name in ("Z", "e", "k", "cholesky", "inverse", "failed") if len(rest) else ():
             getattr(self, name)[rest] = getattr(other, name)[rest]
         return self
 
@@ -93,22 +95,18 @@ class Layer:
         """Returns `log p(Y)`, up to a constant: `...`."""
         white = torch.linalg.solve_triangular(self.cholesky, Y, upper=False)
         scales = self.cholesky.diagonal(dim1=-2, dim2=-1).square() * self.variance
-        value = (
-            -(white.square().sum(-1) / self.variance + self.effective_outputs * scales.log()).sum(
-                -1
-            )
-            / 2
-        )
-        return value.masked_fill(self.failed > 0, -torch.inf)
+        terms = white.square().sum(-1) / self.variance + self.effective_outputs * scales.log()
+        return (terms.sum(-1) / -2).masked_fill(self.failed > 0, -torch.inf)
 
     def weights(self, Y: Tensor) -> Tensor:
         """Returns `R^-1 Y / sqrt(variance)`: `... x n x r`."""
         return (Y.mT @ self.inverse).mT * self.variance.rsqrt()[..., None]
 
     def _sensitivity(self, a: Tensor) -> Tensor:
-        """Returns twice the derivative of the log density in `R`, from the `weights`."""
-        products = a * a.mT if a.shape[-1] == 1 else a @ a.mT
-        return products.sub_(self.inverse, alpha=self.effective_outputs)
+        """Returns the derivative in `R` of minus twice the log density, from the `weights`."""
+        if a.shape[-1] == 1 and self.effective_outputs == 1:
+            return torch.addcmul(self.inverse, a, a.mT, value=-1)
+        return (a @ -a.mT).add_(self.inverse, alpha=self.effective_outputs)
 
     def _spread(self, factors: Tensor, a: Tensor) -> Tensor:
         """Returns `decay @ (factor * a)` for each column of `... x n x k` factors:
@@ -117,9 +115,9 @@ class Layer:
         return (self.decay @ products.flatten(-2)).view_as(products)
 
     def _pull(self, sensitivity: Tensor) -> Tensor:
-        """Returns the derivative of the log density in `Z`."""
-        springs = sensitivity * self.decay
-        return springs @ self.Z - self.Z * springs.sum(-1, keepdim=True)
+        """Returns the derivative of the log density in `Z`. It overwrites the `sensitivity`."""
+        springs = sensitivity.mul_(self.decay)
+        return self.Z * springs.sum(-1, keepdim=True) - springs @ self.Z
 
     def input_gradient(self, Y: Tensor) -> Tensor:
         """Returns the derivative of the log density in the inputs: `... x n x d`."""
@@ -163,9 +161,10 @@ class Layer:
         a = self.weights(Y)
         nugget = self.nugget
         sensitivity = self._sensitivity(a)
-        on_diagonal = (nugget * sensitivity.diagonal(dim1=-2, dim2=-1)).sum(-1, keepdim=True) / 2
+        on_diagonal = (nugget * sensitivity.diagonal(dim1=-2, dim2=-1)).sum(-1, keepdim=True) / -2
+        by_variance = _score(sensitivity, self.k) + on_diagonal
         scores, changes = self._kernel_terms(a, sensitivity)
-        scores = [_score(sensitivity, self.k) + on_diagonal, on_diagonal, *scores]
+        scores = [by_variance, on_diagonal, *scores]
         changes = [self.k @ a + nugget[..., None] * a, nugget[..., None] * a, *changes]
         moved = torch.stack(changes, -3).mT  # ... x k x r x n
         solved = (moved.flatten(-3, -2) @ self.inverse).view(*moved.shape[:-2], -1)
@@ -173,17 +172,20 @@ class Layer:
 
     def _kernel_terms(self, a: Tensor, sensitivity: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """Returns the gradient and `dR_j a`, for the entries after the variance and the nugget."""
-        Z = self.Z
+        Z, scores, changes = self.Z, [], []
+        if self.roughness is not None:
+            change = self.k - self.e.exp()
+            scores, changes = [_score(sensitivity, change)], [change @ a]
         score = -(Z * self._pull(sensitivity)).sum(-2)
-        stretch = Z.square()[..., None] * (self.decay @ a)[..., None, :]
-        stretch = stretch - 2 * Z[..., None] * self._spread(Z, a) + self._spread(Z.square(), a)
+        squares, d = Z.square(), Z.shape[-1]
+        plain, once, twice = self._spread(
+            pad(torch.cat([Z, squares], -1), (1, 0), value=1.0), a
+        ).split([1, d, d], -2)
+        stretch = squares[..., None] * plain - 2 * Z[..., None] * once + twice
         if self.lengthscale.shape[-1] == 1:
             score = score.sum(-1, True)
             stretch = stretch.sum(-2, True)
-        if self.roughness is None:
-            return [score], [*stretch.unbind(-2)]
-        change = self.k - self.e.exp()
-        return [score, _score(sensitivity, change)], [*stretch.unbind(-2), change @ a]
+        return [score, *scores], [*stretch.unbind(-2), *changes]
 
 
 class AnyKernelLayer(Layer):
@@ -206,7 +208,7 @@ class AnyKernelLayer(Layer):
 
 
 def _score(sensitivity: Tensor, change: Tensor) -> Tensor:
-    return (sensitivity * change).sum((-2, -1))[..., None] / 2
+    return (sensitivity.flatten(-2)[..., None, :] @ change.flatten(-2)[..., None])[..., 0] / -2
 
 
 def probed(

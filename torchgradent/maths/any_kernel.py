@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchgradent.maths.conditioned import ConditionedGP
-from torchgradent.maths.moments import Moments, Slopes, outer
+from torchgradent.maths.moments import Moments, Slopes, Spread, outer
+from torchgradent.maths.tiles import in_a_block
 
 # Maps two sets of `... x m x d` points to the `... x m` covariances of each with its partner.
 Paired = Callable[[Tensor, Tensor], Tensor]
@@ -68,27 +69,42 @@ class AnyKernelGP(ConditionedGP):
 
     kernel: Any  # It is a `Paired` that also has a `take` method.
 
-    def take(self, kept: slice) -> Self:
+    def take(self, kept: slice | Tensor) -> Self:
         return replace(super().take(kept), kernel=self.kernel.take(kept))
 
-    def moments(self, X: Tensor, gradient: bool = False) -> Moments:
+    def moments(self, X: Tensor, gradient: Spread | None = None) -> Moments:
+        # A user's kernel may not be safe to share among threads, so the tiles are taken in turn.
         Z = self.scaled(X)
+        tiles = Z.split(in_a_block(self.Z.numel(), Z.device), -2)
+        if len(tiles) == 1:
+            return self._moments(Z, gradient)
+        mean, variance, slopes = zip(*(self._moments(t, gradient) for t in tiles), strict=True)
+        joined = (
+            Slopes(*map(torch.cat, zip(*slopes, strict=True), (-2, -2, -3))) if gradient else None
+        )
+        return Moments(torch.cat(mean, -1), torch.cat(variance, -1), joined)
+
+    def _moments(self, Z: Tensor, gradient: Spread | None) -> Moments:
         rows = between(self.kernel, Z, self.Z)[..., None, :]
         derivatives = (
             [_slopes(self.kernel, Z, self.Z), *slope_prior(self.kernel, Z)] if gradient else []
         )
         derivatives = [term if Z.requires_grad else term.detach() for term in derivatives]
-        means, explained = self._explain(torch.cat([rows, *derivatives[:1]], -2))
+        means, white = self.explain(torch.cat([rows, *derivatives[:1]], -2))
+        means, explained = means.movedim(-1, 0), white @ white.mT
         variance = self.variance * (self.kernel(Z, Z) - explained[..., 0, 0]).clamp(min=1e-16)
         if not gradient:
             return Moments(means[..., 0], variance)
         _, with_value, with_itself = derivatives
         rate = 1 / self.lengthscale
         scale = self.variance[..., None]
+        covariance = scale[..., None] * (with_itself - explained[..., 1:, 1:]) * outer(rate)
+        if gradient is Spread.DIAGONAL:
+            covariance = covariance.diagonal(dim1=-2, dim2=-1)[..., None]
         slopes = Slopes(
             mean=means[..., 1:] * rate,
             variance_gradient=2 * scale * (with_value - explained[..., 0, 1:]) * rate,
-            covariance=scale[..., None] * (with_itself - explained[..., 1:, 1:]) * outer(rate),
+            covariance=covariance,
         )
         return Moments(means[..., 0], variance, slopes)
 

@@ -73,6 +73,12 @@ def multi_indices(p: int, order: int) -> list[tuple[int, ...]]:
     ]
 
 
+def lowered(index: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
+    """Returns the first coordinate that has a degree, and the index with that degree one lower."""
+    j = next(j for j, k in enumerate(index) if k)
+    return j, (*index[:j], index[j] - 1, *index[j + 1 :])
+
+
 def hermite_terms(
     mean: Tensor, v: Tensor, Z: Tensor, order: int
 ) -> Iterator[tuple[tuple[int, ...], Tensor]]:
@@ -82,17 +88,17 @@ def hermite_terms(
     Hermite polynomial in `k(w, z_i)`, and `c_0` is I.
     """
     p = v.shape[-1]
-    first = (gaps(mean, Z, p) * (v.sqrt() / (1 + v))[..., None]).unbind(-2)
+    first = gaps(mean, Z, p).mul_((v.sqrt() / (1 + v))[..., None]).unbind(-2)
     shrink = (v / (1 + v))[..., None].unbind(-2)
     terms = {}
     for index in multi_indices(p, order):
         if not any(index):
             terms[index] = kernel_mean(mean, v, Z)
         else:
-            j, k = next((j, k) for j, k in enumerate(index) if k)
-            term = first[j] * terms[(*index[:j], k - 1, *index[j + 1 :])]
-            if k > 1:
-                earlier = terms[(*index[:j], k - 2, *index[j + 1 :])]
+            j, lower = lowered(index)
+            term = first[j] * terms[lower]
+            if (k := index[j]) > 1:
+                earlier = terms[lowered(lower)[1]]
                 term = torch.addcmul(term, shrink[j], earlier, value=-math.sqrt(k - 1))
                 term = term.div_(math.sqrt(k))
             terms[index] = term
@@ -102,10 +108,16 @@ def hermite_terms(
 def hermite_remainder(v: Tensor, order: int) -> Tensor:
     """Returns the share of the prior variance that lies in terms beyond `order`: `... x m`."""
     ratio = (v / (2 + 4 * v)).unbind(-1)
-    # The share in degree k along one coordinate is C(2k, k) ratio^k / sqrt(1 + 2 v).
-    fractions = [[math.comb(2 * k, k) * r**k for k in range(order + 1)] for r in ratio]
-    kept = sum(
-        math.prod(fraction[k] for fraction, k in zip(fractions, index, strict=True))
-        for index in multi_indices(len(ratio), order)
-    )
+    # The share in degree k along one coordinate is C(2k, k) ratio^k / sqrt(1 + 2 v). Entry j of
+    # `sums` is the sum up to a total degree of j, over the coordinates so far, by Horner's rule.
+    sums = [torch.ones_like(ratio[0])] * (order + 1)
+    for r in ratio:
+        totals = []
+        for degree in range(order + 1) if r is not ratio[-1] else [order]:
+            total = sums[0] * math.comb(2 * degree, degree)
+            for k in reversed(range(degree)):
+                total = torch.add(total * r, sums[degree - k], alpha=math.comb(2 * k, k))
+            totals.append(total)
+        sums = totals
+    kept = sums[-1]
     return 1 - kept * (1 + 2 * v).prod(-1).rsqrt()

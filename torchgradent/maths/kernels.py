@@ -15,6 +15,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchgradent._internals import is_traced
+
 
 def safe_exp(exponent: Tensor) -> Tensor:
     """Applies `exp` in place, with a floor near 1e-35, since subnormal arithmetic is very slow."""
@@ -31,7 +33,8 @@ def exponents(Z1: Tensor, Z2: Tensor) -> Tensor:
     `... x m x n`."""
     half1 = (Z1 * Z1).sum(-1, keepdim=True) / -2
     half2 = half1 if Z2 is Z1 else (Z2 * Z2).sum(-1, keepdim=True) / -2
-    return bounded((Z1 @ Z2.mT).add_(half1).add_(half2.mT))
+    left = torch.cat([Z1, half1, torch.ones_like(half1)], -1)
+    return bounded(left @ torch.cat([Z2, torch.ones_like(half2), half2], -1).mT)
 
 
 def differences(Z1: Tensor, Z2: Tensor) -> Iterator[Tensor]:
@@ -45,8 +48,10 @@ def matern52(e: Tensor) -> tuple[Tensor, Tensor]:
     """Returns `(1 + s + s^2 / 3) exp(-s)` and `(1 + s) exp(-s)`, at `s = sqrt(5) r`."""
     s = (-10 * e).sqrt_()
     exponential = (-s).exp_()
-    linear = torch.addcmul(exponential, s, exponential)
-    return torch.addcmul(linear, e, exponential, value=-10 / 3), linear
+    # Where no derivative is to be taken, the results reuse the memory of their terms.
+    first, second = (None, None) if e.requires_grad or is_traced() else (s, exponential)
+    linear = torch.addcmul(exponential, s, exponential, out=first)
+    return torch.addcmul(linear, e, exponential, value=-10 / 3, out=second), linear
 
 
 def correlation(e: Tensor, roughness: Tensor | None) -> Tensor:

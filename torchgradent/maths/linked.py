@@ -6,8 +6,11 @@ lengthscales, as in `expectations`. Each of its `r` sets of outputs gets moments
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.expectations import (
@@ -15,17 +18,17 @@ from torchgradent.maths.expectations import (
     kernel_excess,
     kernel_mean,
     kernel_pair_mean,
+    lowered,
+    multi_indices,
 )
+from torchgradent.maths.kernels import exponents
 from torchgradent.maths.moments import square_norm
-
-
-def _weigh(g: ConditionedGP, rows: Tensor) -> Tensor:
-    return (rows @ g.weights).movedim(-1, 0)
 
 
 def mean_value(g: ConditionedGP, mean: Tensor, v: Tensor) -> Tensor:
     """Returns the predictive mean, `I' R^-1 y`: `r x s x m`."""
-    return g.intercept + _weigh(g, kernel_mean(mean, v, g.Z))
+    (value,) = g.tiled(lambda g, mean, v: [kernel_mean(mean, v, g.Z) @ g.weights], mean, v)
+    return g.intercept + value.movedim(-1, 0)
 
 
 def rough_moments(g: ConditionedGP, mean: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,9 +37,29 @@ def rough_moments(g: ConditionedGP, mean: Tensor, v: Tensor) -> tuple[Tensor, Te
     That variance is `g`'s own at the mean of its input, plus the first order of what the input's
     uncertainty adds.
     """
-    value, *rest = (_weigh(g, term) for _, term in hermite_terms(mean, v, g.Z, 1))
-    own = 1 - square_norm(g.whiten(kernel_mean(mean, 0 * v, g.Z), overwrite=True))
-    return g.intercept + value, sum(c.square() for c in rest) + g.variance * own.clamp(min=1e-16)
+
+    def of_tile(g: ConditionedGP, mean: Tensor, v: Tensor) -> list[Tensor]:
+        value, *rest = (term @ g.weights for _, term in hermite_terms(mean, v, g.Z, 1))
+        own = 1 - square_norm(g.whiten(exponents(mean, g.Z).exp_(), overwrite=True))
+        return [value, sum(c.square() for c in rest), own]
+
+    value, spread, own = g.tiled(of_tile, mean, v, rows=2)
+    variance = spread.movedim(-1, 0) + g.variance * own.clamp(min=1e-16)
+    return g.intercept + value.movedim(-1, 0), variance
+
+
+def _series(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """Returns `c_k' R^-1 y` and `L^-1 c_k`, for the `t` terms up to `order`: `s x t x m x r` and
+    `s x t x m x n`."""
+    terms = torch.cat([term for _, term in hermite_terms(mean, v, g.Z, order)], 1)
+    both = terms @ g.weights, g.whiten(terms, overwrite=True)
+    first, second = (t.unflatten(1, (_count(v, order), -1)) for t in both)
+    return first, second
+
+
+def _count(v: Tensor, order: int) -> int:
+    """Returns the number of terms up to `order`."""
+    return math.comb(v.shape[-1] + order, order)
 
 
 def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tuple[Tensor, Tensor]:
@@ -45,23 +68,29 @@ def series_moments(g: ConditionedGP, mean: Tensor, v: Tensor, order: int) -> tup
     The variance is `sum_{k>0} (c_k' R^-1 y)^2 + c^2 (1 - sum_k |L^-1 c_k|^2)`. Terms beyond
     `order` keep their prior variance, `c^2 * hermite_remainder`, which sizes the error.
     """
-    coefficients = []
-    unexplained = torch.ones_like(v[..., 0])
-    for index, term in hermite_terms(mean, v, g.Z, order):
-        coefficients.append(_weigh(g, term))
-        unexplained = unexplained - square_norm(g.whiten(term, overwrite=sum(index) == order))
-    spread = sum(coefficient.square() for coefficient in coefficients[1:])
-    return g.intercept + coefficients[0], spread + g.variance * unexplained
+
+    def of_tile(g: ConditionedGP, mean: Tensor, v: Tensor) -> list[Tensor]:
+        coefficients, white = _series(g, mean, v, order)
+        return [coefficients[:, 0], coefficients[:, 1:].square().sum(1), square_norm(white).sum(1)]
+
+    value, spread, explained = g.tiled(of_tile, mean, v, rows=_count(v, order))
+    return g.intercept + value.movedim(-1, 0), spread.movedim(-1, 0) + g.variance * (1 - explained)
 
 
 def exact_variance(g: ConditionedGP, mean: Tensor, v: Tensor) -> Tensor:
     """Returns the variance from the whole of J, at `n^2` exponentials a point: `r x s x m`."""
-    I = kernel_mean(mean, v, g.Z)
-    excess = kernel_excess(mean, v, g.Z)
-    terms = I[..., None] * g.weights[:, None]
-    spread = (terms * (excess @ terms)).sum(-2).movedim(-1, 0)
-    explained = ((I[..., None, :] @ (excess * g.inverse[:, None]))[..., 0, :] * I).sum(-1)
-    return spread + g.variance * (1 - square_norm(g.whiten(I)) - explained)
+
+    def of_tile(g: ConditionedGP, mean: Tensor, v: Tensor) -> list[Tensor]:
+        I = kernel_mean(mean, v, g.Z)
+        excess = kernel_excess(mean, v, g.Z)
+        terms = I[..., None] * g.weights[:, None]
+        spread = (terms * (excess @ terms)).sum(-2)
+        explained = ((I[..., None, :] @ (excess * g.inverse[:, None]))[..., 0, :] * I).sum(-1)
+        return [spread, 1 - square_norm(g.whiten(I)) - explained]
+
+    g.inverse  # noqa: B018 (the tiles share it)
+    spread, unexplained = g.tiled(of_tile, mean, v, rows=max(g.residual.shape[-2:]))
+    return spread.movedim(-1, 0) + g.variance * unexplained
 
 
 def series_covariance(
@@ -87,24 +116,36 @@ def series_covariance(
     Returns:
         The `s x b x q x r` covariance, and the variances of both sets at the same order.
     """
-    (mean1, v1), (mean2, v2), q = first, second, rho.shape[-2]
-    scale = g.variance[..., None]
-    sd1, sd2 = (v.movedim(-1, 0).contiguous().sqrt() for v in (v1, v2))
-    sd1, sd2 = sd1[..., :, None], sd2[..., None, :]
-    spread = (sd1.square() + sd2.square()).addcmul_(rho * sd1, sd2, value=-2)
-    covariance = scale[..., None] * kernel_pair_mean(mean1, mean2, spread)
+    (q, r), is_same = rho.shape[-2:], second is first
 
-    mean, v = first if second is first else (torch.cat([mean1, mean2], 2), torch.cat([v1, v2], 2))
-    rest = slice(0 if second is first else q, None)
-    variance = scale
-    for index, term in hermite_terms(mean.flatten(1, 2), v.flatten(1, 2), g.Z, order):
-        white = g.whiten(term).unflatten(1, v.shape[1:3]) * scale[..., None].sqrt()
-        coefficient = _weigh(g, term).view(v.shape[:3]) * any(index)
-        left = torch.cat([coefficient[..., :q, None], -white[..., :q, :]], -1)
-        pairs = left @ torch.cat([coefficient[..., None], white], -1)[..., rest, :].mT
-        for rho_j, k in zip(rho, index, strict=True):
-            for _ in range(k):
-                pairs.mul_(rho_j)
-        covariance += pairs
-        variance = variance + coefficient.square() - square_norm(white)
-    return covariance, variance[..., :q], variance[..., rest]
+    def of_tile(g: ConditionedGP, rho: Tensor, *moments: Tensor) -> list[Tensor]:
+        mean1, v1, mean2, v2 = moments
+        rho, scale = rho.movedim(2, 0), g.variance[..., None]
+        sd1, sd2 = (v.movedim(-1, 0).contiguous().sqrt() for v in (v1, v2))
+        sd1, sd2 = sd1[..., :, None], sd2[..., None, :]
+        spread = (sd1.square() + sd2.square()).addcmul_(rho * sd1, sd2, value=-2)
+        covariance = kernel_pair_mean(mean1, mean2, spread)
+
+        mean, v = (mean1, v1) if is_same else (torch.cat(moments[i::2], 2) for i in range(2))
+        series = _series(g, mean.flatten(1, 2), v.flatten(1, 2), order)
+        coefficients, white = (t.unflatten(2, v.shape[1:3]) for t in series)
+        # The first term's coefficient is the mean, which is no part of the covariance.
+        coefficients = (
+            pad(coefficients[:, 1:, ..., 0], (0, 0, 0, 0, 1, 0)) * scale[..., None].rsqrt()
+        )
+        pairs = white[..., :q, :] @ white[..., -r:, :].mT
+        pairs = pairs.addcmul_(coefficients[..., :q, None], coefficients[..., None, -r:], value=-1)
+        powers: dict[tuple[int, ...], Tensor] = {}
+        for index, own in zip(multi_indices(len(rho), order), pairs.unbind(1), strict=True):
+            if any(index):
+                j, lower = lowered(index)
+                powers[index] = rho[j] * powers[lower] if any(lower) else rho[j]
+            covariance = (
+                covariance.addcmul(own, powers[index], value=-1) if powers else covariance - own
+            )
+        variance = 1 + (coefficients.square() - square_norm(white)).sum(1)
+        return [scale[..., None] * covariance, scale * variance]
+
+    rows = _count(first[1], order) * g.rows_for(q, r)
+    covariance, variance = g.tiled(of_tile, rho.movedim(0, 2), *first, *second, rows=rows)
+    return covariance, variance[..., :q], variance[..., -r:]

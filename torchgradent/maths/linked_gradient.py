@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.expectations import gaps, kernel_excess, kernel_mean
-from torchgradent.maths.moments import Slopes, outer
+from torchgradent.maths.moments import Slopes, eye_like, outer
 
 
 def gradient_mean(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
@@ -22,8 +22,12 @@ def gradient_mean(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> 
     """
     p = v.shape[-1]
     k = mean.shape[-1]
-    powers = torch.cat([torch.ones_like(g.weights), g.Z, g.Z[..., :p].square()], -1)
-    total, first, second = (kernel_mean(mean, v, g.Z) @ (g.weights * powers)).split([1, k, p], -1)
+
+    def sums(g: ConditionedGP, mean: Tensor, v: Tensor) -> list[Tensor]:
+        powers = torch.cat([torch.ones_like(g.weights), g.Z, g.Z[..., :p].square()], -1)
+        return [kernel_mean(mean, v, g.Z) @ (g.weights * powers)]
+
+    total, first, second = g.tiled(sums, mean, v)[0].split([1, k, p], -1)
     pull = first - mean * total
     spread = second - mean[..., :p] * (first + pull)[..., :p]
     by_mean = pull / (1 + torch.nn.functional.pad(v, (0, k - p)))
@@ -35,13 +39,16 @@ def gradient_mean(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> 
 def linearised_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:
     """Returns the gradient's covariance by Equation 3.2: `s x m x d x d`.
 
-    It takes the gradient of `g` at the mean of its input.
+    It takes the gradient of `g` at the mean of its input. It is a diagonal if the inputs' is.
     """
     p = v.shape[-1]
-    (last_mean,), last_covariance = g.scaled_gradient(mean)
-    power = last_mean.square() + last_covariance.diagonal(dim1=-2, dim2=-1)
-    from_hidden = (power[..., :p, None, None] * slopes.covariance).sum(-3)
-    return from_hidden + slopes.mean.mT @ last_covariance @ slopes.mean
+    # The slopes along each uncertain input come first, and then those along the model's inputs.
+    own = eye_like(mean)[:p].expand(*v.shape, -1)
+    is_diagonal = slopes.covariance.shape[-1] == 1
+    means, covariance = g.slopes_along(mean, torch.cat([own, slopes.mean.mT], -2), is_diagonal)
+    variances = covariance[..., 0] if is_diagonal else covariance.diagonal(dim1=-2, dim2=-1)
+    power = (means.square() + variances)[..., :p, None, None]
+    return (power * slopes.covariance).sum(-3) + covariance[..., p:, p * (not is_diagonal) :]
 
 
 def exact_covariance(g: ConditionedGP, mean: Tensor, v: Tensor, slopes: Slopes) -> Tensor:

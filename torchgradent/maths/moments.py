@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from enum import Enum
 from typing import NamedTuple
 
 import torch
@@ -10,8 +11,16 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtri
 
 
+class Spread(Enum):
+    """Which covariance of a gradient is wanted. The mean is the same for each."""
+
+    DIAGONAL = "Only the diagonal of the linearised one is needed. The rest may come out as zero."
+    LINEARISED = "It is that of Equation 3.2."
+    EXACT = "Nothing is linearised, at about `n` times the cost."
+
+
 class Slopes(NamedTuple):
-    """The moments of the gradient."""
+    """The moments of the gradient. The covariance may be its diagonal alone, as `... x d x 1`."""
 
     mean: Tensor  # ... x d
     variance_gradient: Tensor  # ... x d: twice the covariance of the value with the gradient
@@ -29,6 +38,11 @@ class Moments(NamedTuple):
 def outer(a: Tensor, b: Tensor | None = None) -> Tensor:
     """Returns `a b'`, or `a a'`, over the last dimension."""
     return a[..., :, None] * (a if b is None else b)[..., None, :]
+
+
+def outer_like(covariance: Tensor, a: Tensor, b: Tensor | None = None) -> Tensor:
+    """Returns `outer(a, b)`, or its diagonal as a column if the `covariance` is one."""
+    return outer(a, b) if covariance.shape[-1] > 1 else (a * (a if b is None else b))[..., None]
 
 
 def square_norm(a: Tensor) -> Tensor:
@@ -52,7 +66,7 @@ def mix(means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     The components lie along the first dimension: `s x ... x d` and `s x ... x d x d`.
     """
     mean = means.mean(0)
-    return mean, (covariances + outer(means - mean)).mean(0)
+    return mean, (covariances + outer_like(covariances, means - mean)).mean(0)
 
 
 def mixture_score(log_weights: Tensor, z: Tensor) -> Tensor:

@@ -10,12 +10,37 @@ from scipy.stats import qmc
 from torch import Generator, Tensor
 
 
+class Share(Generator):
+    """A copy of a generator, for work on some `rows` of a batch of `count`.
+
+    `uniform` and `normal` draw for the whole batch and keep those rows. So the numbers are the same
+    however the batch is divided.
+    """
+
+    rows: slice
+    count: int
+
+    @classmethod
+    def of(cls, generator: Generator, rows: slice, count: int) -> Share:
+        share = cls(generator.device)
+        share.set_state(generator.get_state())
+        share.rows, share.count = rows, count
+        return share
+
+
+def _draw(kind: Any, like: Tensor, generator: Generator, shape: tuple[int, ...]) -> Tensor:
+    options = {"generator": generator, "dtype": like.dtype, "device": like.device}
+    if type(generator) is Share:
+        return kind((generator.count, *shape[1:]), **options)[generator.rows]
+    return kind(shape, **options)
+
+
 def uniform(like: Tensor, generator: Generator, *shape: int) -> Tensor:
-    return torch.rand(shape, generator=generator, dtype=like.dtype, device=like.device)
+    return _draw(torch.rand, like, generator, shape)
 
 
 def normal(like: Tensor, generator: Generator, *shape: int) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+    return _draw(torch.randn, like, generator, shape)
 
 
 def sobol(count: int, d: int, generator: Generator) -> Tensor:

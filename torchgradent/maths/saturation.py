@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.maths.kernels import safe_exp
-from torchgradent.maths.moments import Moments, Slopes, outer
+from torchgradent.maths.moments import Moments, Slopes, outer_like
 from torchgradent.maths.quadrature import gauss_legendre
 
 PLAIN, SWITCH, HINGE, JUMP = range(4)
@@ -179,8 +179,7 @@ def activated_moments(w: Moments, kind: Tensor) -> Moments:
     a, b, C = w.slopes
     kinds = zip(_UNCHANGED, switch, gaussian.hinge_rates(switch), strict=True)
     r = _Rates(*(_by_kind(kind, *rate)[..., None] for rate in kinds))
-    covariance = (
-        r.power[..., None] * C + outer(r.aa * a + r.ab * b, a) + outer(r.ab * a + r.bb * b, b)
-    )
+    covariance = r.power[..., None] * C + outer_like(C, r.aa * a + r.ab * b, a)
+    covariance = covariance + outer_like(C, r.ab * a + r.bb * b, b)
     slopes = Slopes(r.mean_a * a + r.mean_b * b, r.variance_a * a + r.variance_b * b, covariance)
     return Moments(mean, variance, slopes)

@@ -10,8 +10,8 @@ from tqdm.auto import tqdm
 from torchgradent._checks import check_count
 from torchgradent._compat.formats import CatchUp
 from torchgradent._warn import is_watched
-from torchgradent.emulators.base import keep_memory_warm
 from torchgradent.inference.hidden import Chains
+from torchgradent.maths.tiles import keep_memory_warm
 from torchgradent.models.data import TrainingData
 from torchgradent.models.group import OutputGroup
 from torchgradent.models.large_group import LargeOutputGroup

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
+from torchgradent._threads import in_parallel, one_thread, users_threads
 from torchgradent.inference.elliptical import elliptical
 from torchgradent.inference.hamiltonian import hamiltonian
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.inference.hyperprior import maximise
+from torchgradent.maths.random import Share
+from torchgradent.maths.tiles import even_slices, in_a_tile
 from torchgradent.training.annealing import annealed
 from torchgradent.training.guesses import parametric_starts
 from torchgradent.training.jumps import (
@@ -58,6 +62,7 @@ class ChainsStuckError(Exception):
     """
 
 
+@one_thread()
 def train(
     problem: Problem,
     old: Chains | None,
@@ -107,13 +112,14 @@ def impute(
 ) -> Chains:
     """Runs stochastic EM on `chains`, keeps the best of them, and draws the imputations."""
     sampler = SAMPLERS[architecture.sampler]
-    limit = schedule.limit
-    step_size = problem.Y.new_full((len(chains.W),), 0.3)
+    s, p, n = chains.W.shape
+    step_size = problem.Y.new_full((s,), 0.3)
     evidence = torch.zeros_like(step_size)
     selections = {round(part * schedule.iterations) for part in schedule.selections}
-    history = []
-    curvature = None
-    for number in range(1, schedule.iterations + 1):
+    curvature = problem.Y.new_empty(s, p * n * bool(selections), p * n * bool(selections)).mT
+
+    def iterate(number: int, chains: Chains, rows: slice, generator: Generator) -> Chains:
+        """Takes one step of these chains, and updates their `rows` of the three tensors above."""
         is_cooling = "annealing" in schedule.steps
         now = annealed(problem, chains, schedule, number) if is_cooling else problem
         hidden = now.hidden_prior
@@ -124,36 +130,72 @@ def impute(
         if number % REFRESH == 1:
             chains = with_likelier_sides(problem, chains)
         chains = propagated(problem, chains)
-        is_due = curvature is None or number % REFRESH == 0
+        is_due = not selections or number == 1 or number % REFRESH == 0
         if is_due and "steepness_move" in schedule.steps:
             chains = steepness_move(now, chains, generator)
         target = HiddenPosterior(problem, chains)
-        if curvature is not None and not is_due and number not in selections:
-            target.curvature_cholesky = curvature
+        if not is_due and number not in selections:
+            target.curvature_cholesky = curvature[rows]
         elif selections:
-            evidence = target.log_evidence().lerp(evidence, 0.5 * (number > 1))
-            curvature = target.curvature_cholesky
-        W, step_size = sampler(target, chains.W, step_size, generator)
-        chains = chains._replace(
+            evidence[rows] = target.log_evidence().lerp(evidence[rows], 0.5 * (number > 1))
+            curvature[rows] = target.curvature_cholesky
+        W, step_size[rows] = sampler(target, chains.W, step_size[rows], generator)
+        return chains._replace(
             W=W,
-            hidden=maximise(target.prior, W[..., None], chains.hidden, hidden, limit),
-            output=maximise(target.output_at(W), problem.Y, chains.output, output, limit),
+            hidden=maximise(target.prior, W[..., None], chains.hidden, hidden, schedule.limit),
+            output=maximise(target.output_at(W), problem.Y, chains.output, output, schedule.limit),
         )
+
+    def draw(chains: Chains, rows: slice, generator: Generator) -> Chains:
+        """Gives each chain's `W` all of its draws, the latest first. The sampler does not adapt."""
+        target = HiddenPosterior(problem, propagated(problem, chains, settle=True))
+        drawn = [target.chains.W]
+        for _ in range(architecture.draws * schedule.thinning):
+            drawn.append(sampler(target, drawn[-1], step_size[rows], generator)[0])
+        return target.chains._replace(W=torch.stack(drawn[: 0 : -schedule.thinning], 1))
+
+    history = []
+    for number in range(1, schedule.iterations + 1):
+        chains = _in_parts(partial(iterate, number), problem, chains, sampler, generator)
         if number in selections:
-            evidence = evidence - 1e9 * has_false_jump(problem, chains)
+            evidence -= 1e9 * has_false_jump(problem, chains)
             kept = _select(problem, evidence, architecture.chains, schedule)
-            chains = chains.take(kept)
-            step_size = step_size[kept]
-            evidence = evidence[kept]
-            curvature = None if curvature is None else curvature.mT[kept].mT
+            chains, step_size, evidence = chains.take(kept), step_size[kept], evidence[kept]
+            curvature = curvature.mT[kept].mT
         if number > (1 - schedule.averaging) * schedule.iterations:
             history.append((chains.hidden, chains.output))
         advance(1 / (schedule.iterations + 1))
     if history:
         hidden_mean, output_mean = (torch.stack(t).mean(0) for t in zip(*history, strict=True))
         chains = chains._replace(hidden=hidden_mean, output=output_mean)
-    chains = propagated(problem, chains, settle=True)
-    return _draw(HiddenPosterior(problem, chains), architecture, step_size, schedule, generator)
+    chains = _in_parts(draw, problem, chains, sampler, generator)
+    return Chains.join(*(chains._replace(W=W) for W in chains.W.unbind(1)))
+
+
+def _in_parts(
+    function: Callable[[Chains, slice, Generator], Chains],
+    problem: Problem,
+    chains: Chains,
+    sampler: Sampler,
+    generator: Generator,
+) -> Chains:
+    """Applies `function` to the chains, a few at a time and in parallel if they are large."""
+    s, p, n = chains.W.shape
+    most = in_a_tile(p * n**2 // 2, chains.W.device)
+    priors = problem.hidden_prior, problem.output_prior
+    # A user's modules cannot be shared, and the elliptical sampler has no fixed number of draws.
+    if problem.ties_chains or sampler is elliptical or any(own.family or own.own for own in priors):
+        with users_threads() if most < 4 else one_thread():
+            return function(chains, slice(s), generator)
+    if s <= most:
+        return function(chains, slice(s), generator)
+    shares = [Share.of(generator, rows, s) for rows in even_slices(s, most)]
+    parts = in_parallel(
+        lambda own: function(chains.take(own.rows), own.rows, own), shares, chains.W.device
+    )
+    chains = Chains.join(*parts)
+    generator.set_state(shares[0].get_state())
+    return chains
 
 
 def _select(problem: Problem, evidence: Tensor, count: int, schedule: Schedule) -> Tensor:
@@ -169,20 +211,3 @@ def _select(problem: Problem, evidence: Tensor, count: int, schedule: Schedule) 
         raise ChainsStuckError
     survivors = ((per_run >= per_run[0] - MARGIN * widening) | is_unsettled).sum()
     return order[torch.arange(count, device=order.device) % survivors]
-
-
-def _draw(
-    target: HiddenPosterior,
-    architecture: Architecture,
-    step_size: Tensor,
-    schedule: Schedule,
-    generator: Generator,
-) -> Chains:
-    """Draws the imputations, the latest first. Nothing adapts here, so the sampler is exact."""
-    W = target.chains.W
-    drawn = []
-    for _ in range(architecture.draws):
-        for _ in range(schedule.thinning):
-            W, _ = SAMPLERS[architecture.sampler](target, W, step_size, generator)
-        drawn.append(target.chains._replace(W=W))
-    return Chains.join(*reversed(drawn))

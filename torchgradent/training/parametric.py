@@ -13,8 +13,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchgradent._threads import in_parallel
 from torchgradent.maths.kernels import safe_exp
 from torchgradent.maths.saturation import activate, activation_slope
+from torchgradent.maths.tiles import even_slices, in_a_tile
 
 # The prior standard deviations of a node's linear and quadratic coefficients, in the unit cube.
 LINEAR = 15.0
@@ -38,6 +40,9 @@ class Form(Protocol):
     def steps(self) -> int:
         """The number of Levenberg-Marquardt steps."""
 
+    def of(self, fits: slice) -> Form:
+        """Returns the form of some of the `s` fits."""
+
     def terms(self, W: Tensor, plane: Tensor) -> Tensor:
         """Returns the `s x n x j` terms for `s x p x n` nodes.
 
@@ -59,6 +64,9 @@ class Bends:
     freedom = 1e4
     steps = 16
 
+    def of(self, fits: slice) -> Form:
+        return Bends(self.kind[fits])
+
     def terms(self, W: Tensor, plane: Tensor) -> Tensor:
         return _times(activate(W, self.kind), plane)
 
@@ -72,6 +80,9 @@ class Bumps:
 
     freedom = 1.5  # Heavy tails let the fit pass over waves that are too fast for it.
     steps = 40
+
+    def of(self, fits: slice) -> Form:
+        return self
 
     def _offsets(self, W: Tensor) -> Tensor:
         return W.mT - torch.arange(-REACH, REACH + 1, dtype=W.dtype, device=W.device)
@@ -106,6 +117,14 @@ def fit_parametric(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -
 
     `scale` has `s` factors on the spread of the nodes' coefficients.
     """
+    parts = even_slices(len(W), in_a_tile(64 * len(X), X.device))
+    found = in_parallel(
+        lambda own: _fitted(X, y, W[own], form.of(own), scale[own]), parts, X.device
+    )
+    return ParametricFit(*map(torch.cat, zip(*found, strict=True)))
+
+
+def _fitted(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -> ParametricFit:
     s, p, n = W.shape
     scale = scale[:, None, None]
     plane, products = _monomials(X)
@@ -134,7 +153,7 @@ def fit_parametric(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -
     best = fit(start.view(s, -1), 0.05 * damping, X.new_full((s, n), 0.05**-0.5))
     for _ in range(form.steps):
         slopes = scale * form.slopes(best.W, plane, best.weights)
-        jacobian = torch.cat([_times(slopes, basis), best.terms], -1) * best.trust[..., None]
+        jacobian = torch.cat([_times(slopes, basis), best.terms], -1).mul_(best.trust[..., None])
         penalty = torch.cat(
             [(1 + damping).expand_as(best.nodes), torch.ones_like(best.weights)], -1
         )
