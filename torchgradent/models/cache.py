@@ -27,7 +27,7 @@ class Cache(Generic[Value]):
     def get(self, sources: Callable[[], Iterator[Any]], make: Callable[[], Value]) -> Value:
         """Returns the cached value, or calls `make` if its sources have changed.
 
-        `sources` gives the tensors, and anything else, that `make` depends on.
+        `sources` gives the tensors, and anything else, that `make` depends on or sets.
         """
         # The value must be usable later, whatever autograd mode the first caller was in.
         with torch.inference_mode(False), torch.no_grad():
@@ -35,7 +35,8 @@ class Cache(Generic[Value]):
             form, bits = _snapshot(sources())
             if entry is None or entry[0] != form or not entry[1].equal(bits):
                 self._entry = None  # The old value's memory is freed first.
-                entry = self._entry = form, bits, make()
+                value = make()
+                entry = self._entry = *_snapshot(sources()), value
         return entry[2]
 
 

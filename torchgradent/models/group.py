@@ -254,14 +254,20 @@ class OutputGroup(torch.nn.Module):
             )
             return chain(contents(self), contents(data), held)
 
-        self._synced.get(imputations, lambda: self.sync_nodes(data))
-        return self._factorised.get(everything, lambda: self._factorise(data))
+        def factorise() -> LinkedEmulator:
+            self._synced.get(imputations, lambda: self.sync_nodes(data))
+            return self._factorise(data)
+
+        return self._factorised.get(everything, factorise)
 
     def _clear_caches(self) -> None:
         self._synced = Cache[None]()
         self._factorised = Cache[LinkedEmulator]()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # BoTorch calls `to` at every evaluation, though the model is already in place.
+        if fn(probe := self.W.new_empty(1)) is probe and not (probe.is_cpu and probe.is_shared()):
+            return self
         self._clear_caches()
         # `sync_nodes` sets these again before a prediction.
         self.output.noise_factors = self.hidden.slack = None

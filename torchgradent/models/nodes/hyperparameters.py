@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from torchgradent._internals import allow_any_value, is_exponential
+from torchgradent._internals import allow_any_value, is_exponential, own_parameters
 from torchgradent.inference.hyperprior import FLAT, Prior, with_noise
 from torchgradent.inference.layer import LENGTHSCALES, NUGGET, VARIANCE
 from torchgradent.models.nodes.modules import as_constants
@@ -73,14 +73,10 @@ class Slot(NamedTuple):
         return torch.stack([ends[0] + MARGIN, ends[1] - MARGIN]).view(2, *batch, -1)
 
 
-def slots_of(node: torch.nn.Module, part: torch.nn.Module) -> list[Slot]:
-    inner = set(part.modules())
-    return [
-        Slot(path, module, name)
-        for path, module in node.named_modules()
-        if module in inner
-        for name, _ in module.named_parameters(recurse=False)
-    ]
+def slots_of(node: torch.nn.Module, path: str) -> list[Slot]:
+    """Returns the slots of the node's module at `path`, and of those within it."""
+    modules = node.get_submodule(path).named_modules(prefix=path)
+    return [Slot(at, module, name) for at, module in modules for name in own_parameters(module)]
 
 
 class Layout:

@@ -189,13 +189,10 @@ class GPNode(ExactGP):
                 refuse(f"{role} node's parameter", name, "those of its kernel and likelihood alone")
 
     def _layout(self) -> Layout:
-        likelihood = self.likelihood
-        kernel = self.base_kernel
-        noise = (
-            likelihood.noise_covar if self.known_noise is None else likelihood.second_noise_covar
-        )
-        slots = slots_of(self, noise) + slots_of(self, kernel)
-        has_scale = kernel is not self.covar_module
+        has_scale = self.base_kernel is not self.covar_module
+        noise = "noise_covar" if self.known_noise is None else "second_noise_covar"
+        slots = slots_of(self, f"likelihood.{noise}")
+        slots += slots_of(self, "covar_module" + ".base_kernel" * has_scale)
         if has_scale:
             slots.insert(0, Slot("covar_module", self.covar_module, "raw_outputscale"))
         return Layout(slots, self.train_targets.shape[1:-1], has_scale)
