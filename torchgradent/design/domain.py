@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import torch
 from torch import Generator, Tensor
@@ -39,32 +40,29 @@ class Domain:
         self.record = fitted.record
         self.settings = fitted.campaign.settings
         self.space = fitted.space
-        self.feasible = fitted.is_feasible
         runs = () if self.settings.noisy else self.record.runs
         self.taken = {x for run in runs for x in (run.x, run.asked)}
 
     def allowed(self, points: Tensor | Sequence[Point]) -> Tensor:
         """Returns those of the `points` that may be run, without repeats."""
         rows = map(tuple, points.tolist()) if isinstance(points, Tensor) else points
-        fresh = (x for x in dict.fromkeys(rows) if x not in self.taken)
-        return self.space.rows(
-            [x for x in fresh if self.feasible(x) and self._survives_rounding(x)]
-        )
+        fresh = [x for x in dict.fromkeys(rows) if x not in self.taken]
+        kept = list(compress(fresh, self.fitted.feasible_among(fresh)))
+        if self.received is not None:
+            pairs = {x: got for x in kept if (got := self._rounded(x, self.received)) is not None}
+            kept = list(compress(pairs, self.fitted.feasible_among(pairs.values())))
+        return self.space.rows(kept)
 
-    def _survives_rounding(self, x: Point) -> bool:
-        """Whether the point that the simulator would get may be run too."""
-        if self.received is None:
-            return True
+    def _rounded(self, x: Point, received: Callable[[Point], Point]) -> Point | None:
+        """Returns the point that the simulator would get, unless it is taken or outside the box."""
         fidelities = self.fitted.fidelities
         try:
-            rounded = fidelities.without(self.received(fidelities.at(x, self.fitted.fidelity)))
+            rounded = fidelities.without(received(fidelities.at(x, self.fitted.fidelity)))
         except ValueError:  # It is too wide for its field.
-            return False
-        if rounded == x:
-            return True
+            return None
         pairs = zip(self.space.fields, rounded, strict=True)
         is_inside = all(field.lower <= value <= field.upper for field, value in pairs)
-        return is_inside and rounded not in self.taken and self.feasible(rounded)
+        return rounded if rounded == x or (is_inside and rounded not in self.taken) else None
 
     def sample(self, count: int, q: int, tries: int, generator: Generator) -> Tensor:
         """Returns about `count` points that cover the domain.

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchgradent._limits import check_runs
+from torchgradent._threads import one_thread
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.design.allocation import Allocation
 from torchgradent.design.coverage import runs_cover_the_domain
@@ -20,6 +21,7 @@ class OverBudget(Exception):
     """The next run costs more than is left."""
 
 
+@one_thread()
 def propose(
     ledger: Ledger,
     fitted: FittedCampaign,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from torchgradent._limits import starting_runs_by_fidelity
+from torchgradent._threads import users_threads
 from torchgradent._warn import warn
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import campaign_at
@@ -189,17 +190,19 @@ class FittedCampaign:
         """Whether the campaign's `feasible` function is available, or it has none."""
         return self.fitter.feasible is not None or not self.campaign.settings.constrained
 
-    @cached_property
-    def is_feasible(self) -> Callable[[Point], bool]:
-        """The test of whether one point may be run."""
+    def feasible_among(self, points: Iterable[Point]) -> list[bool]:
+        """Tests whether each point may be run. All may, if `feasible` is not available."""
+        if self.fitter.feasible is None:
+            return [True for _ in points]
         test = self.fitter.feasibility(self.whole.record.space)
-        return lambda x: test(self.fidelities.at(x, self.fidelity))
+        with users_threads():
+            return [test(self.fidelities.at(x, self.fidelity)) for x in points]
 
     def feasible(self, X: Tensor) -> Tensor:
         """Marks the `... x d` points that may be run, or all if `feasible` is not available."""
         if self.fitter.feasible is None:
             return torch.ones_like(X[..., 0], dtype=torch.bool)
-        marks = [self.is_feasible(tuple(x)) for x in X.reshape(-1, X.shape[-1]).tolist()]
+        marks = self.feasible_among(map(tuple, X.reshape(-1, X.shape[-1]).tolist()))
         return torch.tensor(marks, dtype=torch.bool, device=X.device).view(X.shape[:-1])
 
     def _failure_map(self, outputs: Sequence[str], sharp: bool) -> Callable[[Tensor], Tensor]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torchgradent._threads import one_thread
 from torchgradent._warn import warn
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.cautions import about_signal
@@ -55,7 +56,8 @@ class Fitter:
         record = campaign.record
         if self.latest is None or self.latest.record.successes != record.successes:
             fit = fit_joint if record.space.fidelities.low else fit_surrogate
-            self.latest = fit(campaign, self.device, self.latest)
+            with one_thread():
+                self.latest = fit(campaign, self.device, self.latest)
             for message in about_signal(record_at(record)):
                 if message not in self._warned:
                     self._warned |= {message}

@@ -10,6 +10,7 @@ from botorch.acquisition.analytic import PosteriorStandardDeviation
 from botorch.models.model import Model
 from torch import Tensor
 
+from torchgradent._threads import users_threads
 from torchgradent.acquisition.rivals import ALC, MICE, VIGF
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import ByOutput
@@ -60,7 +61,8 @@ class UsersOwn(Rival):
 
     def choose(self, step: Step) -> Tensor:
         X = step.candidates(0, none := step.space.rows([]))
-        return X[self.pick(step, 0, X, step.pending(none), step.q)]
+        with users_threads():
+            return X[self.pick(step, 0, X, step.pending(none), step.q)]
 
     def _model(self, step: Step, column: int) -> Model:
         return step.surrogate.in_user_units
