@@ -19,7 +19,7 @@ import numpy as np
 import torch
 
 import torchgradent as tg
-from benchmarks import faulty
+from benchmarks import faulty, uses
 from benchmarks.generated import answers
 from benchmarks.measuring import fixed_runs, hypercube, scores, seconds, unit_design
 from benchmarks.simulators import NAMED, Simulator, cached, latin_hypercube
@@ -163,7 +163,7 @@ def many(simulator: Simulator, seed: int) -> dict:
 
 
 TASKS = {"fixed": fixed, "campaign": campaign, "many": many, "generated": answers.measure}
-TASKS |= faulty.TASKS
+TASKS |= faulty.TASKS | uses.TASKS
 
 
 def measure(

@@ -18,7 +18,7 @@ from torchgradent.posteriors.estimates import Estimate, Sensitivity
 # Saltelli's scheme uses `BLOCKS` blocks of `BLOCK` rows. Each block is a balanced sample.
 BLOCKS, BLOCK = 16, 256
 # The number of joint draws of the emulator, of blocks that they cover, and of Nystrom anchors.
-DRAWS, DRAWN_BLOCKS, ANCHORS = 200, 4, 192
+DRAWS, DRAWN_BLOCKS, ANCHORS = 200, 2, 128
 # A campaign's true error tends to be somewhat larger than its emulator claims, so the drawn indices
 # are spread about their mean by this factor. It was chosen on the generated benchmark problems.
 WIDENING = 1.3

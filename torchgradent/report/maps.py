@@ -11,6 +11,7 @@ import numpy as np
 from torchgradent.analysis.grid import Axis, Grid, Shown
 from torchgradent.charts.markup import Markup, tag
 from torchgradent.charts.svg import GREY, HEAT, RESPONSE, Chart, Scale, coloured, key, scale_of
+from torchgradent.emulators.base import Effort
 from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.report.steepest import slice_through_cliff
 from torchgradent.surrogate.fitted import FittedCampaign
@@ -40,14 +41,17 @@ class View(NamedTuple):
 def views_of(fitted: FittedCampaign, ranked: Sequence[str], outputs: Sequence[Shown]) -> list[View]:
     """Returns the predictions on each slice. `ranked` lists the inputs, most important first."""
     slices = list(_slices(fitted, ranked))
-    side = (120 if len(slices) == 1 else 48) // (2 if len(fitted.record.runs) > 300 else 1)
+    side = (120 if len(slices) == 1 else 40) // (2 if len(fitted.record.runs) > 300 else 1)
     grids = [Grid(fitted.record, pair, held, side) for pair, held in slices]
     steepest = {shown.name: slice_through_cliff(fitted, shown) for shown in outputs}
     cliffs = {name: Grid(fitted.record, *own, side) for name, own in steepest.items() if own}
     grids = list({_title(grid): grid for grid in [*grids, *cliffs.values()]}.values())
     views = []
     for grid in grids:
-        predicted = fitted.predict(grid.points)
+        # A map's colours cannot show the small difference that the full effort would make.
+        predicted = fitted.surrogate.predict(
+            grid.points, Effort.FULL if grid.is_line else Effort.ROUGH
+        )
         fields = {shown.name: shown.fields(predicted) for shown in outputs}
         own = [name for name, other in cliffs.items() if _title(other) == _title(grid)]
         failing = {name: fitted.failing(grid.points, [name]).numpy() for name in fields}
