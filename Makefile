@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint gpu
 
 demo: .venv/demo.installed
 	$(BIN)/python tutorials/first_campaign.py
@@ -14,6 +14,12 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The tests that need a CUDA device, and then its rate of scoring beside the CPU's.
+gpu: .venv/dev.installed
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'Torch sees no CUDA device.'"
+	$(BIN)/python -m pytest tests/test_devices.py
+	$(BIN)/python -m benchmarks.scaling --device cuda --results benchmarks/.cache/gpu.jsonl
 
 # For the manual's JavaScript example.
 .venv/node.installed: .venv/dev.installed

@@ -21,6 +21,7 @@ def run_jobs(
     keys: Sequence[Row] | None = None,
     workers: int = 1,
     one_thread: bool = True,
+    version: str | None = None,
 ) -> list[Row]:
     """Runs the jobs that have no row yet, and returns the row of every job.
 
@@ -30,6 +31,7 @@ def run_jobs(
         keys: What each job's row is filed under. By default that is the job itself.
         workers: The number of processes. Each call starts new ones.
         one_thread: Whether to keep each process to one thread.
+        version: The commit to measure, if it is not the one that the rows are filed under.
     """
     keys = keys or jobs
     waiting = queue.SimpleQueue[tuple[Row, Row] | None]()
@@ -57,5 +59,5 @@ def run_jobs(
 
     if workers:
         with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(work, [snapshot(results.commit)] * workers))
+            list(pool.map(work, [snapshot(version or results.commit)] * workers))
     return [results.select(**key)[0] for key in keys]

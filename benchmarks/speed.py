@@ -1,4 +1,7 @@
-"""Time beside dgpsi, in one run. Use a quiet machine."""
+"""Time as users meet it: beside an earlier release, a stock `SingleTaskGP` and dgpsi, in one run.
+
+Use a quiet machine.
+"""
 
 from __future__ import annotations
 
@@ -7,78 +10,82 @@ from statistics import geometric_mean
 
 import torch
 
-import torchgradent as tg
-from benchmarks import simulators as real
 from benchmarks.dgpsi_client import Dgpsi
-from benchmarks.measuring import hypercube, seconds
-from benchmarks.results import open_results, parser, seed_range
-from benchmarks.worker import campaign
+from benchmarks.jobs import run_jobs
+from benchmarks.measuring import fixed_runs, hypercube
+from benchmarks.results import Results, open_results, parser, seed_range
+from benchmarks.simulators import NAMED
+from benchmarks.versions import commit_of
 
-CASES = {100: real.NAMED["supercritical_cp"], 300: real.NAMED["two_phase_pipe"]}
-
-
-def whole_score(model: tg.SingleTaskDeepGP, X: torch.Tensor) -> object:
-    """The value, the gradient and the entropy, at every point."""
-    return model.posterior(X).variance, tg.GradEnt(model, threshold=10.0)(X[:, None])
+# Version 0.3.0.
+RELEASE = "dfa2d44"
+SMALL = {"task": "in_botorch", "simulator": "supercritical_cp", "n": 100}
+LARGE = {"task": "in_botorch", "simulator": "two_phase_pipe", "n": 300}
+CAMPAIGN = {"task": "campaign_time", "simulator": "supercritical_cp", "n": 60}
+REPORT = {"task": "report_time", "simulator": "two_phase_pipe", "n": 100}
+ROWS = {
+    "`LogExpectedImprovement` with its gradient at 8 points, 300 runs in 5-D": (LARGE, "logei"),
+    "`qLogNoisyExpectedImprovement` likewise, q = 2, 100 runs in 2-D": (SMALL, "lognei"),
+    "`GradEnt` on 5,000 candidates, 300 runs in 5-D": (LARGE, "gradent"),
+    "A fit of 100 runs in 2-D": (SMALL, "fit"),
+    "A fit of 300 runs in 5-D": (LARGE, "fit"),
+    "Means and variances at 2,048 points, from 100 runs": (SMALL, "predict"),
+    "The same from 300 runs": (LARGE, "predict"),
+    "A 60-run campaign in 2-D": (CAMPAIGN, "campaign"),
+    "The same while another process holds a core": (CAMPAIGN, "beside"),
+    "`report`, for 100 runs of two outputs in 5-D": (REPORT, "report"),
+}
 
 
 def warm_dgpsi() -> Dgpsi:
     """Has it compile everything that is about to be timed."""
     X, rival = hypercube(12, 2, 0), Dgpsi("dgpsi[0,1]")
     rival.fit(X[:10], X[:10].sum(-1), 0, iterations=5)
-    rival.update(X, X.sum(-1))
     rival.predict(X)
-    rival.vigf(X)
     rival.seconds = 0.0
     return rival
 
 
-def fit_and_predict(n: int, seed: int, device: torch.device) -> dict:
-    simulator = CASES[n]
-    X, test = hypercube(n, simulator.dim, seed), torch.from_numpy(simulator.test_set[0])
-    y, there = torch.from_numpy(simulator(X)), test.to(device)
-    model = tg.SingleTaskDeepGP(X.to(device), y.to(device))
-    times = {
-        "fit": seconds(partial(model.fit, seed)),
-        "predict": seconds(lambda: model.posterior(there).variance, 3),
-    }
+def dgpsi_times(simulator: str, n: int, seed: int) -> dict:
+    X, y = map(torch.from_numpy, fixed_runs(NAMED[simulator], seed, n))
     (rival := warm_dgpsi()).fit(X, y, seed)
     fit = rival.seconds
-    rival.predict(test)
-    return times | {"dgpsi_fit": fit, "dgpsi_predict": rival.seconds - fit}
-
-
-def campaigns(seed: int) -> dict:
-    """dgpsi has VIGF on 200 candidates, 50 iterations a step, and a fresh fit every ten runs."""
-    simulator, X, rival = CASES[100], hypercube(10, 2, seed), warm_dgpsi()
-    rival.fit(X, torch.from_numpy(simulator(X)), seed)
-    while len(X) < 60:
-        candidates = hypercube(200, 2, 1000 * seed + len(X))
-        X = torch.cat([X, candidates[rival.vigf(candidates).argmax()][None]])
-        y = torch.from_numpy(simulator(X))
-        rival.update(X, y) if len(X) % 10 else rival.fit(X, y, seed)
-    ours = campaign(simulator, seed, [60], refit=False)
-    return {"campaign": ours["campaign"], "dgpsi_campaign": rival.seconds}
+    rival.predict(torch.from_numpy(NAMED[simulator].test_set[0]))
+    return {"fit": fit, "predict": rival.seconds - fit}
 
 
 def main() -> None:
-    args = parser("speed", __doc__, seeds=1).parse_args()
-    results, seeds, device = open_results(args), seed_range(args), args.device
+    flags = parser("speed", __doc__, seeds=1)
+    flags.add_argument("--against", default=RELEASE, help="the earlier version")
+    args = flags.parse_args()
+    if args.device.type != "cpu":
+        flags.error("This times the CPU. For another device, use `benchmarks.scaling`.")
+    results, seeds = open_results(args), seed_range(args)
+    # The earlier version's rows are of the same run, so they are filed under this commit too.
+    earlier, commit = commit_of(args.against), results.commit
     for seed in seeds:
-        for n in CASES:
-            job = partial(fit_and_predict, n, seed, device)
-            results.ensure(job, n=n, seed=seed, device=str(device))
-        results.ensure(partial(campaigns, seed), n=60, seed=seed, device="cpu")
+        for job in (SMALL, LARGE, CAMPAIGN, REPORT):
+            job = job | {"seed": seed}
+            for name, version in ((earlier, earlier), ("ours", commit)):
+                run_jobs(results, [job], [job | {"by": name}], one_thread=False, version=version)
+            if job["task"] == "in_botorch":
+                theirs = partial(dgpsi_times, job["simulator"], job["n"], seed)
+                results.ensure(theirs, **job, by="dgpsi")
 
-    def row(task: str, n: int, device: str) -> list:
-        times = (results.column(k, seeds, n=n, device=device) for k in (task, f"dgpsi_{task}"))
-        ours, theirs = map(geometric_mean, times)
-        return [f"{task}, {n} runs", ours, theirs, theirs / ours]
+    rows = []
+    for work, (job, name) in ROWS.items():
+        ours = _typical(results, seeds, name, job, "ours")
+        others = (name, earlier), (name, "dgpsi"), (f"stock_{name}", "ours")
+        times = (_typical(results, seeds, own, job, by) for own, by in others)
+        rows.append([work, ours, *(time / ours if time else "" for time in times)])
+    header = ["work", "seconds", f"times faster than {earlier}", "than dgpsi"]
+    results.print_table([*header, "than a `SingleTaskGP`"], rows)
 
-    rows = [row(task, n, str(device)) for task in ("fit", "predict") for n in CASES]
-    results.print_table(
-        ["task", "seconds", "dgpsi", "times faster"], [*rows, row("campaign", 60, "cpu")]
-    )
+
+def _typical(results: Results, seeds: range, name: str, job: dict, by: str) -> float:
+    """Returns a time's geometric mean over the seeds, or 0 if it is not measured."""
+    times = [row[name] for row in results.rows(seeds, **job, by=by) if name in row]
+    return geometric_mean(times) if times else 0.0
 
 
 if __name__ == "__main__":
