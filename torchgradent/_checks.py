@@ -44,6 +44,19 @@ def to_float64(value: Tensor, device: torch.device) -> Tensor:
         ) from error
 
 
+def check_device(name: Any) -> torch.device:
+    """Returns the device with this name, or raises if it is not there to compute in float64."""
+    try:
+        found = to_float64(torch.zeros(1, device="cpu"), torch.device(name))
+        found.cpu()
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise ValueError(
+            f"Expected a `device` that this machine has, such as 'cpu' or 'cuda', but got "
+            f"{str(name)!r}. {str(error).splitlines()[0]:.200}"
+        ) from None
+    return found.device
+
+
 def keeping_float64(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """Wraps the function that `Module.to` applies, so that floats move but stay in float64."""
 

@@ -11,6 +11,7 @@ from torchgradent.acquisition.criterion import remaining_fraction
 from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.maths.distances import nearest, spread_indices
 from torchgradent.maths.resampling import systematic
+from torchgradent.maths.tiles import in_a_block, in_tiles
 
 # The gaps between runs are measured at this many of the candidates.
 REFERENCE = 512
@@ -77,7 +78,8 @@ class Benefit:
 
         listed = torch.zeros_like(rough, dtype=torch.bool)
         count = min(SHORTLIST + 2 * q, len(X))
-        for score in (risk * gaps, torch.cat([*map(self._closed, X.split(4096))])):
+        closed = in_tiles(self._closed, X, in_a_block(REFERENCE, X.device))
+        for score in (risk * gaps, closed):
             listed[score.topk(count).indices] = True
         listed[systematic(risk, DRAWN + 2 * q)[0]] = True
         self.rows = listed.nonzero()[:, 0]

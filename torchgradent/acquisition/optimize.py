@@ -12,6 +12,7 @@ from torchgradent._checks import check_choice, check_count, to_float64
 from torchgradent.acquisition.criterion import Entropy, optional_rows, remaining_fraction
 from torchgradent.acquisition.objectives import Benefit, Variance
 from torchgradent.acquisition.threshold import RULES, draw
+from torchgradent.maths.moments import running_sums
 from torchgradent.maths.pareto import pareto_front
 from torchgradent.models.base import rows_for
 
@@ -135,7 +136,7 @@ def _from_front(first: Tensor, second: Tensor, greed: int, generator: Generator 
     """Returns the index of a point on the Pareto front, drawn in proportion to
     `second ** greed`."""
     front = pareto_front(first, second).nonzero()[:, 0]
-    odds = (second[front] / second[front].max()).nan_to_num(1.0).pow(greed).cumsum(0)
+    odds = running_sums((second[front] / second[front].max()).nan_to_num(1.0).pow(greed))
     return front[torch.searchsorted(odds[:-1], draw(generator) * odds[-1], right=True)]
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchgradent.acquisition.criterion import Criterion
 from torchgradent.emulators.base import Emulator
 from torchgradent.maths.distances import is_among, nearest
+from torchgradent.maths.tiles import in_a_block, in_tiles
 from torchgradent.models.base import rows_for
 
 
@@ -81,9 +82,12 @@ class ALC(_OverReference):
     def score(self, emulator: Emulator, X: Tensor) -> Tensor:
         variance = emulator.value(X)[1]
         there = emulator.value(self.reference)[1]
-        tiles = (emulator.correlation(tile, self.reference) for tile in X.split(1024))
-        explained = torch.cat([(tile.square() * there).mean(-1) for tile in tiles])
-        return explained * variance / (variance + emulator.noise)
+
+        def explained(tile: Tensor) -> Tensor:
+            return (emulator.correlation(tile, self.reference).square() * there).mean(-1)
+
+        rows = in_a_block(len(there), X.device)
+        return in_tiles(explained, X, rows) * variance / (variance + emulator.noise)
 
 
 class MICE(_OverReference):
@@ -119,4 +123,5 @@ class MICE(_OverReference):
             # A point that is itself a candidate is taken back out: one unit less of precision.
             return 1 + (left / (1 - left * is_among(tile, reference))).mean(0)
 
-        return emulator.value(X)[1] / torch.cat([given_others(tile) for tile in X.split(1024)])
+        rows = in_a_block(cholesky[..., 0].numel(), X.device)
+        return emulator.value(X)[1] / in_tiles(given_others, X, rows)

@@ -26,7 +26,7 @@ from torchgradent.posteriors.estimates import Calibration, Estimate
 from torchgradent.space.fields import Choice, Count, Field
 from torchgradent.space.space import Space
 from torchgradent.surrogate.door import BareModel, as_fitted
-from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
+from torchgradent.surrogate.fitted import FittedCampaign
 
 PARTICLES = 1024
 # The time grows in proportion to the number of different settings, of which this is the limit.
@@ -95,15 +95,13 @@ def calibrate(
         )
     settings = _Settings(fitted, seen, distributions)
     _warn_of_box(fitted.space, given)
-    if not fitted.knows_feasible:
-        raise ValueError(f"The feasible settings are not known, because {NO_FEASIBLE}")
     typical = settings.points(sobol(16, settings.prior.dim, generator))
     emulator, residuals = emulator.select(seen.columns), _residuals(fitted, seen.columns)
     likelihood = Likelihood(emulator, seen, residuals, typical)
 
     def log_likelihood(Z: Tensor, own: Likelihood = likelihood, rows: Any = slice(None)) -> Tensor:
         points = settings.points(ndtr(Z))
-        return own(points[:, rows])[0].where(fitted.feasible(points).all(-1), -torch.inf)
+        return own(points[:, rows])[0].where(fitted.known_feasible(points).all(-1), -torch.inf)
 
     leading = []
     if len(seen.X) > 3 * LEADING:

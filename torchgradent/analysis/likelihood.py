@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgradent.analysis.observations import Observations
 from torchgradent.emulators.base import Effort, Emulator
+from torchgradent.maths.tiles import in_a_block
 
 # The correlation of the emulator's errors is approximated with at most this many factors.
 RANK = 24
@@ -45,7 +46,7 @@ class Likelihood:
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the log likelihood and squared Mahalanobis distance at `b x r x d` points."""
-        tiles = points.split(max(2**21 // self.loadings.numel(), 1))
+        tiles = points.split(in_a_block(self.loadings.numel(), points.device))
         fit, distance = map(torch.cat, zip(*map(self._at, tiles), strict=True))
         return fit, distance
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchgradent._values import lookalike, plain
 from torchgradent._warn import UnusedColumnsWarning, warn
+from torchgradent.maths.moments import group_sums
 from torchgradent.space.columns import (
     ABSENT,
     Columns,
@@ -80,8 +81,7 @@ class Observations:
         distinct, rows = padded.unique(dim=0, return_inverse=True)
 
         def total(values: Tensor) -> Tensor:
-            sums = values.new_zeros(len(distinct), values.shape[1])
-            return sums.index_add(0, rows, values.where(~self.Y.isnan(), 0.0))
+            return group_sums(values.where(~self.Y.isnan(), 0.0), rows, len(distinct))
 
         precision = total(self.sd**-2)
         mean = total(self.Y / self.sd**2) / precision

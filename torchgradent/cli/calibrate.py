@@ -25,7 +25,7 @@ def calibrate(args: argparse.Namespace) -> None:
         check_target(args)
         if args.to.exists() and args.table.exists() and args.to.samefile(args.table):
             raise ValueError("--to would overwrite the measurements. Give it another name.")
-    design, sd = load_campaign(args.file, fitted=True), by_name(args.sd, "--sd")
+    design, sd = load_campaign(args, fitted=True), by_name(args.sd, "--sd")
     if [*sd] == [""] and len(design.outputs) == 1:
         sd = {design.outputs[0]: sd[""]}
     if unknown := [name for name in sd if name not in design.outputs]:

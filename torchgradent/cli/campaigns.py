@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
     if args.dry_run:
         if args.maximize or args.minimize or args.constraint or args.tolerance:
             _check_goal(args, arguments)
-        stored = args.file.exists() and ledger_of(load_campaign(args.file)).campaign.precedent
+        stored = args.file.exists() and ledger_of(load_campaign(args)).campaign.precedent
         return dry_run(
             program_of(command), inputs, outputs, lengths, stored or Precedent(), args.timeout
         )
@@ -76,7 +76,7 @@ def _check_goal(args: argparse.Namespace, arguments: dict[str, Any]) -> None:
 
     if arguments["objective"] is None and args.file.exists():
         arguments = arguments | {
-            "objective": ledger_of(load_campaign(args.file)).campaign.settings.objective
+            "objective": ledger_of(load_campaign(args)).campaign.settings.objective
         }
     tg.SequentialDesign(**arguments)
 
@@ -100,7 +100,7 @@ def status(args: argparse.Namespace) -> None:
     from torchgradent.design.questions import side_questions_of
     from torchgradent.surrogate.door import as_fitted
 
-    design = load_campaign(args.file)
+    design = load_campaign(args)
     summary = design.summary()
     reasons = [" ".join(str(run.reason).split()) for run in design.runs if run.status == "failed"]
     lines = [f"  {count} x {why[:300]}" for why, count in [*Counter(reasons).items()][-5:]]
@@ -115,7 +115,7 @@ def status(args: argparse.Namespace) -> None:
 def predict(args: argparse.Namespace) -> None:
     from torchgradent.design.access import ledger_of
 
-    design = load_campaign(args.file, fitted=True)
+    design = load_campaign(args, fitted=True)
     space = ledger_of(design).record.space
     name = space.fidelities.name
     inputs = dict(space.inputs)
@@ -177,7 +177,7 @@ def _carried(cell: str) -> Any:
 
 def report(args: argparse.Namespace) -> None:
     check_target(args)
-    design = load_campaign(args.file)
+    design = load_campaign(args)
     from torchgradent.report.page import page
 
     write_atomically(args.to, page(design, args.file.name).encode(errors="replace"))
@@ -186,5 +186,5 @@ def report(args: argparse.Namespace) -> None:
 
 def export(args: argparse.Namespace) -> None:
     check_target(args)
-    tg.export(load_campaign(args.file, fitted=True), args.to)
+    tg.export(load_campaign(args, fitted=True), args.to)
     say_written(args.to)

@@ -255,6 +255,9 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "file", type=Path, help=table if name == "suggest" else "the campaign file"
         )
+        if name not in ("tell", "runs", "remove"):  # These fit nothing.
+            sub.add_argument("--device", help="where the model is fitted, as cuda (default: cpu)")
+        sub.set_defaults(device=None)
         return sub
 
     run = command(
@@ -391,6 +394,7 @@ def design_arguments(
     return {
         "bounds": {name: as_given(field) for name, field in inputs.items()},
         "seed": args.seed,
+        "device": args.device,
         "outputs": list(outputs),
         "log_scale": [*logs, *(name for name, output in outputs.items() if output.log)],
         "noisy": args.noisy,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
@@ -16,12 +15,12 @@ if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
 
 
-def load_campaign(path: Path, fitted: bool = False) -> SequentialDesign:
-    if not path.is_file():
+def load_campaign(args: argparse.Namespace, fitted: bool = False) -> SequentialDesign:
+    if not (path := args.file).is_file():
         raise ValueError(
             f"There is no campaign file {path}. `torchgradent run` or `tell` makes one."
         )
-    design = tg.SequentialDesign.load(path)
+    design = tg.SequentialDesign.load(path, device=args.device)
     if fitted and not any(run.status == "ok" for run in design.runs):
         raise ValueError(f"No run in {path} has succeeded yet, so there is no emulator.")
     return design
@@ -47,7 +46,7 @@ def problem_of(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dic
         return inputs, outputs or {"y": Output()}, {}
     from torchgradent.design.access import ledger_of
 
-    design = load_campaign(args.file)
+    design = load_campaign(args)
     stored, lengths = dict(ledger_of(design).record.space.inputs), ledger_of(design).record.lengths
     own_inputs = {name: _respelt(field, inputs.get(name)) for name, field in stored.items()}
     own_outputs = {

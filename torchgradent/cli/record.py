@@ -106,7 +106,7 @@ def runs(args: argparse.Namespace) -> None:
     from torchgradent.campaign.rows import csv_rows
     from torchgradent.design.access import ledger_of
 
-    record = ledger_of(load_campaign(args.file)).record
+    record = ledger_of(load_campaign(args)).record
     header, *rows = csv_rows(record, None)
     width = len(record.space.inputs) + sum(record.lengths.get(k, 1) for k in record.outputs.names)
     status = free_name("status", header[:width])
@@ -127,7 +127,7 @@ def _remove(args: argparse.Namespace) -> None:
     from torchgradent.campaign.rows import csv_rows
     from torchgradent.design.access import ledger_of
 
-    design = tg.SequentialDesign(load_campaign(args.file).inputs, checkpoint=args.file)
+    design = tg.SequentialDesign(load_campaign(args).inputs, checkpoint=args.file)
     before = ledger_of(design).record
     design.remove(args.indices)
     header, *rows = csv_rows(before, None)

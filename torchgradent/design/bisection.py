@@ -36,8 +36,8 @@ def on_jump(
 
     starts = X[:LINES]
     drawn = torch.randint(len(axes), (len(starts), 1), generator=generator, device="cpu")
-    along = drawn.new_tensor(axes)[drawn]
-    faces = [starts.scatter(1, along, bound[along]) for bound in space.bounds]
+    along = drawn.new_tensor(axes)[drawn] == torch.arange(space.dim, device="cpu")
+    faces = [bound.where(along, starts) for bound in space.bounds]
     ends = torch.stack([starts.repeat(2, 1), torch.cat(faces)], 1)
     values = predict(ends, Effort.NONE)[0]
     least = LEAST_RISE * (values.max() - values.min())

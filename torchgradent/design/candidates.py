@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from torch import Generator, Tensor
 
 from torchgradent.maths.distances import distance_to
+from torchgradent.maths.moments import running_sums
 from torchgradent.maths.random import new_seed, normal, stream, uniform
 
 
@@ -49,7 +50,7 @@ def between_runs(U: Tensor, y: Tensor, count: int, generator: Generator) -> Tens
     n, d = U.shape
     distance, neighbours = torch.cdist(U, U).topk(min(n, 3 * d + 1), largest=False)
     steps = (y[:, None] - y[neighbours]) / (y.max() - y.min())
-    odds = (steps.square() * distance).flatten().cumsum(0)
+    odds = running_sums((steps.square() * distance).flatten())
     pairs = torch.searchsorted(odds[:-1], odds[-1] * uniform(U, generator, count))
     start, end = U[pairs // neighbours.shape[1]], U[neighbours.flatten()[pairs]]
     scatter = 0.3 / d**0.5 * distance.flatten()[pairs, None] * normal(U, generator, count, d)

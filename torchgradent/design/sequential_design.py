@@ -15,7 +15,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchgradent._checks import check_count, to_float64
+from torchgradent._checks import check_count, check_device
 from torchgradent._limits import check_runs
 from torchgradent._values import Level, as_number
 from torchgradent._warn import warn
@@ -631,8 +631,7 @@ class SequentialDesign:
 
 def _fitter(campaign: Campaign, device: Any, feasible: Any) -> Fitter:
     """Checks the device, and that `feasible` can be called, before anything is written."""
-    device = to_float64(torch.zeros(0, device=CPU), torch.device(device or CPU)).device
-    fitter = Fitter(device, feasible)
+    fitter = Fitter(check_device(CPU if device is None else device), feasible)
     fitter.feasibility(campaign.record.space)
     return fitter
 

@@ -25,6 +25,9 @@ from torchgradent.surrogate.failures import safety
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.surrogate import Surrogate
 
+# Once a jump has candidates of its own, each one between runs stands for this volume.
+BESIDE_A_JUMP = 0.1
+
 
 class Step:
     """The context in which a strategy chooses `q` points. The campaign seeds its randomness."""
@@ -126,7 +129,7 @@ class Step:
         if not emulator.has_jump:
             return self.covering[:0]
         points, volumes = on_jump(emulator, self.space, self.covering, self.generator)
-        self._volumes |= dict.fromkeys(map(tuple, between.tolist()), 0.1)
+        self._volumes |= dict.fromkeys(map(tuple, between.tolist()), BESIDE_A_JUMP)
         self._volumes |= zip(map(tuple, points.tolist()), volumes.tolist(), strict=True)
         return self.domain.allowed(points)
 

@@ -11,13 +11,14 @@ import math
 
 import torch
 from torch import Tensor
-from torch.special import log_ndtr, ndtr, ndtri
+from torch.special import log_ndtr
 
 from torchgradent.inference.sides import Cavity
 from torchgradent.maths.distances import distance_to, spread_indices
 from torchgradent.maths.kernels import correlation, exponents
-from torchgradent.maths.moments import outer
+from torchgradent.maths.moments import mixture_score, outer
 from torchgradent.maths.resampling import systematic
+from torchgradent.maths.tiles import in_a_tile, in_tiles
 
 # The bend's lengthscales in the unit square, and the amplitudes of the bend and of the noise. The
 # values are scaled to a root mean square of 1.
@@ -76,10 +77,12 @@ class CensoredGP:
 
     def scores(self, U: Tensor) -> Tensor:
         """Returns the probit of the probability that the margin is positive, at `m x d` points."""
-        white, sd = self._at(U)
-        z = (white @ self.white)[..., 0] / sd
-        above, below = ((self.weights @ ndtr(own)).clamp(min=1e-300) for own in (z, -z))
-        return ndtri(above).where(above < below, -ndtri(below))
+
+        def of_tile(tile: Tensor) -> Tensor:
+            white, sd = self._at(tile)
+            return mixture_score(self.weights.log()[:, None], (white @ self.white)[..., 0] / sd)
+
+        return in_tiles(of_tile, U, in_a_tile(self.white.numel(), U.device))
 
     def correlation(self, A: Tensor, B: Tensor) -> Tensor:
         """Returns the posterior correlation of `q x d` with `r x d` points: `q x r`."""

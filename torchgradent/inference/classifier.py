@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
 from torchgradent.maths.kernels import correlation, exponents
+from torchgradent.maths.tiles import in_a_tile, in_tiles
 
 # The classifier averages over kernels with these lengthscales, in the unit square.
 LENGTHSCALES = (0.15, 0.3, 0.6, 1.2, 2.4)
@@ -53,7 +54,7 @@ def classifier(inside: Tensor, outside: Tensor, sharp: bool = False) -> Callable
         variance = (grid[:, 1:].square() + 1 - white.square().sum(1)).clamp(min=0.0)
         return fit.softmax(0) @ ndtr((k @ weights)[..., 0] / (1 + variance).sqrt())
 
-    return lambda U: torch.cat([*map(chances, U.split(1024))]).clamp(0.0, 1.0)
+    return lambda U: in_tiles(chances, U, in_a_tile(weights.numel(), U.device)).clamp(0.0, 1.0)
 
 
 def propagate(K: Tensor, sign: Tensor) -> tuple[Tensor, Tensor, Tensor]:

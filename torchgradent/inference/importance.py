@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import one_hot
 from torch.special import ndtri
 
+from torchgradent.maths.moments import running_sums
 from torchgradent.maths.random import sobol
 from torchgradent.maths.resampling import effective_size, systematic, tempering_power
 
@@ -45,7 +46,7 @@ class Mixture(NamedTuple):
         A weight is the standard normal density over the mixture's.
         """
         U = sobol(count, 1 + self.means.shape[1], generator)
-        chosen = torch.searchsorted(self.weights.cumsum(0)[:-1], U[:, 0].contiguous())
+        chosen = torch.searchsorted(running_sums(self.weights)[:-1], U[:, 0].contiguous())
         Z = ndtri(U[:, 1:])
         density = torch.full_like(U[:, 0], -math.inf)
         for k, (_, mean, cholesky) in enumerate(zip(*self, strict=True)):

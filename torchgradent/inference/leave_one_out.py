@@ -8,6 +8,7 @@ from torch import Tensor
 from torchgradent.inference.hidden import Chains, HiddenPosterior, Problem
 from torchgradent.maths.moments import eye_like, mix
 from torchgradent.maths.saturation import activation_slope
+from torchgradent.maths.tiles import in_a_block
 
 
 def leave_one_out(
@@ -22,7 +23,7 @@ def leave_one_out(
     means = []
     variances = []
     size = problem.Y.numel() * len(Y) * problem.width
-    for part in torch.arange(len(chains.W), device=Y.device).split(max(2**22 // size, 1)):
+    for part in torch.arange(len(chains.W), device=Y.device).split(in_a_block(size, Y.device)):
         target = HiddenPosterior(problem, chains.take(part))
         errors, covariance = _through_both_layers(target)
         inverse = target.start.inverse

@@ -5,12 +5,20 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchgradent.maths.tiles import in_a_block, in_tiles
+
+
+def index_of_nearest(X: Tensor, others: Tensor) -> Tensor:
+    """Returns the index of the nearest of the `others` to each of `m x d` points."""
+    rows = in_a_block(len(others), X.device)
+    return in_tiles(lambda tile: torch.cdist(tile, others).argmin(-1), X, rows)
+
 
 def nearest(X: Tensor, runs: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     """Returns the distance, in `width`s, and the index of the run nearest each `m x d` point."""
     here = (X - runs[0]) / width
     there = (runs - runs[0]) / width
-    index = torch.cat([torch.cdist(tile, there).argmin(-1) for tile in here.detach().split(1024)])
+    index = index_of_nearest(here.detach(), there)
     return torch.linalg.vector_norm(here - there[index], dim=-1), index
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from enum import Enum
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtri
@@ -80,6 +81,21 @@ def mixture_score(log_weights: Tensor, z: Tensor) -> Tensor:
     tail = above.minimum(below)
     far = (-2 * tail - (-4 * torch.pi * tail).log()).sqrt()
     return (above - below).sign() * far.where(tail < -700, -ndtri(tail.exp()))
+
+
+def group_sums(values: Tensor, labels: Tensor, count: int) -> Tensor:
+    """Returns the sum of the rows of `values` that have each of `count` labels.
+
+    NumPy adds them, since on a GPU torch would do so in a different order each time.
+    """
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, labels.numpy(force=True), values.numpy(force=True))
+    return values.new_tensor(sums)
+
+
+def running_sums(values: Tensor) -> Tensor:
+    """Returns the cumulative sums of a vector, in a fixed order, as `group_sums` does."""
+    return values.new_tensor(values.numpy(force=True).cumsum())
 
 
 def eye_like(a: Tensor) -> Tensor:

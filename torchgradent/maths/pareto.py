@@ -16,4 +16,4 @@ def pareto_front(first: Tensor, second: Tensor) -> Tensor:
     order = order[first[order].argsort(descending=True, stable=True)]
     best = second[order].cummax(0).values
     record = torch.cat([torch.ones_like(best[:1], dtype=torch.bool), best[1:] > best[:-1]])
-    return torch.zeros_like(record).scatter(0, order, record)
+    return record[order.argsort()]

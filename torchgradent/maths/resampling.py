@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgradent.maths.moments import running_sums
+
 
 def systematic(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Draws `count` indices in proportion to the `weights`, by systematic resampling.
@@ -16,7 +18,7 @@ def systematic(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
     a grid would otherwise fall in step with its pattern, and draw from one part of the box alone.
     """
     order = torch.from_numpy(np.random.default_rng(0).permutation(len(weights))).to(weights.device)
-    total = weights[order].cumsum(0)
+    total = running_sums(weights[order])
     marks = (torch.arange(count, dtype=total.dtype, device=total.device) + 0.5) / count
     return order[torch.searchsorted(total[:-1], marks * total[-1])].unique(return_counts=True)
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchgradent._checks import as_scale, as_threshold, check_choice
 from torchgradent.maths.moments import outer
-from torchgradent.maths.norm_tails import LogTails, exact_tails, isotropic_tails
+from torchgradent.maths.norm_tails import NODES, LogTails, exact_tails, isotropic_tails
+from torchgradent.maths.tiles import in_a_block
 
 TAILS = {"isotropic": isotropic_tails, "exact": exact_tails}
 
@@ -76,6 +77,7 @@ class GradientPosterior:
         mean = (self.mean * scale).expand(*shape, d).reshape(-1, d)
         covariance = (self.covariance * outer(scale)).expand(*shape, d, d).reshape(-1, d, d)
         # Each point takes a row of complex nodes per input, so many points go in tiles.
-        tiles = (t.split(4096) for t in (mean, covariance, slope.expand(shape).reshape(-1)))
+        rows = in_a_block(8 * NODES * (d if method == "exact" else 1), mean.device)
+        tiles = (t.split(rows) for t in (mean, covariance, slope.expand(shape).reshape(-1)))
         parts = zip(*map(TAILS[method], *tiles), strict=True)
         return LogTails(*(torch.cat(part).view(shape) for part in parts))

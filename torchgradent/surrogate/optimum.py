@@ -14,6 +14,7 @@ from torchgradent._warn import UnsafeSettingWarning, warn
 from torchgradent.campaign.goal import Goal
 from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
+from torchgradent.maths.tiles import in_a_block
 from torchgradent.posteriors.estimates import Best, Outcome
 from torchgradent.space.search import children, evolve
 from torchgradent.space.units import from_gaussian
@@ -82,7 +83,8 @@ def _most_robust(
     """Searches for the best setting under tolerances. Returns it and the errors that judged it."""
 
     def score(errors: Errors, points: Tensor) -> Tensor:
-        parts = (forecast.under(errors, tile) for tile in points.split(64))
+        rows = in_a_block(8 * len(errors.weights) * len(forecast.deviates), points.device)
+        parts = (forecast.under(errors, tile) for tile in points.split(rows))
         return torch.cat([merit(gain.mean(0), safety.mean(0)) for gain, safety in parts])
 
     def breed(count: int) -> Callable[[Tensor], Tensor]:

@@ -16,6 +16,7 @@ from torch.special import log_ndtr, ndtr, ndtri
 from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.inference.importance import Mixture, adapted
 from torchgradent.maths.distances import spread_indices
+from torchgradent.maths.moments import group_sums, running_sums
 from torchgradent.maths.random import normal, sobol
 from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Estimate, Exceedance
@@ -186,9 +187,8 @@ class Event:
         cuts = X.new_tensor(
             [0.5, *np.linspace(min(least + EDGE_MARGIN, 0.5), 1 - EDGE_MARGIN, DRAWS)]
         )
-        totals = pad(weights[order].cumsum(0), (1, 0))[
-            torch.searchsorted(chances, cuts, right=True)
-        ]
+        totals = pad(running_sums(weights[order]), (1, 0))
+        totals = totals[torch.searchsorted(chances, cuts, right=True)]
         return totals[1:] - totals[0]
 
     def _plain_sample(
@@ -260,7 +260,7 @@ class Event:
         chances, draws = self.share_of(X, weights, generator)
         mean = (chances @ weights).item()
         terms = weights * (chances - mean * is_normalised)
-        sums = terms.new_zeros(SEQUENCES).index_add_(0, sequence, terms)
+        sums = group_sums(terms, sequence, SEQUENCES)
         return mean, draws, 1.2 * sums.std().item() * SEQUENCES**0.5  # 1.2 is for Student's t.
 
     def _fluctuations(self, X: Tensor, weights: Tensor, z: Tensor, generator: Generator) -> Tensor:

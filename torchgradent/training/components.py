@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchgradent.inference.layer import Layer
 from torchgradent.maths.distances import spread_indices
+from torchgradent.maths.moments import group_sums
 
 # Outputs whose rough parts have this correlation share a cliff.
 ALIKE = 0.8
@@ -118,8 +119,8 @@ def group_outputs(X: Tensor, Y: Tensor) -> list[int]:
 def _merged_groups(labels: Tensor, likeness: Tensor) -> Tensor:
     """Keeps large groups that are unlike each other, and joins each other one to the most alike."""
     sizes = labels.bincount().to(likeness.dtype)
-    totals = likeness.new_zeros(len(sizes), len(labels)).index_add_(0, labels, likeness)
-    between = totals.new_zeros(len(sizes), len(sizes)).index_add_(1, labels, totals)
+    totals = group_sums(likeness, labels, len(sizes))
+    between = group_sums(totals.T, labels, len(sizes)).T
     between = (between / sizes.outer(sizes)).fill_diagonal_(1.0)
     kept = [int(sizes.argmax())]
     while len(kept) < MAX_GROUPS:

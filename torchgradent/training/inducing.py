@@ -12,6 +12,8 @@ from torch import Generator, Tensor
 
 from torchgradent.emulators.linked import LinkedEmulator
 from torchgradent.inference.sides import Cavity
+from torchgradent.maths.distances import index_of_nearest
+from torchgradent.maths.moments import group_sums
 from torchgradent.maths.random import gumbel, normal
 from torchgradent.maths.saturation import JUMP, activate, side
 
@@ -78,15 +80,15 @@ def enlarged(
     keys[rows] = -torch.inf
     rows = torch.cat([rows, keys.topk(max(size - len(rows), 0)).indices])
 
-    home = torch.cat([torch.cdist(tile, X[rows]).argmin(-1) for tile in X.split(2048)])
+    home = index_of_nearest(X, X[rows])
     home[rows] = torch.arange(len(rows), device=X.device)
     # A pooled run informs its inducing run only as far as the model can bridge the gap.
     own = noise.mean(-1).clamp(min=1e-300)
     uncertainty = variance.mean(-1)
     uncertainty = uncertainty + uncertainty[rows][home] + misfit.mean(-1)
     weights = own[rows][home] / (own + uncertainty.index_fill(0, rows, 0.0))
-    total = weights.new_zeros(len(rows)).index_add_(0, home, weights)
-    pooled = torch.zeros_like(errors[rows]).index_add_(0, home, weights[:, None] * errors)
+    total = group_sums(weights, home, len(rows))
+    pooled = group_sums(weights[:, None] * errors, home, len(rows))
     return rows, pooled / total[:, None] - errors[rows], 1 / total
 
 

@@ -142,7 +142,7 @@ def _gain_from_flips(problem: Problem, sides: Tensor) -> Tensor:
     layer = Layer(U, X.new_tensor([1.0, JUDGE_NUGGET, 1.0, 1.0]).log(), rough=True)
     precision = layer.inverse.diagonal(dim1=1, dim2=2)
     weights = layer.inverse @ Y
-    scale = (weights.square().sum(-1) / precision).median(-1, keepdim=True).values
+    scale = (weights.square().sum(-1) / precision).quantile(0.5, -1, True, interpolation="lower")
 
     def log_likelihood(misfit: Tensor, variance: Tensor) -> Tensor:
         squares = misfit.square().sum(-1) / (variance * scale)

@@ -170,9 +170,8 @@ def _fitted(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -> Param
     left_out = (best.residual / (1 - leverage).clamp(min=1e-6)).square().nan_to_num(1.0)
     own = slice(-trend.shape[-1])
     shape = (best.terms[..., own] @ best.weights[:, own, None])[..., 0]
-    return ParametricFit(
-        best.W, shape, evidence.nan_to_num(-torch.inf), left_out.median(-1).values / 0.455
-    )
+    typical = left_out.quantile(0.5, -1, interpolation="lower")
+    return ParametricFit(best.W, shape, evidence.nan_to_num(-torch.inf), typical / 0.455)
 
 
 def _monomials(X: Tensor) -> tuple[Tensor, Tensor]:

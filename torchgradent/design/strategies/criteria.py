@@ -15,6 +15,7 @@ from torchgradent.acquisition.rivals import ALC, MICE, VIGF
 from torchgradent.design.step import Step
 from torchgradent.design.strategies.base import ByOutput
 from torchgradent.maths.distances import distance_to
+from torchgradent.maths.tiles import in_a_block
 
 # Makes a criterion from a model and from `r x d` points that cover the domain.
 MakeCriterion = Callable[[Model, Tensor], AcquisitionFunction]
@@ -45,7 +46,9 @@ class Rival(ByOutput):
         reference = X if self.make is MICE and len(X) <= MAX_REFERENCE else step.covering[order]
         seen, reference = (self._as_seen(step, P).to(step.surrogate.device) for P in (X, reference))
         criterion = self.make(self._model(step, column), reference[:MAX_REFERENCE])
-        scores = torch.cat([criterion(tile[:, None]).cpu() for tile in seen.split(2048)])
+        # A user's criterion may hold hundreds of draws for each point.
+        tiles = seen[:, None].split(in_a_block(1024, seen.device))
+        scores = torch.cat([*map(criterion, tiles)]).cpu()
         if scores.shape != (len(X),) or scores.isnan().all():
             raise ValueError(
                 "Expected the criterion to map b x 1 x d points to b numbers, but got "
