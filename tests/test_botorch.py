@@ -5,8 +5,10 @@ from pathlib import Path
 import pytest
 import torch
 from botorch import acquisition as acq
+from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+from botorch.acquisition.utils import get_optimal_samples
 from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
@@ -140,6 +142,7 @@ def test_a_model_list_is_fitted_member_by_member(brief_training):
         (lambda m: acq.qLogExpectedImprovement(m, m.train_Y.max(), sampler()), 2),
         (lambda m: acq.qLogNoisyExpectedImprovement(m, m.train_X, sampler()), 1),
         (lambda m: acq.qUpperConfidenceBound(m, 1.0, sampler()), 2),
+        (PathwiseThompsonSampling, 2),
     ],
 )
 def test_optimize_acqf_finds_the_hill(hill, build, q):
@@ -154,6 +157,34 @@ def test_thompson_sampling_over_candidates(hill):
     assert (found - tensor([0.7, 0.3])).norm(dim=-1).max() < 0.15
 
 
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
+def test_the_optima_of_paths_are_on_the_hill(hill):
+    torch.manual_seed(0)
+    found, _ = get_optimal_samples(hill, tensor(UNIT_SQUARE), 3, 64, 2)
+    assert (found - tensor([0.7, 0.3])).norm(dim=-1).max() < 0.15
+
+
+@pytest.mark.parametrize(
+    ("build", "extra"),
+    [
+        (lambda m: acq.qNegIntegratedPosteriorVariance(m, TEST, X_pending=TEST[:1]), 0),
+        (lambda m: acq.qKnowledgeGradient(m, 4, X_pending=TEST[:1]), 4),
+        (lambda m: acq.qMultiStepLookahead(m, [1, 1], [2, 2]), 6),
+        (lambda m: acq.qMaxValueEntropy(m, TEST, X_pending=TEST[:1]), 0),
+        (lambda m: qJointEntropySearch(m, TEST[:2], tensor([[1.5], [1.6]])), 0),
+    ],
+)
+def test_a_look_ahead_scores_each_candidate_on_its_own(model, build, extra):
+    torch.manual_seed(0)
+    acqf = build(model)
+    at = points(3 * (1 + extra), seed=5).view(3, -1, 2).requires_grad_()
+    values = acqf(at)
+    assert_close(values[1:2], acqf(at[1:2]), 1e-4, 1e-6)
+    slopes = torch.autograd.grad(values.sum(), at)[0]
+    assert slopes.isfinite().all()
+    assert slopes[:, 0].any()
+
+
 def test_float32_input_does_not_cast_the_model(model):
     acq.UpperConfidenceBound(model, 1.0)(TEST[:, None].float())
     assert {p.dtype for p in model.parameters()} == {torch.float64}
@@ -162,10 +193,6 @@ def test_float32_input_does_not_cast_the_model(model):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: acq.qNegIntegratedPosteriorVariance(m, TEST)(TEST[:1]), "torchgradent.ALC"),
-        (lambda m: acq.qKnowledgeGradient(m, 2)(TEST[:3]), "cannot fantasize"),
-        (lambda m: m.condition_on_observations(TEST[:1], torch.zeros(4, 1, 1)), "cannot fantasize"),
-        (lambda m: PathwiseThompsonSampling(m)(TEST[:1]), "MaxPosteriorSampling"),
         (lambda m: ExactMarginalLogLikelihood(m.likelihood, m)(m(X), Y), "fit_gpytorch_mll"),
         (lambda m: tg.SingleTaskDeepGP(X, Y, outcome_transform=Log()), "Log"),
         (

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from numbers import Integral
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -13,28 +11,29 @@ from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model, ModelList
 from botorch.posteriors import Posterior
+from botorch.sampling.pathwise import draw_kernel_feature_paths, gaussian_update
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
-from torchgradent._checks import as_float64, check_choice, shape_of
-from torchgradent._internals import let_hypervolume_mix_dtypes
+from torchgradent._checks import check_choice
 from torchgradent.emulators.base import Emulator
 from torchgradent.emulators.combined import side_by_side
+from torchgradent.emulators.fantasy import Observed
 from torchgradent.emulators.frozen import Frozen
+from torchgradent.models.arguments import added_noise, checked_outputs
+from torchgradent.models.fantasy import FantasizingModel
+from torchgradent.models.paths import EmulatorPaths
 from torchgradent.models.stock import read_stock_gp
 from torchgradent.posteriors.gradient import GradientPosterior
 from torchgradent.posteriors.joint import joint_posterior
 from torchgradent.space.points import PointReader
 
 
-class EmulatorModel(Model):
+class EmulatorModel(FantasizingModel):
     """A BoTorch model that predicts through an `Emulator`."""
 
     @abstractmethod
     def _emulator(self) -> Emulator: ...
-
-    @abstractmethod
-    def _point_reader(self) -> tuple[PointReader, torch.device]:
-        """Returns the reader of the model's points, and the device that they go to."""
 
     @property
     def num_outputs(self) -> int:
@@ -68,16 +67,12 @@ class EmulatorModel(Model):
             ValueError: If a point is malformed, or not finite.
             RuntimeError: If the model is not fitted.
         """
-        if isinstance(X, Tensor) and X.dtype != torch.float64:
-            let_hypervolume_mix_dtypes()
-        X = torch.atleast_2d(points_for(self, X))
+        X = self._points(X)
         emulator = self._emulator()
         if output_indices is not None:
             emulator = emulator.select(checked_outputs(self, output_indices, "output_indices"))
         mean, variance = emulator.moments(X)
-        noise = emulator.noise.expand_as(variance) if observation_noise is True else None
-        if isinstance(observation_noise, Tensor):
-            noise = _broadcast_noise(observation_noise, variance)
+        noise = added_noise(observation_noise, emulator.noise, variance)
 
         def correlation(output: int, X1: Tensor, X2: Tensor) -> Tensor:
             return emulator.select([output]).correlation(X1, X2)
@@ -106,35 +101,22 @@ class EmulatorModel(Model):
             raise ValueError(f"Expected `idcs` of [0], but got {idcs}.")
         return self
 
-    def fantasize(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def _observe(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Observed:
+        emulator = self._emulator()
+        noise = emulator.noise.expand(Y.shape[-2:]) if noise is None else noise
+        return Observed(emulator, X, Y, noise)
+
+
+@DrawMatheronPaths.register(EmulatorModel)
+def _draw_paths(
+    model: EmulatorModel, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
+) -> EmulatorPaths:
+    if prior_sampler is not draw_kernel_feature_paths or update_strategy is not gaussian_update:
         raise UnsupportedError(
-            f"{type(self).__name__} cannot fantasize, which look-ahead acquisition functions "
-            "need. Use torchgradent.ALC in place of qNegIntegratedPosteriorVariance, and "
-            "qLogNoisyExpectedImprovement in place of knowledge gradient or entropy search."
+            f"A {type(model).__name__} draws its paths layer by layer, so it takes no "
+            "`prior_sampler` or `update_strategy`."
         )
-
-
-def _broadcast_noise(noise: Tensor, variance: Tensor) -> Tensor:
-    try:
-        return as_float64(noise, "observation_noise", variance.device).expand_as(variance)
-    except RuntimeError as error:
-        raise ValueError(
-            f"Expected `observation_noise` to broadcast to {shape_of(variance)}, "
-            f"but got {shape_of(noise)}."
-        ) from error
-
-
-def checked_outputs(model: Model, indices: Sequence[Any], name: str) -> list[int]:
-    """Checks indices of the model's outputs, which may be negative, and returns them from 0."""
-    m = model.num_outputs
-    found = indices.tolist() if isinstance(indices, Tensor) else list(indices)
-    are_whole = all(isinstance(i, Integral) and not isinstance(i, bool) for i in found)
-    if not (found and are_whole and all(-m <= i < m for i in found)):
-        raise ValueError(
-            f"Expected `{name}` among the indices of the model's outputs, 0 to {m - 1}, "
-            f"but got {', '.join(map(repr, indices)) or 'none'}."
-        )
-    return [int(i) % m for i in found]
+    return EmulatorPaths(model._emulator(), model._point_reader()[0], torch.Size(sample_shape))
 
 
 def one_output(model: Model, output: int | None) -> int:

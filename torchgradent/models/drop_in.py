@@ -9,7 +9,7 @@ from typing import Any, NoReturn, Self
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.models.model import Model
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchgradent._checks import keeping_float64
 from torchgradent._internals import shallow_copy
 from torchgradent.models.base import EmulatorModel
 from torchgradent.models.data import TrainingData
+from torchgradent.models.fantasy import is_batched
 from torchgradent.space.points import PointReader
 
 
@@ -68,30 +69,23 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
-    ) -> Self:
+    ) -> Model:
         """Add runs to a copy. It trains on, so its hyperparameters move too.
 
+        With a batch dimension in `X` or `Y` nothing is trained, and the posterior is conditioned as
+        in `fantasize`.
+
         Args:
-            X: `q x d` inputs.
-            Y: Their `q x m` outputs.
+            X: `q x d` inputs, or a batch of them.
+            Y: Their `q x m` outputs, or a batch of them.
             noise: Their `q x m` noise variances, in units of Y squared, if those are known.
 
         Returns:
-            The updated copy.
-
-        Raises:
-            UnsupportedError: For a batch of fantasies.
+            The updated copy, or a batch of fantasies.
         """
-        if getattr(X, "ndim", 2) > 2 or getattr(Y, "ndim", 2) > 2:
-            self.fantasize()
+        if is_batched(X, Y):
+            return super().condition_on_observations(X, Y, noise, **_)
         return shallow_copy(self).update(X, Y, noise)
-
-    def get_fantasy_model(self, inputs: Any, targets: Tensor, **options: Any) -> Self:
-        """Returns a copy with more runs. `ModelListGP.condition_on_observations` calls this."""
-        X = inputs[0] if isinstance(inputs, list | tuple) else inputs
-        if X.ndim > 2 or targets.ndim > 1:
-            self.fantasize()
-        return self.condition_on_observations(X, targets, options.get("noise"))
 
     def forward(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise UnsupportedError(
@@ -112,11 +106,3 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
     ) -> Any:
         """Loads a state dict as PyTorch does. There are no BoTorch transforms to keep or refit."""
         return torch.nn.Module.load_state_dict(self, state_dict, strict, assign)
-
-
-@DrawMatheronPaths.register(DropInModel)
-def _refuse_paths(*args: Any, **kwargs: Any) -> NoReturn:
-    raise UnsupportedError(
-        "BoTorch cannot draw sample paths of a deep GP. For Thompson sampling, use "
-        "MaxPosteriorSampling over candidates."
-    )
