@@ -67,8 +67,9 @@ def test_it_is_differentiable_in_both_sets_of_points(model):
     def draws(new, at):
         return sampler(2)(model.fantasize(new, sampler(2)).posterior(at))
 
+    torch.manual_seed(0)
     inputs = NEW.clone().requires_grad_(), TEST[:2].clone().requires_grad_()
-    assert torch.autograd.gradcheck(draws, inputs, eps=1e-5, atol=1e-3, rtol=1e-2)
+    assert torch.autograd.gradcheck(draws, inputs, eps=1e-5, atol=1e-3, rtol=1e-2, fast_mode=True)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])

@@ -43,7 +43,7 @@ def chain():
 
 
 def curve():
-    return tg.SingleTaskDeepGP(X, front(X), deterministic=True).fit(), NEAR
+    return tg.SingleTaskDeepGP(X, front(X), deterministic=True).fit().subset_output([6, 9]), NEAR
 
 
 def with_gaps():

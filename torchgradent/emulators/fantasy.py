@@ -100,11 +100,11 @@ def _crossed(emulator: Emulator, X1: Tensor, X2: Tensor) -> Tensor:
     shared = [i for i in range(n) if X1.shape[i] == X2.shape[i]]
     first, second = ([i for i in range(n) if i not in shared and X.shape[i] > 1] for X in (X1, X2))
     count = math.prod(batch[i] for i in shared)
-    folded = (
+    A, B = (
         X.permute(*shared, *first, *second, n, n + 1).reshape(count, -1, X.shape[-1])
         for X in (X1, X2)
     )
     sizes = *batch, X1.shape[-2], X2.shape[-2]
     order = *shared, *first, n, *second, n + 1
-    found = emulator.correlation(*folded).view([sizes[i] for i in order])
+    found = emulator.correlation(A, B).view([sizes[i] for i in order])
     return found.movedim(tuple(range(n + 2)), order)
