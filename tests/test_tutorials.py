@@ -79,6 +79,7 @@ def test_best_setting(tutorial):
     assert loop(**robust.inputs)["worth"] > 0.92 * optimum
 
 
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 def test_botorch_loop(tutorial, brief_training):
     names, printed = tutorial()
     simulator = names["simulator"]
@@ -89,6 +90,13 @@ def test_botorch_loop(tutorial, brief_training):
     assert errors[-1] < 0.1 * simulator(test).std()
     assert errors[-1] < errors[0] / 2
     assert len(names["model"].train_X) == 44
+    spring = names["spring"]
+    # The largest swing is at the largest force.
+    optimum = max(names["amplitude"](frequency, 0.4) for frequency in np.linspace(0.9, 1.7, 41))
+    for name, search in names["searches"].items():
+        best = spring(search.train_X).max().item()
+        assert number_after(f"{name}:", printed) == pytest.approx(best, abs=1e-3)
+        assert best > max(0.9 * optimum, spring(names["start"]).max())
 
 
 def test_calibration(tutorial, brief_training):
