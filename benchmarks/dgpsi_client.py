@@ -59,12 +59,6 @@ class Dgpsi:
             "fit", X, y=(y - self.centre) / self.spread, seed=seed, iterations=iterations, **options
         )
 
-    def update(self, X: Tensor, y: Tensor) -> None:
-        self._call("update", X, y=(y - self.centre) / self.spread, iterations=50)
-
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = torch.tensor(self._call("predict", X), dtype=torch.float64)
         return self.centre + self.spread * mean, self.spread**2 * variance
-
-    def vigf(self, X: Tensor) -> Tensor:
-        return torch.tensor(self._call("vigf", X), dtype=torch.float64)

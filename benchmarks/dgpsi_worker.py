@@ -15,20 +15,12 @@ class Server:
         self.model = dgpsi.dgp(np.array(X), np.array(y)[:, None], vecchia=vecchia)
         self._train(iterations)
 
-    def update(self, X, y, iterations):
-        self.model.update_xy(np.array(X), np.array(y)[:, None])
-        self._train(iterations)
-
     def _train(self, iterations):
         self.model.train(N=iterations, disable=True)
         self.emulator = dgpsi.emulator(self.model.estimate())
 
     def predict(self, X):
         return [moment.ravel().tolist() for moment in self.emulator.predict(np.array(X))]
-
-    def vigf(self, X):
-        scores = self.emulator.metric(np.array(X), "VIGF", obj=self.model, score_only=True)
-        return scores.ravel().tolist()
 
     @staticmethod
     def _gp(X, y, lengthscale, variance, nugget):

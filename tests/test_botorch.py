@@ -220,3 +220,11 @@ def test_the_manuals_recipe_for_several_objectives_stays_in_its_box(brief_traini
     assert len(design.train_X) == 12
     for X in (names["choices"], design.train_X):
         assert ((lower <= X) & (upper >= X)).all()
+
+
+def test_noisy_draws_at_coincident_points_keep_to_small_units(brief_training):
+    X = points(12)
+    model = tg.SingleTaskDeepGP(X, 1e-9 * cliff(X), deterministic=True).fit()
+    posterior = model.posterior(points(1, seed=5).repeat(3, 1), observation_noise=True)
+    z = (posterior.rsample(torch.Size([500])) - posterior.mean) / posterior.variance.sqrt()
+    assert z.std() == pytest.approx(1.0, abs=0.15)

@@ -1,7 +1,9 @@
 """That nothing assumes the CPU: three checks that need no GPU, and tests that use one."""
 
 import copy
+import re
 import sys
+from collections import Counter
 
 import pytest
 import torch
@@ -11,9 +13,12 @@ from torch.overrides import TorchFunctionMode
 import torchgradent as tg
 from tests.helpers import UNIT_SQUARE, assert_close, cliff, points, stock_gp, tensor
 from torchgradent._checks import to_float64
+from torchgradent._internals import TorchDispatchMode
+from torchgradent.cli import main
 from torchgradent.maths import expectations, linked, linked_gradient, norm_tails, pareto, saturation
 from torchgradent.maths.conditioned import ConditionedGP
 from torchgradent.maths.moments import Slopes, Spread
+from torchgradent.training import inducing
 
 X, TEST = points(12), points(20, seed=1)
 FACTORIES = {torch.tensor, torch.as_tensor, torch.zeros, torch.ones, torch.empty, torch.full}
@@ -53,6 +58,59 @@ def test_every_new_tensor_names_its_device(brief_training):
         assert all(result.isfinite().all() for result in use_everything("cpu"))
         with pytest.raises(AssertionError, match="names no device"):
             eval("torch.eye(2)", {"torch": torch, "__name__": "torchgradent.planted"})
+
+
+class Recorder(TorchDispatchMode):
+    """Counts the operators that run under it, by name."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.counts[str(function).removeprefix("aten.")] += 1
+        return function(*args, **(kwargs or {}))
+
+
+# As `torch.use_deterministic_algorithms` documents, these differ from run to run on CUDA.
+UNREPEATABLE = (
+    r"index_(add|copy)|scatter_add|scatter_?\.src|cumsum|(nan)?median\.dim|histc|put_"
+)
+
+
+def test_a_campaign_uses_no_operator_that_a_gpu_cannot_repeat(brief_training):
+    design = tg.SequentialDesign(tensor(UNIT_SQUARE) + 1, log_scale=[0])
+    with Recorder() as recorder:
+        design.run(lambda x: float(x.sum() > 3), 12, progress=False)
+        tg.analysis.exceedance(design, 0.5, samples=TEST + 1)
+        pooling = torch.arange(4), 9, TEST, *torch.rand(3, 20, 1).double(), torch.Generator()
+        inducing.enlarged(*pooling)
+    assert recorder.counts["linalg_cholesky_ex.default"] > 10
+    assert [name for name in recorder.counts if re.match(UNREPEATABLE, name)] == []
+
+
+def test_scoring_reads_back_no_more_often_for_more_tiles(model):
+    def reads(count):
+        candidates = points(count, seed=2)[:, None]
+        with torch.no_grad(), Recorder() as recorder:
+            tg.GradEnt(model, 3.0)(candidates)
+            model.posterior(candidates)
+        return sum(recorder.counts[name] for name in ("_local_scalar_dense.default", "sort.stable"))
+
+    reads(1)
+    assert 0 < reads(6000) <= reads(60) + 2  # More points may need the two longest series.
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "gpu", "meta"])
+def test_a_device_that_is_not_there_is_refused_by_name(device, tmp_path, capsys):
+    with pytest.raises(ValueError, match=f"`device`.*'{device}'"):
+        tg.SequentialDesign(UNIT_SQUARE, device=device)
+    file = tmp_path / "campaign.json"
+    suggest = ["suggest", str(file), "--input", "a=0:1", "--device"]
+    assert (main([*suggest, device]), file.exists()) == (2, False)
+    assert main([*suggest, "cpu"]) == 0
+    assert main(["status", str(file), "--device", device]) == 2
+    assert capsys.readouterr().err.count(repr(device)) == 2
 
 
 def test_maths_runs_on_another_device_without_reading_any_data():
@@ -122,6 +180,13 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 @needs_cuda
 def test_everything_runs_on_cuda(brief_training):
     assert all(result.is_cuda and result.isfinite().all() for result in use_everything("cuda"))
+
+
+@needs_cuda
+def test_the_same_seed_gives_the_same_campaign_on_cuda():
+    designs = [tg.SequentialDesign(UNIT_SQUARE, device="cuda") for _ in range(2)]
+    first, second = (design.run(cliff, 20, progress=False).train_X for design in designs)
+    assert first.equal(second)
 
 
 @needs_cuda

@@ -44,6 +44,22 @@ def contents(module: Any) -> Iterator[Any]:
         yield from contents(child)
 
 
+def constant_points(X: torch.Tensor) -> int:
+    """Returns how many of `... x q x d` points, from the first, are known to need no gradient.
+
+    If some do need one, those are the points that were joined to the front by `torch.cat`.
+    """
+    if X.ndim < 3 or is_traced():
+        return 0
+    if not X.requires_grad:
+        return X.shape[-2]
+    node: Any = X.grad_fn
+    if node is None or node.name() != "CatBackward0" or node.next_functions[0][0] is not None:
+        return 0
+    first = node(X.detach())[0]  # The node cuts a gradient into the pieces that were joined.
+    return first.shape[-2] if first.ndim == X.ndim and first.shape[-2] < X.shape[-2] else 0
+
+
 def own_parameters(module: Any) -> list[str]:
     """Returns the names of this module's own parameters, at less cost than torch's iterator."""
     return [name for name, value in module._parameters.items() if value is not None]

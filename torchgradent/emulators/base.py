@@ -186,10 +186,8 @@ class Emulator(ABC):
 
         return in_tiles(differentiate, X, self._rows(4 * self.size))
 
-    def gradient(self, X: Tensor, spread: Spread | bool = Spread.LINEARISED) -> Pair:
+    def gradient(self, X: Tensor, spread: Spread = Spread.LINEARISED) -> Pair:
         """Returns the mean, `... x d`, and covariance, `... x d x d`, of the output's gradient."""
-        if isinstance(spread, bool):
-            spread = Spread.EXACT if spread else Spread.LINEARISED
         size = {Spread.DIAGONAL: 16, Spread.EXACT: self.size**2}.get(spread, 8 * len(self.width))
         rows = self._rows(size * len(self.width))
         return in_tiles(lambda tile: self._gradient(tile, spread), X, rows)

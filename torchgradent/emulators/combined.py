@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.emulators.base import Effort, Emulator, Pair
-from torchgradent.maths.moments import outer
+from torchgradent.maths.moments import Spread, outer
 
 
 def side_by_side(parts: Sequence[Emulator], homes: Sequence[tuple[int, int]]) -> Emulator:
@@ -114,8 +114,8 @@ class Sum(Emulator):
         means, variances = _scenarios_of(self.parts, X, deviates)
         return _total(means), _total(variances)
 
-    def _gradient(self, X: Tensor, exact: bool) -> Pair:
-        means, covariances = zip(*(part._gradient(X, exact) for part in self.parts), strict=True)
+    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
+        means, covariances = zip(*(part._gradient(X, spread) for part in self.parts), strict=True)
         return _total(means), _total(covariances)
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:

@@ -18,8 +18,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchgradent._internals import is_traced
 from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks, Wrapper
 from torchgradent.maths.kernels import exponents
+from torchgradent.maths.moments import Spread
+from torchgradent.maths.tiles import in_a_block, in_tiles
 
 
 def exponential(Z1: Tensor, Z2: Tensor) -> Tensor:
@@ -47,9 +50,15 @@ class Discrepancy(NamedTuple):
 
     def variance(self, X: Tensor, mean: Tensor) -> Tensor:
         """Returns the `m x o` variances to add at `m x d` points, given the means there."""
-        k = exponential((X - self.origin) / self.lengthscale, self.Z)
-        unexplained = (1 - ((k @ self.inverse) * k).sum(-1)).clamp(min=0.0).T @ self.runs
-        borrowed = mean - self.centre - k @ self.weights
+
+        def kriging(tile: Tensor) -> Pair:
+            k = exponential((tile - self.origin) / self.lengthscale, self.Z)
+            unexplained = (1 - ((k @ self.inverse) * k).sum(-1)).clamp(min=0.0)
+            return unexplained.T @ self.runs, k @ self.weights
+
+        rows = in_a_block(self.inverse[..., 0].numel(), X.device)
+        unexplained, kriged = kriging(X) if is_traced() else in_tiles(kriging, X, rows)
+        borrowed = mean - self.centre - kriged
         is_high = 1 - X @ self.low[:, None]
         return is_high * (self.rest * unexplained + self.ratio * borrowed.square())
 
@@ -82,8 +91,8 @@ class WithDiscrepancy(Wrapper):
         means, variances = self.inner._scenarios(X, deviates)
         return means, variances + self.discrepancy.variance(X, means.mean(1))[:, None]
 
-    def _gradient(self, X: Tensor, exact: bool) -> Pair:
-        return self.inner._gradient(X, exact)
+    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
+        return self.inner._gradient(X, spread)
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
         return self.inner._correlation(X1, X2, order)

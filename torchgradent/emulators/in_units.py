@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks, Wrapper
-from torchgradent.maths.moments import outer
+from torchgradent.maths.moments import Spread, outer
 from torchgradent.space.units import (
     Units,
     Warp,
@@ -28,7 +28,7 @@ def in_units(inner: Emulator, units: Units) -> Emulator:
     X = from_features(fields, features)
     centre, scale = units.centre_and_scale(features)
     Y = None if inner.train_Y is None else units.warp.from_gaussian(centre + scale * inner.train_Y)
-    slopes = feature_slopes(fields, X.median(0).values)
+    slopes = feature_slopes(fields, X.quantile(0.5, 0, interpolation="lower"))
     width = torch.stack([own[0] for own in inner.width.split(feature_counts(fields))])
     width = width / slopes.where(slopes != 0, 1.0)
     noise = inner.noise * scale.square().mean(0)
@@ -81,10 +81,10 @@ class InUnits(Wrapper):
         moments = self.inner._scenarios(features, deviates)
         return self.warp.moments(*self.units.to_gaussian(features[:, None], *moments))
 
-    def _gradient(self, X: Tensor, exact: bool) -> Pair:
+    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
         fields = self.units.fields
         features = self._features(X)
-        mean, covariance = self.inner._gradient(features, exact)
+        mean, covariance = self.inner._gradient(features, spread)
         scale = self.units.centre_and_scale(features)[1]
         rate = feature_slopes(fields, X)
         mean = scale * mean

@@ -147,6 +147,7 @@ class LinkedEmulator(Emulator):
         for done, order in zip(orders, [*orders[1:], None], strict=True):
             remainder = g.variance * hermite_remainder(v, done)
             unsettled = unsettled & (remainder > TOLERANCE * variance.abs())
+            better: Tensor | None
             if is_traced():
                 better = _refined(g, mean, v, order)
             elif (better := self._where_needed(unsettled.any(0), mean, v, variance, order)) is None:

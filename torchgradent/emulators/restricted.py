@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchgradent.emulators.base import Effort, Emulator, Pair, Peaks, Wrapper
+from torchgradent.maths.moments import Spread
 
 
 def restricted(inner: Emulator, embedding: Tensor, held: Tensor) -> Emulator:
@@ -44,8 +45,8 @@ class Restricted(Wrapper):
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
         return self.inner._scenarios(self._whole(X), deviates)
 
-    def _gradient(self, X: Tensor, exact: bool) -> Pair:
-        mean, covariance = self.inner._gradient(self._whole(X), exact)
+    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
+        mean, covariance = self.inner._gradient(self._whole(X), spread)
         return mean @ self.embedding.T, self.embedding @ covariance @ self.embedding.T
 
     def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:

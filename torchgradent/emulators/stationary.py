@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgradent.emulators.base import Effort, Emulator, Pair
 from torchgradent.maths.conditioned import ConditionedGP
+from torchgradent.maths.moments import Spread
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class StationaryEmulator(Emulator):
         moments = self.gp.moments(X)
         return moments.mean[0].T, moments.variance.T
 
-    def _gradient(self, X: Tensor, exact: bool) -> Pair:
-        slopes = self.gp.moments(X, gradient=True).slopes
+    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
+        slopes = self.gp.moments(X, Spread.LINEARISED).slopes
         assert slopes is not None
         return slopes.mean[0, 0], slopes.covariance[0]
 

@@ -41,7 +41,7 @@ def rough_moments(g: ConditionedGP, mean: Tensor, v: Tensor) -> tuple[Tensor, Te
     def of_tile(g: ConditionedGP, mean: Tensor, v: Tensor) -> list[Tensor]:
         value, *rest = (term @ g.weights for _, term in hermite_terms(mean, v, g.Z, 1))
         own = 1 - square_norm(g.whiten(exponents(mean, g.Z).exp_(), overwrite=True))
-        return [value, sum(c.square() for c in rest), own]
+        return [value, torch.stack(rest).square().sum(0), own]
 
     value, spread, own = g.tiled(of_tile, mean, v, rows=2)
     variance = spread.movedim(-1, 0) + g.variance * own.clamp(min=1e-16)

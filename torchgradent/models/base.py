@@ -16,10 +16,13 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
 from torchgradent._checks import check_choice
+from torchgradent._internals import constant_points
 from torchgradent.emulators.base import Emulator
 from torchgradent.emulators.combined import side_by_side
 from torchgradent.emulators.fantasy import Observed
 from torchgradent.emulators.frozen import Frozen
+from torchgradent.emulators.repeats import Repeats
+from torchgradent.maths.moments import Spread
 from torchgradent.models.arguments import added_noise, checked_outputs
 from torchgradent.models.fantasy import FantasizingModel
 from torchgradent.models.paths import EmulatorPaths
@@ -67,15 +70,17 @@ class EmulatorModel(FantasizingModel):
             ValueError: If a point is malformed, or not finite.
             RuntimeError: If the model is not fitted.
         """
+        constant = constant_points(X) if isinstance(X, Tensor) else 0
         X = self._points(X)
+        repeats = Repeats.of(X, constant)
         emulator = self._emulator()
         if output_indices is not None:
             emulator = emulator.select(checked_outputs(self, output_indices, "output_indices"))
-        mean, variance = emulator.moments(X)
+        mean, variance = repeats.moments(emulator, X)
         noise = added_noise(observation_noise, emulator.noise, variance)
 
         def correlation(output: int, X1: Tensor, X2: Tensor) -> Tensor:
-            return emulator.select([output]).correlation(X1, X2)
+            return repeats.correlation(emulator.select([output]), X1, X2)
 
         posterior = joint_posterior(X, mean, variance, correlation, noise)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
@@ -194,4 +199,4 @@ def gradient_posterior(
     """
     check_choice(covariance, "covariance", ("linearised", "exact"))
     emulator = emulator_of(model, output)
-    return GradientPosterior(*emulator.gradient(points_for(model, X), covariance == "exact"))
+    return GradientPosterior(*emulator.gradient(points_for(model, X), Spread[covariance.upper()]))

@@ -6,10 +6,11 @@ import torch
 from botorch.sampling.pathwise import SamplePath
 from torch import Tensor
 
-from torchgradent.emulators.base import Emulator, tile_elements
+from torchgradent.emulators.base import Emulator
 from torchgradent.emulators.paths import draw_paths
 from torchgradent.maths.paths import FEATURES
 from torchgradent.maths.random import new_seed
+from torchgradent.maths.tiles import in_a_block
 from torchgradent.space.points import PointReader
 
 
@@ -43,7 +44,7 @@ class EmulatorPaths(SamplePath):
         order = self.index.expand(batch).flatten().argsort(stable=True)
         points = X.expand(*batch, -1, -1).reshape(len(order), *X.shape[-2:])[order]
         points = points.unflatten(0, (count, -1)).flatten(1, 2)
-        rows = max(8 * tile_elements(X.device) // (count * FEATURES), 4)
+        rows = max(in_a_block(count * FEATURES, X.device), 4)
         Y = torch.cat([self.paths(tile) for tile in points.split(rows, 1)], 1)
         shape = X.shape[-2], Y.shape[-1]
         Y = Y.reshape(len(order), *shape)[order.argsort()].view(*batch, *shape)

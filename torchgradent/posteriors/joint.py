@@ -10,6 +10,7 @@ import torch
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import (
+    AddedDiagLinearOperator,
     BlockDiagLinearOperator,
     DiagLinearOperator,
     KernelLinearOperator,
@@ -46,7 +47,7 @@ def joint_posterior(
         points = torch.cat([X, index[..., None], variance[..., None]], -1)
         covariance = _LazyCovariance(points, points, partial(_covariance, correlation))
         if noise is not None:
-            covariance = covariance + DiagLinearOperator(noise)
+            covariance = _Noisy(covariance, DiagLinearOperator(noise))
     if m == 1:
         return GPyTorchPosterior(_Normal(mean[..., 0], covariance))
     blocks = _Blocks(covariance)
@@ -92,6 +93,12 @@ class _LazyCovariance(KernelLinearOperator):
             jitter = torch.where(failed[..., None, None], 10 * jitter, jitter)
         cholesky = torch.linalg.cholesky(covariance + jitter * diagonal, upper=upper)
         return TriangularLinearOperator(cholesky, upper=upper)
+
+
+class _Noisy(AddedDiagLinearOperator):
+    """A covariance with noise added, which has the same jitter."""
+
+    _cholesky = _LazyCovariance._cholesky
 
 
 class _Blocks(BlockDiagLinearOperator):
