@@ -73,9 +73,7 @@ class Recorder(TorchDispatchMode):
 
 
 # As `torch.use_deterministic_algorithms` documents, these differ from run to run on CUDA.
-UNREPEATABLE = (
-    r"index_(add|copy)|scatter_add|scatter_?\.src|cumsum|(nan)?median\.dim|histc|put_"
-)
+UNREPEATABLE = r"index_(add|copy)|scatter_add|scatter_?\.src|cumsum|(nan)?median\.dim|histc|put_"
 
 
 def test_a_campaign_uses_no_operator_that_a_gpu_cannot_repeat(brief_training):

@@ -10,14 +10,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import log_ndtr
 
+from torchgradent._internals import is_traced
 from torchgradent.emulators.base import Effort, Pair, Peaks
 from torchgradent.emulators.linked import LinkedEmulator
 from torchgradent.maths import linked
 from torchgradent.maths.kernels import exponents
 from torchgradent.maths.moments import Moments, Spread, outer, outer_like
 from torchgradent.maths.saturation import JUMP, side, step_coefficients
+from torchgradent.maths.tiles import in_a_tile, in_tiles
 
-# A point this near a run, in lengthscales, is taken to be on that run's side.
+# A point this near a run, in the unit cube, is taken to be on that run's side.
 REACH = 1e-5
 # Mehler's series for a jump has this many terms, and one of a high power that stands for the rest.
 TERMS, LAST_POWER = 7, 32
@@ -41,11 +43,23 @@ class JumpEmulator(LinkedEmulator):
     def has_jump(self) -> bool:
         return bool(self.is_jump.any())
 
-    def hidden(self, X: Tensor, gradient: Spread | None = None) -> Moments:
-        # The sites' Gaussian leaves some doubt of a side even at a run, where there is none.
+    def doubt_of_side(self, X: Tensor) -> Tensor:
+        """Returns a factor on a jump's variance at `m x d` points: 0 at a run, and otherwise 1.
+
+        The sites' Gaussian leaves some doubt of a side even at a run, where there is none.
+        """
         nodes = self.first[0]
-        (nearest,) = nodes.tiled(lambda g, Z: [exponents(Z, g.Z).amax(-1)], nodes.scaled(X))
-        doubt = self._for_each_draw((nearest * (-2 / REACH**2)).clamp(max=1.0))
+        rate = (nodes.lengthscale[0, 0] / self.width).where(self.width < 1e300, 0.0)
+        runs = nodes.Z[0, 0] * rate
+
+        def nearest(tile: Tensor) -> Tensor:
+            return exponents((tile - nodes.origin) / self.width, runs).amax(-1)
+
+        found = nearest(X) if is_traced() else in_tiles(nearest, X, in_a_tile(len(runs), X.device))
+        return (found * (-2 / REACH**2)).clamp(max=1.0)
+
+    def hidden(self, X: Tensor, gradient: Spread | None = None) -> Moments:
+        doubt = self.doubt_of_side(X)
         found = super().hidden(X, gradient)
         return found._replace(variance=found.variance * doubt.where(self.is_jump[..., None], 1.0))
 

@@ -107,7 +107,7 @@ class LinkedEmulator(Emulator):
         connected = self.last.Z.shape[-1] > p
         rate = 1 / self.last.lengthscale[..., None]
         if connected:
-            mean = torch.cat([mean, X.expand(s, m, d)], -1)
+            mean = torch.cat([mean.mT, X.T.expand(s, d, m)], 1).mT
         if slopes is not None:
             identity = torch.eye(d, dtype=X.dtype, device=X.device).expand(s, m, d, d)
             slopes = Slopes(

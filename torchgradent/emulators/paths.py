@@ -13,15 +13,14 @@ from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.emulators.combined import SideBySide, Sum
 from torchgradent.emulators.discrepancy import WithDiscrepancy
 from torchgradent.emulators.in_units import InUnits
-from torchgradent.emulators.jumps import REACH
+from torchgradent.emulators.jumps import JumpEmulator
 from torchgradent.emulators.linked import LinkedEmulator
 from torchgradent.emulators.restricted import Restricted
 from torchgradent.emulators.stationary import StationaryEmulator
 from torchgradent.maths.any_kernel import AnyKernelGP
-from torchgradent.maths.kernels import exponents
 from torchgradent.maths.paths import FEATURES, Paths, posterior_paths, prior_paths
 from torchgradent.maths.random import normal
-from torchgradent.maths.saturation import JUMP, activate
+from torchgradent.maths.saturation import activate
 
 
 @singledispatch
@@ -74,11 +73,10 @@ def _imputed(emulator: LinkedEmulator, i: int, count: int, generator: Generator)
 
     def paths(X: Tensor) -> Tensor:
         W = torch.cat([nodes(X[:, None])[..., 0] for nodes in hidden], 1)
-        if kind is not None and emulator.has_jump:  # At a run, the side of a jump is not in doubt.
-            nodes = groups[0]
-            at_run = exponents(nodes.scaled(X[:, None]), nodes.Z).amax(-1) > REACH**2 / -2
-            if (known := at_run & (kind == JUMP)[:, None]).any():
-                W = nodes.moments(X[:, None]).mean[0].where(known, W)
+        if isinstance(emulator, JumpEmulator):
+            at_run = emulator.doubt_of_side(X.flatten(0, 1)).view(len(X), 1, -1) < 1
+            if (known := at_run & emulator.is_jump[i, :, None]).any():
+                W = groups[0].moments(X[:, None]).mean[0].where(known, W)
         inputs = (W if kind is None else activate(W, kind)).mT
         if emulator.last.Z.shape[-1] > inputs.shape[-1]:
             inputs = torch.cat([inputs, X], -1)

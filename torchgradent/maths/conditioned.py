@@ -100,7 +100,8 @@ class ConditionedGP:
         )
 
     def scaled(self, X: Tensor) -> Tensor:
-        return (X - self.origin) / self.lengthscale
+        """Returns the points in lengthscales, with each coordinate's values together in memory."""
+        return ((X - self.origin).mT.contiguous() / self.lengthscale.mT).mT
 
     def whiten(self, rows: Tensor, overwrite: bool = False) -> Tensor:
         """Returns `L^-1 r` for each row `r` of `... x m x n`. Overwriting the rows saves a copy."""

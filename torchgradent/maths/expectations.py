@@ -22,11 +22,12 @@ def kernel_mean(mean: Tensor, v: Tensor, Z: Tensor) -> Tensor:
 
     `I_i = E k(w, z_i) = prod (1 + v)^(-1/2) exp(-(z_i - mean)^2 / (2 + 2 v))`.
     """
-    v = torch.nn.functional.pad(v, (0, mean.shape[-1] - v.shape[-1]))
+    mean = mean.mT  # As in `exponents`, the coordinates are laid along the dimension before last.
+    v = torch.nn.functional.pad(v.mT, (0, 0, 0, mean.shape[-2] - v.shape[-1]))
     precision = 1 / (1 + v)
-    constant = (precision * mean.square() + v.log1p()).sum(-1, keepdim=True)
-    left = torch.cat([precision * mean, -precision / 2, -constant / 2], -1)
-    return safe_exp(left @ torch.cat([Z, Z.square(), torch.ones_like(Z[..., :1])], -1).mT)
+    constant = (precision * mean.square() + v.log1p()).sum(-2, keepdim=True)
+    left = torch.cat([precision * mean, precision / -2, constant / -2], -2)
+    return safe_exp(left.mT @ torch.cat([Z, Z.square(), torch.ones_like(Z[..., :1])], -1).mT)
 
 
 def gaps(mean: Tensor, Z: Tensor, p: int) -> Tensor:

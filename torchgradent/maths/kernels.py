@@ -31,10 +31,12 @@ def bounded(e: Tensor) -> Tensor:
 def exponents(Z1: Tensor, Z2: Tensor) -> Tensor:
     """Returns `-r^2 / 2` between `... x m x d` and `... x n x d` points, by one matrix product:
     `... x m x n`."""
-    half1 = (Z1 * Z1).sum(-1, keepdim=True) / -2
-    half2 = half1 if Z2 is Z1 else (Z2 * Z2).sum(-1, keepdim=True) / -2
-    left = torch.cat([Z1, half1, torch.ones_like(half1)], -1)
-    return bounded(left @ torch.cat([Z2, torch.ones_like(half2), half2], -1).mT)
+    # Torch is slow along a short last dimension, so the coordinates are laid along the one before.
+    A, B = Z1.mT, Z2.mT
+    half1 = (A * A).sum(-2, keepdim=True) / -2
+    half2 = half1 if Z2 is Z1 else (B * B).sum(-2, keepdim=True) / -2
+    left = torch.cat([A, half1, torch.ones_like(half1)], -2)
+    return bounded(left.mT @ torch.cat([B, torch.ones_like(half2), half2], -2))
 
 
 def differences(Z1: Tensor, Z2: Tensor) -> Iterator[Tensor]:

@@ -107,24 +107,24 @@ class _Gaussian:
         self.v = v
         self.width = (1 + 2 * v).sqrt()
         self.h = mean / self.width
-        angle = torch.atan(2 * v * (1 + 4 * v).rsqrt())[..., None]
-        nodes, weights = gauss_legendre(10, like=mean)
+        angle = torch.atan(2 * v * (1 + 4 * v).rsqrt())
+        nodes, weights = (t.view(-1, *[1] * v.ndim) for t in gauss_legendre(10, like=mean))
         self.sines = (angle * nodes).sin()
-        self.terms = safe_exp(-2 * self.h.square()[..., None] / (1 + self.sines))
+        self.terms = safe_exp(-2 * self.h.square() / (1 + self.sines))
         self.terms = self.terms * (angle * (2 / math.pi * weights))
-        self.lever = (v[..., None] - self.sines * (0.5 + v[..., None])) / 4
+        self.lever = torch.addcmul(v / 4, self.sines, 0.5 + v, value=-0.25)
         self.step = (1 + self.h.erf()) / 2
 
     def switch(self) -> tuple[Tensor, Tensor]:
-        return self.h.erf(), self.terms.sum(-1)
+        return self.h.erf(), self.terms.sum(0)
 
     def hinge(self) -> tuple[Tensor, Tensor]:
-        variance = self.v * self.step.square() + (self.terms * self.lever).sum(-1)
+        variance = self.v * self.step.square() + (self.terms * self.lever).sum(0)
         return self.width * _hinge(self.h), variance
 
     def _by_mean(self, terms: Tensor) -> Tensor:
         """Returns the derivative of the sum of `terms` in the mean."""
-        return -4 * self.h / self.width * (terms / (1 + self.sines)).sum(-1)
+        return -4 * self.h / self.width * (terms / (1 + self.sines)).sum(0)
 
     def switch_rates(self) -> _Rates:
         rate = _bell(self.h) / self.width
@@ -148,7 +148,7 @@ class _Gaussian:
     def hinge_rates(self, switch: _Rates) -> _Rates:
         """Returns a hinge's rates from a switch's, since a hinge's slope is `(1 + erf) / 2`."""
         shift = self.h / self.width
-        slope_variance = self.terms.sum(-1) / 4
+        slope_variance = self.terms.sum(0) / 4
         bend = switch.mean_a / 2
         by_mean = self._by_mean(self.terms * self.lever) + 2 * self.v * self.step * bend
         power = self.step.square() + slope_variance
@@ -156,7 +156,7 @@ class _Gaussian:
             mean_a=self.step,
             mean_b=bend / 2,
             variance_a=by_mean,
-            variance_b=power - shift * by_mean - (self.terms * self.sines).sum(-1) / 4,
+            variance_b=power - shift * by_mean - (self.terms * self.sines).sum(0) / 4,
             power=power,
             aa=slope_variance,
             ab=self.step * bend / 2 + switch.variance_a / 8,
