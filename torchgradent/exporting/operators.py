@@ -162,7 +162,9 @@ def _index(g: Any, out: Tensor, x: Tensor, indices: list[Tensor | None]) -> str:
 
 
 def _pad(g: Any, out: Tensor, x: Tensor, widths: list[int], value: float = 0.0) -> str:
-    return g("Pad", x, list(widths), value, [-1])
+    """Names every dimension, since a runtime's optimiser misreads a `Pad` that has `axes`."""
+    widths = [*widths, *[0] * (2 * x.ndim - len(widths))]
+    return g("Pad", x, [*widths[-2::-2], *widths[::-2]], value)
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
