@@ -16,6 +16,7 @@ from benchmarks.results import Results, open_results, parser, seed_range, typica
 from benchmarks.simulators import cached
 
 METHODS = {"torchgradent": ours, **RIVALS}
+MATERN = "Matérn GP"
 # Of each input, as a share of its range. These simulators are quick enough to give the truth.
 TOLERANCE = 0.02
 ROBUST = "coolant_viscosity-jump", "drag_crisis-failing", "snap_through-constraint"
@@ -62,15 +63,29 @@ def report(results: Results, seeds: range) -> None:
         key = {"problem": problem.name}
         return [typical(results.column("regret", seeds, method=m, **key)) for m in METHODS]
 
+    def against_matern(problem: Problem) -> str:
+        """Returns the ratio of the regrets, with an interval over the seeds that both have."""
+        ours, theirs = (
+            {
+                row["seed"]: row["regret"]
+                for row in results.rows(seeds, method=m, problem=problem.name)
+            }
+            for m in ("torchgradent", MATERN)
+        )
+        ratios = [ours[seed] / theirs[seed] for seed in sorted(ours.keys() & theirs)]
+        return with_interval(np.array(ratios)) if ratios else ""
+
     for problems in (edges.REPORTING, edges.SMOOTH):
         found = np.array([*map(figures, problems)])
         ratios = found[:, 0] / found[:, 1:].min(1)
         table = [
-            [p.name, p.dim, p.budget, *row, r]
+            [p.name, p.dim, p.budget, *row, r, against_matern(p)]
             for p, row, r in zip(problems, found, ratios, strict=True)
         ]
-        table.append(["all", "", "", *map(typical, found.T), with_interval(ratios)])
-        results.print_table(["regret", "inputs", "runs", *METHODS, "ours / best other"], table)
+        overall = with_interval(found[:, 0] / found[:, [*METHODS].index(MATERN)])
+        table.append(["all", "", "", *map(typical, found.T), with_interval(ratios), overall])
+        header = ["regret", "inputs", "runs", *METHODS, "ours / best other", f"ours / {MATERN}"]
+        results.print_table(header, table)
     table = []
     for name in ROBUST:
         gap, safety = (
@@ -85,10 +100,12 @@ def report(results: Results, seeds: range) -> None:
 def main() -> None:
     flags, methods = parser("optimum", __doc__), [*METHODS, "robust"]
     flags.add_argument("--only", nargs="*", choices=methods, default=methods, help="what to run")
+    problems = {problem.name: problem for problem in (*edges.REPORTING, *edges.SMOOTH)}
+    flags.add_argument("--problems", nargs="*", choices=problems, default=problems)
     args = flags.parse_args()
     results, seeds = open_results(args), seed_range(args)
     for seed in seeds:
-        for problem in (*edges.REPORTING, *edges.SMOOTH):
+        for problem in map(problems.get, args.problems):
             for method in args.only:
                 job = with_tolerances if method == "robust" else partial(regret, method)
                 if method != "robust" or problem.name in ROBUST:
