@@ -108,7 +108,9 @@ def test_a_device_that_is_not_there_is_refused_by_name(device, tmp_path, capsys)
     assert (main([*suggest, device]), file.exists()) == (2, False)
     assert main([*suggest, "cpu"]) == 0
     assert main(["status", str(file), "--device", device]) == 2
-    assert capsys.readouterr().err.count(repr(device)) == 2
+    dry_run = ["--input", "a=0:1", "--dry-run", "--device", device, "--", "echo", "{a}"]
+    assert main(["run", str(tmp_path / "other.json"), *dry_run]) == 2
+    assert capsys.readouterr().err.count(f"got {device!r}") == 3
 
 
 def test_maths_runs_on_another_device_without_reading_any_data():
@@ -193,3 +195,9 @@ def test_cuda_agrees_with_the_cpu(model):
     assert_close(moved.posterior(TEST.cuda()).variance.cpu(), model.posterior(TEST).variance, 0.01)
     entropies = (tg.GradEnt(m, 5.0)(TEST[:, None]).cpu() for m in (moved, model))
     assert_close(*entropies, 1e-3, 1e-6)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no CUDA device")
+def test_device_0_is_the_first_gpu():
+    with pytest.raises(ValueError, match=r"`device`.* got 0"):
+        tg.SequentialDesign(UNIT_SQUARE, device=0)

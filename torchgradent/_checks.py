@@ -51,8 +51,8 @@ def check_device(name: Any) -> torch.device:
         found.cpu()
     except (AssertionError, ImportError, RuntimeError) as error:
         raise ValueError(
-            f"Expected a `device` that this machine has, such as 'cpu' or 'cuda', but got "
-            f"{str(name)!r}. {str(error).splitlines()[0]:.200}"
+            f"Expected a `device` that this machine has, such as 'cpu', but got {name!r}. "
+            f"{str(error).splitlines()[0]:.200}"
         ) from None
     return found.device
 

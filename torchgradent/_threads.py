@@ -40,6 +40,8 @@ _setting = threading.Lock()
 
 
 def _allowed() -> int:
+    if not _local.allowed:
+        settle()
     return _local.allowed or torch.get_num_threads()
 
 
@@ -54,9 +56,18 @@ def _set_own(count: int, allowed: int) -> None:
                 other.join()
 
 
+def settle() -> None:
+    """Has the calling thread take the user's number of threads, if it has not used torch yet.
+
+    Left to itself, it might do so in the moment for which `_set_own` changes that number.
+    """
+    with _setting:
+        torch.get_num_threads()
+
+
 @contextmanager
 def _using(count: int) -> Iterator[None]:
-    before, outer, allowed = torch.get_num_threads(), _local.allowed, _allowed()
+    allowed, outer, before = _allowed(), _local.allowed, torch.get_num_threads()
     try:
         _local.allowed = allowed
         _set_own(count, allowed)
@@ -89,8 +100,15 @@ def _pool(workers: int, allowed: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "torchgradent", start)
 
 
-if hasattr(os, "register_at_fork"):  # A forked process has none of the workers.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+def _after_fork() -> None:
+    """Forgets the workers, and any hold on the lock, since a forked process has only one thread."""
+    global _setting
+    _setting = threading.Lock()
+    _pool.cache_clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def in_parallel(

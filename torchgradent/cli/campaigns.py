@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> None:
             warnings.simplefilter("ignore")
         preflight(command, inputs, list(outputs), here=True)
     if args.dry_run:
-        if args.maximize or args.minimize or args.constraint or args.tolerance:
+        if args.maximize or args.minimize or args.constraint or args.tolerance or args.device:
             _check_goal(args, arguments)
         stored = args.file.exists() and ledger_of(load_campaign(args)).campaign.precedent
         return dry_run(
@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_goal(args: argparse.Namespace, arguments: dict[str, Any]) -> None:
-    """Raises if the optimisation flags are invalid. With no objective, they use the file's."""
+    """Raises if the goal or the device is invalid. With no objective, the file's is used."""
     from torchgradent.design.access import ledger_of
 
     if arguments["objective"] is None and args.file.exists():

@@ -255,7 +255,7 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "file", type=Path, help=table if name == "suggest" else "the campaign file"
         )
-        if name not in ("tell", "runs", "remove"):  # These fit nothing.
+        if name not in ("runs", "remove"):  # These fit nothing.
             sub.add_argument("--device", help="where the model is fitted, as cuda (default: cpu)")
         sub.set_defaults(device=None)
         return sub

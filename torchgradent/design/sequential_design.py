@@ -142,7 +142,8 @@ class SequentialDesign:
             "constrained": True if feasible is not None else None,
         }
         campaign, file = open_campaign(bounds, outputs, log_scale, candidates, settings, checkpoint)
-        fitter = _fitter(campaign, device or getattr(bounds, "device", None), feasible)
+        device = getattr(bounds, "device", None) if device is None else device
+        fitter = _fitter(campaign, device, feasible)
         self._open(Ledger(campaign, file), strategy, fitter)
 
     def _open(self, ledger: Ledger, strategy: Any, fitter: Fitter) -> None:

@@ -54,8 +54,13 @@ def observations(model: Model, X: Tensor, Y: Any, noise: Any) -> tuple[Tensor, T
         raise ValueError("Expected `Y` to be finite, or NaN if missing, but got an infinity.")
     if noise is None:
         return Y, None
-    noise = as_float64(noise, "noise", X.device)
+    noise = checked_noise(noise, "noise", X.device)
     _broadcast(noise, "noise", torch.broadcast_tensors(Y, X[..., :1])[0])
-    if not ((noise >= 0) & noise.isfinite()).all():
-        raise ValueError("Expected the noise variances to be finite, and not negative.")
     return Y, noise.expand(*noise.shape[:-2], *shape)
+
+
+def checked_noise(noise: Any, name: str, device: torch.device) -> Tensor:
+    noise = as_float64(noise, name, device)
+    if not ((noise >= 0) & noise.isfinite()).all():
+        raise ValueError(f"Expected the variances in `{name}` to be finite, and not negative.")
+    return noise

@@ -90,7 +90,8 @@ class DropInModel(EmulatorModel, GPyTorchModel, GP):
     def forward(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise UnsupportedError(
             "A deep GP has no Gaussian prior or marginal likelihood to call. Use "
-            "`model.posterior(X)` to predict, and `model.fit()` or `fit_gpytorch_mll` to train."
+            "`model.posterior(X)` to predict, and `model.fit()` or `fit_gpytorch_mll` to train. "
+            "GIBBON makes this call if it has pending points: use qMaxValueEntropy then."
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchgradent._internals import let_hypervolume_mix_dtypes
 from torchgradent.emulators.fantasy import Observed, correlation_root
-from torchgradent.models.arguments import added_noise, checked_outputs, observations
+from torchgradent.models.arguments import added_noise, checked_noise, checked_outputs, observations
 from torchgradent.posteriors.joint import joint_posterior
 from torchgradent.space.points import PointReader
 
@@ -92,6 +92,8 @@ class FantasizingModel(Model):
                 f"Expected a tensor or None as `observation_noise`, but got {observation_noise!r}."
             )
         X = self._points(X)
+        if observation_noise is not None:
+            checked_noise(observation_noise, "observation_noise", X.device)
         return self._fantasy(X, self._draw(X, sampler, observation_noise), observation_noise)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Model:
@@ -107,7 +109,8 @@ class FantasizingModel(Model):
         """
         if not (isinstance(self, Fantasy) or is_batched(X, Y)):
             raise NotImplementedError(
-                f"A {type(self).__name__} cannot train on more runs. To condition its posterior "
+                f"A {type(self).__name__} cannot train on more runs. If it is a campaign's, `tell` "
+                "them to the design, and read `design.model` again. To condition its posterior "
                 "with the hyperparameters held fixed, pass a batch of one: `Y[None]`."
             )
         return self._fantasy(X, Y, noise)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +27,9 @@ class Call:
     is_program: bool = False  # A program ends soon after it is told to stop.
 
     def __call__(self) -> Any:
+        # A process that has not loaded this module has not changed torch's number of threads.
+        if settle := getattr(sys.modules.get("torchgradent._threads"), "settle", None):
+            settle()
         if isinstance(self.arguments, Mapping):
             return self.function(**self.arguments)
         import torch  # Only a function that takes a tensor needs it on the worker.
