@@ -116,6 +116,7 @@ def test_a_list_of_models(model):
     ("call", "message"),
     [
         (lambda m: m.fantasize(NEW, sampler(2), True), "a tensor or None"),
+        (lambda m: m.fantasize(NEW, sampler(2), tensor(torch.nan)), "finite"),
         (lambda m: m.fantasize(NEW, sampler(2), evaluation_mask=NEW > 0), "evaluation_mask"),
         (lambda m: m.condition_on_observations(NEW, randn(4, 3, 1)), "2 x 1"),
         (lambda m: m.condition_on_observations(NEW, randn(4, 2, 1), tensor(-1)), "negative"),

@@ -68,12 +68,12 @@ def test_exact_tail_matches_integration(seed):
 
 @pytest.mark.parametrize("L", [0.0, 1.0, 1.99, 2.01, 2.3, 5.0])
 def test_exact_tail_of_a_singular_covariance(L):
-    rotation = torch.linalg.qr(randn(3, 3)).Q
-    covariance = rotation * tensor([0.49, 0, 0]) @ rotation.T
+    rotation = torch.linalg.qr(randn(20, 3, 3)).Q  # Each leaves its own rounding errors.
+    covariance = rotation * tensor([0.49, 0, 0]) @ rotation.mT
     gradient = GradientPosterior(rotation @ tensor([0.5, 1.2, 1.6]), covariance)
     reach = max(L**2 - 4, 0) ** 0.5
     expected = stats.norm.sf(reach, 0.5, 0.7) + stats.norm.cdf(-reach, 0.5, 0.7)
-    assert_close(gradient.prob_norm_exceeds(L, "exact"), expected, 0, 1e-7)
+    assert_close(gradient.prob_norm_exceeds(L, "exact"), [expected] * 20, 0, 1e-7)
 
 
 @pytest.mark.parametrize("method", METHODS)

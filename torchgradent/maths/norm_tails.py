@@ -23,6 +23,9 @@ NODES = 56
 SPACING = 0.1
 # The hyperbola's asymptotes lean from the vertical with this slope.
 BEND = math.tan(math.pi / 8)
+# Below this log probability the integrand is taken as Gaussian. It is nearly so, and the small error
+# in the saddle point would make it overflow.
+FAR = -1e7
 
 
 class LogTails(NamedTuple):
@@ -95,6 +98,7 @@ def _tails(
     if coupling is not None:
         reach = (s + step)[..., None] / (shrink * gap[..., None, :] * unit[..., None, None])
         exponent = exponent + 2 * ((reach @ coupling.to(reach.dtype)) * reach).sum(-1)
+    exponent = exponent.where(peak > FAR, (step / width).square() / 2)
     heights = (exponent.exp() * tangent / (1 + step / s)).imag
     area = (heights.sum(-1) - heights[..., 0] / 2) * SPACING / math.pi
     small = (peak + (width / s.abs()).log())[..., 0] + area.log()
