@@ -15,6 +15,7 @@ from torchgradent.emulators.base import Effort, Pair, Peaks
 from torchgradent.emulators.linked import LinkedEmulator
 from torchgradent.maths import linked
 from torchgradent.maths.kernels import exponents
+from torchgradent.maths.linked_gradient import gradient_mean
 from torchgradent.maths.moments import Moments, Spread, outer, outer_like
 from torchgradent.maths.saturation import JUMP, side, step_coefficients
 from torchgradent.maths.tiles import in_a_tile, in_tiles
@@ -119,12 +120,18 @@ class JumpEmulator(LinkedEmulator):
         """Returns the gradient of each imputation's mean, and the true gradient's spread about it.
 
         The mean rises steeply where the jump may lie. The true gradient is that of one side or the
-        other, so all of that rise counts as error.
+        other, so all of that rise counts as error. Beside it, the difference between the two sides'
+        own covariances is slight, so unless the `spread` is exact the likelier side's serves both.
         """
         assert hidden.slopes is not None
-        sides = inputs, inputs._replace(mean=self._other_side(inputs.mean))
-        near, far = (LinkedEmulator._slopes(self, hidden, at, spread) for at in sides)
-        values = [linked.mean_value(self.last, at.mean, at.variance)[0] for at in sides]
+        other = inputs._replace(mean=self._other_side(inputs.mean))
+        near = super()._slopes(hidden, inputs, spread)
+        if spread is Spread.EXACT:
+            far = super()._slopes(hidden, other, spread)
+        else:
+            assert other.slopes is not None
+            far = gradient_mean(self.last, other.mean, other.variance, other.slopes), near[1]
+        values = [linked.mean_value(self.last, at.mean, at.variance)[0] for at in (inputs, other)]
         sd = hidden.variance.sqrt()[..., None]
         z = hidden.mean[..., None] / sd
         z_slope = (hidden.slopes.mean - z * hidden.slopes.variance_gradient / (2 * sd)) / sd

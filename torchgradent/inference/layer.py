@@ -74,6 +74,11 @@ class Layer:
         upper, self.failed = torch.linalg.cholesky_ex(R, upper=True)  # `upper` is the faster.
         self.cholesky = upper.mT
 
+    def set_noise(self, theta: Tensor, noise: Tensor) -> None:
+        """Factorises hidden nodes again for other known `noise`, at the `theta` that they have."""
+        vars(self).pop("inverse", None)
+        self._factorise(theta, noise, 1.0, None)
+
     @unlocked_property
     def inverse(self) -> Tensor:
         """The inverse `R^-1`, which is meaningless where the factorisation `failed`."""

@@ -17,8 +17,8 @@ from torchgradent._internals import is_traced
 from torchgradent._threads import in_parallel, one_thread
 
 # These are the numbers in a tile, on a CPU and elsewhere, and the tiles in a block.
-CPU_TILE, DEVICE_TILE = 2**18, 2**23
-BLOCK = 8
+CPU_TILE, DEVICE_TILE = 2**19, 2**23
+BLOCK = 4
 
 
 def in_a_tile(size: int, device: torch.device) -> int:

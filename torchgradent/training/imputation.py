@@ -181,7 +181,7 @@ def _in_parts(
 ) -> Chains:
     """Applies `function` to the chains, a few at a time and in parallel if they are large."""
     s, p, n = chains.W.shape
-    most = in_a_tile(p * n**2 // 2, chains.W.device)
+    most = max(in_a_tile(2 * p * n**2, chains.W.device), 2)
     priors = problem.hidden_prior, problem.output_prior
     # A user's modules cannot be shared, and the elliptical sampler has no fixed number of draws.
     if problem.ties_chains or sampler is elliptical or any(own.family or own.own for own in priors):

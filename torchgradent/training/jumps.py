@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from torchgradent.inference.hidden import Chains, Problem, hidden_layer
+from torchgradent.inference.hidden import Chains, Problem
 from torchgradent.inference.layer import VARIANCE, Layer
 from torchgradent.inference.sides import Cavity, swept
 from torchgradent.maths.kernels import correlation, exponents
@@ -107,8 +107,11 @@ def propagated(problem: Problem, chains: Chains, settle: bool = False) -> Chains
     theta = prior.clip(rescaled)[at]
     ratio = (theta - chains.hidden[at])[:, VARIANCE, None].exp()
     W, slack = (chains.W[at] * ratio.sqrt())[:, None], (chains.slack[at] * ratio)[:, None]
-    for _ in range(SWEEPS * (1 + settle)):
-        W, slack = swept(prior.layer(problem.X, theta[:, None], slack), W, slack)
+    layer = prior.layer(problem.X, theta[:, None], slack)
+    for sweep in range(SWEEPS * (1 + settle)):
+        if sweep:
+            layer.set_noise(theta[:, None], slack)
+        W, slack = swept(layer, W, slack)
     return chains._replace(
         W=chains.W.index_put(at, W[:, 0]),
         hidden=chains.hidden.index_put(at, theta),
@@ -118,16 +121,18 @@ def propagated(problem: Problem, chains: Chains, settle: bool = False) -> Chains
 
 def with_likelier_sides(problem: Problem, chains: Chains) -> Chains:
     """Puts each run on its likelier side, given the other runs. A chain has at most one jump."""
-    is_jump = chains.switch == JUMP
-    if not is_jump.any():
+    at = (chains.switch == JUMP).nonzero(as_tuple=True)
+    if len(at[0]) == 0:
         return chains
-    cavity = Cavity.of(hidden_layer(problem, chains), chains.W, chains.slack)
-    other_side = -chains.W.sign()
-    prior = ndtr(cavity.score(other_side)).clamp(SURPRISE, 1 - SURPRISE).logit()
-    gain = _gain_from_flips(problem, (chains.W.sign() * is_jump[..., None]).sum(1))
-    flips = is_jump[..., None] & (prior + gain[:, None] > 0)
-    W, slack = cavity.sites(other_side)
-    return chains._replace(W=W.where(flips, chains.W), slack=slack.where(flips, chains.slack))
+    W, slack, theta = (field[at][:, None] for field in (chains.W, chains.slack, chains.hidden))
+    cavity = Cavity.of(problem.hidden_prior.layer(problem.X, theta, slack), W, slack)
+    prior = ndtr(cavity.score(-W.sign())).clamp(SURPRISE, 1 - SURPRISE).logit()
+    flips = prior + _gain_from_flips(problem, W[:, 0].sign())[:, None] > 0
+    flipped_W, flipped_slack = cavity.sites(-W.sign())
+    return chains._replace(
+        W=chains.W.index_put(at, flipped_W.where(flips, W)[:, 0]),
+        slack=chains.slack.index_put(at, flipped_slack.where(flips, slack)[:, 0]),
+    )
 
 
 def _gain_from_flips(problem: Problem, sides: Tensor) -> Tensor:

@@ -117,7 +117,7 @@ def fit_parametric(X: Tensor, y: Tensor, W: Tensor, form: Form, scale: Tensor) -
 
     `scale` has `s` factors on the spread of the nodes' coefficients.
     """
-    parts = even_slices(len(W), in_a_tile(64 * len(X), X.device))
+    parts = even_slices(len(W), in_a_tile(128 * len(X), X.device))
     found = in_parallel(
         lambda own: _fitted(X, y, W[own], form.of(own), scale[own]), parts, X.device
     )
