@@ -91,7 +91,7 @@ def print_tables(results: Results, rows: Sequence[Row]) -> None:
 
 
 def main() -> None:
-    flags = parser("generated", __doc__, seeds=200)
+    flags = parser("generated", __doc__, seeds=100)
     flags.add_argument("--workers", type=int, default=2)
     args = flags.parse_args()
     results = open_results(args)

@@ -23,8 +23,8 @@ NODES = 56
 SPACING = 0.1
 # The hyperbola's asymptotes lean from the vertical with this slope.
 BEND = math.tan(math.pi / 8)
-# Below this log probability the integrand is taken as Gaussian. It is nearly so, and the small error
-# in the saddle point would make it overflow.
+# Below this log probability the integrand is taken as Gaussian. It is nearly so, and the small
+# error in the saddle point would make it overflow.
 FAR = -1e7
 
 
