@@ -1,5 +1,7 @@
 """That threads change no result, and that the user's setting holds wherever their code runs."""
 
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -49,6 +51,20 @@ def test_no_more_threads_are_used_than_the_user_allows(threads, allowed):
     with _threads.one_thread():
         seen = {*_threads.in_parallel(work, range(8), X.device)}
     assert [count for _, count in seen] == [1] * allowed
+
+
+def test_work_goes_on_after_the_main_thread_has_ended():
+    script = """
+import threading, torch
+from torchgradent._threads import in_parallel, one_thread
+def later():
+    threading.main_thread().join()
+    with one_thread():
+        print(sum(in_parallel(abs, [-1, -2], torch.device("cpu"))))
+torch.set_num_threads(2)
+threading.Thread(target=later).start()
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "3\n"
 
 
 def test_the_users_functions_see_their_own_setting(threads, brief_training):

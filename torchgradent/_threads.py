@@ -45,12 +45,18 @@ def _allowed() -> int:
     return _local.allowed or torch.get_num_threads()
 
 
+def _may_use_threads() -> bool:
+    """Python starts none once its main thread has ended, and `torch.jit.trace` follows only one."""
+    return threading.main_thread().is_alive() and not torch.jit.is_tracing()
+
+
 def _set_own(count: int, allowed: int) -> None:
     """Sets the number of torch's threads for the calling thread alone."""
     if torch.get_num_threads() != count and torch.backends.openmp.is_available():
         with _setting:
             torch.set_num_threads(count)
-            if count != allowed:  # A thread that starts later takes the number that was set last.
+            # A thread that starts later takes the number that was set last.
+            if count != allowed and _may_use_threads():
                 other = threading.Thread(target=torch.set_num_threads, args=(allowed,))
                 other.start()
                 other.join()
@@ -119,7 +125,7 @@ def in_parallel(
     The workers have the caller's autograd mode. Threads that are left over help within each item.
     """
     allowed = _allowed()
-    if device.type != "cpu" or allowed == 1 or len(items) < 2:
+    if device.type != "cpu" or allowed == 1 or len(items) < 2 or not _may_use_threads():
         return map(function, items)
     is_inference, has_grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 

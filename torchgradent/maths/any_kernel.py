@@ -73,7 +73,7 @@ class AnyKernelGP(ConditionedGP):
         return replace(super().take(kept), kernel=self.kernel.take(kept))
 
     def moments(self, X: Tensor, gradient: Spread | None = None) -> Moments:
-        # A user's kernel may not be safe to share among threads, so the tiles are taken in turn.
+        # The kernel takes `d` numbers for every pair of a point and a run, so it has its own tiles.
         Z = self.scaled(X)
         tiles = Z.split(in_a_block(self.Z.numel(), Z.device), -2)
         if len(tiles) == 1:
