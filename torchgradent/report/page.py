@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from importlib.resources import files
 from itertools import starmap
 from typing import Any
@@ -19,8 +20,9 @@ from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.report import fidelities, maps, outputs, record
 from torchgradent.report.verdict import verdict
 from torchgradent.running.progress import percent
+from torchgradent.space.space import box_sample
 from torchgradent.surrogate.door import as_fitted
-from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
+from torchgradent.surrogate.fitted import NO_FEASIBLE, SAMPLE, FittedCampaign
 
 # At most this many outputs get charts: those with the largest errors.
 MAX_CHARTED = 8
@@ -161,9 +163,12 @@ class _Report:
         if not self.is_complete:
             return "Sensitivity needs each output in at least one run."
         try:
-            return analysis.sensitivity(self.fitted, output=shown.label)
+            found = analysis.sensitivity(self.fitted, output=shown.label)
         except ValueError as error:
             return str(error)
+        # The page takes every share of the box from one sample, so that they round alike.
+        failing = self.fitted.failing(box_sample(self.fitted.space, SAMPLE), [shown.name])
+        return replace(found, unknown=failing.double().mean().item())
 
 
 def _section(title: str, content: Callable[[], Iterator[Markup]]) -> Markup:
