@@ -8,7 +8,11 @@ MAX_CURVE = 2000
 MAX_SIZE = 1e100  # An output's variance, and products of that, must fit in float64.
 MAX_OUTPUTS = 10_000  # Each value of a curve counts as one.
 MAX_CANDIDATES = 10_000_000
-MAX_DEPTH = 100  # Lists and dicts may be nested this deep.
+MAX_DEPTH = 100  # Lists, dicts and formulas may be nested this deep.
+MAX_FORMULA = 2000  # This counts characters.
+MAX_EXPONENT = 100
+MAX_OBJECTIVES = 4
+MAX_RELIABILITY = 0.99999
 MAX_HIDDEN_WIDTH = 100
 MAX_IMPUTATIONS = 10_000
 

@@ -39,8 +39,8 @@ __all__ = ["GradEntGenerator"]
 class GradEntGenerator(Generator):
     """Optimises or emulates the problem that a VOCS states.
 
-    One objective to minimise or maximise is optimised, under the constraints. Otherwise the
-    objectives, or with none the observables, are emulated. Whatever else comes is recorded.
+    Up to four objectives to minimise or maximise are optimised, under the constraints. Otherwise
+    the objectives, or with none the observables, are emulated. Whatever else comes is recorded.
     A set of three or more consecutive whole numbers is a count, and any other set is a choice.
     Results are matched with their points by value, so they may come in any order.
 
@@ -50,7 +50,7 @@ class GradEntGenerator(Generator):
             `level=`, `strategy=` or `objective=""`, it only emulates.
 
     Attributes:
-        design: The campaign, for its predictions and its best setting.
+        design: The campaign, for its predictions and its best setting or its front.
 
     Raises:
         ValueError: If an option contradicts the VOCS, if there are constraints and nothing to

@@ -15,10 +15,11 @@ from gest_api.vocs import (
     MinimizeObjective,
 )
 
+from torchgradent._limits import MAX_OBJECTIVES
 from torchgradent._warn import warn
 from torchgradent.campaign.file import loads
-from torchgradent.campaign.goal import Goal, read_constraints
-from torchgradent.campaign.settings import Settings
+from torchgradent.campaign.goal import Goal
+from torchgradent.campaign.settings import Settings, read_constraints
 from torchgradent.design.access import ledger_of
 from torchgradent.design.sequential_design import SequentialDesign
 
@@ -34,7 +35,7 @@ def goal_arguments(
     if not objective:
         if vocs.constraints:
             raise ValueError(
-                f"The constraints {list(vocs.constraints)} need one objective to optimise, but "
+                f"The constraints {list(vocs.constraints)} need an objective to optimise, but "
                 "this generator would only emulate. Give it one, or make them objectives, and pass "
                 "`level=` to map their limits."
             )
@@ -56,7 +57,7 @@ def goal_arguments(
     given = options.get("outcome_constraints")
     others = [*(stored.outcome_constraints if given is None else read_constraints(given))]
     for text, limit in zip(others, parsed(others).limits, strict=True):
-        if given is None and limit.quantity.name in vocs.constraints:
+        if given is None and (leaf := limit.quantity.plain) and leaf.name in vocs.constraints:
             continue  # The VOCS takes the place of what a checkpoint holds for this output.
         if limit.quantity not in bounds:
             constraints.append(text)
@@ -71,14 +72,15 @@ def goal_arguments(
 def contradiction(vocs: VOCS, goal: Goal) -> str | None:
     """Says how a campaign's objective goes against the directions in the VOCS, if it does."""
     signs = _signs(vocs)
-    if not signs or signs.get(goal.objective.name) == goal.objective.sign:
-        return None
     verbs = {1: "maximise", -1: "minimise"}
-    wanted = " and ".join(f"{verbs[sign]} {name!r}" for name, sign in signs.items())
-    return (
-        f"The VOCS says to {wanted}, but the campaign's objective is to "
-        f"{verbs[int(goal.objective.sign)]} {str(goal.objective)!r}."
-    )
+    for own in goal.objectives if signs else ():
+        if own.plain is None or signs.get(own.plain.name) != own.sign:
+            wanted = " and ".join(f"{verbs[sign]} {name!r}" for name, sign in signs.items())
+            return (
+                f"The VOCS says to {wanted}, but the campaign's objective is to "
+                f"{verbs[int(own.sign)]} {str(own)!r}."
+            )
+    return None
 
 
 def _signs(vocs: VOCS) -> dict[str, int]:
@@ -100,16 +102,16 @@ def _objective(vocs: VOCS, options: dict[str, Any], stored: Settings) -> str | N
         return None
     if signs and (options.get("strategy") is not None or stored.strategy != "default"):
         return ""
-    if len(signs) == 1:
-        [(name, sign)] = signs.items()
-        return name if sign > 0 else f"-{name}"
-    if signs and not stored.objective:
+    if len(signs) > MAX_OBJECTIVES and not stored.objective:
         warn(
-            f"GradEntGenerator emulates {list(signs)}, and does not optimise several objectives. "
-            "Pass `objective=` to choose one, or `objective=''` to emulate them without this "
-            "warning."
+            f"GradEntGenerator emulates {list(signs)}, and optimises at most {MAX_OBJECTIVES} "
+            "objectives. Pass `objective=` to choose some, or `objective=''` to emulate them "
+            "without this warning."
         )
-    return stored.objective
+    # Of several objectives, a checkpoint keeps those that `objective=` once chose.
+    if not 0 < len(signs) <= MAX_OBJECTIVES or (len(signs) > 1 and stored.objective):
+        return stored.objective
+    return ", ".join(name if sign > 0 else f"-{name}" for name, sign in signs.items())
 
 
 def _inequalities(name: str, constraint: Any) -> list[str]:

@@ -50,9 +50,9 @@ def calibrate(
 
     These unknown inputs are taken to have the same values in every row.
 
-    The prior is the design's distributions, and a range is uniform. The measurements' errors are
-    independent and normal, and the emulator's own variance is added to theirs. The simulator is
-    taken to be right.
+    The prior is the design's distributions, with their correlations, and a range is uniform. The
+    measurements' errors are independent and normal, and the emulator's own variance is added to
+    theirs. The simulator is taken to be right.
 
     Args:
         design: A campaign.
@@ -114,7 +114,7 @@ def calibrate(
     _warn_of_misfit((distance, seen), (distance + scatter, given))
     failing = _failing(fitted, seen, points).double().mean().item()
     warn_of_failures(failing, "the posterior", "The posterior rests on its guess there.")
-    codes = settings.prior.quantiles(ndtr(Z)).T.numpy()
+    codes = settings.unknown(ndtr(Z)).T.numpy()
     return summarised(fitted.space, dict(zip(settings.prior.names, codes, strict=True)))
 
 
@@ -145,11 +145,35 @@ class _Settings:
         self.prior = with_distributions(unknown, distributions, space)
         self.order = [(*seen.known, *unknown.names).index(name) for name in space.names]
         self.known = seen.X
+        # A known input that is the same in every row conditions those that it is correlated with.
+        linked = {name for own in space.correlations for name in own[:2]}
+        fixed = [k for k, x in zip(seen.known, seen.X.T, strict=True) if (x == x[0]).all()]
+        given = [name for name in fixed if name in linked]
+        _warn_of_correlations(space, {*seen.known} - {*fixed}, {*unknown.names})
+        fields = *((k, space.reader.fields[k]) for k in given), *self.prior.reader.fields.items()
+        self._joint = Space(fields, space.correlations)
+        x = self._joint.bounds[:1]
+        x[0, : len(given)] = seen.X[0, [*map(seen.known.index, given)]]
+        self._given = self._joint.fractions(x)[:, : len(given)]
+
+    def unknown(self, U: Tensor) -> Tensor:
+        """Maps `b` rows of uniform numbers to draws of the unknown inputs from their prior."""
+        joint = self._joint.quantiles(torch.cat([self._given.expand(len(U), -1), U], 1))
+        return joint[:, self._given.shape[1] :]
 
     def points(self, U: Tensor) -> Tensor:
         """Maps `b` rows of uniform numbers to `b x r x d` points, for `r` known rows."""
-        unknown = self.prior.quantiles(U)[:, None].expand(-1, len(self.known), -1)
+        unknown = self.unknown(U)[:, None].expand(-1, len(self.known), -1)
         return torch.cat([self.known.expand(len(U), -1, -1), unknown], -1)[..., self.order]
+
+
+def _warn_of_correlations(space: Space, varied: set[str], unknown: set[str]) -> None:
+    for first, second, _ in space.correlations:
+        if {first, second} & varied and {first, second} & unknown:
+            warn(
+                f"The prior leaves out the correlation of {first!r} and {second!r}, since one of "
+                "them differs between the observations, and the other is the same in them all."
+            )
 
 
 def _residuals(fitted: FittedCampaign, columns: list[int]) -> Tensor:

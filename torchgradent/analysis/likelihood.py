@@ -7,14 +7,17 @@ from torch import Tensor
 
 from torchgradent.analysis.observations import Observations
 from torchgradent.emulators.base import Effort, Emulator
-from torchgradent.maths.tiles import in_a_block
+from torchgradent.maths.tiles import in_a_block, in_tiles
 
 # The correlation of the emulator's errors is approximated with at most this many factors.
 RANK = 24
+# An emulator's errors have heavier tails than its Gaussian, above all near a cliff. So its standard
+# deviations are scaled by each of these factors, with these probabilities.
+SCALES = {1.0: 0.8, 3.0: 0.15, 10.0: 0.05}
 
 
 class Likelihood:
-    """A Gaussian likelihood of the measurements, whose tensors are on the CPU.
+    """The likelihood of the measurements, as a mixture of Gaussians. Its tensors are on the CPU.
 
     The emulator's errors are correlated at nearby rows and along a curve, so more measurements do
     not average them away. The correlation is taken to be the same for all values of the unknown
@@ -46,13 +49,18 @@ class Likelihood:
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the log likelihood and squared Mahalanobis distance at `b x r x d` points."""
-        tiles = points.split(in_a_block(self.loadings.numel(), points.device))
-        fit, distance = map(torch.cat, zip(*map(self._at, tiles), strict=True))
-        return fit, distance
+        rows = in_a_block(self.loadings.numel(), points.device)
+        return in_tiles(self._at, points.flatten(1), rows)
 
-    def _at(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _at(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        points = flat.unflatten(1, (len(self.present), -1))
         moments = self.emulator.moments(points.to(self.emulator.width.device), Effort.ROUGH)
         mean, variance = (t.cpu()[:, self.present] for t in moments)
+        fits, distances = zip(*(self._gaussian(mean, variance * k**2) for k in SCALES), strict=True)
+        weights = mean.new_tensor([*SCALES.values()])[:, None]
+        return (torch.stack(fits) + weights.log()).logsumexp(0), distances[0]
+
+    def _gaussian(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         own = self.noise + variance * self.unshared
         white = (self.y - mean) / own.sqrt()
         shared = (variance / own).sqrt()[..., None] * self.loadings

@@ -16,7 +16,8 @@ from torchgradent.space.space import Space
 def with_distributions(box: Space, given: Any, emulated: Space | None) -> Space:
     """Returns the inputs, with the `given` distributions in place of their own.
 
-    It warns if the distributions reach outside the `emulated` box, which defaults to `box`.
+    They keep the correlations of the `emulated` box, which defaults to `box`. It warns if the
+    distributions reach outside that.
     """
     if given is not None and not isinstance(given, Mapping):
         raise ValueError(
@@ -26,7 +27,8 @@ def with_distributions(box: Space, given: Any, emulated: Space | None) -> Space:
     for key, frozen in (given or {}).items():
         name = box.names[box.index(key)]
         inputs[name] = _under(box.reader.fields[name], Distribution.of(frozen, name), name)
-    space = Space(tuple(inputs.items()))
+    pairs = (emulated or box).correlations
+    space = Space(tuple(inputs.items()), tuple(own for own in pairs if {*own[:2]} <= {*box.names}))
     _warn_of_tails(space, emulated or box)
     return space
 

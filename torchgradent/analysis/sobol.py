@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,13 @@ WIDENING = 1.3
 
 @torch.no_grad()
 def sensitivity(
-    design: Any, *, output: Any = None, bounds: Any = None, seed: int = 0, distributions: Any = None
+    design: Any,
+    *,
+    output: Any = None,
+    bounds: Any = None,
+    seed: int = 0,
+    distributions: Any = None,
+    independent: bool = False,
 ) -> Sensitivity:
     """Returns the Sobol indices of an output, in its own units, under the inputs' distributions.
 
@@ -39,12 +46,15 @@ def sensitivity(
         bounds: The box, as a design takes it. A model needs it, and a design has its own.
         seed: The seed of the points and the draws.
         distributions: Frozen SciPy distributions by name, in place of some inputs' own.
+        independent: Whether to set aside the design's correlations. Sobol indices assume
+            independent inputs, so a design that has any is otherwise refused.
 
     Returns:
         Each input's `first` and `total` index, by name, each with `mean`, `lower` and `upper`.
 
     Raises:
-        ValueError: If the emulator is constant, or part of the box is not feasible.
+        ValueError: If the emulator is constant, inputs are correlated, or part of the box is not
+            feasible.
 
     Example:
         >>> design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
@@ -53,7 +63,13 @@ def sensitivity(
         0.5
     """
     target = AnalysedOutput(design, output, bounds, seed, distributions).one_value()
-    space, d = target.space, target.space.dim
+    if target.space.correlations and not independent:
+        one, other, _ = target.space.correlations[0]
+        raise ValueError(
+            f"Sobol indices assume independent inputs, but {one!r} and {other!r} are "
+            "correlated. For the indices as if they were not, pass `independent=True`."
+        )
+    space, d = replace(target.space, correlations=()), target.space.dim
     A, B = np.split(qmc.Sobol(2 * d, rng=seed).random(BLOCKS * BLOCK), 2, axis=1)
     U = np.stack([A, B, *(np.where(np.arange(d) == j, B, A) for j in range(d))])
     X = space.quantiles(torch.from_numpy(U)).to(target.device)

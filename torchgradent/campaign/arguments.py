@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.file import loads
 from torchgradent.campaign.record import Record
 from torchgradent.campaign.settings import Settings
-from torchgradent.space.space import Space
+from torchgradent.space.copula import read_correlations
+from torchgradent.space.space import Space, box_sample
 from torchgradent.space.tails import long_tails
 from torchgradent.storage.files import Checkpoint
 from torchgradent.tables.results import LONE_OUTPUT, Outputs
@@ -24,6 +26,7 @@ def open_campaign(
     outputs: Any,
     log_scale: Any,
     candidates: Any,
+    correlations: Any,
     settings: dict[str, Any],
     checkpoint: Any,
 ) -> tuple[Campaign, Checkpoint | None]:
@@ -49,15 +52,38 @@ def open_campaign(
         log_inputs = []
         log_outputs = []
     maps = stored.record.space.asinh_inputs if stored else long_tails(space.distributions)
+    if correlations is None:
+        pairs = (
+            stored.record.space.correlations
+            if stored and stored.record.space.names == space.names
+            else ()
+        )
+    else:
+        pairs = read_correlations(correlations, space.distributions)
     record = Record(
-        space.with_log(log_inputs).with_asinh(maps),
+        replace(space.with_log(log_inputs).with_asinh(maps), correlations=pairs),
         outputs=Outputs(names, tuple(n for n in names if n in log_outputs)),
     )
     given = {name: value for name, value in settings.items() if value is not None}
     given |= {} if candidates is None else {"pool": record.space.pool(candidates)}
     if file is None or stored is None:
-        return Campaign(record, Settings(**given, asinh=True)), file
-    return stored.resumed(record, given, file.path), file
+        campaign = Campaign(record, Settings(**given, asinh=True))
+    else:
+        campaign = stored.resumed(record, given, file.path)
+    _check_fences(campaign)
+    return campaign, file
+
+
+def _check_fences(campaign: Campaign) -> None:
+    """Raises if the constraints on the inputs alone leave nowhere to run."""
+    goal, space, pool = campaign.goal, campaign.record.space, campaign.settings.pool
+    if goal is not None and goal.fences:
+        X = box_sample(space, 2**14) if pool is None else space.rows(pool)
+        if not goal.is_within_fences(space, X).any():
+            raise ValueError(
+                f"None of {len(X):,} points in the bounds meets "
+                f"{' and '.join(map(str, goal.fences))}. Change those constraints, or the bounds."
+            )
 
 
 def _output_names(outputs: Any, space: Space) -> tuple[str, ...]:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from torchgradent.campaign.goal import Goal
+from torchgradent.campaign.goal_text import parse_goal
 from torchgradent.campaign.precedent import Precedent
 from torchgradent.campaign.record import Record
 from torchgradent.campaign.settings import Settings
@@ -48,18 +50,22 @@ class Campaign:
         self.settings.check_against(self.record.outputs)
         _ = self.goal
 
-    @property
+    @cached_property
     def goal(self) -> Goal | None:
-        """The optimisation goal, or `None` if there is no objective."""
+        """The objectives and the constraints, or `None` if there are neither."""
         own = self.settings
-        if not own.objective:
-            return None
-        return Goal.parse(own.objective, own.outcome_constraints, own.tolerances or {}, self.record)
+        return parse_goal(own, self.record) if own.objective or own.outcome_constraints else None
 
     @property
     def levels(self) -> dict[str, float]:
         """The thresholds that the runs look for, by the name of the output."""
         return self.settings.levels(self.record.outputs.names)
+
+    @property
+    def thresholds(self) -> dict[str, float]:
+        """Each output's level, or else the bound of the first constraint on it alone."""
+        limits = reversed(self.goal.limits if self.goal else ())
+        return {k.quantity.plain.name: k.bound for k in limits if k.quantity.plain} | self.levels
 
     @property
     def history(self) -> dict[str, dict[int, float]]:
@@ -128,5 +134,6 @@ class Campaign:
         )
         # The inputs are equal, but may be spelt otherwise.
         space = wanted.space if wanted.space.spellings else record.space
+        space = replace(space, correlations=wanted.space.correlations)
         resumed = replace(self, record=replace(record, space=space), settings=settings)
         return resumed if same else replace(resumed, model_state=None, latest_state=None)

@@ -14,6 +14,7 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.precedent import Precedent
 from torchgradent.campaign.record import Record, Run
 from torchgradent.campaign.settings import Settings
+from torchgradent.space.copula import read_correlations
 from torchgradent.space.distributions import Distribution
 from torchgradent.space.fields import Choice, Constant, Count, Fidelity, Field, Integer
 from torchgradent.space.space import Space
@@ -35,6 +36,7 @@ def dumps(campaign: Campaign) -> bytes:
             | ({"spellings": spellings[name]} if name in spellings else {})
             for name, field in record.space.inputs
         ],
+        "correlations": list(record.space.correlations),
         "outputs": [{"name": n, "log": n in record.outputs.log} for n in record.outputs.names],
         "runs": list(map(_write_run, record.runs)),
         "settings": vars(campaign.settings),
@@ -105,6 +107,8 @@ def _read(fields: dict[str, Any]) -> Campaign:
     space = Space.parse({i["name"]: _read_input(i) for i in inputs})
     space = space.with_log([i["name"] for i in inputs if i.get("log")])
     space = space.with_asinh({i["name"]: i["asinh"] for i in inputs if "asinh" in i})
+    pairs = {(first, second): value for first, second, value in fields.get("correlations", ())}
+    space = replace(space, correlations=read_correlations(pairs, space.distributions))
     names = Outputs(
         tuple(o["name"] for o in outputs), tuple(o["name"] for o in outputs if o["log"])
     )

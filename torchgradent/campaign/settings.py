@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchgradent._checks import check_choice, check_count, check_level, check_probability
-from torchgradent._limits import MAX_CANDIDATES, MAX_RUNS, starting_runs
+from torchgradent._limits import MAX_CANDIDATES, MAX_RELIABILITY, MAX_RUNS, starting_runs
 from torchgradent._values import as_number
-from torchgradent.campaign.goal import read_constraints, read_objective, read_tolerances
 from torchgradent.space.fields import Choice
 from torchgradent.space.space import Point, Space
 from torchgradent.tables.results import Outputs
@@ -43,6 +42,7 @@ class Settings:
     outcome_constraints: tuple[str, ...] = ()
     tolerances: dict[str, float] | None = None
     asinh: bool = False
+    reliability: float | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.strategy, "strategy", STRATEGIES)
@@ -61,10 +61,12 @@ class Settings:
             elif value is not None:
                 object.__setattr__(self, name, read(value))
         if self.objective is not None:
-            object.__setattr__(self, "objective", read_objective(self.objective) or None)
+            object.__setattr__(self, "objective", _read_objective(self.objective) or None)
         object.__setattr__(self, "outcome_constraints", read_constraints(self.outcome_constraints))
         if self.tolerances is not None:
-            object.__setattr__(self, "tolerances", read_tolerances(self.tolerances) or None)
+            object.__setattr__(self, "tolerances", _read_tolerances(self.tolerances) or None)
+        if self.reliability is not None:
+            object.__setattr__(self, "reliability", _read_reliability(self.reliability))
         self._check_one_goal()
         if self.noisy not in (True, False):
             raise ValueError(f"Expected `noisy` to be True or False, but got {self.noisy!r}.")
@@ -77,25 +79,34 @@ class Settings:
                 "A campaign has one goal, but this one has both a `level` and an `objective`. To "
                 "keep an output within a limit, use `outcome_constraints`."
             )
-        goals = {"A `level`": self.has_level, "An `objective`": self.objective}
-        for (goal, is_set), none in zip(goals.items(), ("level={}", "objective=''"), strict=True):
+        if self.has_level and self.outcome_constraints:
+            raise ValueError(
+                "A campaign has one goal, but this one has both a `level` and "
+                "`outcome_constraints`. For the chance of breaking any, make the level one of them."
+            )
+        for goal, is_set, none in (
+            ("A `level`", self.has_level, "level={}"),
+            ("An `objective`", self.objective, "objective=''"),
+            ("A constraint", self.outcome_constraints, "outcome_constraints=[]"),
+        ):
             if is_set and self.strategy != "default":
                 raise ValueError(
                     f"{goal} needs the default strategy, but this one is {self.strategy!r}. Leave "
                     f"one of them out, or pass `{none}` to drop a stored one."
                 )
-        for name in ("outcome_constraints", "tolerances"):
-            if getattr(self, name) and not self.objective:
-                raise ValueError(
-                    f"`{name}` need an `objective`. Give one, or to find where an output crosses "
-                    "a limit, use `level`."
-                )
+        if (self.tolerances or self.reliability) and not self.objective:
+            raise ValueError(
+                "`tolerances` and `reliability` need an `objective`, since they say which setting "
+                "is the best. Give one, or leave them out."
+            )
 
     def with_given(self, given: dict[str, Any]) -> Settings:
-        """Applies the `given` settings. A level replaces a stored objective, and vice versa."""
-        dropped: dict[str, Any] = {"level": None} if given.get("objective") else {}
+        """Applies the `given` settings. A level replaces a stored goal, and vice versa."""
+        has_goal = given.get("objective") or given.get("outcome_constraints")
+        dropped: dict[str, Any] = {"level": None} if has_goal else {}
         if given.get("level") not in (None, {}) or given.get("objective") == "":
-            dropped = {"objective": None, "outcome_constraints": (), "tolerances": None}
+            dropped |= dict.fromkeys(["objective", "tolerances", "reliability"])
+            dropped["outcome_constraints"] = ()
         return replace(self, **dropped | given)
 
     @property
@@ -104,9 +115,9 @@ class Settings:
 
     @property
     def widening(self) -> float:
-        """How much wider than the inputs' distributions the runs are spread. A level may lie far
+        """How much wider than the inputs' distributions the runs are spread. A limit may lie far
         out in their tails."""
-        return 2.5 if self.has_level else 1.4
+        return 2.5 if self.has_level or self.outcome_constraints else 1.4
 
     @property
     def preset(self) -> str:
@@ -143,6 +154,46 @@ class Settings:
         for name, level in self.levels(names).items():
             if name in outputs.log and level <= 0:
                 raise ValueError(f"Expected a positive `level` for {name!r}, on a log scale.")
+
+
+def _read_objective(objective: Any) -> str:
+    given = [objective] if isinstance(objective, str) else objective
+    if not isinstance(given, list | tuple) or not all(isinstance(text, str) for text in given):
+        raise ValueError(
+            "Expected `objective` to be an output's name or a formula, as 'lift', or as '-drag' to "
+            f"minimise it, but got {objective!r:.80}."
+        )
+    return ", ".join(given)
+
+
+def read_constraints(constraints: Any) -> tuple[str, ...]:
+    given = [constraints] if isinstance(constraints, str) else constraints
+    if not isinstance(given, list | tuple) or not all(isinstance(text, str) for text in given):
+        raise ValueError(
+            "Expected `outcome_constraints` as a list, such as ['drag <= 0.02'], but got "
+            f"{constraints!r:.80}."
+        )
+    return tuple(given)
+
+
+def _read_tolerances(tolerances: Any) -> dict[str, float]:
+    if not isinstance(tolerances, Mapping) or not all(
+        0 < as_number(sd) < math.inf for sd in tolerances.values()
+    ):
+        raise ValueError(
+            "Expected `tolerances` as {input: a positive standard deviation}, but got "
+            f"{tolerances!r:.80}."
+        )
+    return {name: as_number(sd) for name, sd in tolerances.items()}
+
+
+def _read_reliability(value: object) -> float:
+    if not 0.5 <= as_number(value) <= MAX_RELIABILITY + 1e-12:
+        raise ValueError(
+            f"Expected `reliability` from 0.5 to {MAX_RELIABILITY}, the probability that all the "
+            f"constraints hold, but got {value!r:.80}."
+        )
+    return as_number(value)
 
 
 def _slope(value: object) -> float:

@@ -57,8 +57,7 @@ def run(args: argparse.Namespace) -> None:
             warnings.simplefilter("ignore")
         preflight(command, inputs, list(outputs), here=True)
     if args.dry_run:
-        if args.maximize or args.minimize or args.constraint or args.tolerance or args.device:
-            _check_goal(args, arguments)
+        _check_goal(args, arguments)
         stored = args.file.exists() and ledger_of(load_campaign(args)).campaign.precedent
         return dry_run(
             program_of(command), inputs, outputs, lengths, stored or Precedent(), args.timeout
@@ -71,13 +70,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_goal(args: argparse.Namespace, arguments: dict[str, Any]) -> None:
-    """Raises if the goal or the device is invalid. With no objective, the file's is used."""
+    """Raises if the goal or the device is invalid. What no flag gives comes from the file."""
     from torchgradent.design.access import ledger_of
 
-    if arguments["objective"] is None and args.file.exists():
-        arguments = arguments | {
-            "objective": ledger_of(load_campaign(args)).campaign.settings.objective
-        }
+    if args.file.exists() and not arguments["level"]:
+        stored = ledger_of(load_campaign(args)).campaign.settings
+        kept = "objective", "tolerances", "noisy"
+        arguments = arguments | {k: getattr(stored, k) for k in kept if arguments[k] is None}
     tg.SequentialDesign(**arguments)
 
 

@@ -6,6 +6,7 @@ import argparse
 import math
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -159,6 +160,18 @@ def _spread(text: str) -> tuple[str, float]:
     return name.strip(), value
 
 
+def _aim(sign: int, text: str) -> tuple[int, str]:
+    return sign, text
+
+
+def _correlation(text: str) -> tuple[tuple[str, ...], float]:
+    names, _, number = text.rpartition("=")
+    pair = tuple(name.strip() for name in names.split(","))
+    if len(pair) != 2 or isinstance(value := _level(number), str):
+        raise argparse.ArgumentTypeError(f"expected INPUT,INPUT=NUMBER, but got {text!r}")
+    return pair, value
+
+
 def _extractor(text: str) -> tuple[str, str]:
     name, _, pattern = text.partition("=")
     if not name.strip() or not pattern:
@@ -206,13 +219,35 @@ def _describe_problem(command: argparse.ArgumentParser) -> None:
         help="spend the runs on finding where an output crosses this limit, or if inputs have "
         "distributions, on the probability of that",
     )
-    add("--maximize", action="append", metavar="OUTPUT", help="spend the runs on its greatest")
-    add("--minimize", action="append", metavar="OUTPUT", help="spend the runs on its least")
+    for flag, sign, end in (("--maximize", 1, "greatest"), ("--minimize", -1, "least")):
+        add(
+            flag,
+            type=partial(_aim, sign),
+            action="append",
+            dest="objectives",
+            metavar="FORMULA",
+            help=f"spend the runs on the {end} value of an output or a formula; two to four of "
+            "--maximize and --minimize give a Pareto front",
+        )
     add(
         "--constraint",
         action="append",
-        metavar="'OUTPUT<=NUMBER'",
-        help="what the best setting must meet, with <= or >=; quote it",
+        metavar="'FORMULA<=NUMBER'",
+        help="what the best setting must meet, with <= or >=; quote it. With distributions and no "
+        "objective, spend the runs on the probability that any is broken",
+    )
+    add(
+        "--reliability",
+        type=_positive,
+        metavar="PROBABILITY",
+        help="how often the best setting must meet them all (default: 0.95)",
+    )
+    add(
+        "--correlation",
+        type=_correlation,
+        action="append",
+        metavar="INPUT,INPUT=NUMBER",
+        help="of the normal scores of two inputs that have distributions",
     )
     add(
         "--tolerance",
@@ -307,9 +342,10 @@ def parser() -> argparse.ArgumentParser:
         metavar="REGEX",
         help="make a run again, after a wait, if it prints this and has no result",
     )
-    # These abbreviations were unique before the two flags above were added.
+    # These abbreviations were unique in an earlier release.
     add("--ta", dest="target_error", type=_positive, help=argparse.SUPPRESS)
     add("--r", "--re", dest="results", help=argparse.SUPPRESS)
+    add("--c", "--co", dest="constraint", action="append", help=argparse.SUPPRESS)
 
     tell = command("tell", "add a table of finished runs, making the file if it does not exist")
     tell.add_argument("table", type=Path, help="the runs, one to a row: text or .xlsx")
@@ -318,6 +354,7 @@ def parser() -> argparse.ArgumentParser:
     tell.add_argument(
         "--replace", action="store_true", help="let rows take the place of runs at the same inputs"
     )
+    tell.add_argument("--c", "--co", dest="constraint", action="append", help=argparse.SUPPRESS)
     command("runs", "print the runs as CSV, with their indices")
     add = command("remove", "take runs out of the record, whatever their status").add_argument
     add("indices", type=int, nargs="+", metavar="INDEX", help="as `torchgradent runs` shows it")
@@ -399,26 +436,27 @@ def design_arguments(
         "log_scale": [*logs, *(name for name, output in outputs.items() if output.log)],
         "noisy": args.noisy,
         "level": args.level and _levels(args.level, list(outputs)),
-        "objective": _objective(args),
+        "objective": args.objectives and _objective(args.objectives, outputs),
         "outcome_constraints": args.constraint,
         "tolerances": args.tolerance and by_name(args.tolerance, "--tolerance"),
+        "reliability": args.reliability,
+        "correlations": args.correlation and by_name(args.correlation, "--correlation"),
     }
 
 
-def by_name(pairs: Sequence[tuple[str, Any]], flag: str) -> dict[str, Any]:
+def by_name(pairs: Sequence[tuple[Any, Any]], flag: str) -> dict[Any, Any]:
     if len(found := dict(pairs)) < len(pairs):
         raise ValueError(f"Expected at most one {flag} for each input or output.")
     return found
 
 
-def _objective(args: argparse.Namespace) -> str | None:
-    given = [*(args.maximize or ()), *(f"-{name}" for name in args.minimize or ())]
-    if len(given) > 1:
-        raise ValueError(
-            "Expected one --maximize or --minimize. Make the others a --constraint, or follow the "
-            'recipe under "Several objectives" in docs/botorch.md.'
-        )
-    return given[0] if given else None
+def _objective(given: Sequence[tuple[int, str]], outputs: Mapping[str, Output]) -> str:
+    """Joins the objectives, in the order of their flags."""
+
+    def negated(text: str) -> str:
+        return f"-{text}" if text in outputs or text.isidentifier() else f"-({text})"
+
+    return ", ".join(text if sign > 0 else negated(text.strip()) for sign, text in given)
 
 
 def _levels(given: Sequence[tuple[str, float]], outputs: Sequence[str]) -> dict[str, float]:

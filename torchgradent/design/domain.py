@@ -47,11 +47,19 @@ class Domain:
         """Returns those of the `points` that may be run, without repeats."""
         rows = map(tuple, points.tolist()) if isinstance(points, Tensor) else points
         fresh = [x for x in dict.fromkeys(rows) if x not in self.taken]
-        kept = list(compress(fresh, self.fitted.feasible_among(fresh)))
+        kept = self._feasible(fresh)
         if self.received is not None:
             pairs = {x: got for x in kept if (got := self._rounded(x, self.received)) is not None}
-            kept = list(compress(pairs, self.fitted.feasible_among(pairs.values())))
+            moved = {*self._feasible([got for x, got in pairs.items() if got != x])}
+            kept = [x for x, got in pairs.items() if got == x or got in moved]
         return self.space.rows(kept)
+
+    def _feasible(self, points: list[Point]) -> list[Point]:
+        """Returns the points that meet `feasible`, and any constraints on the inputs alone."""
+        if (goal := self.fitted.campaign.goal) is not None and goal.fences:
+            marks = goal.is_within_fences(self.space, self.space.rows(points))
+            points = list(compress(points, marks.tolist()))
+        return list(compress(points, self.fitted.feasible_among(points)))
 
     def _rounded(self, x: Point, received: Callable[[Point], Point]) -> Point | None:
         """Returns the point that the simulator would get, unless it is taken or outside the box."""
@@ -86,8 +94,8 @@ class Domain:
             raise UsedUp("Every point that the format specs can tell apart has been run.")
         if len(X) < q:
             raise TooFew(
-                f"`feasible` accepted {len(X)} of {100 * count:,} points in the bounds. Narrow "
-                "the bounds, or give a pool of `candidates`."
+                f"`feasible` accepted {len(X)} of {100 * count:,} points in the bounds, with any "
+                "constraints on the inputs. Narrow the bounds, or give a pool of `candidates`."
             )
         return X[:count]
 

@@ -30,7 +30,7 @@ from torchgradent.design.domain import Received
 from torchgradent.design.driver import driver_for
 from torchgradent.design.loop import Loop
 from torchgradent.design.proposal import has_reached, propose
-from torchgradent.design.questions import Optimise, question_of
+from torchgradent.design.questions import FindFront, Optimise, question_of
 from torchgradent.design.strategies.criteria import MakeCriterion
 from torchgradent.design.summary import summary_of
 from torchgradent.posteriors.estimates import Best
@@ -72,11 +72,18 @@ class SequentialDesign:
         noisy: Whether runs at one point differ. If so the noise is learned, and points may repeat.
         level: A limit, or `{output: limit}`. The runs then go to where the output crosses it.
             If inputs have distributions, they go where they narrow the probability of that.
-        objective: The output to maximise, as `"lift"`, or to minimise, as `"-drag"`.
-        outcome_constraints: What the best setting must meet, as `["drag <= 0.02"]`.
+        objective: What to maximise: an output, as `"lift"`, or a formula in outputs and inputs, as
+            `"lift / drag"`. `"-drag"` minimises. Two to four, as `"lift, -drag"`, have a `front`.
+            Inputs with distributions are not chosen, and the objective's mean is taken over them.
+        outcome_constraints: What the best setting must meet, as `["drag <= 0.02"]`. Each side may
+            be a formula. With distributions and no objective, the runs narrow the probability that
+            any is broken, which `analysis.violation` gives.
         tolerances: By name, the standard deviation of the normal error with which an input can be
-            set. The best setting then has the best mean objective of those that are safe 95% of
-            the time.
+            set.
+        reliability: How often the best setting must be safe, under distributions, tolerances and
+            the emulator's doubt. It is from 0.5 to 0.99999, and by default 0.95.
+        correlations: Between inputs that have distributions, as `{("load", "E"): -0.5}`. They are
+            those of the normal scores, in a Gaussian copula.
         strategy: `"default"`; `"paper"`, the published algorithm and model; `"alm"`, `"mice"`,
             `"vigf"` or `"alc"`; or a function of a model and of `r x d` points that cover the
             domain, which returns an acquisition function to maximise.
@@ -112,9 +119,11 @@ class SequentialDesign:
         log_scale: Sequence[str | int] | None = None,
         noisy: bool | None = None,
         level: float | Mapping[str, float] | None = None,
-        objective: str | None = None,
+        objective: str | Sequence[str] | None = None,
         outcome_constraints: Sequence[str] | None = None,
         tolerances: Mapping[str, float] | None = None,
+        reliability: float | None = None,
+        correlations: Mapping[tuple[str, str], float] | None = None,
         strategy: str | MakeCriterion | None = None,
         model: str | None = None,
         threshold: float | Mapping[str, float] | None = None,
@@ -133,6 +142,7 @@ class SequentialDesign:
             "objective": objective,
             "outcome_constraints": outcome_constraints,
             "tolerances": tolerances,
+            "reliability": reliability,
             "strategy": "custom" if callable(strategy) else strategy,
             "model": model,
             "threshold": threshold,
@@ -141,7 +151,9 @@ class SequentialDesign:
             "num_candidates": num_candidates,
             "constrained": True if feasible is not None else None,
         }
-        campaign, file = open_campaign(bounds, outputs, log_scale, candidates, settings, checkpoint)
+        campaign, file = open_campaign(
+            bounds, outputs, log_scale, candidates, correlations, settings, checkpoint
+        )
         device = getattr(bounds, "device", None) if device is None else device
         fitter = _fitter(campaign, device, feasible)
         self._open(Ledger(campaign, file), strategy, fitter)
@@ -518,17 +530,38 @@ class SequentialDesign:
     def best(self) -> Best:
         """Give the best setting that has been found for the `objective`.
 
-        With no tolerances and no noise, it is the best run that met the constraints. With noise, it
-        is the run that the emulator thinks best. With tolerances, it need not have been run.
+        If nothing is uncertain, it is the best run that met the constraints. With noise, it is the
+        run that the emulator thinks best. With tolerances or distributions, it has the best mean
+        objective of the settings that are safe with the probability `reliability`, and need not
+        have been run.
 
         Returns:
-            Its `inputs`, as `suggest` gives them; its `outputs` by name, each with `mean`, `sd`,
-            `lower` and `upper`; and `prob_feasible`, the probability that it is safe.
+            Its chosen `inputs`, as `suggest` gives them; its `outputs` by name, each with `mean`,
+            `sd`, `lower` and `upper`; its `objectives`, by their text; and `prob_feasible`, the
+            probability that it is safe.
+
+        Raises:
+            ValueError: If the campaign has no objective, or several.
+            RuntimeError: If no setting is known to meet the constraints, or the campaign was
+                loaded without its `feasible` function.
+        """
+        if FindFront.is_asked(self._ledger.campaign):
+            raise ValueError(
+                "This campaign has several objectives, so no setting is the best. Use `front()`."
+            )
+        return self.front()[0]
+
+    def front(self) -> list[Best]:
+        """Give the Pareto front: the safe settings that no other beats in every objective.
+
+        They are runs, or the emulator's settings, as for `best`.
+
+        Returns:
+            What `best` returns for each, in order of the first objective, from its best value.
 
         Raises:
             ValueError: If the campaign has no objective.
-            RuntimeError: If no setting is known to meet the constraints, or the campaign was
-                loaded without its `feasible` function.
+            RuntimeError: As for `best`.
         """
         fitted = self._fitted
         return Optimise(fitted.whole).answer(fitted)

@@ -12,6 +12,8 @@ from torchgradent.surrogate.fitted import FittedCampaign
 def summary_of(fitted: FittedCampaign) -> Iterator[str]:
     has_model = fitted.record.informative and fitted.can_be_fitted()
     yield f"Inputs: {fitted.whole.record.space}"
+    if pairs := fitted.space.correlations:
+        yield f"Correlations: {', '.join(f'{a} and {b} {value:g}' for a, b, value in pairs)}"
     yield f"Runs: {fitted.whole.record.tally}"
     yield from describe_fidelities(fitted)
     yield from describe_outputs(fitted.record, fitted.errors if has_model else {})

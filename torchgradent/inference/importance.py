@@ -70,7 +70,7 @@ def adapted(
     known = known[known.norm(dim=-1).argsort()[:MAX_KNOWN]]
     size *= 2 ** ((d > 10) + (d > 30))
     nearby = _spherical(known, NEARBY)
-    mixture = _joined(_wide(known), nearby, 0.85) if len(known) else _wide(known)
+    mixture = joined(wide(known), nearby, 0.85) if len(known) else wide(known)
     for _ in range(2 + (d > 3) + (d > 10) + (d > 30)):
         Z, log_ratios = mixture.draw(size, generator)
         log_weights = log_ratios + log_chance(Z)
@@ -78,7 +78,7 @@ def adapted(
         if possible:
             # Flatter weights keep the lesser regions, and enough points to fit each.
             power = tempering_power(log_weights, min(possible / 2, max(size / 12, 10 * d)))
-            mixture = _joined(_wide(known), _fitted(Z, (power * log_weights).softmax(0)), DEFENSIVE)
+            mixture = joined(wide(known), _fitted(Z, (power * log_weights).softmax(0)), DEFENSIVE)
     return mixture
 
 
@@ -87,11 +87,12 @@ def _spherical(means: Tensor, sd: Tensor | float) -> Mixture:
     return Mixture(ones / len(means), means, torch.diag_embed((sd * ones)[:, None] + 0 * means))
 
 
-def _wide(like: Tensor) -> Mixture:
+def wide(like: Tensor) -> Mixture:
+    """Returns the proposal that knows nothing of the event, in as many dimensions as `like`."""
     return _spherical(like.new_zeros(len(SCALES), like.shape[1]), like.new_tensor(SCALES))
 
 
-def _joined(first: Mixture, second: Mixture, share: float) -> Mixture:
+def joined(first: Mixture, second: Mixture, share: float) -> Mixture:
     """Joins two mixtures, and gives the first this `share` of the weight."""
     weights = torch.cat([share * first.weights, (1 - share) * second.weights])
     return Mixture(weights, *map(torch.cat, zip(first[1:], second[1:], strict=True)))
@@ -121,7 +122,7 @@ def _fitted(Z: Tensor, weights: Tensor) -> Mixture:
     shrinkage = (d * members.square().sum(1)).square().clamp(1e-4, 1.0)[:, None, None]
     covariance = (1.5 * covariance).lerp(torch.diag_embed(torch.ones_like(means)), shrinkage)
     shaped = Mixture(shares, means, torch.linalg.cholesky(covariance))
-    return _joined(shaped, _spherical(means, 1.0)._replace(weights=shares), 0.5)
+    return joined(shaped, _spherical(means, 1.0)._replace(weights=shares), 0.5)
 
 
 def _clusters(Z: Tensor, weights: Tensor, count: int) -> Tensor:

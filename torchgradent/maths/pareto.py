@@ -1,4 +1,4 @@
-"""The Pareto front of two objectives."""
+"""Pareto fronts, on which more is better."""
 
 from __future__ import annotations
 
@@ -17,3 +17,9 @@ def pareto_front(first: Tensor, second: Tensor) -> Tensor:
     best = second[order].cummax(0).values
     record = torch.cat([torch.ones_like(best[:1], dtype=torch.bool), best[1:] > best[:-1]])
     return record[order.argsort()]
+
+
+def times_dominated(points: Tensor, others: Tensor) -> Tensor:
+    """Counts, for each of `m x o` points, the `others` that match it in all and beat it in one."""
+    gaps = others - points[:, None]
+    return ((gaps >= 0).all(-1) & (gaps > 0).any(-1)).sum(1)

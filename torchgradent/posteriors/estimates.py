@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,24 @@ class Exceedance(Estimate):
     population: bool = True
 
 
+@dataclass(frozen=True)
+class Violation(Estimate):
+    """The probability that the simulator works, and some constraint is broken.
+
+    Attributes:
+        unknown: The probability that the simulator fails, or is missing a constrained output.
+        beta: The reliability index: the standard normal quantile of `1 - mean`.
+        point: The likeliest inputs that break a constraint, by name, or `None` if none was found.
+            It is FORM's design point: the nearest to the origin, in independent normal scores.
+        each: The probability of breaking each constraint, under its text as it was given.
+    """
+
+    unknown: float
+    beta: float
+    point: dict[str, Level] | None
+    each: dict[str, Estimate]
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """An output at one setting, with its 95% interval. Each is a float, or an array for a curve."""
@@ -60,18 +78,20 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Best:
-    """The best setting that a campaign has found.
+    """The best setting that a campaign has found, or one point of its Pareto front.
 
     Attributes:
-        inputs: The setting, as `suggest` gives one.
-        outputs: The outputs by name. Under tolerances, their spread includes what the errors add.
+        inputs: The setting, as `suggest` gives one, without the inputs that have distributions.
+        outputs: The outputs by name. Their spread includes what tolerances and distributions add.
         prob_feasible: The probability that it is safe: it is feasible, the solver works and gives
             the goal's outputs, and the constraints are met.
+        objectives: The mean of each objective, under its text without any leading minus.
     """
 
     inputs: dict[str, Level]
     outputs: dict[str, Outcome]
     prob_feasible: float
+    objectives: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,7 +75,8 @@ class _Report:
         yield fidelities.section(fitted)
         yield from self._outputs()
         yield tag("section", tag("h2", "Where the simulator failed"), record.failures(whole))
-        inputs = table(["Input", "Values"], ((k, str(f)) for k, f in whole.space.inputs))
+        pairs = ((f"{a} and {b}", f"correlated by {r:g}") for a, b, r in whole.space.correlations)
+        inputs = table(["Input", "Values"], [*((k, str(f)) for k, f in whole.space.inputs), *pairs])
         yield tag("section", tag("h2", "The runs"), inputs, record.runs_table(whole))
         yield tag("footer", "Made with torchgradent.", class_="quiet")
 

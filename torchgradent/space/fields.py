@@ -147,9 +147,14 @@ class Choice:
     def __str__(self) -> str:
         return f"in {list(self.levels)}"
 
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the levels are all numbers, and so are their own codes."""
+        return all(isinstance(level, RealNumber) for level in self.levels)
+
     @cached_property
     def codes(self) -> dict[Level, float]:
-        numeric = all(isinstance(level, RealNumber) for level in self.levels)
+        numeric = self.is_numeric
         return {v: as_number(v if numeric else i) for i, v in enumerate(self.levels)}
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from torchgradent._values import Level, Spelt, plain
 from torchgradent._warn import warn
 from torchgradent.maths.random import stream
 from torchgradent.space.columns import listed
+from torchgradent.space.copula import Copula, Correlations
 from torchgradent.space.distributions import Distribution, is_distribution
 from torchgradent.space.fidelities import Fidelities
 from torchgradent.space.fields import (
@@ -42,9 +44,13 @@ Point = tuple[float, ...]
 
 @dataclass(frozen=True)
 class Space:
-    """Every input by name, in the user's order. A point has the `d` that are not constants."""
+    """Every input by name, in the user's order. A point has the `d` that are not constants.
+
+    The `correlations` between inputs do not change the box, so they do not count towards equality.
+    """
 
     inputs: tuple[tuple[str, Field | Constant], ...]
+    correlations: Correlations = dataclasses.field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         check_dimension(self.dim)
@@ -88,12 +94,11 @@ class Space:
                     f"Expected positive bounds for {name!r}, on a log scale, but got "
                     f"{field.lower}. Raise the lower bound, or take it out of `log_scale`."
                 )
-        return Space(
-            tuple(
-                (name, replace(field, log=name in names) if isinstance(field, Real) else field)
-                for name, field in self.inputs
-            )
+        inputs = tuple(
+            (name, replace(field, log=name in names) if isinstance(field, Real) else field)
+            for name, field in self.inputs
         )
+        return replace(self, inputs=inputs)
 
     def with_asinh(self, maps: Mapping[str, Sequence[float]]) -> Space:
         """Returns a copy in which these inputs have an asinh, with this centre and scale."""
@@ -101,7 +106,7 @@ class Space:
         for name, (centre, scale) in maps.items():
             if isinstance(field := inputs.get(name), Real) and not field.log:
                 inputs[name] = replace(field, asinh=(float(centre), float(scale)))
-        return Space(tuple(inputs.items()))
+        return replace(self, inputs=tuple(inputs.items()))
 
     def __str__(self) -> str:
         return ", ".join(f"{name} {field}" for name, field in self.inputs)
@@ -125,7 +130,12 @@ class Space:
     def at(self, code: float) -> Space:
         """Returns a copy in which the fidelity is a constant: the one with this code."""
         name, constant = self.fidelities.name, Constant(self.fidelities.values[code])
-        return Space(tuple((k, constant if k == name else field) for k, field in self.inputs))
+        inputs = tuple((k, constant if k == name else field) for k, field in self.inputs)
+        return replace(self, inputs=inputs)
+
+    @cached_property
+    def copula(self) -> Copula:
+        return Copula.of(self.correlations, self.names)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -252,10 +262,10 @@ class Space:
                 return _spread(field, u)
             return torch.from_numpy(values).clamp(field.lower, field.upper)
 
-        return torch.stack(list(map(column, self.fields, U.unbind(-1))), -1)
+        return torch.stack(list(map(column, self.fields, self.copula.joined(U).unbind(-1))), -1)
 
     def quantiles(self, U: Tensor) -> Tensor:
-        """Maps `... x d` uniform numbers to points that follow the inputs' distributions.
+        """Maps `... x d` independent uniform numbers to points that follow the distributions.
 
         An input that has no distribution is uniform.
         """
@@ -266,11 +276,12 @@ class Space:
             x = torch.from_numpy(field.distribution.quantiles(u.clamp(1e-15, 1 - 1e-15).numpy()))
             return x.clamp(min=field.lower / 1e3) if field.log else x
 
-        return torch.stack(list(map(column, self.fields, U.unbind(-1))), -1)
+        return torch.stack(list(map(column, self.fields, self.copula.joined(U).unbind(-1))), -1)
 
     def fractions(self, X: Tensor) -> Tensor:
         """Returns the uniform numbers that `quantiles` maps to these `... x d` points."""
-        return torch.stack(list(map(_fraction, self.fields, X.unbind(-1))), -1)
+        U = torch.stack(list(map(_fraction, self.fields, X.unbind(-1))), -1)
+        return self.copula.separated(U)
 
     def evened(self, U: Tensor) -> Tensor:
         """Centres an `n x d` Latin hypercube in its cells, along inputs with at most `n` values."""

@@ -46,6 +46,9 @@ NO_FEASIBLE = (
 SAMPLE = 2048
 # At the edge of a plateau, a low fidelity is this far from the high one, in the unit cube.
 FIDELITY_GAP = 0.1
+# The edge of a region that fails is at some probability of failure. That keeps this far from 1, and
+# from the least at any run, which is that of the scattered failures.
+EDGE_MARGIN = 0.15
 
 
 def _kept(compute: Callable[[FittedCampaign], T]) -> cached_property[T]:
@@ -246,18 +249,27 @@ class FittedCampaign:
         """Marks the feasible points at which a run probably gives the `outputs`."""
         return self.known_feasible(X) & ~self.failing(X, outputs)
 
-    def prob_usable(self, X: Tensor, outputs: Sequence[str], optimism: float = 0.0) -> Tensor:
-        """Returns the probability that each point is feasible, and a run there gives the `outputs`.
+    def edges(self, outputs: Sequence[str]) -> tuple[float, float]:
+        """Returns the probabilities of failure between which a failing region's edge may lie."""
+        least = self.prob_failure(self.emulator.train_X.cpu(), outputs).min().item()
+        return min(least + EDGE_MARGIN, 0.5), 1 - EDGE_MARGIN
 
-        Its probit is raised by `optimism`.
+    def prob_usable(self, X: Tensor, outputs: Sequence[str], optimism: float = 0.0) -> Tensor:
+        """Returns the probability that each point is feasible, and outside any region where runs
+        fail or miss the `outputs`. Scattered failures do not count.
+
+        The probit of a run's success is raised by `optimism`.
         """
-        return ndtr(ndtri(1 - self.prob_failure(X, outputs)) + optimism) * self.known_feasible(X)
+        (low, high), chances = self.edges(outputs), self.prob_failure(X, outputs)
+        chances = ndtr(ndtri(chances) - optimism)
+        return ((high - chances) / (high - low)).clamp(0.0, 1.0) * self.known_feasible(X)
 
     def usable_runs(self, outputs: Sequence[str]) -> Tensor:
         """Marks the runs of `train_X` that have the `outputs`, and are feasible and in the box."""
         X = self.record.train_X
         is_inside = ((self.space.to_unit(X) - 0.5).abs() <= 0.5 + 1e-6).all(-1)
-        return is_inside & self.known_feasible(X) & ~self.record.table(outputs).isnan().any(-1)
+        has_gap = self.record.table(outputs).isnan().any(-1) if outputs else ~is_inside
+        return is_inside & self.known_feasible(X) & ~has_gap
 
     def safe_runs(self, goal: Goal) -> Tensor:
         """Marks the runs of `train_X` that are usable for a goal, and met its limits."""

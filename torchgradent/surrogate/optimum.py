@@ -1,29 +1,28 @@
-"""The best setting that a campaign has found."""
+"""The best settings that a campaign has found: one for one objective, or else a Pareto front."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.utils.multi_objective import is_non_dominated
 from torch import Generator, Tensor
 
 from torchgradent._warn import UnsafeSettingWarning, warn
 from torchgradent.campaign.goal import Goal
 from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
-from torchgradent.maths.tiles import in_a_block
 from torchgradent.posteriors.estimates import Best, Outcome
-from torchgradent.space.search import children, evolve
-from torchgradent.space.units import from_gaussian
 from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
-from torchgradent.surrogate.forecast import SAFE, Errors, GoalForecast, merit
+from torchgradent.surrogate.reliable import Judged, Search
 
-# The search under tolerances has two stages. Each entry gives its numbers of input errors, children
-# and rounds.
-STAGES = ((64, 96, 6), (512, 24, 6))
+SCENARIOS = 16
+# The search for reliable settings has stages. Each entry gives the sizes of its plain sample and of
+# its importance sample, how many settings it keeps from the last, and its rounds and their size.
+STAGES = ((16, 64, 512, 6, 32), (64, 256, 48, 8, 16), (256, 1024, 8, 0, 0), (512, 2048, 4, 0, 0))
+# With several objectives, each stage keeps at least this many settings.
+FRONT = 48
 
 
 class NoBest(RuntimeError):
@@ -31,37 +30,37 @@ class NoBest(RuntimeError):
 
 
 @torch.no_grad()
-def best_setting(fitted: FittedCampaign, goal: Goal) -> Best:
-    record, settings = fitted.record, fitted.campaign.settings
+def best_settings(fitted: FittedCampaign, goal: Goal) -> list[Best]:
+    """Returns the safe settings that no other beats, with the best first objective first."""
+    record = fitted.record
     if absent := [name for name in goal.names if name not in record.lengths]:
         raise NoBest(f"There is no best setting yet, because no run has given {absent[0]!r}.")
     if not fitted.knows_feasible:
         raise NoBest(f"The best setting is not known, because {NO_FEASIBLE}")
-    if not goal.tolerances and not settings.noisy:
-        return _best_run(fitted, goal)
-    generator = Generator("cpu").manual_seed(0)
-    forecast = GoalForecast(fitted, goal, 16, generator)
+    if not goal.scatters and not fitted.campaign.settings.noisy:
+        return _best_runs(fitted, goal)
+    if not record.successes:
+        raise NoBest("There is no best setting yet, because no run has succeeded.")
+    search = Search(fitted, goal, SCENARIOS, Generator("cpu").manual_seed(0), 0.0, True)
     X = record.train_X[fitted.usable_runs(goal.names)]
-    if goal.tolerances:
-        X = torch.cat([X[-256:], fitted.domain_sample(256)])
-        X, errors = _most_robust(forecast, X, settings.pool is None, generator)
-    else:
-        errors = Errors(X.new_zeros(1, X.shape[1]), X.new_ones(1))
-    if len(X) == 0:
+    X = torch.cat([X[-256:], fitted.domain_sample(256)]) if goal.scatters else X
+    if len(X := search.settings_among(X)) == 0:
+        having = f", and has {' and '.join(map(repr, goal.names))}" * bool(goal.names)
         raise NoBest(
-            "There is no best setting yet, because no run is feasible and in the box, and has "
-            f"{' and '.join(map(repr, goal.names))}."
+            f"There is no best setting yet, because no run is feasible and in the box{having}."
         )
-    gain, safety = (each.mean(0) for each in forecast.under(errors, X))
-    row = merit(gain, safety).argmax()
-    _check_safety(goal, chance := safety[row].item())
-    outcomes = _outcomes(forecast, X[row], errors, generator)
-    absent = [k for k in outcomes if k not in goal.names and fitted.failing(X[row, None], [k])]
-    outcomes = {name: own for name, own in outcomes.items() if name not in absent}
-    return Best(record.space.named(X[row].tolist()), outcomes, chance)
+    found = search.leaders(_most_reliable(search, X) if goal.scatters else search.judged(X))
+    _check_safety(goal, found)
+    found = found.take(found.gains[:, 0].argsort(descending=True, stable=True))
+    return [_described(search, *own) for own in zip(*found, strict=True)]
 
 
-def _best_run(fitted: FittedCampaign, goal: Goal) -> Best:
+def _objectives(goal: Goal, gains: Tensor) -> dict[str, float]:
+    pairs = zip(goal.objectives, gains.tolist(), strict=True)
+    return {str(objective): objective.sign * gain for objective, gain in pairs}
+
+
+def _best_runs(fitted: FittedCampaign, goal: Goal) -> list[Best]:
     record = fitted.record
     if not (marks := fitted.safe_runs(goal)).any():
         wanted = " and ".join(map(str, goal.limits))
@@ -69,61 +68,79 @@ def _best_run(fitted: FittedCampaign, goal: Goal) -> Best:
             f"There is no best setting yet, because none of the {len(marks)} successful runs is "
             f"feasible{f' and meets {wanted}' * bool(wanted)}. Make more runs, or ask for less."
         )
-    run = record.successes[int(goal.gains(record).masked_fill(~marks, -torch.inf).argmax())]
-    values: dict[str, Any] = {
-        k: np.array(v) if isinstance(v, tuple) else v for k, v in run.outputs.items()
-    }
-    outcomes = {k: Outcome(v, 0.0 * abs(v), v, v) for k, v in values.items() if v is not None}
-    return Best(record.space.named(run.x), outcomes, 1.0)
+    gains, rows = goal.gains(record), marks.nonzero()[:, 0]
+    rows = rows[is_non_dominated(gains[rows])]
+    found = []
+    for row in rows[gains[rows, 0].argsort(descending=True, stable=True)].tolist():
+        run = record.successes[row]
+        values: dict[str, Any] = {
+            k: np.array(v) if isinstance(v, tuple) else v for k, v in run.outputs.items()
+        }
+        outcomes = {k: Outcome(v, 0.0 * abs(v), v, v) for k, v in values.items() if v is not None}
+        found.append(Best(record.space.named(run.x), outcomes, 1.0, _objectives(goal, gains[row])))
+    return found
 
 
-def _most_robust(
-    forecast: GoalForecast, X: Tensor, may_move: bool, generator: Generator
-) -> tuple[Tensor, Errors]:
-    """Searches for the best setting under tolerances. Returns it and the errors that judged it."""
-
-    def score(errors: Errors, points: Tensor) -> Tensor:
-        rows = in_a_block(8 * len(errors.weights) * len(forecast.deviates), points.device)
-        parts = (forecast.under(errors, tile) for tile in points.split(rows))
-        return torch.cat([merit(gain.mean(0), safety.mean(0)) for gain, safety in parts])
-
-    def breed(count: int) -> Callable[[Tensor], Tensor]:
-        return lambda parents: (born := children(forecast.space, parents, count, generator))[
-            forecast.fitted.feasible(born)
-        ]
-
-    for size, count, rounds in STAGES:
-        errors = forecast.errors(size, generator)._replace(allows_for_drift=True)
-        X = evolve(partial(score, errors), X, breed(count), rounds * may_move)[0]
-        X = X[: 32 if size == STAGES[0][0] else 1]
-    return X, errors
+def _most_reliable(search: Search, X: Tensor) -> Judged:
+    """Searches from the settings `X`, and returns those of the last stage, with the best first."""
+    is_front, leaders = len(search.goal.objectives) > 1, None
+    for bulk, tail, kept, rounds, count in STAGES:
+        search.sample(bulk, tail, leaders)
+        found = search.judged(X[: max(kept, FRONT * is_front)])
+        if is_front:
+            found = search.evolved(found, 2 * max(rounds, 2), max(count, 8))
+        else:
+            found = search.evolved(found, rounds, count)
+            found = search.polished(found, 5 / tail, 30) if tail > STAGES[0][1] else found
+        X, leaders = found.X, search.leaders(found).X[:16]
+    return found
 
 
-def _check_safety(goal: Goal, chance: float) -> None:
+def _check_safety(goal: Goal, found: Judged) -> None:
+    if not found.gains[0].isfinite().all():
+        raise NoBest("There is no best setting, because an objective has no finite value at any.")
+    chance, wanted = (-found.risk[0]).sigmoid().item(), goal.reliability
     what = "meet the constraints" if goal.limits else "have the solver work"
-    message = f"No setting is known to {what} {SAFE:.0%} of the time. The safest does {chance:.0%}."
+    message = (
+        f"No setting is known to {what} {100 * wanted:.10g}% of the time. The safest does "
+        f"{as_safety(chance)}."
+    )
     if chance < 0.5:
         raise NoBest(f"{message} Make more runs, or ask for less.")
-    if chance < SAFE:
+    if chance < wanted - 1e-15:
         warn(f"{message} That one is given.", UnsafeSettingWarning)
 
 
-def _outcomes(
-    forecast: GoalForecast, x: Tensor, errors: Errors, generator: Generator
-) -> dict[str, Outcome]:
+def as_safety(chance: float) -> str:
+    """Formats a probability as a percentage, with two figures of what it falls short of 1."""
+    places = int(np.clip(-np.log10(max(1 - chance, 1e-300)), 1, 6)) if chance < 1 - 1e-9 else 1
+    return f"{chance:.{places}%}"
+
+
+def _described(search: Search, x: Tensor, gains: Tensor, risk: Tensor) -> Best:
+    fitted, goal = search.fitted, search.goal
+    outcomes = {
+        name: outcome
+        for name, outcome in _outcomes(search, x).items()
+        if name in goal.names or not fitted.failing(x[None], [name])
+    }
+    inputs = {k: v for k, v in fitted.space.named(x.tolist()).items() if k not in goal.uncertain}
+    return Best(inputs, outcomes, (-risk).sigmoid().item(), _objectives(goal, gains))
+
+
+def _outcomes(search: Search, x: Tensor) -> dict[str, Outcome]:
     """Returns each output's noise-free distribution at the setting `x`, if the solver works."""
-    surrogate = forecast.fitted.surrogate
-    if not forecast.goal.tolerances:
+    surrogate = search.fitted.surrogate
+    if not search.goal.scatters:
         predictions = surrogate.predict(x[None]).items()
         return {k: Outcome.of(*(field[0] for field in vars(p).values())) for k, p in predictions}
-    points = forecast.landings(x[None], errors._replace(allows_for_drift=False))[0]
-    odds = errors.weights * forecast.fitted.prob_usable(points, forecast.goal.names)
-    rows, times = systematic(odds, 1024)
+    points = search.scatter.landings(x[None], search.bulk)[0]
+    rows, times = systematic(search.fitted.prob_usable(points, search.goal.names) + 1e-300, 1024)
     emulator = surrogate.emulator.gaussian().thinned()
-    moments = emulator.scenarios(points[rows].to(surrogate.device), forecast.deviates)
+    moments = emulator.scenarios(points[rows].to(surrogate.device), search.objectives.deviates)
     mean, variance = (moment.cpu().repeat_interleave(times, 1).flatten(0, 1) for moment in moments)
-    draws = mean + variance.sqrt() * normal(mean, generator, len(mean), 1)
-    values = from_gaussian(draws, surrogate.units.log.cpu()).numpy()
+    draws = mean + variance.sqrt() * normal(mean, search.generator, len(mean), 1)
+    values = surrogate.units.warp.cpu().from_gaussian(draws).numpy()
     fields = values.mean(0), values.std(0), *np.quantile(values, [0.025, 0.975], axis=0)
     return {
         name: Outcome.of(*(field[own.start : own.stop].squeeze() for field in fields))

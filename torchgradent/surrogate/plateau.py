@@ -125,6 +125,7 @@ class Side(Emulator):
     away: float
     edge: CensoredGP | None
     to_unit: Callable[[Tensor], Tensor]
+    has_plateau = True
 
     @property
     def mixture_size(self) -> int:

@@ -21,8 +21,9 @@ from torchgradent.maths.random import normal, sobol
 from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Estimate, Exceedance
 from torchgradent.space.distributions import TAIL
+from torchgradent.space.scatter import About
 from torchgradent.space.space import Space, box_sample
-from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.fitted import EDGE_MARGIN, FittedCampaign
 from torchgradent.surrogate.plateau import plateau_at
 
 # The inputs are sampled by `SEQUENCES` independent Sobol sequences, each of `LENGTH` points.
@@ -39,10 +40,9 @@ MOST_COMMON = 0.25
 # A small probability has at least this relative standard error, unless the model has a jump.
 # A switch that stands in for one, as in an earlier release's model, is too sure of its position.
 LEAST_ERROR = 0.02
-# In each draw, the edge of a region that fails is at another probability of failure. These keep
-# this far from its least and from 1.
-EDGE_MARGIN = 0.15
 
+# The distribution that a probability is over: the inputs' own, or that about a setting.
+Inputs = Space | About
 # A probability, its posterior draws under the emulator, and the standard error of the sampling.
 Found = tuple[float, Tensor, float]
 
@@ -85,8 +85,8 @@ def crossings(fitted: FittedCampaign, column: int, level: float, X: Tensor) -> l
     return [Event.of(fitted, column, level, side).scores(X).numpy() for side in sides]
 
 
-def _normal_scores(space: Space, X: Tensor) -> Tensor:
-    return ndtri(space.fractions(X).clamp(1e-9, 1 - 1e-9))
+def _normal_scores(inputs: Inputs, X: Tensor) -> Tensor:
+    return ndtri(inputs.fractions(X).clamp(1e-9, 1 - 1e-9))
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Event:
         emulator, level: The event's `Threshold`.
         side: 1 for above the level, and -1 for below.
         fitted: The campaign. The probability is conditional on its feasibility.
-        outputs: The name of the output, in a list.
+        outputs: The outputs that a run must give.
     """
 
     emulator: Emulator
@@ -113,6 +113,15 @@ class Event:
         """Returns the event that a column is on one side of a level, in the user's units."""
         threshold = fitted.threshold([column], level, side)
         return cls(*threshold, side, fitted, [fitted.output_of(column)])
+
+    @property
+    def tells_only_sides(self) -> bool:
+        """Whether a run may show no more than which side it is on, as at a jump or a plateau."""
+        return self.emulator.has_jump or getattr(self.emulator, "has_plateau", False)
+
+    def chances(self, X: Tensor) -> Tensor:
+        """Returns the probability that the output is beyond the level."""
+        return ndtr(self.scores(X))
 
     def failing(self, X: Tensor) -> Tensor:
         """Marks the points at which a run probably fails, or is missing the output."""
@@ -132,7 +141,11 @@ class Event:
         return z.clamp(-1e6, 1e6)
 
     def proposal(
-        self, space: Space, log_chance: Callable[[Tensor], Tensor], size: int, generator: Generator
+        self,
+        inputs: Inputs,
+        log_chance: Callable[[Tensor], Tensor],
+        size: int,
+        generator: Generator,
     ) -> Mixture:
         """Returns an importance proposal over the inputs' normal scores.
 
@@ -140,33 +153,33 @@ class Event:
         """
 
         def at(Z: Tensor) -> Tensor:
-            X = space.quantiles(ndtr(Z))
+            X = inputs.quantiles(ndtr(Z))
             may_work = self.fitted.prob_failure(X, self.outputs) < 1 - EDGE_MARGIN
             is_counted = self.fitted.feasible(X) & may_work
             return log_chance(self.scores(X, Effort.ROUGH)).where(is_counted, -torch.inf)
 
         runs = self.emulator.train_X.cpu()
         known = runs[log_chance(self.scores(runs, Effort.ROUGH)) > -3]
-        return adapted(at, _normal_scores(space, known), size, generator)
+        return adapted(at, _normal_scores(inputs, known), size, generator)
 
-    def probability(self, space: Space, generator: Generator, length: int = LENGTH) -> Exceedance:
+    def probability(self, inputs: Inputs, generator: Generator, length: int = LENGTH) -> Exceedance:
         """Estimates the event's probability. A shorter `length` is quicker, but less precise."""
-        sample, feasible_share = self._plain_sample(space, generator, length)
+        sample, feasible_share = self._plain_sample(inputs, generator, length)
         failing = self.failing(sample.X)
         n, some = len(failing), spread_indices(len(failing), 2048, failing.device)
         chances = ndtr(self.scores(sample.X[some], Effort.ROUGH)) * ~failing[some]
         unknown, share = failing.double().mean().item(), chances.mean().item()
         unknown_error = (unknown * (1 - unknown) / n) ** 0.5
-        if unknown < RARE and (found := self._rare_unknown(space, feasible_share, length)):
+        if unknown < RARE and (found := self._rare_unknown(inputs, feasible_share, length)):
             unknown, unknown_error = found
         if min(share, 1 - unknown - share) > RARE:
             mean, draws, error = self._sampled(sample, generator, is_normalised=True)
             error = math.hypot(error, 1.5 / n)  # Three points may always have been missed.
         elif share <= RARE:
-            mean, draws, error = self._rare(space, feasible_share, generator, length)
+            mean, draws, error = self._rare(inputs, feasible_share, generator, length)
         else:
             other = replace(self, side=-self.side)  # This includes any plateau at the level.
-            mean, draws, error = other._rare(space, feasible_share, generator, length)
+            mean, draws, error = other._rare(inputs, feasible_share, generator, length)
             mean = 1 - unknown - mean
             draws = 1 - unknown + self._edge_shifts(sample.X, sample.weights) - draws
             error = math.hypot(error, unknown_error)
@@ -183,21 +196,18 @@ class Event:
     def _edge_shifts(self, X: Tensor, weights: Tensor) -> Tensor:
         """Returns the weight that each draw gains by its own edge of the region that fails."""
         chances, order = self.fitted.prob_failure(X, self.outputs).sort()
-        least = self.fitted.prob_failure(self.emulator.train_X.cpu(), self.outputs).min().item()
-        cuts = X.new_tensor(
-            [0.5, *np.linspace(min(least + EDGE_MARGIN, 0.5), 1 - EDGE_MARGIN, DRAWS)]
-        )
+        cuts = X.new_tensor([0.5, *np.linspace(*self.fitted.edges(self.outputs), DRAWS)])
         totals = pad(running_sums(weights[order]), (1, 0))
         totals = totals[torch.searchsorted(chances, cuts, right=True)]
         return totals[1:] - totals[0]
 
     def _plain_sample(
-        self, space: Space, generator: Generator, length: int
+        self, inputs: Inputs, generator: Generator, length: int
     ) -> tuple[Sample, float]:
         """Returns a Sobol sample of the feasible inputs, and the share that is feasible."""
         for size in (length, 4 * length, 16 * length):
-            U = torch.cat([sobol(size, space.dim, generator) for _ in range(SEQUENCES)])
-            kept = self.fitted.known_feasible(X := space.quantiles(U)).nonzero()[:, 0]
+            U = torch.cat([sobol(size, inputs.dim, generator) for _ in range(SEQUENCES)])
+            kept = self.fitted.known_feasible(X := inputs.quantiles(U)).nonzero()[:, 0]
             if len(kept) >= 2 * length:
                 break
         if len(kept) == 0:
@@ -208,12 +218,12 @@ class Event:
         return Sample(X[kept], weights, kept // size), len(kept) / len(X)
 
     def _rare(
-        self, space: Space, feasible_share: float, generator: Generator, length: int
+        self, inputs: Inputs, feasible_share: float, generator: Generator, length: int
     ) -> Found:
         # Wider error bars bring in the points that are uncertain, too.
-        proposal = self.proposal(space, lambda z: log_ndtr(z / 1.5), max(length, 1024), generator)
+        proposal = self.proposal(inputs, lambda z: log_ndtr(z / 1.5), max(length, 1024), generator)
         for size in (length, 4 * length)[: 1 + (length >= LENGTH)]:
-            sample = self._drawn(space, proposal, size, feasible_share, generator)
+            sample = self._drawn(inputs, proposal, size, feasible_share, generator)
             mean, draws, error = self._sampled(sample, generator, is_normalised=False)
             if error <= max(draws.std().item() / 2, LEAST_ERROR * mean / 4, TAIL / 10):
                 break  # More points would not narrow the interval.
@@ -221,7 +231,7 @@ class Event:
         return mean, draws, math.hypot(error, least, TAIL / 10)
 
     def _rare_unknown(
-        self, space: Space, feasible_share: float, length: int
+        self, inputs: Inputs, feasible_share: float, length: int
     ) -> tuple[float, float] | None:
         """Estimates the probability of `failing` by importance sampling, with its standard error.
 
@@ -232,18 +242,18 @@ class Event:
             return None
 
         def log_chance(Z: Tensor) -> Tensor:
-            X = space.quantiles(ndtr(Z))
+            X = inputs.quantiles(ndtr(Z))
             return (self.fitted.feasible(X) & self.failing(X)).double().log()
 
         generator = Generator("cpu").manual_seed(0)
-        proposal = adapted(log_chance, _normal_scores(space, runs), 1024, generator)
-        X, weights, _ = self._drawn(space, proposal, length // 2, feasible_share, generator)
+        proposal = adapted(log_chance, _normal_scores(inputs, runs), 1024, generator)
+        X, weights, _ = self._drawn(inputs, proposal, length // 2, feasible_share, generator)
         terms = weights * self.failing(X)
         return terms.sum().item(), terms.norm().item()
 
     def _drawn(
         self,
-        space: Space,
+        inputs: Inputs,
         proposal: Mixture,
         size: int,
         feasible_share: float,
@@ -252,7 +262,7 @@ class Event:
         """Returns an importance sample of the feasible inputs, from sequences of this `size`."""
         parts = [proposal.draw(size, generator) for _ in range(SEQUENCES)]
         Z, log_ratios = map(torch.cat, zip(*parts, strict=True))
-        kept = self.fitted.feasible(X := space.quantiles(ndtr(Z))).nonzero()[:, 0]
+        kept = self.fitted.feasible(X := inputs.quantiles(ndtr(Z))).nonzero()[:, 0]
         return Sample(X[kept], log_ratios[kept].exp() / (len(Z) * feasible_share), kept // size)
 
     def _sampled(self, sample: Sample, generator: Generator, is_normalised: bool) -> Found:

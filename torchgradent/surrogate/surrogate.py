@@ -218,7 +218,8 @@ def _stored_state(campaign: Campaign) -> dict[str, Any] | None:
     if state is None or "asinh" not in state:
         return state
     (centres, scales), columns = state["asinh"], record.columns([*record.lengths])
-    pairs = ((j, level) for name, level in campaign.levels.items() for j in columns.get(name, ()))
+    thresholds = campaign.thresholds.items()
+    pairs = ((j, level) for name, level in thresholds for j in columns.get(name, ()))
     return None if any(scales[j] and centres[j] != level for j, level in pairs) else state
 
 

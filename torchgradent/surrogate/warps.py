@@ -31,7 +31,7 @@ def with_asinh(campaign: Campaign, units: Units) -> Units:
     centres, scales = units.centre_and_scale(space.features(X))
     # The rival has each category's own centre and scale, and its Jacobian is made 1.
     rivals = (Y - centres) / scales * scales.log().mean(0).exp()
-    found, U, levels = Asinh(*Y.new_zeros(2, Y.shape[1])), space.to_unit(X), campaign.levels
+    found, U, levels = Asinh(*Y.new_zeros(2, Y.shape[1])), space.to_unit(X), campaign.thresholds
     for name, own in record.columns([*record.lengths]).items():
         if (name in levels or space.asinh_inputs) and name not in record.outputs.log:
             rows = ~Y[:, own[0]].isnan()

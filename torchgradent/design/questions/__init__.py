@@ -6,12 +6,14 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.design.questions.base import Question
 from torchgradent.design.questions.calibrate import Calibrate
 from torchgradent.design.questions.contour import FindContour
+from torchgradent.design.questions.front import FindFront
 from torchgradent.design.questions.optimise import Optimise
 from torchgradent.design.questions.probability import EstimateProbability
+from torchgradent.design.questions.violation import EstimateViolation
 
 # The first of these that a campaign asks steers its runs. The plain question, to emulate the whole
 # box, is always asked.
-QUESTIONS = Optimise, EstimateProbability, FindContour, Question
+QUESTIONS = Optimise, FindFront, EstimateViolation, EstimateProbability, FindContour, Question
 # These are answered from the same runs, and do not steer them.
 SIDE_QUESTIONS = (Calibrate,)
 

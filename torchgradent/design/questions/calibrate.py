@@ -91,7 +91,8 @@ def recalled(fitted: FittedCampaign, posterior: dict[str, Any]) -> Calibration:
 def _basis(fitted: FittedCampaign) -> str:
     """Returns a digest of the finished runs and the settings, on which a posterior depends."""
     runs = [(run.x, run.y) for run in fitted.whole.record.finished]
-    return hashlib.sha256(json.dumps([runs, vars(fitted.whole.settings)]).encode()).hexdigest()
+    basis = runs, vars(fitted.whole.settings), fitted.space.correlations
+    return hashlib.sha256(json.dumps(basis).encode()).hexdigest()
 
 
 def describe_calibration(fit: Calibration, observations: int) -> Iterator[str]:

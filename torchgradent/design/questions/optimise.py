@@ -1,4 +1,4 @@
-"""What is the best safe setting? This is Bayesian optimisation, with constraints."""
+"""What is the best safe setting? This is Bayesian optimisation, and reliability-based design."""
 
 from __future__ import annotations
 
@@ -7,20 +7,25 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from torch import Tensor
 
+from torchgradent._values import written
 from torchgradent._warn import UnsafeSettingWarning
 from torchgradent.analysis.grid import Grid
 from torchgradent.campaign.campaign import Campaign
-from torchgradent.campaign.goal import Goal, Quantity
+from torchgradent.campaign.goal import Goal, Limit, Quantity
 from torchgradent.campaign.summary import written_input, written_output
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale, scale_of
 from torchgradent.design.questions.base import Question, Section
+from torchgradent.design.questions.violation import violation_lines, violation_section
 from torchgradent.design.strategies.base import Strategy
-from torchgradent.design.strategies.optimum import MOST_RISK, ExpectedImprovement, RobustOptimism
+from torchgradent.design.strategies.optimum import MOST_RISK, ExpectedImprovement
+from torchgradent.design.strategies.reliable import ReliableDesign
 from torchgradent.posteriors.estimates import Best
 from torchgradent.surrogate.fitted import FittedCampaign
-from torchgradent.surrogate.optimum import NoBest, best_setting
+from torchgradent.surrogate.forecast import band_of
+from torchgradent.surrogate.optimum import NoBest, as_safety, best_settings
 
 MAX_CHARTS = 6
 
@@ -33,11 +38,11 @@ class Optimise(Question):
 
     @staticmethod
     def is_asked(campaign: Campaign) -> bool:
-        return campaign.goal is not None
+        return campaign.goal is not None and len(campaign.goal.objectives) == 1
 
     def __init__(self, campaign: Campaign) -> None:
         goal = campaign.goal
-        if goal is None:
+        if goal is None or not goal.objectives:
             raise ValueError("This campaign has no objective. Make it with `objective=`.")
         self.goal = goal
         self.outputs = self.required = goal.names
@@ -45,111 +50,135 @@ class Optimise(Question):
     def strategy(self, fitted: FittedCampaign) -> Strategy:
         """Returns the strategy, which explores until the runs say something about the goal."""
         goal, record = self.goal, fitted.record
+
+        def varies(own: Quantity) -> bool:
+            return not own.outputs or any(record.varies(leaf.name) for leaf in own.outputs)
+
         if not {*goal.names} <= record.lengths.keys():
             can_pursue = False
         elif goal.met(record).any():
-            can_pursue = record.varies(goal.objective.name)
+            can_pursue = all(map(varies, goal.objectives))
         else:
-            limits_vary = all(record.varies(quantity.name) for quantity, _ in goal.limits)
-            can_pursue = len(record.runs) % 3 > 0 and limits_vary
+            can_pursue = len(record.runs) % 3 > 0 and all(varies(k.quantity) for k in goal.limits)
         if not can_pursue:
             return super().strategy(fitted)
-        return RobustOptimism(goal) if goal.tolerances else ExpectedImprovement(goal)
+        return ReliableDesign(goal) if goal.scatters else ExpectedImprovement(goal)
 
-    def answer(self, fitted: FittedCampaign) -> Best:
-        return best_setting(fitted, self.goal)
+    def answer(self, fitted: FittedCampaign) -> list[Best]:
+        """Returns the safe settings that no other beats. With one objective, there is one."""
+        return best_settings(fitted, self.goal)
 
     def progress(self, fitted: FittedCampaign) -> str:
-        objective, record = self.goal.objective, fitted.record
-        if not fitted.knows_feasible:
+        if not fitted.knows_feasible or self.goal.uncertain:  # One run says little of a setting.
             return ""
-        marks = fitted.safe_runs(self.goal)
-        if not marks.any():
-            return "no run meets the goal yet"
-        value = objective.sign * self.goal.gains(record)[marks].max().item()
-        return f"best run: {objective} = {written_output(record, objective.name, value)}"
+        gains = self.goal.gains(fitted.record)[fitted.safe_runs(self.goal)]
+        return self._progress(fitted, gains) if len(gains) else "no run meets the goal yet"
+
+    def _progress(self, fitted: FittedCampaign, gains: Tensor) -> str:
+        (objective,) = self.goal.objectives
+        value = objective.sign * gains.max().item()
+        return f"best run: {objective} = {written_value(fitted, objective, value)}"
 
     def summary(self, fitted: FittedCampaign, has_model: bool) -> Iterator[str]:
         yield f"Goal: {self.goal}"
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UnsafeSettingWarning)  # The summary says how safe.
-                best = self.answer(fitted)
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always", UnsafeSettingWarning)
+                found = self.answer(fitted)
         except NoBest as error:
             yield str(error)
             return
-        inputs = [f"{name}={text}" for name, text in _setting(fitted, best)]
-        values = {}
-        for quantity in _quantities(self.goal):
-            mean = np.ravel(best.outputs[quantity.name].mean)
-            worst = float(mean[_worst(quantity, mean)])
-            text = written_output(fitted.record, quantity.name, worst)
-            values[str(quantity)] = f"{quantity}={text}"
-        is_a_run = not self.goal.tolerances and not fitted.campaign.settings.noisy
-        chance = "" if is_a_run else f" on average, and safe {best.prob_feasible:.1%} of the time"
-        yield f"Best: {', '.join(inputs)} -> {', '.join(values.values())}{chance}"
+        yield from self._lines(fitted, found)
+        yield from (str(own.message) for own in said if own.category is UnsafeSettingWarning)
+
+    def _lines(self, fitted: FittedCampaign, found: list[Best]) -> Iterator[str]:
+        yield f"Best: {described(fitted, self.goal, found[0])}"
+        if self.goal.uncertain and self.goal.limits:
+            yield from violation_lines(fitted, found[0].inputs)
 
     def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
         yield "The best setting", partial(self._section, fitted)
 
     def _section(self, fitted: FittedCampaign) -> Iterator[Markup]:
-        best, goal = self.answer(fitted), self.goal
-        outcome = best.outputs[goal.objective.name]
-        value = np.ravel(outcome.mean)[goal.objective.position or 0]
-        gain = written_output(fitted.record, goal.objective.name, value, 5)
-        yield tag("h2", f"The best setting gives {goal.objective} = {gain}")
-        chance = f" It is safe {best.prob_feasible:.1%} of the time." * bool(np.any(outcome.sd))
-        yield tag("p", f"The goal is {goal}.{chance}")
-        yield table(["Input", "Setting"], _setting(fitted, best))
-        names = sorted(fitted.space.names, key=lambda name: name not in goal.tolerances)
-        pairs = [(quantity, name) for name in names for quantity in _quantities(goal)]
+        (best,), goal = self.answer(fitted), self.goal
+        (objective,) = goal.objectives
+        gain = written_value(fitted, objective, best.objectives[str(objective)], 5)
+        yield tag("h2", f"The best setting gives {objective} = {gain}")
+        chance = f" It is safe {as_safety(best.prob_feasible)} of the time."
+        yield tag("p", f"The goal is {goal}.", None if is_a_run(fitted, goal) else chance)
+        yield table(["Input", "Setting"], setting_of(fitted, best))
+        names = sorted(dict(setting_of(fitted, best)), key=lambda name: name not in goal.tolerances)
+        shown = {own.formula: own for own in reversed(goal.quantities)}
+        pairs = [(own, name) for name in names for own in reversed(shown.values()) if own.outputs]
         charts = (_through(fitted, best, goal, *pair) for pair in pairs[:MAX_CHARTS])
         yield tag("div", charts, class_="charts")
+        if goal.uncertain and goal.limits:
+            yield from violation_section(fitted, best.inputs)
 
 
-def _setting(fitted: FittedCampaign, best: Best) -> list[tuple[str, str]]:
-    return [(k, written_input(fitted.space, k, best.inputs[k])) for k in fitted.space.names]
+def is_a_run(fitted: FittedCampaign, goal: Goal) -> bool:
+    """Whether the best settings are runs that were made, with their own outputs."""
+    return not goal.scatters and not fitted.campaign.settings.noisy
 
 
-def _quantities(goal: Goal) -> list[Quantity]:
-    return list(dict.fromkeys([goal.objective, *(limit.quantity for limit in goal.limits)]))
+def setting_of(fitted: FittedCampaign, best: Best) -> list[tuple[str, str]]:
+    names = (name for name in fitted.space.names if name in best.inputs)
+    return [(name, written_input(fitted.space, name, best.inputs[name])) for name in names]
 
 
-def _worst(quantity: Quantity, values: np.ndarray) -> np.ndarray | int:
-    """Returns the place along a curve, in the last dimension, that a quantity is judged by."""
-    return (quantity.sign * values).argmin(-1) if quantity.position is None else quantity.position
+def written_value(fitted: FittedCampaign, own: Quantity, value: float, figures: int = 6) -> str:
+    if own.plain:
+        return written_output(fitted.record, own.plain.name, value, figures)
+    values = own.at_runs(fitted.record).numpy()
+    values = values[~np.isnan(values)]
+    return written(value, float(np.ptp(values)) if len(values) else 0.0, figures)
+
+
+def described(fitted: FittedCampaign, goal: Goal, best: Best) -> str:
+    """Writes a setting, with its objectives and the worst value of each constrained output."""
+    inputs = ", ".join(map("=".join, setting_of(fitted, best)))
+    values = {str(k): written_value(fitted, k, best.objectives[str(k)]) for k in goal.objectives}
+    for quantity, *_ in goal.limits:
+        for leaf in quantity.outputs:
+            mean = np.ravel(best.outputs[leaf.name].mean)
+            mean = mean if leaf.position is None else mean[[leaf.position]]
+            if len(mean) == 1 or quantity.plain:
+                worst = float(mean[(quantity.sign * mean).argmin()])
+                values.setdefault(str(leaf), written_output(fitted.record, leaf.name, worst))
+    chance = f" on average, and safe {as_safety(best.prob_feasible)} of the time"
+    outputs = ", ".join(map("=".join, values.items()))
+    return f"{inputs} -> {outputs}{'' if is_a_run(fitted, goal) else chance}"
 
 
 def _through(
     fitted: FittedCampaign, best: Best, goal: Goal, quantity: Quantity, name: str
 ) -> Markup:
-    """Charts an output along one input, with the others at the best setting."""
-    grid = Grid(fitted.record, [name], {k: best.inputs[k] for k in fitted.space.names if k != name})
+    """Charts a quantity along one input, with the others at the best setting or their medians."""
+    held = {k: best.inputs[k] for k in fitted.space.names if k != name and k in best.inputs}
+    grid = Grid(fitted.record, [name], held)
     (axis,), (places,) = grid.shown, grid.places
-    prediction, rows = fitted.predict(grid.points)[quantity.name], np.arange(len(places))
-    fields = np.stack([prediction.mean, prediction.lower, prediction.upper]).reshape(
-        3, len(rows), -1
-    )
-    mean, lower, upper = fields[:, rows, _worst(quantity, fields[0])]
-    works = ~fitted.failing(grid.points, goal.names).numpy()
-    works = works if works.any() else ~works
-    bounds = [limit.bound for limit in goal.limits if limit.quantity == quantity]
-    values, log = (
-        np.r_[lower[works], upper[works], bounds],
-        quantity.name in fitted.record.log_scale,
-    )
+    mean, lower, upper = band_of(fitted, quantity, grid.points)
+    is_finite = np.isfinite(lower + upper)
+    works = ~fitted.failing(grid.points, goal.names).numpy() & is_finite
+    works = works if works.any() else is_finite
+    limits: list[Limit] = [own for own in goal.limits if own.quantity.formula == quantity.formula]
+    values = np.r_[lower[works], upper[works], [limit.bound for limit in limits]]
+    log = quantity.plain is not None and quantity.plain.name in fitted.record.log_scale
     chart = Chart(
         f"{quantity} along {name}", scale_of(axis), Scale.around(str(quantity), values, log)
     )
-    for part in np.split(rows, np.flatnonzero(np.diff(works)) + 1):
+    for part in np.split(np.arange(len(places)), np.flatnonzero(np.diff(works)) + 1):
         if works[part[0]] and axis.discrete:
             chart.segments((places[part], lower[part]), (places[part], upper[part]), "line")
         elif works[part[0]]:
             chart.band(places[part], lower[part], upper[part])
             chart.line(places[part], mean[part])
-    for bound in bounds:
-        chart.limit(bound)
+    for limit in limits:
+        chart.limit(limit.bound)
     here = axis.placed(np.array([fitted.space.reader.fields[name].code(best.inputs[name])]))
     chart.segments((here, chart.y.low), (here, chart.y.high), "guide")
     gap = " The curve stops where the simulator probably fails." * (not works.all())
-    return chart.figure("With its 95% interval. The upright line is the best setting.", gap)
+    medians = " The uncertain inputs are at their medians." * bool(goal.uncertain)
+    return chart.figure(
+        "With its 95% interval. The upright line is the best setting.", medians, gap
+    )
