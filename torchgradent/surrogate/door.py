@@ -80,6 +80,9 @@ class BareModel(FittedCampaign):
     def feasible(self, X: Tensor) -> Tensor:
         return torch.ones_like(X[..., 0], dtype=torch.bool)
 
+    def edges(self, outputs: Sequence[str]) -> tuple[float, float]:
+        return 0.5, 0.5
+
     def failed_points(self, outputs: Sequence[str]) -> Tensor:
         return torch.empty(0)
 

@@ -251,8 +251,10 @@ class FittedCampaign:
 
     def edges(self, outputs: Sequence[str]) -> tuple[float, float]:
         """Returns the probabilities of failure between which a failing region's edge may lie."""
-        least = self.prob_failure(self.emulator.train_X.cpu(), outputs).min().item()
-        return min(least + EDGE_MARGIN, 0.5), 1 - EDGE_MARGIN
+        key = "least_prob_failure", self.fidelity, *outputs
+        if key not in self.kept:
+            self.kept[key] = self.prob_failure(self.emulator.train_X.cpu(), outputs).min().item()
+        return min(self.kept[key] + EDGE_MARGIN, 0.5), 1 - EDGE_MARGIN
 
     def prob_usable(self, X: Tensor, outputs: Sequence[str], optimism: float = 0.0) -> Tensor:
         """Returns the probability that each point is feasible, and outside any region where runs

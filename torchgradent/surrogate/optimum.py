@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from torchgradent.surrogate.reliable import Judged, Search
 SCENARIOS = 16
 # The search for reliable settings has stages. Each entry gives the sizes of its plain sample and of
 # its importance sample, how many settings it keeps from the last, and its rounds and their size.
-STAGES = ((16, 64, 512, 6, 32), (64, 256, 48, 8, 16), (256, 1024, 8, 0, 0), (512, 2048, 4, 0, 0))
+STAGES = ((16, 32, 512, 6, 32), (64, 128, 32, 6, 12), (256, 512, 6, 0, 0), (512, 2048, 1, 0, 0))
 # With several objectives, each stage keeps at least this many settings.
 FRONT = 48
 
@@ -41,6 +42,15 @@ def best_settings(fitted: FittedCampaign, goal: Goal) -> list[Best]:
         return _best_runs(fitted, goal)
     if not record.successes:
         raise NoBest("There is no best setting yet, because no run has succeeded.")
+    key = "best_settings", fitted.fidelity
+    if key not in fitted.kept:
+        fitted.kept[key] = _best_by_emulator(fitted, goal)
+    _check_safety(goal, fitted.kept[key][0].prob_feasible)
+    return copy.deepcopy(fitted.kept[key])
+
+
+def _best_by_emulator(fitted: FittedCampaign, goal: Goal) -> list[Best]:
+    record = fitted.record
     search = Search(fitted, goal, SCENARIOS, Generator("cpu").manual_seed(0), 0.0, True)
     X = record.train_X[fitted.usable_runs(goal.names)]
     X = torch.cat([X[-256:], fitted.domain_sample(256)]) if goal.scatters else X
@@ -50,7 +60,8 @@ def best_settings(fitted: FittedCampaign, goal: Goal) -> list[Best]:
             f"There is no best setting yet, because no run is feasible and in the box{having}."
         )
     found = search.leaders(_most_reliable(search, X) if goal.scatters else search.judged(X))
-    _check_safety(goal, found)
+    if not found.gains[0].isfinite().all():
+        raise NoBest("There is no best setting, because an objective has no finite value at any.")
     found = found.take(found.gains[:, 0].argsort(descending=True, stable=True))
     return [_described(search, *own) for own in zip(*found, strict=True)]
 
@@ -91,15 +102,17 @@ def _most_reliable(search: Search, X: Tensor) -> Judged:
             found = search.evolved(found, 2 * max(rounds, 2), max(count, 8))
         else:
             found = search.evolved(found, rounds, count)
-            found = search.polished(found, 5 / tail, 30) if tail > STAGES[0][1] else found
+            found = (
+                search.polished(found, 4 / tail, 12 if tail > 1024 else 30)
+                if tail > STAGES[0][1]
+                else found
+            )
         X, leaders = found.X, search.leaders(found).X[:16]
     return found
 
 
-def _check_safety(goal: Goal, found: Judged) -> None:
-    if not found.gains[0].isfinite().all():
-        raise NoBest("There is no best setting, because an objective has no finite value at any.")
-    chance, wanted = (-found.risk[0]).sigmoid().item(), goal.reliability
+def _check_safety(goal: Goal, chance: float) -> None:
+    wanted = goal.reliability
     what = "meet the constraints" if goal.limits else "have the solver work"
     message = (
         f"No setting is known to {what} {100 * wanted:.10g}% of the time. The safest does "

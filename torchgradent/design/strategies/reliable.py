@@ -62,15 +62,15 @@ class ReliableDesign(Strategy):
         spans = gains.nanquantile(1.0, 0) - gains.nanquantile(0.0, 0)
         found = search.evolved(found, 3, 16)
         search.sample(16, 128, search.leaders(found).X[:8])
-        found = search.evolved(search.judged(found.X[:16]), 2, 12)
-        return search.leaders(search.polished(found, 0.03, 12)), spans
+        found = search.evolved(search.judged(found.X[:8]), 1, 8)
+        return search.leaders(search.polished(found, 0.03, 10)), spans
 
     def _about(
         self, step: Step, search: Search, setting: Tensor, spans: Tensor, picks: Tensor
     ) -> Tensor:
         """Returns the `1 x d` point that tells most about a setting."""
         fitted, goal = step.fitted, self.goal
-        search.sample(64, 1024, setting[None])
+        search.sample(64, 512, setting[None])
         tail, bulk = (
             search.scatter.landings(setting[None], Z)[0] for Z in (search.tail, search.bulk)
         )
