@@ -62,12 +62,12 @@ def test_the_generator_takes_results_in_any_order_and_survives_its_host(tmp_path
 
 
 def test_what_it_cannot_honour_is_said():
-    with pytest.raises(ValueError, match=r"constraints \['c'\] need one objective"):
+    with pytest.raises(ValueError, match=r"constraints \['c'\] need an objective"):
         GradEntGenerator(problem(constraints={"c": ["LESS_THAN", 0]}))
     with pytest.raises(ValueError, match="'t'"):
         GradEntGenerator(problem(variables={"t": "CONTEXTUAL"}))
-    with pytest.warns(UserWarning, match="does not optimise several"):
-        GradEntGenerator(problem(objectives={"lift": "MAXIMIZE", "drag": "MINIMIZE"}))
+    with pytest.warns(UserWarning, match="optimises at most 4"):
+        GradEntGenerator(problem(objectives=dict.fromkeys("vwxyz", "MAXIMIZE")))
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")

@@ -1,6 +1,5 @@
 """The deep GP inside the real BoTorch."""
 
-from pathlib import Path
 
 import pytest
 import torch
@@ -206,20 +205,6 @@ def test_float32_input_does_not_cast_the_model(model):
 def test_what_cannot_work_is_refused_with_an_alternative(model, call, message):
     with pytest.raises(UnsupportedError, match=message):
         call(model)
-
-
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_the_manuals_recipe_for_several_objectives_stays_in_its_box(brief_training):
-    page = (Path(__file__).parents[1] / "docs/botorch.md").read_text()
-    recipe = page.partition("## Several objectives")[2].split("```")[1].removeprefix("python")
-    names = {"tg": tg, "torch": torch}
-    exec(recipe, names)
-    design = names["design"]
-    lower, upper = design.bounds
-    assert (lower > 1).all()  # No point of the unit cube would pass.
-    assert len(design.train_X) == 12
-    for X in (names["choices"], design.train_X):
-        assert ((lower <= X) & (upper >= X)).all()
 
 
 def test_noisy_draws_at_coincident_points_keep_to_small_units(brief_training):

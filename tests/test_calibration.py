@@ -126,7 +126,7 @@ def test_repeats_do_not_average_away_the_emulators_error():
     assert few.upper - few.lower > 0.02
 
 
-def test_the_likelihood_is_the_dense_gaussian(model):
+def test_the_likelihood_is_a_mixture_of_dense_gaussians(model):
     emulator = model._emulator().thinned()
     X = torch.tensor([[[0.1, 0.33], [0.15, 0.33], [0.6, 0.4]]], dtype=torch.float64)
     Y, sd = X.new_tensor([[0.2], [0.4], [-0.3]]), X.new_full((3, 1), 0.01)
@@ -136,7 +136,10 @@ def test_the_likelihood_is_the_dense_gaussian(model):
     covariance = (
         emulator.correlation(X[0], X[0], 1).detach().numpy() * np.outer(variance, variance) ** 0.5
     )
-    expected = stats.multivariate_normal(mean, covariance + 1e-4 * np.eye(3)).logpdf(Y[:, 0])
+    normals = (
+        stats.multivariate_normal(mean, k**2 * covariance + 1e-4 * np.eye(3)) for k in (1, 3, 10)
+    )
+    expected = np.log(np.dot([0.8, 0.15, 0.05], [own.pdf(Y[:, 0]) for own in normals]))
     assert found.item() == pytest.approx(expected + 1.5 * np.log(2 * np.pi), rel=1e-6)
 
 

@@ -94,9 +94,11 @@ def test_a_posterior_is_kept_until_the_runs_change(command, tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--maximize", "sum", "--minimize", "gap"], "Several objectives"),
-        (["--maximize", "total"], "name one of the outputs"),
-        (["--maximize", "total", "--dry-run"], "name one of the outputs"),
+        (["--maximize", "sum", "--minimize", "sum"], "an objective twice"),
+        (["--maximize", "sum", "--reliability", "0.99"], "needs something to be uncertain"),
+        (["--maximize", "sum", "--correlation", "a,b=0.5"], "inputs that have distributions"),
+        (["--maximize", "total"], "none of the outputs"),
+        (["--maximize", "total", "--dry-run"], "none of the outputs"),
         (["--maximize", "sum", "--level", "gap=0"], "one goal"),
         (["--constraint", "sum<=1"], "need an `objective`"),
         (["--maximize", "sum", "--tolerance", "a=0.1", "--tolerance", "a=0.2"], "at most one"),

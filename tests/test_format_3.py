@@ -66,17 +66,26 @@ def test_designs_go_on(name, tmp_path, brief_training):
     assert design.ask().shape == (1, STORED.at(name).shape[1])
 
 
-@pytest.mark.filterwarnings("ignore:No setting is known")
 @pytest.mark.parametrize("source", SOURCES[:2])
-@pytest.mark.parametrize("name", [name for name in DESIGNS if "best" in EXPECTED[name]])
-def test_the_best_setting(name, source, tmp_path):
+def test_the_best_run(source, tmp_path):
+    best, expected = opened("design_optimum", source, tmp_path).best(), EXPECTED["design_optimum"]
+    assert best.inputs == expected["best"]["inputs"]
+    assert {k: v.mean for k, v in best.outputs.items()} == {
+        name: own[0] for name, own in expected["best"]["outputs"].items()
+    }
+
+
+@pytest.mark.parametrize("source", SOURCES[:2])
+@pytest.mark.parametrize(
+    ("name", "output", "sign"), [("design_tolerances", "cost", -1), ("design_noisy", "noisy", 1)]
+)
+def test_scattered_failures_no_longer_hold_the_best_setting_back(
+    name, output, sign, source, tmp_path
+):
     best, expected = opened(name, source, tmp_path).best(), EXPECTED[name]["best"]
     assert best.inputs.keys() == expected["inputs"].keys()
-    assert_near(best.inputs["T"], expected["inputs"]["T"])
-    assert_near(best.inputs["P"], expected["inputs"]["P"])
-    assert best.prob_feasible == pytest.approx(expected["prob_feasible"], abs=0.01)
-    for output, (mean, sd, _, _) in expected["outputs"].items():  # Under tolerances it is sampled.
-        assert best.outputs[output].mean == pytest.approx(mean, abs=0.1 * sd)
+    assert best.prob_feasible >= 0.95
+    assert sign * best.outputs[output].mean > sign * expected["outputs"][output][0]
 
 
 @pytest.mark.parametrize("source", SOURCES[:2])

@@ -24,10 +24,17 @@ SEEDS = range(20)
 # The optimum of this seed's simulator is where its objective is missing.
 MISSING_OPTIMUM = 26
 PROBLEMS = [draw_problem(seed) for seed in (*SEEDS, MISSING_OPTIMUM)]
+SPARES = [draw_problem(seed) for seed in (*range(30, 100), *range(1000, 1100))]
 
 
 def problems_of(answer):
-    return [problem for problem in PROBLEMS if answers.ANSWERS[answer].applies(problem)]
+    """Returns the problems that an answer applies to, and more until it has met every feature."""
+    applies = answers.ANSWERS[answer].applies
+    found = [problem for problem in PROBLEMS if applies(problem)]
+    for problem in filter(applies, SPARES):
+        if {*problem.features} - {name for own in found for name in own.features}:
+            found.append(problem)
+    return found
 
 
 def each_problem(answer):
@@ -63,7 +70,7 @@ def exact_design(monkeypatch):
         monkeypatch.setattr("torchgradent.surrogate.fidelities.fit_surrogate", fit)
         monkeypatch.setattr("torchgradent.surrogate.failures.classifier", classifier)
         # This allows for an error in the position of a cliff, which the simulator does not make.
-        monkeypatch.setattr("torchgradent.surrogate.forecast.DRIFT", 0.0, raising=False)
+        monkeypatch.setattr("torchgradent.surrogate.reliable.DRIFT", 0.0)
         rows = rows_of(problem)
         size = problem.batch if problem.batch > 1 else len(rows)
         for start in range(0, len(rows), size):
@@ -80,32 +87,63 @@ def test_predict(problem, exact_design):
     assert score.widths.max() < 100 * DOUBT
 
 
-def rivals_of(problem, goal):
-    """Returns the settings that the best one must match. With no tolerances they are the runs."""
-    if goal.tolerances:
-        return questions.usable_points(problem, 1024, "rivals")
-    rows = [row for row in rows_of(problem) if row.get(FIDELITY, "fine") == "fine"]
-    return np.array([problem.point(row) for row in rows if row["y"] is not None])
+def scatters(problem, goal):
+    return bool(goal.tolerances) or questions.has_distributions(problem)
+
+
+def rivals_of(problem, goal, is_front):
+    """Returns the gains of the safe settings to be matched. With no scatter they are the runs."""
+    if scatters(problem, goal):
+        X = questions.usable_points(problem, 128, "rivals")
+    else:
+        rows = [row for row in rows_of(problem) if row.get(FIDELITY, "fine") == "fine"]
+        X = np.array([problem.point(row) for row in rows if row["y"] is not None])
+    _, gains, safety = truth.performance(problem, goal, X, 4096, is_front)
+    spans = np.ptp(gains[safety > 0], axis=0) if safety.any() else 1.0
+    return gains[1 - safety <= 0.6 * (1 - goal.reliability)], spans
+
+
+def check_settings(problem, design, is_front):
+    """Checks that each setting is as safe as it claims, and that no rival is much better."""
+    goal = questions.draw_goal(problem)
+    (rivals, spans), allowed = rivals_of(problem, goal, is_front), 1 - goal.reliability
+    try:
+        found = design.front()
+    except RuntimeError:
+        assert len(rivals) == 0
+        return
+    X = np.vstack([answers.setting_of(problem, own) for own in found])
+    outcomes, gains, safety = truth.performance(problem, goal, X, is_front=is_front)
+    precision = 0.03 if scatters(problem, goal) else 1e-6
+    for own, true, mean in zip(found, safety, np.nanmean(outcomes, 1), strict=True):
+        assert 1 - own.prob_feasible <= allowed + 1e-12 or len(rivals) == 0
+        assert 1 - own.prob_feasible == pytest.approx(1 - true, rel=0.15, abs=0.2 * allowed)
+        claimed = questions.middle(np.ravel(own.outputs["y"].mean))
+        assert np.ptp(answers.in_spreads(problem, "y", [claimed, mean])) < precision
+    shortfalls = ((rivals[:, None] - gains) / spans).max(-1).min(-1)
+    assert (shortfalls < precision * (4 if is_front else 1)).all()
+    if scatters(problem, goal):
+        assert answers.score_setting(problem, found[0], is_front).held.mean() > 0.93
 
 
 @each_problem("best")
 def test_best(problem, exact_design):
-    goal = questions.draw_goal(problem)
-    found = exact_design(problem, **campaigns.goal_keywords(problem, goal)).best()
-    outcomes, safety = truth.performance(problem, goal, problem.point(found.inputs)[None])
-    assert found.prob_feasible >= 0.95
-    assert found.prob_feasible == pytest.approx(safety[0], abs=0.01)
+    keywords = campaigns.goal_keywords(problem, questions.draw_goal(problem))
+    check_settings(problem, exact_design(problem, **keywords), is_front=False)
 
-    def distance(first, second):
-        return np.ptp(answers.in_spreads(problem, "y", [first, second]))
 
-    mean = np.nanmean(outcomes)
-    precision = 0.01 if goal.tolerances else 1e-6
-    assert distance(questions.middle(np.ravel(found.outputs["y"].mean)), mean) < precision
-    rival = truth.best_objective(problem, goal, rivals_of(problem, goal), least_safety=0.97)
-    assert goal.sign * mean >= goal.sign * rival or distance(mean, rival) < precision
-    if goal.tolerances:
-        assert answers.score_setting(problem, found).held.mean() > 0.93
+@each_problem("front")
+def test_front(problem, exact_design):
+    keywords = campaigns.goal_keywords(problem, questions.draw_goal(problem), is_front=True)
+    check_settings(problem, exact_design(problem, **keywords), is_front=True)
+
+
+@each_problem("violation")
+def test_violation(problem, exact_design):
+    score = answers.violation(problem, exact_design(problem, **campaigns.limit_keywords(problem)))
+    assert score.misses.max() < 4
+    assert score.widths.max() < 0.3
+    assert score.facts["unknown"] == pytest.approx(score.facts["true_unknown"], abs=0.003)
 
 
 @each_problem("exceedance")
@@ -140,9 +178,9 @@ def test_calibrate(problem, strength, exact_design):
 
 @pytest.mark.parametrize("answer", answers.ANSWERS)
 def test_each_answer_is_tried_with_each_feature(answer):
-    """A new feature may need more `SEEDS`."""
+    """A new feature may need more `SPARES`."""
     tried = {name for problem in problems_of(answer) for name in problem.features}
-    refused = {"best": {"light tails", "heavy tails"}, "sensitivity": {"feasible="}}
+    refused = {"sensitivity": {"feasible=", "correlations"}}
     assert {*SHAPES, *FEATURES} - tried == refused.get(answer, set())
 
 

@@ -79,9 +79,9 @@ def test_the_goal_comes_from_the_vocs(direction, constraint, options, best):
         ({"y": "MINIMIZE", "z": "MAXIMIZE"}, {"objective": "-z"}, "maximise 'z'"),
         ({"y": "MINIMIZE"}, {"outcome_constraints": ["c <= 2"]}, "puts that limit at 1"),
         ({"y": "MINIMIZE"}, {"outcome_constraints": ["c >= 2"]}, "No run can meet"),
-        ({"y": "MINIMIZE"}, {"outputs": ["y"]}, "c <= 1"),
-        ({"y": "MINIMIZE"}, {"objective": ""}, "need one objective"),
-        ({"y": "MINIMIZE"}, {"level": {"y": 1}}, "need one objective"),
+        ({"y": "MINIMIZE"}, {"outputs": ["y"]}, "'c' is none of the outputs"),
+        ({"y": "MINIMIZE"}, {"objective": ""}, "need an objective"),
+        ({"y": "MINIMIZE"}, {"level": {"y": 1}}, "need an objective"),
     ],
 )
 def test_a_contradiction_is_refused_and_nothing_is_written(objectives, options, message, tmp_path):
@@ -98,6 +98,13 @@ def test_it_emulates_on_request_and_a_checkpoint_keeps_a_level_or_a_strategy(opt
     resumed = GradEntGenerator(problem(), checkpoint="c.json").design
     assert (goal_of(resumed) is None) == ("objective" not in options)
     assert resumed.level == ({"y": 3} if "level" in options else {})
+
+
+def test_several_objectives_of_a_vocs_have_a_front():
+    vocs = problem({"y": "MINIMIZE", "z": "MAXIMIZE"}, constraints={"c": ["LESS_THAN", 1.5]})
+    generator = GradEntGenerator(vocs)
+    generator.ingest([{"a": a, "y": abs(a - 3), "z": a, "c": a - 4} for a in range(2, 7)])
+    assert [own.inputs["a"] for own in generator.design.front()] == [3, 4, 5]
 
 
 def test_the_vocs_updates_the_goal_of_a_checkpoint():

@@ -12,6 +12,10 @@ class FailingRegionWarning(UserWarning):
     """An answer covers points at which the simulator probably fails."""
 
 
+class ExtrapolationWarning(UserWarning):
+    """An answer is about values that no run has reached."""
+
+
 class UnsafeSettingWarning(UserWarning):
     """The best setting is less safe than was asked for."""
 

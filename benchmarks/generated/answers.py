@@ -86,22 +86,36 @@ def best(problem: Problem, design: tg.SequentialDesign) -> Score:
     return score_setting(problem, design.best())
 
 
-def score_setting(problem: Problem, found: Any) -> Score:
-    """Scores the objective at the best setting, and keeps its claimed and its true safety.
+def front(problem: Problem, design: tg.SequentialDesign) -> Score:
+    """Scores every setting on the front, and keeps the safety of the least safe."""
+    scores = [score_setting(problem, own, is_front=True) for own in design.front()]
+    arrays = (np.hstack([getattr(own, k) for own in scores]) for k in ("held", "widths", "misses"))
+    return Score(*arrays, max((own.facts for own in scores), key=lambda own: own["true_risk"]))
 
-    With neither noise nor tolerances the answer is a run, and has no interval to score.
+
+def setting_of(problem: Problem, found: Any) -> np.ndarray:
+    """Returns a setting as a `1 x d` point, in which the uncertain inputs have any value."""
+    return problem.point(dict.fromkeys(problem.inputs, 0.0) | found.inputs)[None]
+
+
+def score_setting(problem: Problem, found: Any, is_front: bool = False) -> Score:
+    """Scores the `subject` at a setting, and keeps its claimed and its true safety.
+
+    If nothing is uncertain the answer is a run, and has no interval to score.
     """
     goal = questions.draw_goal(problem)
-    objective, safety = truth.performance(problem, goal, problem.point(found.inputs)[None])
-    facts = {"claimed_safety": found.prob_feasible, "true_safety": float(safety[0])}
-    outcomes = objective[~np.isnan(objective)]
-    if len(outcomes) == 0 or not (goal.tolerances or problem.noise):
+    true = truth.performance(problem, goal, setting_of(problem, found), is_front=is_front)
+    facts = {"claimed_risk": 1 - found.prob_feasible, "true_risk": 1 - float(true.safety[0])}
+    facts["allowed_risk"] = 1 - goal.reliability
+    outcomes = true.outcomes[~np.isnan(true.outcomes)]
+    scatters = goal.tolerances or questions.has_distributions(problem)
+    if len(outcomes) == 0 or not (scatters or problem.noise):
         return Score(*np.empty((3, 0)), facts)
     y = found.outputs["y"]
     mean, sd, lower, upper = middle(np.reshape([y.mean, y.sd, y.lower, y.upper], (4, -1)))
     ends = in_spreads(problem, "y", [[lower], [upper]])
     score = replace(Score.of(ends, in_spreads(problem, "y", outcomes)), facts=facts)
-    if not goal.tolerances:
+    if not scatters:
         return score
     # The outcomes may have a second peak across a cliff, so only their mean can be badly wrong.
     miss = abs(mean - outcomes.mean()) / max(sd, np.spacing(abs(mean)))
@@ -114,7 +128,16 @@ def exceedance(problem: Problem, design: tg.SequentialDesign) -> Score:
     found = tg.analysis.exceedance(
         design, threshold.level, output=subject(problem), below=threshold.below
     )
-    beyond, unknown = truth.exceedance(problem, threshold)
+    return _of_probability(found, *truth.exceedance(problem, threshold))
+
+
+def violation(problem: Problem, design: tg.SequentialDesign) -> Score:
+    """Scores the probability that either of two limits is broken."""
+    true = truth.violation(problem, *questions.draw_limits(problem))
+    return _of_probability(tg.analysis.violation(design), *true)
+
+
+def _of_probability(found: Any, beyond: truth.Known, unknown: truth.Known) -> Score:
     ends = np.array([found.lower, found.upper])
     facts = {
         "probability": found.mean,
@@ -176,13 +199,23 @@ class Answer(NamedTuple):
     applies: Callable[[Problem], bool] = lambda problem: True
 
 
+def _has_a_choice(problem: Problem) -> bool:
+    return not questions.is_uncertain(problem).all()
+
+
 ANSWERS = {
     "predict": Answer(predict),
-    "best": Answer(
-        best, campaigns.optimisation, lambda problem: not questions.has_distributions(problem)
-    ),
+    "best": Answer(best, campaigns.optimisation, _has_a_choice),
+    "front": Answer(front, campaigns.trade_off, lambda own: own.has_front and _has_a_choice(own)),
     "exceedance": Answer(exceedance),
-    "sensitivity": Answer(sensitivity, applies=lambda problem: problem.infeasible is NOWHERE),
+    "violation": Answer(
+        violation,
+        campaigns.reliability,
+        lambda own: own.is_constrained and questions.has_distributions(own),
+    ),
+    "sensitivity": Answer(
+        sensitivity, applies=lambda own: own.infeasible is NOWHERE and not own.correlation
+    ),
     "calibrate, strong data": Answer(partial(calibrate, strength="strong")),
     "calibrate, weak data": Answer(partial(calibrate, strength="weak")),
 }

@@ -12,7 +12,15 @@ from numpy.random import Generator
 import torchgradent as tg
 from benchmarks.generated.inputs import Choice, Count, Input, Uncertain
 from benchmarks.generated.problem import COSTS, FIDELITY, NOWHERE, Problem, stream
-from benchmarks.generated.questions import Goal, draw_goal, draw_threshold, subject
+from benchmarks.generated.questions import (
+    MIX,
+    Goal,
+    draw_goal,
+    draw_limits,
+    draw_threshold,
+    has_distributions,
+    subject,
+)
 
 
 def _declared(own: Input) -> Any:
@@ -44,18 +52,54 @@ def new_design(problem: Problem, **purpose: Any) -> tg.SequentialDesign:
         log_scale=[name for name, own in {**problem.inputs, **problem.outputs}.items() if own.log],
         noisy=problem.noise > 0,
         feasible=_feasible(problem),
+        correlations={("a", "b"): problem.correlation} if problem.correlation else None,
         **purpose,
     )
 
 
-def goal_keywords(problem: Problem, goal: Goal) -> dict[str, Any]:
-    """Returns the keywords that give a design this goal."""
-    keywords: dict[str, Any] = {"objective": f"{'-' if goal.sign < 0 else ''}{subject(problem)}"}
+def _standard(problem: Problem, name: str, index: str = "") -> str:
+    """Writes the formula for an output without its units."""
+    own = problem.outputs[name]
+    if own.log:
+        return f"(log({name}{index} / {abs(float(own.scale))!r}) / {float(own.growth)!r})"
+    return f"(({name}{index} - {own.offset!r}) / {own.scale!r})"
+
+
+def _objective(problem: Problem) -> str:
+    if not problem.has_formulas:
+        return subject(problem)
+    y = _standard(problem, "y")
+    y = y if problem.outputs["y"].length == 1 else f"mean{y}"
+    return f"({y} + {MIX} * {_standard(problem, 'g', subject(problem)[1:])})"
+
+
+def _constrained(problem: Problem) -> str:
+    if not problem.has_formulas:
+        return "g"
+    return f"{_standard(problem, 'g')} + {MIX} * abs({_standard(problem, 'y')} - 0.5)"
+
+
+def goal_keywords(problem: Problem, goal: Goal, is_front: bool = False) -> dict[str, Any]:
+    """Returns the keywords that give a design this goal. A front also minimises `g`."""
+    second = f", -{subject(problem, 'g')}" if is_front else ""
+    keywords: dict[str, Any] = {
+        "objective": f"{'-' * (goal.sign < 0)}{_objective(problem)}{second}"
+    }
     if goal.bound is not None:
-        keywords["outcome_constraints"] = [f"g {'<=' if goal.side > 0 else '>='} {goal.bound!r}"]
+        relation = "<=" if goal.side > 0 else ">="
+        keywords["outcome_constraints"] = [f"{_constrained(problem)} {relation} {goal.bound!r}"]
     if goal.tolerances:
         keywords["tolerances"] = goal.tolerances
+    if has_distributions(problem):
+        keywords["reliability"] = goal.reliability
     return keywords
+
+
+def limit_keywords(problem: Problem) -> dict[str, Any]:
+    """Returns the keywords that make a design narrow the chance of breaking either limit."""
+    pairs = zip((subject(problem), _constrained(problem)), draw_limits(problem), strict=True)
+    limits = [f"{text} {'>=' if own.below else '<='} {own.level!r}" for text, own in pairs]
+    return {"outcome_constraints": limits}
 
 
 def reloaded(problem: Problem, design: tg.SequentialDesign) -> tg.SequentialDesign:
@@ -105,3 +149,14 @@ def emulation(problem: Problem) -> tg.SequentialDesign:
 def optimisation(problem: Problem) -> tg.SequentialDesign:
     """Runs a campaign for the best setting."""
     return _campaign(problem, 2 * problem.dim + 18, **goal_keywords(problem, draw_goal(problem)))
+
+
+def trade_off(problem: Problem) -> tg.SequentialDesign:
+    """Runs a campaign for the front."""
+    keywords = goal_keywords(problem, draw_goal(problem), is_front=True)
+    return _campaign(problem, 2 * problem.dim + 18, **keywords)
+
+
+def reliability(problem: Problem) -> tg.SequentialDesign:
+    """Runs a campaign for the chance of a violation."""
+    return _campaign(problem, 5 * problem.dim + 20, **limit_keywords(problem))

@@ -117,6 +117,14 @@ def heavy_tails(problem: Problem, rng: Generator) -> Problem:
     return _with_input(problem, "a", Uncertain(family(shape, *_draw_units(rng)), heavy=True))
 
 
+@feature("correlations", 0.15)
+def correlations(problem: Problem, rng: Generator) -> Problem:
+    for name in "ab":
+        if not isinstance(problem.inputs[name], Uncertain):
+            problem = _with_input(problem, name, Uncertain(stats.norm(*_draw_units(rng))))
+    return replace(problem, correlation=float(rng.choice([-1, 1]) * rng.uniform(0.3, 0.8)))
+
+
 # The outputs.
 
 
@@ -189,6 +197,16 @@ def constraints(problem: Problem, rng: Generator) -> Problem:
     return replace(_with_second_output(problem), is_constrained=True)
 
 
-@feature("tolerances", 0.6)
+@feature("tolerances", 0.4)
 def tolerances(problem: Problem, rng: Generator) -> Problem:
     return replace(problem, tolerance=rng.uniform(0.01, 0.04))
+
+
+@feature("formulas")
+def formulas(problem: Problem, rng: Generator) -> Problem:
+    return replace(_with_second_output(problem), is_constrained=True, has_formulas=True)
+
+
+@feature("fronts", 0.15)
+def fronts(problem: Problem, rng: Generator) -> Problem:
+    return replace(_with_second_output(problem), has_front=True)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from benchmarks.generated.inputs import Input
@@ -79,6 +80,9 @@ class Problem:
         seeks_level: Whether the runs are spent on the threshold, and not on the whole box.
         is_constrained: Whether the best setting must meet a constraint.
         tolerance: The standard deviation of the error in setting a range, as a share of it.
+        correlation: That of the first two inputs' normal scores.
+        has_formulas: Whether the objective and the constraint mix the two outputs.
+        has_front: Whether the trade-off between the two outputs is asked for too.
     """
 
     seed: int
@@ -96,6 +100,9 @@ class Problem:
     seeks_level: bool = False
     is_constrained: bool = False
     tolerance: float = 0.0
+    correlation: float = 0.0
+    has_formulas: bool = False
+    has_front: bool = False
 
     @property
     def dim(self) -> int:
@@ -105,6 +112,9 @@ class Problem:
 
     def quantiles(self, U: np.ndarray) -> np.ndarray:
         """Maps `n x d` uniform numbers to points that follow the inputs' distributions."""
+        if r := self.correlation:
+            U = U.copy()
+            U[:, 1] = ndtr(ndtri(U[:, :2]) @ [r, (1 - r**2) ** 0.5]).clip(1e-15, 1 - 1e-15)
         columns = zip(self.inputs.values(), U.T, strict=True)
         return np.stack([own.quantile(u) for own, u in columns], 1)
 
@@ -144,6 +154,10 @@ class Problem:
         """Returns an output's `n x length` noise-free values, even where runs do not give it."""
         output = self.outputs[name]
         return output.in_units(output.standard(self.coordinates(X)))
+
+    def standard(self, name: str, X: np.ndarray) -> np.ndarray:
+        """Returns an output's `n x length` values without their units."""
+        return self.outputs[name].standard(self.coordinates(X))
 
     @cached_property
     def spread(self) -> dict[str, float]:

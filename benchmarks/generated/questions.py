@@ -12,12 +12,14 @@ from benchmarks.generated.problem import Problem, stream
 # The standard deviation of a measurement, as a share of the output's, for each strength of data.
 MEASUREMENT_ERRORS = {"strong": 0.05, "weak": 3.0}
 MEASURED_ROWS = 4
+# In a formula, the other output has this weight.
+MIX = 0.3
 
 
-def subject(problem: Problem) -> str:
-    """Returns the name of the number that questions are about: `y`, or its middle value."""
-    length = problem.outputs["y"].length
-    return "y" if length == 1 else f"y[{length // 2}]"
+def subject(problem: Problem, name: str = "y") -> str:
+    """Returns the name of the number that questions are about: an output, or its middle value."""
+    length = problem.outputs[name].length
+    return name if length == 1 else f"{name}[{length // 2}]"
 
 
 def middle(values: np.ndarray) -> np.ndarray:
@@ -25,8 +27,27 @@ def middle(values: np.ndarray) -> np.ndarray:
     return values[..., values.shape[-1] // 2]
 
 
+def is_uncertain(problem: Problem) -> np.ndarray:
+    """Marks the inputs that have distributions."""
+    return np.array([isinstance(own, Uncertain) for own in problem.inputs.values()])
+
+
 def has_distributions(problem: Problem) -> bool:
-    return any(isinstance(own, Uncertain) for own in problem.inputs.values())
+    return bool(is_uncertain(problem).any())
+
+
+def objective(problem: Problem, X: np.ndarray) -> np.ndarray:
+    """Returns the `n` values of the objective: the `subject`, or a formula in both outputs."""
+    if not problem.has_formulas:
+        return middle(problem.values("y", X))
+    return problem.standard("y", X).mean(1) + MIX * middle(problem.standard("g", X))
+
+
+def constrained(problem: Problem, X: np.ndarray) -> np.ndarray:
+    """Returns the `n x length` values that a constraint is on: `g`, or a formula in both."""
+    if not problem.has_formulas:
+        return problem.values("g", X)
+    return problem.standard("g", X) + MIX * np.abs(problem.standard("y", X) - 0.5)
 
 
 def usable_points(problem: Problem, count: int, purpose: str) -> np.ndarray:
@@ -74,31 +95,54 @@ class Goal:
 
     Attributes:
         sign: 1 to maximise the `subject`, and -1 to minimise it.
-        side, bound: The constraint is that `side * g <= side * bound`, all along a curve. With no
-            constraint, `bound` is `None`.
+        side, bound: The constraint is that `side * constrained <= side * bound`, all along a curve.
+            With no constraint, `bound` is `None`.
         tolerances: By name, the standard deviation of the error in setting an input.
+        reliability: How often the setting must be safe.
     """
 
     sign: int
     side: int
     bound: float | None
     tolerances: dict[str, float]
+    reliability: float = 0.95
 
 
 def draw_goal(problem: Problem) -> Goal:
-    """Draws a goal whose constraint, if it has one, is met in a third to two thirds of the box."""
+    """Draws a goal whose constraint, if it has one, a third to two thirds of the settings meet."""
     rng = stream(problem.seed, "goal")
     sign, side = rng.choice([-1, 1], 2).tolist()
-    bound = None
+    bound, reliability = None, 0.95
+    X = usable_points(problem, 1024, "bounds")
+    if has_distributions(problem):
+        reliability = float(stream(problem.seed, "reliability").choice([0.9, 0.99, 0.999]))
+        draws = problem.sample(4096, stream(problem.seed, "scatter"))
+        X = np.where(is_uncertain(problem), draws, X[:16, None])
     if problem.is_constrained:
-        worst = (side * problem.values("g", usable_points(problem, 1024, "bounds"))).max(1)
+        worst = (side * constrained(problem, X.reshape(-1, problem.dim))).max(1)
+        worst = np.quantile(worst.reshape(len(X), -1), reliability, 1, method="higher")
         bound = side * _quantile(problem, worst, rng.uniform(0.33, 0.67))
     tolerances = {
         name: problem.tolerance * (own.upper - own.lower)
         for name, own in problem.inputs.items()
         if problem.tolerance and isinstance(own, Range)
     }
-    return Goal(sign, side, bound, tolerances)
+    return Goal(sign, side, bound, tolerances, reliability)
+
+
+def draw_limits(problem: Problem) -> tuple[Threshold, Threshold]:
+    """Draws two ways to fail: for the `subject`, and for any of the `constrained` values."""
+    rng = stream(problem.seed, "limits")
+    X, thresholds = usable_points(problem, 2**14, "levels"), []
+    for values in (middle(problem.values("y", X))[:, None], constrained(problem, X)):
+        side = rng.choice([-1, 1])
+        worst = (side * values).max(1)
+        # Nothing lies beyond a plateau, so the limit is then on its other side.
+        if np.mean(worst == worst.max()) > 0.001:
+            side, worst = -side, (-side * values).max(1)
+        level = side * _quantile(problem, worst, 1 - 10 ** rng.uniform(-3, -1))
+        thresholds.append(Threshold(float(level), bool(side < 0)))
+    return thresholds[0], thresholds[1]
 
 
 @dataclass(frozen=True)

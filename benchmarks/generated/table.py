@@ -14,9 +14,8 @@ from benchmarks.results import Results, Row, open_results, parser, seed_range
 
 # The ranks of the true parameters are counted between these edges.
 RANK_EDGES = (0.0, 0.025, 0.25, 0.5, 0.75, 0.975, 1.0)
-# A setting is badly wrong if it is claimed to be `SAFE`, and its true safety is under `UNSAFE`.
-SAFE = 0.95
-UNSAFE = 0.8
+# A setting is badly wrong if it is claimed to be safe enough, and has this many times the risk.
+UNSAFE = 4
 
 
 def _answers(rows: Sequence[Row], name: str, having: str | None = None) -> list[Row]:
@@ -58,10 +57,10 @@ def _ranks(answers: Sequence[Row]) -> list:
 
 
 def _safety(answers: Sequence[Row]) -> list:
-    claimed = np.array([own["claimed_safety"] for own in answers])
-    true = np.array([own["true_safety"] for own in answers])
-    is_wrong = (claimed >= SAFE) & (true < UNSAFE)
-    return [len(answers), float(claimed.mean()), float(true.mean()), int(is_wrong.sum())]
+    """Compares the true risk with the allowed, of the settings that are claimed to be within it."""
+    claimed = [own for own in answers if own["claimed_risk"] <= 1.001 * own["allowed_risk"]]
+    ratios = np.array([own["true_risk"] / own["allowed_risk"] for own in claimed])
+    return [len(answers), len(claimed), int((ratios <= 1.5).sum()), int((ratios > UNSAFE).sum())]
 
 
 def print_tables(results: Results, rows: Sequence[Row]) -> None:
@@ -84,14 +83,13 @@ def print_tables(results: Results, rows: Sequence[Row]) -> None:
     table = [[name, *_ranks(own)] for name in names if (own := _answers(rows, name, "ranks"))]
     results.print_table(header, [*table, ["uniform", *np.diff(RANK_EDGES).tolist(), ""]])
 
-    if settings := _answers(rows, "best", "true_safety"):
-        header = ["best settings", "mean claimed safety", "mean true safety"]
-        header += [f"claimed {SAFE:.0%} safe, and under {UNSAFE:.0%}"]
-        results.print_table(header, [_safety(settings)])
+    header = ["safety", "problems", "claimed to be safe enough", "true risk within 1.5 times"]
+    table = [[k, *_safety(own)] for k in given if (own := _answers(rows, k, "true_risk"))]
+    results.print_table([*header, f"over {UNSAFE} times"], table)
 
 
 def main() -> None:
-    flags = parser("generated", __doc__, seeds=100)
+    flags = parser("generated", __doc__, seeds=200)
     flags.add_argument("--workers", type=int, default=2)
     args = flags.parse_args()
     results = open_results(args)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,16 @@ from scipy.special import ndtr, ndtri, softmax
 from scipy.stats import qmc
 
 from benchmarks.generated.problem import Problem, stream
-from benchmarks.generated.questions import Experiment, Goal, Threshold, completed, middle
+from benchmarks.generated.questions import (
+    Experiment,
+    Goal,
+    Threshold,
+    completed,
+    constrained,
+    is_uncertain,
+    middle,
+    objective,
+)
 
 # An integral is the mean of `REPLICATES` independent Sobol samples, each of `SIZE` points.
 REPLICATES = 8
@@ -35,8 +45,10 @@ def _uniform_samples(problem: Problem, dim: int) -> list[np.ndarray]:
     return [qmc.Sobol(dim, bits=52, rng=rng).random(SIZE) for _ in range(REPLICATES)]
 
 
-def exceedance(problem: Problem, threshold: Threshold) -> tuple[Known, Known]:
-    """Returns the probability that a run gives `y` beyond a threshold, and that it gives no `y`.
+def _probability(
+    problem: Problem, outputs: str, is_beyond: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Known, Known]:
+    """Returns the probability that a run gives the `outputs` in an event, and that it lacks some.
 
     Both are conditional on feasibility. A failure by chance is taken to be run again.
     """
@@ -45,11 +57,25 @@ def exceedance(problem: Problem, threshold: Threshold) -> tuple[Known, Known]:
         scores = WIDENING * ndtri(U)
         X = problem.quantiles(ndtr(scores).clip(1e-15, 1 - 1e-15))
         weights = np.exp((ndtri(U) ** 2 - scores**2).sum(1) / 2) * problem.is_feasible(X)
-        is_given = problem.gives("y", X)
-        is_beyond = threshold.is_passed(middle(problem.values("y", X)))
-        beyond.append(np.average(is_given & is_beyond, weights=weights))
+        is_given = np.all([problem.gives(name, X) for name in outputs], 0)
+        beyond.append(np.average(is_given & is_beyond(X), weights=weights))
         unknown.append(np.average(~is_given, weights=weights))
     return Known.of(beyond), Known.of(unknown)
+
+
+def exceedance(problem: Problem, threshold: Threshold) -> tuple[Known, Known]:
+    """Returns the probability that `y` is beyond a threshold, and that it is unknown."""
+    return _probability(problem, "y", lambda X: threshold.is_passed(middle(problem.values("y", X))))
+
+
+def violation(problem: Problem, first: Threshold, second: Threshold) -> tuple[Known, Known]:
+    """Returns the probability that either limit is broken, and that it is unknown."""
+
+    def is_broken(X: np.ndarray) -> np.ndarray:
+        by_first = first.is_passed(middle(problem.values("y", X)))
+        return by_first | second.is_passed(constrained(problem, X)).any(1)
+
+    return _probability(problem, "yg", is_broken)
 
 
 def sobol_indices(problem: Problem) -> Known:
@@ -81,35 +107,41 @@ def posterior(problem: Problem, experiment: Experiment) -> tuple[np.ndarray, np.
 
 
 class Performance(NamedTuple):
-    """What each of `n` settings gives, under each of `k` errors in setting it.
+    """What each of `n` settings gives, at each of `k` points where it may land.
 
     Attributes:
-        objective: The `n x k` noise-free values, with NaN where there is no usable result.
+        outcomes: The `n x k` noise-free values of the subject, with NaN where there is no result.
+        gains: The `n x o` mean objectives, signed so that more is better.
         safety: The `n` probabilities of a usable result that meets the constraint.
     """
 
-    objective: np.ndarray
+    outcomes: np.ndarray
+    gains: np.ndarray
     safety: np.ndarray
 
 
-def performance(problem: Problem, goal: Goal, X: np.ndarray, count: int = 4096) -> Performance:
-    """Tries `n x d` settings under `count` errors, or once if the goal has no tolerances."""
+def performance(
+    problem: Problem, goal: Goal, X: np.ndarray, count: int = 2**15, is_front: bool = False
+) -> Performance:
+    """Tries `n x d` settings at `count` points, or once if nothing is uncertain.
+
+    A front has a second objective: the least of the middle value of `g`.
+    """
     sd = np.array([goal.tolerances.get(name, 0.0) for name in problem.inputs])
     U = qmc.Sobol(problem.dim, bits=52, rng=stream(problem.seed, "truth")).random(count)
-    errors = sd * ndtri(U if goal.tolerances else U[:1])
-    points = (X[:, None] + errors).reshape(-1, problem.dim)
+    U = U if goal.tolerances or is_uncertain(problem).any() else U[:1]
+    points = np.where(is_uncertain(problem), problem.quantiles(U), X[:, None] + sd * ndtri(U))
+    points = points.reshape(-1, problem.dim)
     is_usable = problem.is_feasible(points) & problem.gives("y", points)
-    is_met = True
-    if goal.bound is not None:
+    is_met, gains = True, [goal.sign * objective(problem, points)]
+    if goal.bound is not None or is_front:
         is_usable &= problem.gives("g", points)
-        is_met = (goal.side * problem.values("g", points) <= goal.side * goal.bound).all(1)
-    objective = np.where(is_usable, middle(problem.values("y", points)), np.nan)
+    if goal.bound is not None:
+        is_met = (goal.side * constrained(problem, points) <= goal.side * goal.bound).all(1)
+    if is_front:
+        gains.append(-middle(problem.values("g", points)))
+    outcomes = np.where(is_usable, middle(problem.values("y", points)), np.nan)
+    totals = (np.array(gains) * is_usable).T.reshape(len(X), len(U), -1).sum(1)
+    means = totals / is_usable.reshape(len(X), -1).sum(1, keepdims=True).clip(min=1)
     safety = (is_usable & is_met).reshape(len(X), -1).mean(1)
-    return Performance(objective.reshape(len(X), -1), safety)
-
-
-def best_objective(problem: Problem, goal: Goal, X: np.ndarray, least_safety: float) -> float:
-    """Returns the best mean objective of those of the settings `X` that are safe enough."""
-    objective, safety = performance(problem, goal, X, 256)
-    gains = goal.sign * np.nanmean(objective[safety >= least_safety], 1)
-    return float(goal.sign * gains.max())
+    return Performance(outcomes.reshape(len(X), -1), means, safety)

@@ -15,7 +15,7 @@ from torchgradent.maths.tiles import in_a_tile, in_tiles
 
 # The reference point lies beyond the front's worst values by this share of its extent. That extent
 # is taken to be at least `LEAST_EXTENT` of the runs' own, so that a short front can grow.
-MARGIN, LEAST_EXTENT = 0.2, 0.3
+MARGIN, LEAST_EXTENT = 0.5, 0.3
 
 
 class Improvement(NamedTuple):

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torch.special import ndtr
 
 from torchgradent._checks import check_level
-from torchgradent._warn import warn
+from torchgradent._warn import ExtrapolationWarning, warn
 from torchgradent.analysis.output import AnalysedOutput, warn_of_failures
 from torchgradent.posteriors.estimates import Estimate, Exceedance
 from torchgradent.surrogate.plateau import Side
@@ -115,6 +115,8 @@ def exceedance(
     event = Event.of(target.fitted, column, level, side)
     if isinstance(event.emulator, Side):
         _warn_of_edge(event.emulator, bool(sides_left(target.fitted, column, level)), level)
+    else:
+        _warn_if_never_crossed(target.fitted.runs_of([column]).Y[:, 0], event.level, level)
     if samples is None:
         found = event.probability(target.space, generator)
     elif distributions is not None or (bounds is not None and target.fitted.box is not None):
@@ -128,6 +130,16 @@ def exceedance(
         f"That share is `unknown`, and is not counted as {'below' if below else 'above'}.",
     )
     return found
+
+
+def _warn_if_never_crossed(y: Tensor, threshold: float, level: float) -> None:
+    """Warns if the runs' values `y` all lie on one side of a `threshold` on their own scale."""
+    if len((y[~y.isnan()] > threshold).unique()) == 1:
+        warn(
+            f"No run has crossed the level of {level:.12g}, so the probability rests on "
+            "extrapolation, and its interval may be too narrow.",
+            ExtrapolationWarning,
+        )
 
 
 def _warn_of_edge(side: Side, is_left: bool, level: float) -> None:

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from torch import Generator, Tensor
 
 from torchgradent._checks import check_count
-from torchgradent._warn import warn
+from torchgradent._warn import ExtrapolationWarning, warn
 from torchgradent.analysis.output import warn_of_failures
 from torchgradent.campaign.goal import Goal
 from torchgradent.posteriors.estimates import Estimate, Violation
@@ -133,7 +133,8 @@ def _warn_of_runs(fitted: FittedCampaign, goal: Goal) -> None:
     if margins and not any((own < 0).any() for own in margins):
         warn(
             "No run has broken a constraint, so the probability rests on extrapolation, and its "
-            "interval may be too narrow. Make more runs."
+            "interval may be too narrow. Make more runs.",
+            ExtrapolationWarning,
         )
     for limit, own in zip(emulated, margins, strict=True):
         if not limit.quantity.plain and (own == 0).sum() > 1 and plateau_at(own, 0.0) == 0:

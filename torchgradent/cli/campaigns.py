@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import torchgradent as tg
 from torchgradent._limits import check_runs
 from torchgradent._values import as_number, lookalike, spelt
+from torchgradent._warn import FailingRegionWarning
 from torchgradent.cli.console import finish, say, say_written, show, show_table, warn_of_ranges
 from torchgradent.cli.flags import Output, by_name, design_arguments
 from torchgradent.cli.problem import check_target, load_campaign, problem_of
@@ -135,7 +136,9 @@ def predict(args: argparse.Namespace) -> None:
         )
     _warn_of_missing(design, table)
     columns = {k: [row.get(k, as_given(f)) for row in table.rows] for k, f in inputs.items()}
-    for name, prediction in design.predict(table.rows).items():
+    with warnings.catch_warnings(action="ignore", category=FailingRegionWarning):
+        predictions = design.predict(table.rows)  # The warnings above name the table's rows.
+    for name, prediction in predictions.items():
         curve = prediction.mean.ndim > 1
         means, sds = (
             a.T.tolist() if curve else [a.tolist()] for a in (prediction.mean, prediction.sd)

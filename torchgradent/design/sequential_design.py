@@ -18,7 +18,7 @@ from torch import Tensor
 from torchgradent._checks import check_count, check_device
 from torchgradent._limits import check_runs
 from torchgradent._values import Level, as_number
-from torchgradent._warn import warn
+from torchgradent._warn import FailingRegionWarning, warn
 from torchgradent.campaign import cautions, rows
 from torchgradent.campaign.arguments import open_campaign
 from torchgradent.campaign.campaign import Campaign
@@ -515,6 +515,9 @@ class SequentialDesign:
         X = self._points(points)
         parts = [(marks, own.predict(part)) for marks, own, part in self._fitted.split(X)]
 
+        for _, own, part in self._fitted.split(X):
+            _warn_of_unusable(own, part)
+
         def merged(*pieces: np.ndarray) -> np.ndarray:
             whole = np.empty((*X.shape[:-1], *pieces[0].shape[1:]))
             for (marks, _), piece in zip(parts, pieces, strict=True):
@@ -661,6 +664,18 @@ class SequentialDesign:
                 f"{output!r}."
             )
         return output
+
+
+def _warn_of_unusable(fitted: FittedCampaign, X: Tensor) -> None:
+    """Warns of the points at which a run probably fails, or is missing some output."""
+    gaps = [name for name, own in fitted.record.gaps.items() if own]
+    if count := int(fitted.failing(X, gaps).sum()) if len(X) else 0:
+        missing = f", or is missing some of {gaps!r:.200}," * bool(gaps)
+        warn(
+            f"The simulator probably fails{missing} at {count:,} of these {len(X):,} points. The "
+            "emulator cannot speak for them.",
+            FailingRegionWarning,
+        )
 
 
 def _fitter(campaign: Campaign, device: Any, feasible: Any) -> Fitter:

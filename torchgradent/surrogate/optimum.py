@@ -21,9 +21,11 @@ from torchgradent.surrogate.reliable import Judged, Search
 SCENARIOS = 16
 # The search for reliable settings has stages. Each entry gives the sizes of its plain sample and of
 # its importance sample, how many settings it keeps from the last, and its rounds and their size.
-STAGES = ((16, 32, 512, 6, 32), (64, 128, 32, 6, 12), (256, 512, 6, 0, 0), (512, 2048, 1, 0, 0))
+STAGES = ((16, 32, 512, 6, 32), (64, 128, 32, 6, 12), (256, 512, 6, 0, 0), (1024, 2048, 1, 0, 0))
 # With several objectives, each stage keeps at least this many settings.
 FRONT = 48
+# If none that it keeps is safe, it tries this many more.
+RESERVES = 12
 
 
 class NoBest(RuntimeError):
@@ -97,7 +99,8 @@ def _most_reliable(search: Search, X: Tensor) -> Judged:
     is_front, leaders = len(search.goal.objectives) > 1, None
     for bulk, tail, kept, rounds, count in STAGES:
         search.sample(bulk, tail, leaders)
-        found = search.judged(X[: max(kept, FRONT * is_front)])
+        kept = max(kept, FRONT * is_front)
+        found, X = search.judged(X[:kept]), X[kept:]
         if is_front:
             found = search.evolved(found, 2 * max(rounds, 2), max(count, 8))
         else:
@@ -107,7 +110,9 @@ def _most_reliable(search: Search, X: Tensor) -> Judged:
                 if tail > STAGES[0][1]
                 else found
             )
-        X, leaders = found.X, search.leaders(found).X[:16]
+        if not search.is_safe(found).any() and len(X):  # A finer sample may overturn the leaders.
+            found, X = search.ranked(found.plus(search.judged(X[:RESERVES]))), X[RESERVES:]
+        X, leaders = torch.cat([found.X, X]), search.leaders(found).X[:16]
     return found
 
 
