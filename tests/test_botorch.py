@@ -1,6 +1,5 @@
 """The deep GP inside the real BoTorch."""
 
-
 import pytest
 import torch
 from botorch import acquisition as acq

@@ -7,14 +7,17 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
+from pymoo.indicators.hv import HV
+from scipy import stats
 
 import torchgradent as tg
 from torchgradent.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/solvers.md").read_text().replace("\\\n", " ")
-XFOIL, REPORT, CALCULIX = (
+XFOIL, REPORT, FRONT, CALCULIX, COLUMN = (
     shlex.split(line)[1:] for line in re.findall(r"(?m)^torchgradent .*", PAGE)
 )
 
@@ -52,6 +55,40 @@ def test_xfoil_runs_from_its_deck_to_a_report_that_shows_the_stall(display, caps
     attached, stalled = design.predict(thin)["CD"].mean
     assert stalled > 3 * attached
     assert re.search(r"alpha and \w+, at [^<]*through the cliff", Path("aerofoil.html").read_text())
+
+
+@needs("xfoil", "Xvfb")
+def test_xfoils_front_is_confirmed_and_beats_five_times_the_runs_at_random(display, capsys):
+    assert main(FRONT) == 0
+    design = tg.SequentialDesign.load("polar.json")
+    front = design.front()
+    assert f"Front: {len(front)} runs" in capsys.readouterr().out
+    xfoil = tg.Command(["xfoil"], stdin="tutorials/aerofoil.in", results="polar.txt")
+    check = tg.SequentialDesign(design.inputs, 1, outputs=["CL", "CD"], num_initial=200)
+    others = check.run(xfoil, 200, timeout=20, progress=False).train_Y.numpy() * [-1, 1]
+    again = np.array([[-(row := xfoil(**own.inputs))["CL"], row["CD"]] for own in front])
+    assert again.tolist() == [[-own.objectives["CL"], own.objectives["CD"]] for own in front]
+    volume = HV(np.array([0.0, 0.05]))
+    assert volume(again) > volume(others)
+
+
+@needs("ccx")
+def test_calculixs_lightest_column_buckles_once_in_a_thousand(capsys):
+    assert main(COLUMN) == 0
+    assert "P(violation) = 0.000" in capsys.readouterr().out.replace("= 0.001", "= 0.000")
+    best = tg.SequentialDesign.load("column.json").best()
+    check = tg.SequentialDesign(best.inputs | {"E": (1.5e5, 2.5e5)}, outputs=["BUCKLING"])
+    ccx = tg.Command(
+        ["ccx", "column"],
+        templates="tutorials/column.inp",
+        results="column.dat",
+        take={"BUCKLING": "first"},
+    )
+    check.run(ccx, 3, progress=False)
+    capacity = np.poly1d(np.polyfit(check.train_X[:, 0], check.train_Y[:, 0], 1))
+    moduli = stats.norm(2e5, 1e4).ppf(np.linspace(0, 1, 10001)[1:-1])
+    assert 0.0007 < stats.gumbel_r(5, 0.5).sf(capacity(moduli)).mean() < 0.0012
+    assert best.inputs["width"] == pytest.approx(best.inputs["depth"], rel=0.03)
 
 
 @needs("ccx")

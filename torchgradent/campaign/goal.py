@@ -122,6 +122,12 @@ class Goal:
         return list(dict.fromkeys(leaf.name for own in self.quantities for leaf in own.outputs))
 
     @property
+    def uncertain_in_limits(self) -> set[str]:
+        """The uncertain inputs that the constraints' formulas name."""
+        leaves = (leaf for limit in self.limits for leaf in limit.quantity.formula.leaves)
+        return {leaf.name for leaf in leaves} & {*self.uncertain}
+
+    @property
     def fences(self) -> list[Limit]:
         """The constraints on the chosen inputs alone, beyond which no run is made."""
         return [

@@ -35,7 +35,10 @@ def driver_for(simulator: Callable[..., Any], ledger: Ledger, here: bool) -> Dri
     record = ledger.record
     if not isinstance(simulator, Command):
         return Driver(simulator, record)
-    preflight(simulator, dict(record.space.inputs), record.outputs.names, here)
+    goal = ledger.campaign.goal
+    # An uncertain load or strength may enter only through a constraint.
+    spare = goal.uncertain_in_limits if goal else ()
+    preflight(simulator, dict(record.space.inputs), record.outputs.names, here, spare)
     return ProgramDriver(simulator, ledger)
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 
 from torchgradent._values import lookalike
 from torchgradent._warn import warn
@@ -18,13 +19,20 @@ FIXED_COLUMNS = re.compile(r"^(\*KEYWORD|BEGIN BULK)\b", re.MULTILINE | re.IGNOR
 
 
 def preflight(
-    command: Command, inputs: Mapping[str, Field | Constant], outputs: Sequence[str], here: bool
+    command: Command,
+    inputs: Mapping[str, Field | Constant],
+    outputs: Sequence[str],
+    here: bool,
+    spare: Collection[str] = (),
 ) -> None:
     """Checks a command, and raises `SimulatorError` or warns of what is wrong.
 
-    `here` is whether the program runs on this machine.
+    `here` is whether the program runs on this machine. It need not be given the `spare` inputs.
     """
-    command.check([name for name, f in inputs.items() if not isinstance(f, Constant)], here)
+    varied = [name for name, field in inputs.items() if not isinstance(field, Constant)]
+    with warnings.catch_warnings(action="ignore"):
+        command.check(varied, here)
+    command.check([name for name in varied if name not in spare], here)
     program = program_of(command)
     try:
         _check_outputs(program, outputs)
