@@ -90,7 +90,7 @@ class ReliableDesign(Strategy):
         in_doubt, X = points[rows].clamp(*step.space.bounds), step.covering
         if step.settings.pool is None:
             X = torch.cat([X, step.domain.allowed(in_doubt)])
-        X = X[~is_among(X, pending := step.pending(picks))] if not step.settings.noisy else X
+        X = X[~is_among(X, pending := step.pending(picks))]
         risk = fitted.prob_failure(X, goal.names)
         X = X[risk <= risk.min().clamp(min=MOST_RISK)]
         emulator, sides = search.objectives.leading, None
