@@ -138,12 +138,13 @@ class Goal:
             and not any(leaf.name in self.uncertain for leaf in limit.quantity.formula.leaves)
         ]
 
+    def fence_margins(self, space: Space, X: Tensor) -> Tensor:
+        """Returns how far `m x d` points are within each of the `fences`: `m x f`."""
+        each = (own.margins(own.quantity.values(space, X, {}))[:, None] for own in self.fences)
+        return torch.cat([X[:, :0], *each], 1)
+
     def is_within_fences(self, space: Space, X: Tensor) -> Tensor:
-        """Marks the `m x d` points that meet the `fences`."""
-        marks = torch.ones_like(X[:, 0], dtype=torch.bool)
-        for limit in self.fences:
-            marks &= limit.margins(limit.quantity.values(space, X, {})) >= 0
-        return marks
+        return (self.fence_margins(space, X) >= 0).all(1)
 
     def gains(self, record: Record) -> Tensor:
         """Returns the successful runs' `n x o` objectives, signed so that more is better."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchgradent.maths.tiles import in_a_tile, in_tiles
+
 
 def pareto_front(first: Tensor, second: Tensor) -> Tensor:
     """Marks the points, of `m`, that no other matches in one objective and beats in the other.
@@ -21,5 +23,9 @@ def pareto_front(first: Tensor, second: Tensor) -> Tensor:
 
 def times_dominated(points: Tensor, others: Tensor) -> Tensor:
     """Counts, for each of `m x o` points, the `others` that match it in all and beat it in one."""
-    gaps = others - points[:, None]
-    return ((gaps >= 0).all(-1) & (gaps > 0).any(-1)).sum(1)
+
+    def of_tile(tile: Tensor) -> Tensor:
+        gaps = others - tile[:, None]
+        return ((gaps >= 0).all(-1) & (gaps > 0).any(-1)).sum(1)
+
+    return in_tiles(of_tile, points, in_a_tile(others.numel(), points.device))

@@ -35,6 +35,8 @@ DRIFT = 0.15
 CAUTION = 1.5
 # A risk this far below the allowed one, in log odds, is as good as none.
 NEGLIGIBLE = 7.0
+# COBYLA ends on either side of its constraint, so it aims this far within, in log odds.
+HEADROOM = 0.02
 
 
 class Judged(NamedTuple):
@@ -121,6 +123,9 @@ class Search:
         usable = self.fitted.prob_usable(points, self.goal.names, self.optimism)
         return self.limits.at(points).log_met(self.optimism) + usable.clamp(min=1e-300).log()
 
+    def prob_safe(self, points: Tensor) -> Tensor:
+        return self.log_safe(points).exp().mean(0)
+
     def _over_scenarios(self, values: Tensor) -> Tensor:
         return values.topk(2, dim=0).values[-1] if self.optimism else values.mean(0)
 
@@ -166,14 +171,11 @@ class Search:
         """Orders the safe settings by how many others beat them, and then the rest by risk."""
         is_safe, m = self.is_safe(found), len(found.X)
         beaten = times_dominated(found.gains, found.gains[is_safe])
-        is_single = found.gains.shape[1] == 1
-        ties = (
-            found.risk.argsort().argsort() / m if is_single else uniform(found.X, self.generator, m)
-        )
         risk = found.risk.where(found.gains.isfinite().all(1), math.inf)
-        return found.take(
-            (beaten + ties).where(is_safe, m + 1 + risk.argsort().argsort()).argsort()
-        )
+        by_risk = risk.argsort().argsort()
+        # A front is put in a random order, so that every part of it has children.
+        ties = by_risk / m if found.gains.shape[1] == 1 else uniform(found.X, self.generator, m)
+        return found.take((beaten + ties).where(is_safe, m + 1 + by_risk).argsort())
 
     def leaders(self, found: Judged) -> Judged:
         """Returns the safe settings that no other beats, or else the safest, of ranked ones."""
@@ -225,9 +227,17 @@ class Search:
                 tried[step.tobytes()] = Judged(X, self.gains(X), self.risk(X))
             return tried[step.tobytes()]
 
-        def slack(step: np.ndarray) -> float:
-            return min(max(self.allowed - 0.02 - at(step).risk.item(), -30.0), NEGLIGIBLE) / 10
+        def slacks(step: np.ndarray) -> np.ndarray:
+            """Returns how far a step is within the allowed risk, and within each fence."""
+            of_risk = (self.allowed - HEADROOM - at(step).risk).clamp(-30.0, NEGLIGIBLE) / 10
+            fences = self.goal.fence_margins(space, at(step).X)[0] / fence_scales - 1e-6
+            return torch.cat([of_risk, fences.nan_to_num(-1.0)]).numpy()
 
+        corners = start + torch.diag(space.unit_lengths(start))
+        moved = self.goal.fence_margins(space, corners) - self.goal.fence_margins(
+            space, start[None]
+        )
+        fence_scales = moved.nan_to_num(0.0).abs().amax(0).clamp(min=1e-300)
         finite = found.gains[found.gains.isfinite()]
         scale = (finite.max() - finite.min()).item() if len(finite) else 0.0
         minimize(
@@ -235,7 +245,7 @@ class Search:
             np.zeros(len(own)),
             method="COBYLA",
             bounds=[*zip(low, high, strict=True)],
-            constraints={"type": "ineq", "fun": slack},
+            constraints={"type": "ineq", "fun": slacks},
             options={"rhobeg": reach, "tol": 2e-4, "maxiter": steps + len(own) + 2},
         )
         for each in tried.values():

@@ -41,9 +41,8 @@ class ReliableDesign(Strategy):
         picks = step.space.rows([])
         # Hopeful runs take turns with those that test what would be the answer.
         for turn, count in Counter((len(step.taken) + i) % 2 for i in range(step.q)).items():
-            search = Search(
-                step.fitted, self.goal, SCENARIOS, step.generator, OPTIMISM * (1 - turn)
-            )
+            optimism = 0.0 if turn else OPTIMISM
+            search = Search(step.fitted, self.goal, SCENARIOS, step.generator, optimism)
             leaders, spans = self._leaders(step, search)
             judge = search if turn else Search(step.fitted, self.goal, SCENARIOS, step.generator)
             for i in range(count):
@@ -74,30 +73,42 @@ class ReliableDesign(Strategy):
         tail, bulk = (
             search.scatter.landings(setting[None], Z)[0] for Z in (search.tail, search.bulk)
         )
-        chance = search.log_safe(tail).exp().mean(0)
-        of_safety = search.log_weights.exp() * chance.minimum(1 - chance).clamp(min=0.0)
-        of_safety = of_safety / (1 - goal.reliability)
-        gain, sd, _ = search.objectives.at(bulk)
-        high, low = (search.objectives.in_user_units(gain + z * sd) for z in (1, -1))
-        sd = (((high - low) / 2).square().mean(0) + ((high + low) / 2).var(0)).sqrt()
-        costs = (((high + low) / 2).mean(0).std(0) / 2).maximum(LEAST_COST * spans)
-        of_objectives = (sd / costs).nan_to_num(0.0, 0.0).mean(1) * fitted.usable(bulk, goal.names)
-        odds = torch.stack([of_safety.sum().clamp(max=1.0), of_objectives.mean()]) + 1e-300
+        chances = search.prob_safe(tail)
+        of_safety = search.log_weights.exp() * chances.minimum(1 - chances).clamp(min=0.0)
+        of_objectives = _doubt_of_objectives(search, bulk, spans)
+        of_risk = (of_safety.sum() / (1 - goal.reliability)).clamp(max=1.0)
+        odds = torch.stack([of_risk, of_objectives.mean()]) + 1e-300
         is_for_safety = odds.multinomial(1, generator=step.generator).item() == 0
 
         points, doubt = (tail, of_safety) if is_for_safety else (bulk, of_objectives.square())
         rows, times = systematic(doubt + 1e-300, IN_DOUBT // 2)
-        in_doubt, X = points[rows].clamp(*step.space.bounds), step.covering
-        if step.settings.pool is None:
-            X = torch.cat([X, step.domain.allowed(in_doubt)])
-        X = X[~is_among(X, pending := step.pending(picks))]
-        risk = fitted.prob_failure(X, goal.names)
-        X = X[risk <= risk.min().clamp(min=MOST_RISK)]
+        in_doubt, pending = points[rows].clamp(*step.space.bounds), step.pending(picks)
+        X = self._candidates(step, in_doubt, pending)
         emulator, sides = search.objectives.leading, None
         if is_for_safety:
             emulated = [limit for limit in goal.limits if limit.quantity.outputs]
             event = violation_of(fitted, emulated, goal.names) if emulated else None
             emulator = event.emulator if event else emulator
             if not event or event.tells_only_sides or len(fitted.failed_points(goal.names)):
-                sides = lambda X: search.log_safe(X).exp().mean(0)  # noqa: E731
+                sides = search.prob_safe
         return X[most_telling(step, emulator, X, in_doubt, times.double(), pending, 1, sides)]
+
+    def _candidates(self, step: Step, in_doubt: Tensor, pending: Tensor) -> Tensor:
+        """Returns the points that may be run, and are not too likely to fail."""
+        X = step.covering
+        if step.settings.pool is None:
+            X = torch.cat([X, step.domain.allowed(in_doubt)])
+        X = X[~is_among(X, pending)]
+        risk = step.fitted.prob_failure(X, self.goal.names)
+        return X[risk <= risk.min().clamp(min=MOST_RISK)]
+
+
+def _doubt_of_objectives(search: Search, landings: Tensor, spans: Tensor) -> Tensor:
+    """Returns the objectives' sd at each landing, over the cost of doubt about the allowed risk."""
+    gain, sd, _ = search.objectives.at(landings)
+    high, low = (search.objectives.in_user_units(gain + z * sd) for z in (1, -1))
+    centre, spread = (high + low) / 2, (high - low) / 2
+    doubt = (spread.square().mean(0) + centre.var(0)).sqrt()
+    costs = (centre.mean(0).std(0) / 2).maximum(LEAST_COST * spans)
+    is_usable = search.fitted.usable(landings, search.goal.names)
+    return (doubt / costs).nan_to_num(0.0, 0.0).mean(1) * is_usable
