@@ -17,10 +17,15 @@ from benchmarks.simulators import NAMED, latin_hypercube
 SIMULATOR = NAMED["snap_through"]
 BOX = measuring.unit_box(5)
 UNCERTAIN = {name: stats.truncnorm(-3, 7, 0.3, 0.1) for name in BOX}
+MIXED = BOX | {name: UNCERTAIN[name] for name in ("x0", "x2", "x4")}
+LIMITS = {"outcome_constraints": ["y <= 0.1", "y / x2 <= 0.5"]}
 GOALS = {
     "plain": (BOX, {}),
     "objective": (BOX, {"objective": "y", "outcome_constraints": ["y <= 0.1"]}),
     "tolerances": (BOX, {"objective": "y", "tolerances": dict.fromkeys(BOX, 0.02)}),
+    "reliability": (MIXED, {"objective": "-x1 * x3", "reliability": 0.999} | LIMITS),
+    "violation": (UNCERTAIN, LIMITS),
+    "front": (BOX, {"objective": "-y, x0, -x1 * x3"}),
     "probability": (UNCERTAIN, {"level": SIMULATOR.level}),
 }
 seconds = partial(measuring.seconds, clock=time.process_time)

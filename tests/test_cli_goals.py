@@ -58,6 +58,40 @@ def test_the_chance_of_failure(command, tmp_path):
     assert "The chance that sum is above 4.5" in top and "<svg" in top
 
 
+def test_a_reliable_design(command, tmp_path):
+    inputs = ["--input", "a=0:5", "--input", "b=norm:2:0.4", *OUTPUTS, "--reliability", "0.999"]
+    goal = ["--minimize", "a^2 + 1", "--co", "gap>=0"]
+    command("run", "c.json", *inputs, *goal, "--budget", "14", *AWK)
+    status = command("status", "c.json")
+    a = float(re.search(r"Best: a=(\S+) -> a\^2 \+ 1=", status)[1])
+    assert a == pytest.approx(stats.norm(2, 0.4).isf(0.001), abs=0.02)
+    assert "Reliability index: 3.1" in status
+    top = top_of_report(command, tmp_path)
+    assert "Its chance of breaking a constraint is 0.00" in top and top.count("<svg") == 2
+
+
+def test_the_chance_of_a_violation(command, tmp_path):
+    inputs = ["--input", "a=norm:1:1", "--input", "b=norm:0:1", "--correlation", "a,b=0.5"]
+    limits = ["--constraint", "sum<=6", "--constraint", "gap<=4"]
+    command("run", "c.json", *inputs, *OUTPUTS, *limits, "--budget", "16", *AWK)
+    status = command("status", "c.json")
+    found = float(re.search(r"P\(violation\) = (\S+)", status)[1])
+    assert found == pytest.approx(stats.norm.sf([5 / 3**0.5, 3]).sum(), rel=0.1)
+    assert "Correlations: a and b 0.5" in status and "  gap<=4: 0.001" in status
+    top = top_of_report(command, tmp_path)
+    assert "The chance of breaking a constraint is 0.003" in top and "<svg" in top
+
+
+def test_a_front_keeps_the_order_of_its_flags(command, tmp_path):
+    command("run", "c.json", *BOX, "--minimize", "sum", "--maximize", "gap", "--budget", "12", *AWK)
+    status = command("status", "c.json")
+    assert "Goal: the least sum and the greatest gap" in status
+    sums = [*map(float, re.findall(r"-> sum=(\S+),", status))]
+    assert len(sums) > 2 and sums == sorted(sums)
+    top = top_of_report(command, tmp_path)
+    assert f"The Pareto front has {len(sums)} runs" in top and "<svg" in top
+
+
 def test_calibration(command, tmp_path):
     command("run", "c.json", *BOX, "--budget", "12", *AWK)
     (tmp_path / "seen.csv").write_text("# Tuesday\nA (m);sum;gap\n0,2;0,5;\n0,6;0,9;0,3\n")

@@ -77,7 +77,8 @@ def test_calculixs_lightest_column_buckles_once_in_a_thousand(capsys):
     assert main(COLUMN) == 0
     assert "P(violation) = 0.000" in capsys.readouterr().out.replace("= 0.001", "= 0.000")
     best = tg.SequentialDesign.load("column.json").best()
-    check = tg.SequentialDesign(best.inputs | {"E": (1.5e5, 2.5e5)}, outputs=["BUCKLING"])
+    section = {name: round(value, 4) for name, value in best.inputs.items()}
+    check = tg.SequentialDesign(section | {"E": (1.5e5, 2.5e5)}, outputs=["BUCKLING"])
     ccx = tg.Command(
         ["ccx", "column"],
         templates="tutorials/column.inp",

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -146,3 +147,15 @@ def test_a_limit_that_no_run_has_reached_gets_a_warning(brief_training):
         tg.analysis.violation(design)
     with pytest.warns(UserWarning, match="No run has crossed the level"):
         tg.analysis.exceedance(design, 99)
+
+
+def test_predict_warns_where_the_solver_fails_or_an_output_is_missing():
+    design = tg.SequentialDesign({"x": (0, 1)}, outputs=["y", "z"])
+    xs = np.linspace(0, 1, 21)
+    design.tell(
+        [{"x": x, "y": x if x < 0.8 else None, "z": x if 0.2 < x < 0.8 else None} for x in xs]
+    )
+    with warnings.catch_warnings(action="error"):
+        design.predict({"x": [0.5]})
+    with pytest.warns(UserWarning, match=r"missing some of \['z'\], at 2 of these 3 points"):
+        design.predict({"x": [0.05, 0.5, 0.95]})
