@@ -151,7 +151,7 @@ def test_a_limit_that_no_run_has_reached_gets_a_warning(brief_training):
 
 def test_predict_warns_where_the_solver_fails_or_an_output_is_missing():
     design = tg.SequentialDesign({"x": (0, 1)}, outputs=["y", "z"])
-    xs = np.linspace(0, 1, 21)
+    xs = np.random.default_rng(0).permutation(np.linspace(0, 1, 21))
     design.tell(
         [{"x": x, "y": x if x < 0.8 else None, "z": x if 0.2 < x < 0.8 else None} for x in xs]
     )

@@ -98,6 +98,8 @@ class Optimise(Question):
 
     def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
         yield "The best setting", partial(self._section, fitted)
+        if self.goal.uncertain and self.goal.limits:
+            yield "Its chance of a violation", partial(self._risk_section, fitted)
 
     def _section(self, fitted: FittedCampaign) -> Iterator[Markup]:
         (best,), goal = self.answer(fitted), self.goal
@@ -112,8 +114,9 @@ class Optimise(Question):
         pairs = [(own, name) for name in names for own in reversed(shown.values()) if own.outputs]
         charts = (_through(fitted, best, goal, *pair) for pair in pairs[:MAX_CHARTS])
         yield tag("div", charts, class_="charts")
-        if goal.uncertain and goal.limits:
-            yield from violation_section(fitted, best.inputs)
+
+    def _risk_section(self, fitted: FittedCampaign) -> Iterator[Markup]:
+        yield from violation_section(fitted, self.answer(fitted)[0].inputs)
 
 
 def is_a_run(fitted: FittedCampaign, goal: Goal) -> bool:

@@ -113,16 +113,16 @@ def _point(fitted: FittedCampaign, risk: Violation) -> list[tuple[str, str]]:
 
 def _shares(risk: Violation) -> Markup:
     """Charts the probability of breaking any constraint, and each."""
-    estimates = [risk, *risk.each.values()]
+    named = {"Any": risk} if len(risk.each) > 1 else {}
+    names, estimates = zip(*named.items(), *enumerate(risk.each.values(), 1), strict=True)
     top = max(1e-12, *(own.upper for own in estimates))
     ends = np.array([[own.lower, own.mean, own.upper] for own in estimates]).T
     lower, mean, upper = ends.clip(min=top / 10**DECADES)
     places = np.arange(len(estimates))
-    x = Scale("Constraint", -0.5, len(places) - 0.5, names=["Any", *map(str, places[1:])])
+    x = Scale("Constraint", -0.5, len(places) - 0.5, names=[*map(str, names)])
     y = Scale("Probability", min(lower.min() / 2, top / 10), min(2 * top, 1.0), True)
     chart = Chart("The chance of breaking each constraint", x, y)
     chart.segments((places, lower), (places, upper), "interval")
     chart.dots(places, mean)
-    return chart.figure(
-        f"With 95% intervals. One that is over {DECADES} decades less is at the foot."
-    )
+    foot = f" One that is over {DECADES} decades less than the greatest is drawn at that level."
+    return chart.figure("With 95% intervals.", foot * bool((ends[1] < mean).any()))
