@@ -15,7 +15,6 @@ from torch.special import log_ndtr, ndtr, ndtri
 
 from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.inference.importance import Mixture, adapted
-from torchgradent.maths.distances import spread_indices
 from torchgradent.maths.moments import group_sums, running_sums
 from torchgradent.maths.random import normal, sobol
 from torchgradent.maths.resampling import systematic
@@ -28,6 +27,9 @@ from torchgradent.surrogate.plateau import plateau_at
 
 # The inputs are sampled by `SEQUENCES` independent Sobol sequences, each of `LENGTH` points.
 SEQUENCES, LENGTH = 8, 4096
+# An eighth of the points are tried first. They are enough if their error is under this share of the
+# emulator's own.
+SLIGHT = 0.25
 # A side of the level with less than this probability is estimated again, by importance sampling.
 RARE = 0.03
 # A point this many rough standard deviations from the level is on its side for certain.
@@ -53,6 +55,11 @@ class Sample(NamedTuple):
     X: Tensor
     weights: Tensor
     sequence: Tensor
+
+    def first(self, count: int) -> Sample:
+        """Returns the start of a plain sample, whose sequences are interleaved."""
+        X = self.X[:count]
+        return Sample(X, X.new_full((len(X),), 1 / len(X)), self.sequence[:count])
 
 
 def sides_left(fitted: FittedCampaign, column: int, level: float) -> list[float]:
@@ -166,15 +173,20 @@ class Event:
         """Estimates the event's probability. A shorter `length` is quicker, but less precise."""
         sample, feasible_share = self._plain_sample(inputs, generator, length)
         failing = self.failing(sample.X)
-        n, some = len(failing), spread_indices(len(failing), 2048, failing.device)
-        chances = ndtr(self.scores(sample.X[some], Effort.ROUGH)) * ~failing[some]
+        n = len(failing)
+        chances = ndtr(self.scores(sample.X[:2048], Effort.ROUGH)) * ~failing[:2048]
         unknown, share = failing.double().mean().item(), chances.mean().item()
         unknown_error = (unknown * (1 - unknown) / n) ** 0.5
         if unknown < RARE and (found := self._rare_unknown(inputs, feasible_share, length)):
             unknown, unknown_error = found
         if min(share, 1 - unknown - share) > RARE:
-            mean, draws, error = self._sampled(sample, generator, is_normalised=True)
-            error = math.hypot(error, 1.5 / n)  # Three points may always have been missed.
+            for size in (max(n // 8, 2048), n)[n <= 2048 :]:
+                mean, draws, error = self._sampled(
+                    sample.first(size), generator, is_normalised=True
+                )
+                error = math.hypot(error, 1.5 / size)  # Three points may always have been missed.
+                if error <= SLIGHT * draws.std():
+                    break
         elif share <= RARE:
             mean, draws, error = self._rare(inputs, feasible_share, generator, length)
         else:
@@ -206,7 +218,8 @@ class Event:
     ) -> tuple[Sample, float]:
         """Returns a Sobol sample of the feasible inputs, and the share that is feasible."""
         for size in (length, 4 * length, 16 * length):
-            U = torch.cat([sobol(size, inputs.dim, generator) for _ in range(SEQUENCES)])
+            U = torch.stack([sobol(size, inputs.dim, generator) for _ in range(SEQUENCES)], 1)
+            U = U.flatten(0, 1)
             kept = self.fitted.known_feasible(X := inputs.quantiles(U)).nonzero()[:, 0]
             if len(kept) >= 2 * length:
                 break
@@ -215,17 +228,18 @@ class Event:
                 "`feasible` accepts none of the box. Pass feasible points as `samples`."
             )
         weights = X.new_full((len(kept),), 1 / len(kept))
-        return Sample(X[kept], weights, kept // size), len(kept) / len(X)
+        return Sample(X[kept], weights, kept % SEQUENCES), len(kept) / len(X)
 
     def _rare(
         self, inputs: Inputs, feasible_share: float, generator: Generator, length: int
     ) -> Found:
         # Wider error bars bring in the points that are uncertain, too.
         proposal = self.proposal(inputs, lambda z: log_ndtr(z / 1.5), max(length, 1024), generator)
-        for size in (length, 4 * length)[: 1 + (length >= LENGTH)]:
+        for size in (length // 8, length, 4 * length) if length >= LENGTH else (length,):
             sample = self._drawn(inputs, proposal, size, feasible_share, generator)
             mean, draws, error = self._sampled(sample, generator, is_normalised=False)
-            if error <= max(draws.std().item() / 2, LEAST_ERROR * mean / 4, TAIL / 10):
+            share = SLIGHT if size < length else 0.5
+            if error <= max(share * draws.std().item(), LEAST_ERROR * mean / 4, TAIL / 10):
                 break  # More points would not narrow the interval.
         least = 0.0 if self.emulator.has_jump else LEAST_ERROR * mean
         return mean, draws, math.hypot(error, least, TAIL / 10)
