@@ -129,6 +129,8 @@ def test_a_posterior_is_kept_until_the_runs_change(command, tmp_path, monkeypatc
     ("flags", "message"),
     [
         (["--maximize", "sum", "--minimize", "sum"], "an objective twice"),
+        (["--minimize", "sum)+(gap"], "one whole formula"),
+        (["--minimize", "sqrt(-1 - a)"], "no finite value"),
         (["--maximize", "sum", "--reliability", "0.99"], "needs something to be uncertain"),
         (["--maximize", "sum", "--correlation", "a,b=0.5"], "inputs that have distributions"),
         (["--maximize", "total"], "none of the outputs"),

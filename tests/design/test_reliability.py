@@ -159,3 +159,30 @@ def test_predict_warns_where_the_solver_fails_or_an_output_is_missing():
         design.predict({"x": [0.5]})
     with pytest.warns(UserWarning, match=r"missing some of \['z'\], at 2 of these 3 points"):
         design.predict({"x": [0.05, 0.5, 0.95]})
+
+
+def told(inputs, simulator, **goal):
+    design = tg.SequentialDesign(inputs, num_initial=20, **goal)
+    design.tell([row | {"y": simulator(**row)} for row in design.suggest(20)])
+    return design
+
+
+@pytest.mark.parametrize("objective", ["-sqrt(y)", "-log(x - L)"])
+def test_an_objective_must_have_a_value_as_often_as_a_constraint_must_hold(objective):
+    design = told({"x": (0, 10), "L": stats.norm(3, 0.5)}, lambda x, L: x - L, objective=objective)
+    assert design.best().inputs["x"] == pytest.approx(3 + 0.5 * NORMAL.isf(0.05), abs=0.06)
+
+
+def test_a_tolerance_that_takes_a_log_scale_input_below_zero_is_not_safe():
+    goal = {"objective": "-y", "tolerances": {"gap": 0.1}, "reliability": 0.99}
+    design = told({"gap": (0.01, 10)}, lambda gap: gap, log_scale=["gap"], **goal)
+    assert design.best().inputs["gap"] == pytest.approx(0.1 * NORMAL.isf(0.01), abs=0.01)
+
+
+def test_of_settings_that_are_equally_unsafe_the_best_is_given():
+    inputs, limits = {"x": (0, 100), "L": stats.norm(3, 0.5)}, ["x >= L", "y <= 3.5"]
+    design = told(inputs, lambda x, L: L, objective="-x", outcome_constraints=limits)
+    with pytest.warns(UserWarning, match="The safest does 8[34]"):
+        assert design.best().inputs["x"] == pytest.approx(3.5, abs=0.3)
+    with pytest.raises(ValueError, match=r"Whatever is chosen, 'L <= 3.5' holds"):
+        tg.SequentialDesign(inputs, objective="y", outcome_constraints=["L <= 3.5"])

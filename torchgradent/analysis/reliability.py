@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import astuple, replace
 from typing import Any
@@ -67,8 +68,23 @@ def violation(design: Any, at: Mapping[str, Any] | None = None, *, seed: int = 0
             "This campaign has no `outcome_constraints`. For one output and one level, use "
             "`exceedance`."
         )
-    generator = Generator("cpu").manual_seed(check_count(seed, "seed", 0))
-    inputs, outputs = _inputs(fitted, goal, at), replace(goal, objectives=()).names
+    inputs = _inputs(fitted, goal, at)
+    setting = (*inputs.scatter.free, *inputs.setting.tolist()) if isinstance(inputs, About) else ()
+    key = "violation", fitted.fidelity, check_count(seed, "seed", 0), setting
+    if key not in fitted.kept:
+        fitted.kept[key] = _estimated(fitted, goal, inputs, Generator("cpu").manual_seed(key[2]))
+    risk = copy.deepcopy(fitted.kept[key])
+    _warn_of_runs(fitted, goal)
+    warn_of_failures(
+        risk.unknown, "the inputs", "That share is `unknown`, and is not counted as a violation."
+    )
+    return risk
+
+
+def _estimated(
+    fitted: FittedCampaign, goal: Goal, inputs: Inputs, generator: Generator
+) -> Violation:
+    outputs = replace(goal, objectives=()).names
     event = violation_of(fitted, goal.limits, outputs)
     whole, each = event.probability(inputs, generator), {}
     for limit in goal.limits:
@@ -77,10 +93,6 @@ def violation(design: Any, at: Mapping[str, Any] | None = None, *, seed: int = 0
             own = violation_of(fitted, [limit], outputs).probability(inputs, generator)
         each[limit.given] = Estimate(*astuple(own)[:3])
     point = likeliest_point(event, inputs, generator)
-    _warn_of_runs(fitted, goal)
-    warn_of_failures(
-        whole.unknown, "the inputs", "That share is `unknown`, and is not counted as a violation."
-    )
     named = None if point is None else fitted.space.named(point.tolist())
     beta = float(norm.isf(whole.mean))
     return Violation(whole.mean, whole.lower, whole.upper, whole.unknown, beta, named, each)

@@ -70,20 +70,33 @@ def open_campaign(
         campaign = Campaign(record, Settings(**given, asinh=True))
     else:
         campaign = stored.resumed(record, given, file.path)
-    _check_fences(campaign)
+    _check_exact_parts(campaign)
     return campaign, file
 
 
-def _check_fences(campaign: Campaign) -> None:
-    """Raises if the constraints on the inputs alone leave nowhere to run."""
+def _check_exact_parts(campaign: Campaign) -> None:
+    """Raises if the goal's formulas in the inputs alone show that no setting can meet it."""
     goal, space, pool = campaign.goal, campaign.record.space, campaign.settings.pool
-    if goal is not None and goal.fences:
-        X = box_sample(space, 2**14) if pool is None else space.rows(pool)
-        if not goal.is_within_fences(space, X).any():
-            raise ValueError(
-                f"None of {len(X):,} points in the bounds meets "
-                f"{' and '.join(map(str, goal.fences))}. Change those constraints, or the bounds."
-            )
+    if goal is None or not goal.objectives or all(own.outputs for own in goal.quantities):
+        return
+    sample = box_sample(space, 2**14)
+    X = sample if pool is None else space.rows(pool)
+    if not goal.is_within_fences(space, X).any():
+        raise ValueError(
+            f"None of {len(X):,} points in the bounds meets "
+            f"{' and '.join(map(str, goal.fences))}. Change those constraints, or the bounds."
+        )
+    for own in goal.objectives:
+        if not own.outputs and own.values(space, X, {}).isnan().all():
+            raise ValueError(f"The objective '{own}' has no finite value within the bounds.")
+    for limit in goal.limits:
+        if all(leaf.name in goal.uncertain for leaf in limit.quantity.formula.leaves):
+            share = (limit.margins(limit.quantity.values(space, sample, {})) >= 0).double().mean()
+            if share < goal.reliability - 3 / len(sample):
+                raise ValueError(
+                    f"Whatever is chosen, '{limit}' holds with a probability of {share:.4g}, which "
+                    f"is less than the `reliability` of {goal.reliability:g}."
+                )
 
 
 def _output_names(outputs: Any, space: Space) -> tuple[str, ...]:

@@ -107,6 +107,11 @@ class Formula:
     def leaves(self) -> list[Leaf]:
         return list(dict.fromkeys(_leaves(self.tree)))
 
+    @property
+    def is_partial(self) -> bool:
+        """Whether it may have no value over a whole region, as a root or a logarithm may."""
+        return _is_partial(self.tree)
+
     def __call__(self, value_of: Callable[[Leaf], Tensor]) -> Tensor:
         """Returns the formula's `... x k` values, given each leaf's. `k` is 1 but for a curve."""
         try:
@@ -125,6 +130,14 @@ def _leaves(node: Node) -> Iterator[Leaf]:
     elif isinstance(node, Operation):
         for operand in node.operands:
             yield from _leaves(operand)
+
+
+def _is_partial(node: Node) -> bool:
+    if not isinstance(node, Operation):
+        return False
+    power = node.operands[-1]
+    is_root = node.name == "**" and not (isinstance(power, float) and power.is_integer())
+    return is_root or node.name in ("sqrt", "log") or any(map(_is_partial, node.operands))
 
 
 def _value(node: Node, value_of: Callable[[Leaf], Tensor]) -> Tensor:
@@ -176,6 +189,10 @@ class _Parser:
             self.found.append(Leaf(word))
         elif word in names.constants or word == "pi":
             self.found.append(names.constants.get(word, math.pi))
+        elif word in FUNCTIONS:
+            raise ValueError(
+                f"`{word}` needs brackets, as in {word}(x). A leading minus minimises."
+            )
         else:
             close = lookalike(word, [*names.outputs, *names.inputs, *FUNCTIONS])
             raise ValueError(

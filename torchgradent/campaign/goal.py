@@ -122,6 +122,12 @@ class Goal:
         return list(dict.fromkeys(leaf.name for own in self.quantities for leaf in own.outputs))
 
     @property
+    def conditions(self) -> list[Limit]:
+        """The limits, and for each objective that may have no value, the limit that it has one."""
+        partial = (own for own in self.objectives if own.formula.is_partial)
+        return [*self.limits, *(Limit(own, -own.sign * math.inf, "", "") for own in partial)]
+
+    @property
     def uncertain_in_limits(self) -> set[str]:
         """The uncertain inputs that the constraints' formulas name."""
         leaves = (leaf for limit in self.limits for leaf in limit.quantity.formula.leaves)

@@ -88,10 +88,12 @@ def _limit(given: str, names: Names) -> Limit:
     if len(parts) != 3:
         raise ValueError(
             "Expected a constraint as 'OUTPUT <= NUMBER' or 'OUTPUT >= NUMBER', with a formula on "
-            f"either side if need be, but got {given!r:.200}."
+            f"either side if need be, but got {given!r:.200}. A range takes two constraints."
         )
     left, right = (Formula.parse(side, names) for side in parts[::2])
     sign = 1.0 if parts[1] == ">=" else -1.0
+    if not left.leaves + right.leaves:
+        raise ValueError(f"The constraint {given!r} names no output, and no input that varies.")
     if isinstance(left.tree, float):
         left, right, sign = right, left, -sign
     relation = ">=" if sign > 0 else "<="

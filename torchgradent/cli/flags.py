@@ -8,6 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -446,7 +447,7 @@ def design_arguments(
 
 def by_name(pairs: Sequence[tuple[Any, Any]], flag: str) -> dict[Any, Any]:
     if len(found := dict(pairs)) < len(pairs):
-        raise ValueError(f"Expected at most one {flag} for each input or output.")
+        raise ValueError(f"Expected at most one {flag} for each input, output or pair.")
     return found
 
 
@@ -454,7 +455,12 @@ def _objective(given: Sequence[tuple[int, str]], outputs: Mapping[str, Output]) 
     """Joins the objectives, in the order of their flags."""
 
     def negated(text: str) -> str:
-        return f"-{text}" if text in outputs or text.isidentifier() else f"-({text})"
+        if text in outputs or text.isidentifier():
+            return f"-{text}"
+        depths = list(accumulate((c == "(") - (c == ")") for c in text))
+        if min(depths, default=0) < 0 or (",", 0) in zip(text, depths, strict=True):
+            raise ValueError(f"Expected one whole formula for each --minimize, but got {text!r}.")
+        return f"-({text})"
 
     return ", ".join(text if sign > 0 else negated(text.strip()) for sign, text in given)
 

@@ -11,6 +11,9 @@ from torch.special import ndtr, ndtri
 
 from torchgradent.space.space import Space
 
+# An input on a log scale lands no lower than this share of its lower bound.
+FLOOR = 0.1
+
 
 @dataclass(frozen=True)
 class Scatter:
@@ -56,11 +59,20 @@ class Scatter:
             points[..., self._columns(self.free)] = self._drawn(Z)
         errors = Z[:, len(self.free) :] * Z.new_tensor([*self.tolerances.values()])
         own = self._columns(self.tolerances)
-        fields = [self.space.fields[j] for j in own]
-        floors = X.new_tensor([field.lower / 10 if field.log else -torch.inf for field in fields])
         errors = errors if widening is None else errors * widening[:, None, None]
-        points[..., own] = (points[..., own] + errors).maximum(floors)
+        points[..., own] = (points[..., own] + errors).maximum(self._floors)
         return points
+
+    @property
+    def _floors(self) -> Tensor:
+        fields = (self.space.reader.fields[name] for name in self.tolerances)
+        return self.space.bounds.new_tensor(
+            [f.lower * FLOOR if f.log else -torch.inf for f in fields]
+        )
+
+    def is_floored(self, X: Tensor) -> Tensor:
+        """Marks the `... x d` points at which an input on a log scale is at or below its floor."""
+        return (X[..., self._columns(self.tolerances)] <= self._floors).any(-1)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from torchgradent.maths.distances import spread_indices
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.fidelities import Fidelities
 from torchgradent.space.fields import Field, Real
+from torchgradent.space.scatter import Scatter
 from torchgradent.space.space import Point, Space, box_sample
 from torchgradent.surrogate.failures import failure_map, missing_map
 from torchgradent.surrogate.fidelities import Joint
@@ -221,9 +222,13 @@ class FittedCampaign:
     def prob_failure(self, X: Tensor, outputs: Sequence[str] = ()) -> Tensor:
         """Returns the probability that a run fails, or is missing any of the `outputs`.
 
-        The `... x d` points are on the CPU.
+        The `... x d` points are on the CPU. A tolerance can take an input on a log scale to 0 or
+        below, where nothing is known. That counts as a failure.
         """
-        return self._failure_map(outputs, self.question.is_local)(X)
+        chances = self._failure_map(outputs, self.question.is_local)(X)
+        if tolerances := self.campaign.settings.tolerances:
+            return chances.masked_fill(Scatter(self.space, (), tolerances).is_floored(X), 1.0)
+        return chances
 
     def broad_prob_failure(self, X: Tensor, outputs: Sequence[str] = ()) -> Tensor:
         """Returns `prob_failure` for the `outputs` and those that the question requires, by a map

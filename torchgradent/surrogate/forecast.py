@@ -206,6 +206,8 @@ def _centre_and_sd(draws: Tensor) -> Pair:
     """
     if len(draws) == 1:
         return draws[0], torch.zeros_like(draws[0])
+    if (is_missing := draws.isnan()).any():
+        draws = draws.where(~is_missing, draws.nanmedian(0).values)
     ranked = draws.sort(0).values
     sd = (ranked[-1 - DRAWS // 6] - ranked[DRAWS // 6]) / 2
     return ranked[DRAWS // 2 - 1 : DRAWS // 2 + 1].mean(0), sd

@@ -26,6 +26,8 @@ STAGES = ((16, 32, 512, 6, 32), (64, 128, 32, 6, 12), (256, 512, 6, 0, 0), (1024
 FRONT = 48
 # If none that it keeps is safe, it tries this many more.
 RESERVES = 12
+# Risks within this much of the least, in log odds, count as equal to it.
+AS_SAFE = 0.05
 
 
 class NoBest(RuntimeError):
@@ -70,7 +72,7 @@ def _best_by_emulator(fitted: FittedCampaign, goal: Goal) -> list[Best]:
 
 def _objectives(goal: Goal, gains: Tensor) -> dict[str, float]:
     pairs = zip(goal.objectives, gains.tolist(), strict=True)
-    return {str(objective): objective.sign * gain for objective, gain in pairs}
+    return {str(objective): objective.sign * gain + 0.0 for objective, gain in pairs}
 
 
 def _best_runs(fitted: FittedCampaign, goal: Goal) -> list[Best]:
@@ -113,6 +115,9 @@ def _most_reliable(search: Search, X: Tensor) -> Judged:
         if not search.is_safe(found).any() and len(X):  # A finer sample may overturn the leaders.
             found, X = search.ranked(found.plus(search.judged(X[:RESERVES]))), X[RESERVES:]
         X, leaders = torch.cat([found.X, X]), search.leaders(found).X[:16]
+    if not search.is_safe(found).any():  # The best is taken of those that are about the safest.
+        search.allowed = found.risk[0].item() + AS_SAFE
+        found = search.polished(search.evolved(search.ranked(found), 4, 8), 0.1, 20)
     return found
 
 

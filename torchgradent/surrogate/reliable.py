@@ -78,9 +78,11 @@ class Search:
         self.scatter = Scatter(fitted.space, goal.uncertain, goal.tolerances)
         self.objectives = Forecast(fitted, goal.objectives, (), count, generator)
         caution = CAUTION if goal.uncertain and not optimism else 1.0
-        self.limits = Forecast(fitted, (), goal.limits, count, generator, caution)
+        self.limits = Forecast(fitted, (), goal.conditions, count, generator, caution)
         self.allowed = math.log((1 - goal.reliability) / goal.reliability)
-        self._drifts = allows_for_drift and bool(goal.tolerances)
+        may_drift = any(limit.quantity.outputs for limit in goal.limits)
+        may_drift = may_drift or len(fitted.failed_points(goal.names)) > 0
+        self._drifts = allows_for_drift and may_drift and bool(goal.tolerances)
         self._proposal: Mixture | None = None
         self.bulk = self.tail = fitted.space.bounds.new_zeros(1, self.scatter.dim)
         self.log_weights = self.bulk.new_zeros(1)
@@ -133,15 +135,17 @@ class Search:
         return X.split(in_a_block(8 * len(Z) * len(self.limits.deviates), X.device))
 
     def gains(self, X: Tensor) -> Tensor:
-        """Returns the `m x o` mean gains where the solver works, in the user's units."""
+        """Returns the `m x o` mean gains, in the user's units, over the landings that have any."""
 
         def of_tile(tile: Tensor) -> Tensor:
             points = self.scatter.landings(tile, self.bulk)
             gain, sd, _ = self.objectives.at(points.flatten(0, 1))
             gain = self.objectives.in_user_units(gain + self.optimism * sd)
             works = self.fitted.prob_usable(points, self.goal.names, self.optimism) + 1e-300
-            weights = (works / works.sum(1, True))[..., None]
-            return self._over_scenarios((gain.unflatten(1, works.shape) * weights).sum(2))
+            gain = gain.unflatten(1, works.shape)
+            weights = works[..., None] * gain.isfinite()
+            means = (gain.nan_to_num(0.0) * weights).sum(2) / weights.sum(2)
+            return self._over_scenarios(means.where(~means.isnan(), means.nanmedian(0).values))
 
         gains = torch.cat([*map(of_tile, self._tiles(X, self.bulk))])
         return gains.where(gains.isfinite(), -math.inf)
@@ -241,7 +245,12 @@ class Search:
         finite = found.gains[found.gains.isfinite()]
         scale = (finite.max() - finite.min()).item() if len(finite) else 0.0
         minimize(
-            lambda step: ((found.gains[0] - at(step).gains) / (scale or 1.0)).nan_to_num().item(),
+            lambda step: (
+                ((found.gains[0] - at(step).gains) / (scale or 1.0))
+                .nan_to_num()
+                .clamp(-1e3, 1e3)
+                .item()
+            ),
             np.zeros(len(own)),
             method="COBYLA",
             bounds=[*zip(low, high, strict=True)],
