@@ -1,4 +1,4 @@
-"""Reliability-based design, and the chance of a violation, each beside a Matérn GP's."""
+"""Reliability-based design, beside a Matérn GP in the same loop, and the chance of a violation."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from benchmarks.results import Results, open_results, parser, seed_range
 from benchmarks.simulators import cached
 from benchmarks.structures import REPORTING, SYSTEMS, TUNING, Structure
 
-MODELS = {"deep": "torchgradent", "stationary": "Matérn GP"}
+MODELS = {"design": ("deep", "stationary"), "violation": ("deep",)}
 # OpenTURNS samples each system this many times.
 SAMPLES = 10**7
 
@@ -129,28 +129,19 @@ TASKS = {
 
 def report(results: Results, seeds: range) -> None:
     for task, (_, problems, scores, titles) in TASKS.items():
-
-        def cells(task: str = task, scores=scores, **key: str) -> list:
-            return [
-                c for m in MODELS for c in scores(results.rows(seeds, task=task, model=m, **key))
-            ]
-
-        table = [[own.name, own.dim, own.budget, *cells(problem=own.name)] for own in problems]
-        header = [
-            task,
-            "inputs",
-            "runs",
-            *titles,
-            f"{MODELS['stationary']}: {titles[0]}",
-            *titles[1:],
-        ]
-        results.print_table(header, [*table, ["all", "", "", *cells()]])
+        keys = [({"problem": own.name}, [own.name, own.dim, own.budget]) for own in problems]
+        table = []
+        for key, row in (*keys, ({}, ["all", "", ""])):
+            for model in MODELS[task]:
+                row += scores(results.rows(seeds, task=task, model=model, **key))
+            table.append(row)
+        rivals = [f"Matérn GP: {titles[0]}", *titles[1:]] * (len(MODELS[task]) - 1)
+        results.print_table([task, "inputs", "runs", *titles, *rivals], table)
 
 
 def main() -> None:
     flags = parser("reliable", __doc__)
     flags.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
-    flags.add_argument("--models", nargs="*", choices=MODELS, default=MODELS)
     flags.add_argument("--tuning", action="store_true", help="design the tuning problems")
     args = flags.parse_args()
     results, seeds = open_results(args), seed_range(args)
@@ -159,7 +150,7 @@ def main() -> None:
         for task in args.tasks:
             measure, problems, *_ = TASKS[task]
             for problem in TUNING if args.tuning and task == "design" else problems:
-                for model in args.models:
+                for model in MODELS[task]:
                     key = {"task": task, "problem": problem.name, "model": model, "seed": seed}
                     results.ensure(partial(measure, problem, model, seed), **key)
     results.require_rows(seeds)

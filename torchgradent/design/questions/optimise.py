@@ -13,7 +13,7 @@ from torchgradent._values import written
 from torchgradent._warn import UnsafeSettingWarning
 from torchgradent.analysis.grid import Grid
 from torchgradent.campaign.campaign import Campaign
-from torchgradent.campaign.goal import Goal, Limit, Quantity
+from torchgradent.campaign.goal import Goal, Quantity
 from torchgradent.campaign.summary import written_input, written_output
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale, scale_of
@@ -164,7 +164,7 @@ def _through(
     is_finite = np.isfinite(lower + upper)
     works = ~fitted.failing(grid.points, goal.names).numpy() & is_finite
     works = works if works.any() else is_finite
-    limits: list[Limit] = [own for own in goal.limits if own.quantity.formula == quantity.formula]
+    limits = [own for own in goal.limits if own.quantity.formula == quantity.formula]
     values = np.r_[lower[works], upper[works], [limit.bound for limit in limits]]
     log = quantity.plain is not None and quantity.plain.name in fitted.record.log_scale
     chart = Chart(
