@@ -53,11 +53,7 @@ def open_campaign(
         log_outputs = []
     maps = stored.record.space.asinh_inputs if stored else long_tails(space.distributions)
     if correlations is None:
-        pairs = (
-            stored.record.space.correlations
-            if stored and stored.record.space.names == space.names
-            else ()
-        )
+        pairs = stored.record.space.correlations if stored else ()
     else:
         pairs = read_correlations(correlations, space.distributions)
     record = Record(

@@ -78,6 +78,11 @@ class Emulator(ABC):
         return False
 
     @property
+    def has_plateau(self) -> bool:
+        """Whether it stands for the side of a limit at which an output has a plateau."""
+        return False
+
+    @property
     def warp(self) -> Warp:
         """The map of the outputs to the scale on which they are Gaussian."""
         return Warp(self.log)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,10 +18,32 @@ from torchgradent.posteriors.estimates import Best, Outcome
 from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
 from torchgradent.surrogate.reliable import Judged, Search
 
+
+class Stage(NamedTuple):
+    """One stage of the search for reliable settings.
+
+    Attributes:
+        bulk, tail: The sizes of its plain sample, and of its importance sample.
+        kept: How many settings it takes over from the stage before.
+        rounds, children: The number of its rounds of evolution, and their size.
+        steps: The number of its steps of COBYLA, with one objective.
+    """
+
+    bulk: int
+    tail: int
+    kept: int
+    rounds: int = 0
+    children: int = 0
+    steps: int = 0
+
+
 SCENARIOS = 16
-# The search for reliable settings has stages. Each entry gives the sizes of its plain sample and of
-# its importance sample, how many settings it keeps from the last, and its rounds and their size.
-STAGES = ((16, 32, 512, 6, 32), (64, 128, 32, 6, 12), (256, 512, 6, 0, 0), (1024, 2048, 1, 0, 0))
+STAGES = (
+    Stage(16, 32, 512, rounds=6, children=32),
+    Stage(64, 128, 32, rounds=6, children=12, steps=30),
+    Stage(256, 512, 6, steps=30),
+    Stage(1024, 2048, 1, steps=12),
+)
 # With several objectives, each stage keeps at least this many settings.
 FRONT = 48
 # If none that it keeps is safe, it tries this many more.
@@ -99,19 +121,15 @@ def _best_runs(fitted: FittedCampaign, goal: Goal) -> list[Best]:
 def _most_reliable(search: Search, X: Tensor) -> Judged:
     """Searches from the settings `X`, and returns those of the last stage, with the best first."""
     is_front, leaders = len(search.goal.objectives) > 1, None
-    for bulk, tail, kept, rounds, count in STAGES:
-        search.sample(bulk, tail, leaders)
-        kept = max(kept, FRONT * is_front)
+    for stage in STAGES:
+        search.sample(stage.bulk, stage.tail, leaders)
+        kept = max(stage.kept, FRONT * is_front)
         found, X = search.judged(X[:kept]), X[kept:]
-        if is_front:
-            found = search.evolved(found, 2 * max(rounds, 2), max(count, 8))
+        if is_front:  # More evolution takes the place of COBYLA.
+            found = search.evolved(found, 2 * max(stage.rounds, 2), max(stage.children, 8))
         else:
-            found = search.evolved(found, rounds, count)
-            found = (
-                search.polished(found, 4 / tail, 12 if tail > 1024 else 30)
-                if tail > STAGES[0][1]
-                else found
-            )
+            found = search.evolved(found, stage.rounds, stage.children)
+            found = search.polished(found, 4 / stage.tail, stage.steps) if stage.steps else found
         if not search.is_safe(found).any() and len(X):  # A finer sample may overturn the leaders.
             found, X = search.ranked(found.plus(search.judged(X[:RESERVES]))), X[RESERVES:]
         X, leaders = torch.cat([found.X, X]), search.leaders(found).X[:16]

@@ -125,7 +125,10 @@ class Side(Emulator):
     away: float
     edge: CensoredGP | None
     to_unit: Callable[[Tensor], Tensor]
-    has_plateau = True
+
+    @property
+    def has_plateau(self) -> bool:
+        return True
 
     @property
     def mixture_size(self) -> int:

@@ -124,7 +124,7 @@ class Event:
     @property
     def tells_only_sides(self) -> bool:
         """Whether a run may show no more than which side it is on, as at a jump or a plateau."""
-        return self.emulator.has_jump or getattr(self.emulator, "has_plateau", False)
+        return self.emulator.has_jump or self.emulator.has_plateau
 
     def chances(self, X: Tensor) -> Tensor:
         """Returns the probability that the output is beyond the level."""
@@ -180,7 +180,7 @@ class Event:
         if unknown < RARE and (found := self._rare_unknown(inputs, feasible_share, length)):
             unknown, unknown_error = found
         if min(share, 1 - unknown - share) > RARE:
-            for size in (max(n // 8, 2048), n)[n <= 2048 :]:
+            for size in (max(n // 8, 2048), n) if n > 2048 else (n,):
                 mean, draws, error = self._sampled(
                     sample.first(size), generator, is_normalised=True
                 )

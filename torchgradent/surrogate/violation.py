@@ -16,7 +16,6 @@ from torchgradent.maths.moments import Spread, mixture_score, outer
 from torchgradent.maths.random import normal
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.forecast import CERTAIN, Forecast
-from torchgradent.surrogate.plateau import Side
 from torchgradent.surrogate.probability import Event, Inputs
 
 # The errors of a constraint on a curve are correlated as those of this many of its values.
@@ -80,7 +79,7 @@ class Broken(Emulator):
 
     @property
     def has_plateau(self) -> bool:
-        return any(isinstance(part, Side) for own in self.breaches for part in own.parts)
+        return any(part.has_plateau for own in self.breaches for part in own.parts)
 
     def select(self, outputs: Sequence[int]) -> Emulator:
         return self
