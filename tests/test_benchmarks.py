@@ -138,7 +138,7 @@ def test_an_interval_is_scored_in_its_own_standard_deviations():
     assert score.summary() == pytest.approx(expected)
 
 
-def test_the_generated_tables_count_only_silent_misses(tmp_path, capsys):
+def test_the_generated_tables_count_silent_misses_apart(tmp_path, capsys):
     def row(features, held, wrong, **notes):
         scores = {"held": held, "width": 0.2, "values": 10, "wrong": wrong}
         return {"features": features, "answers": {"predict": scores | notes}}
@@ -151,7 +151,7 @@ def test_the_generated_tables_count_only_silent_misses(tmp_path, capsys):
     ]
     print_tables(Results(tmp_path / "rows.jsonl", "aaaaaaa"), rows)
     lines = capsys.readouterr().out.splitlines()
-    assert "| predict | 3 | 1 | 1 | 0.5 | 0.2 | 1 | 2 of 30 |" in lines
+    assert "| predict | 3 | 1 | 1 | 0.5 | 0.2 | 2 | 1 | 9 of 30 |" in lines
     assert {"| jump | 0.75 (2) |", "| kink | 0.00 (1) |", "| noise | 0.50 (2) |"} <= {*lines}
 
 

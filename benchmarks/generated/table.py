@@ -35,8 +35,9 @@ def _overall(rows: Sequence[Row], name: str) -> list:
         len(scored) - len(silent),
         float(np.mean([own["held"] for own in scored])),
         float(np.median([own["width"] for own in scored])),
+        sum(own["wrong"] > 0 for own in scored),
         sum(own["wrong"] > 0 for own in silent),
-        f"{sum(own['wrong'] for own in silent):,} of {values:,}",
+        f"{sum(own['wrong'] for own in scored):,} of {values:,}",
     ]
 
 
@@ -70,7 +71,7 @@ def print_tables(results: Results, rows: Sequence[Row]) -> None:
     given = dict.fromkeys(name for own in fullest_first for name in own)
     names = [name for name in given if _answers(rows, name, "held")]
     header = ["answer", "problems", "refused", "warned", "coverage", "median width"]
-    header += ["problems wrong by over 5 sd, with no warning", "such values"]
+    header += ["problems wrong by over 5 sd", "with no warning", "such values"]
     results.print_table(header, [_overall(rows, name) for name in names])
 
     table = []
