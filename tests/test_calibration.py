@@ -7,8 +7,8 @@ import torch
 from scipy import stats
 
 import torchgradent as tg
-from torchgradent.analysis.likelihood import Likelihood
-from torchgradent.analysis.observations import Observations
+from torchgradent.analysis.likelihood import Likelihood, Stencil
+from torchgradent.analysis.observations import Measured, Observations
 from torchgradent.emulators.base import Effort
 from torchgradent.surrogate.door import as_fitted
 
@@ -56,8 +56,7 @@ def test_a_series_of_errors_is_matched_to_the_rows_by_index(line):
     errors, rows = frame.pop("error"), frame.sort_values("y")
 
     def read(table, sd):
-        fitted = as_fitted(line)
-        return Observations.parse(table, sd, fitted.space, fitted.columns).sd[:, 0].tolist()
+        return Observations.parse(as_fitted(line).record, table, sd, None).values.sd.tolist()
 
     for sd in (errors, {"y": errors}, errors.to_frame("y"), errors.to_frame()):
         assert read(rows, sd) == read(dict(rows.items()), sd) == [0.01, 0.2, 0.5]
@@ -130,8 +129,10 @@ def test_the_likelihood_is_a_mixture_of_dense_gaussians(model):
     emulator = model._emulator().thinned()
     X = torch.tensor([[[0.1, 0.33], [0.15, 0.33], [0.6, 0.4]]], dtype=torch.float64)
     Y, sd = X.new_tensor([[0.2], [0.4], [-0.3]]), X.new_full((3, 1), 0.01)
-    seen = Observations((), X[0, :, :0], [0], Y, sd)
-    found, _ = Likelihood(emulator, seen, X.new_ones(1, 1), X)(X)
+    values = Measured(torch.arange(3), torch.zeros(3).long(), 0 * Y[:, 0], Y[:, 0], sd[:, 0])
+    seen = Observations((), X[0, :, :0], ("y",), values, (), (0.0,), {})
+    stencil, one = Stencil.along(X.new_zeros(1), values.place), X.new_ones(1, 1)
+    found = Likelihood(emulator, seen, stencil, one, X, X[0])(X, one).log_likelihood
     mean, variance = (t.detach().numpy() for t in emulator.value(X[0], Effort.ROUGH))
     covariance = (
         emulator.correlation(X[0], X[0], 1).detach().numpy() * np.outer(variance, variance) ** 0.5
@@ -173,7 +174,7 @@ def test_warnings(line, rows, message):
         ([{"x": 0.5}], 0.1, "some of the outputs"),
         ([{"X": 0.5, "y": 1}], 0.1, "Rename it 'x'"),
         ([{"x": 0.5, "y": 1}, {"y": 1}], 0.1, "input 'x' .* row 1"),
-        ([{"x": 0.5, "y": 1}, {"x": 0.1}], 0.1, "Row 1 .* no measured output"),
+        ([{"x": 0.1, "y": None}], 0.1, "No row .* has a measured output"),
         ([{"x": 0.5, "offset": 0, "slope": 1, "y": 1}], 0.1, "none is unknown"),
         ([{"x": 0.5, "g": 1.6, "y": 1}], 0.1, "being a constant"),
         ([{"x": 0.5, "y": [1, 2]}], 0.1, "a finite number"),

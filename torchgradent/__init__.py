@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torchgradent.space.fields import Choice as Choice
     from torchgradent.space.fields import Fidelity as Fidelity
     from torchgradent.space.fields import Integer as Integer
+    from torchgradent.space.fields import Seed as Seed
 
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
@@ -36,6 +37,7 @@ _HOMES = {
     "GradientPosterior": "posteriors.gradient",
     "Integer": "space.fields",
     "LinkedGP": "models.linked_gp",
+    "Seed": "space.fields",
     "SequentialDesign": "design.sequential_design",
     "SingleTaskDeepGP": "models.deep",
     "distill": "distilling.distill",

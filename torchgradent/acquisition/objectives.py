@@ -53,6 +53,8 @@ class Benefit:
     It is the share of the domain's risk, as a rule its variance, that a run would remove, plus
     the share of its squared distance to the nearest run. The first trusts the model. The
     second does not: a model is surest where it has never looked for a cliff.
+
+    `noise_factors` gives the noise at some points as a multiple of the emulator's, if it varies.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Benefit:
         pending: Tensor,
         q: int,
         risk_of: Callable[[Tensor, Tensor], Tensor],
+        noise_factors: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         mean, rough = emulator.value(X, Effort.ROUGH)
         risk = risk_of(mean, rough)
@@ -86,7 +89,8 @@ class Benefit:
 
         self.points = points = torch.cat([X[self.rows], pending])
         self.variance = torch.cat([rough[self.rows], emulator.value(pending, Effort.ROUGH)[1]])
-        self.noise = emulator.noise / self.variance + JITTER
+        noise = emulator.noise * (noise_factors(points) if noise_factors else 1.0)
+        self.noise = noise / self.variance + JITTER
         # Rows are the points. Columns are the points, then the reference.
         self.correlation = emulator.correlation(points, torch.cat([points, self.reference]), 1)
         self.left = torch.ones_like(self.risk)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 
 import torch
 from botorch.exceptions import InputDataError, OptimizationWarning
@@ -85,10 +86,12 @@ def pareto_picks(
     avoid: Tensor,
     constraints: list[tuple[Tensor, Tensor, float]] | None = None,
     volumes: Tensor | None = None,
+    noise_factors: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Returns the indices of `q` picks among `m x d` candidates, and their entropies.
 
     The candidates stand for equal parts of the domain, unless their `volumes` are given.
+    `noise_factors` is as for `Benefit`.
     """
     emulator = acq_function.emulator()
     pending = optional_rows(acq_function.model, acq_function.X_pending, "X_pending", like=X)
@@ -108,7 +111,7 @@ def pareto_picks(
     objective, greed = (
         (Variance(emulator, X, pending), 0)
         if rule == "paper"
-        else (Benefit(emulator.thinned(), X, pending, count, risk), GREED)
+        else (Benefit(emulator.thinned(), X, pending, count, risk, noise_factors), GREED)
     )
     X = X[objective.rows]
     rows = rows[objective.rows]

@@ -3,71 +3,69 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from scipy.stats import chi2
 from torch import Generator, Tensor
-from torch.special import ndtr
 
 from torchgradent._checks import check_count
-from torchgradent._warn import warn
-from torchgradent.analysis.likelihood import Likelihood
+from torchgradent._warn import ExtrapolationWarning, warn
+from torchgradent.analysis.likelihood import Fit
 from torchgradent.analysis.observations import Observations
 from torchgradent.analysis.output import warn_of_failures
-from torchgradent.analysis.priors import with_distributions
-from torchgradent.inference.tempering import tempered
-from torchgradent.maths.distances import spread_indices
-from torchgradent.maths.random import sobol
-from torchgradent.models.base import whole_emulator
+from torchgradent.analysis.posterior import Posterior
 from torchgradent.posteriors.estimates import Calibration, Estimate
-from torchgradent.space.fields import Choice, Count, Field
+from torchgradent.space.fields import Choice, Count, Field, Real
 from torchgradent.space.space import Space
 from torchgradent.surrogate.door import BareModel, as_fitted
-from torchgradent.surrogate.fitted import FittedCampaign
 
 PARTICLES = 1024
-# The time grows in proportion to the number of different settings, of which this is the limit.
-MAX_SETTINGS = 1000
-# With many settings, the posterior of this many is found first, and then narrowed by them all.
-LEADING = 16
 # A warning is given if the best fit's chi-squared p-value is below this.
 IMPLAUSIBLE = 1e-3
+# Residuals are plainly not independent if neighbours agree by this many standard deviations.
+ALIKE = 2.6
 
 
 @torch.no_grad()
 def calibrate(
     design: Any,
-    observations: Any,
-    sd: Any,
+    observations: Any = None,
+    sd: Any = None,
     *,
+    discrepancy: float | Mapping[str, float] | None = None,
     distributions: Any = None,
     seed: int = 0,
 ) -> Calibration:
     """Returns the posterior of the inputs that are missing from the observations.
 
-    These unknown inputs are taken to have the same values in every row.
+    These unknown inputs are taken to have the same values in every row. The prior is the design's
+    distributions, with their correlations, and a range is uniform.
 
-    The prior is the design's distributions, with their correlations, and a range is uniform. The
-    measurements' errors are independent and normal, and the emulator's own variance is added to
-    theirs. The simulator is taken to be right.
+    The measurements' errors are independent and normal, and the emulator's own variance is added to
+    theirs. They are compared with a noisy simulator's mean response, and not with one run.
 
     Args:
         design: A campaign.
-        observations: Rows with names, each with the known inputs and the measured outputs. A curve
-            is a list, and one of its values is `"wake[3]"`. NaN is a value that was not measured.
-            Repeats of a setting are pooled, and at most 1,000 settings may differ.
+        observations: Rows with names, each with the known inputs and the measured outputs. A row
+            may have a whole curve as a list, or one value: as `"wake[3]"`, or with its place on the
+            curve's own axis. NaN is a value that was not measured. Repeats are pooled, and at most
+            1,000 settings may differ. By default, those that `design.observe` was given.
         sd: By output, the standard deviation of its measurements: one number, or one for each row,
             or for a curve one for each value. With one output it needs no name. A pandas series
-            is matched to a frame's rows by index.
+            is matched to a frame's rows by index. An output that has none has it learned.
+        discrepancy: How wrong the solver may be, as a standard deviation and a share of its value,
+            or `{output: share}`. That error is smooth over the known inputs and along a curve. By
+            default, the solver is taken to be right.
         distributions: Frozen SciPy distributions by name, in place of some unknown inputs' priors.
         seed: The seed of the sampler.
 
     Returns:
         1,024 equally weighted `samples` of each unknown input, and in `inputs` each one's `mean`,
         with its 95% interval from `lower` to `upper`. A choice has each category's probability.
+        `sd` has the same for each output whose error was learned.
 
     Raises:
         ValueError: If a name or a value is wrong, no input is unknown, or settings are too many.
@@ -85,106 +83,58 @@ def calibrate(
             f"Expected a SequentialDesign, for its names and priors, but got {design!r:.80}."
         )
     generator = Generator("cpu").manual_seed(check_count(seed, "seed", 0))
-    emulator = whole_emulator(fitted.model).thinned()
-    given = Observations.parse(observations, sd, fitted.space, fitted.columns)
-    seen, scatter = given.pooled()
-    if len(seen.X) > MAX_SETTINGS:
-        raise ValueError(
-            f"Expected `observations` at no more than {MAX_SETTINGS:,} different settings, the "
-            f"limit, but got {len(seen.X):,}. Round the known inputs, since repeats are pooled."
-        )
-    settings = _Settings(fitted, seen, distributions)
-    _warn_of_box(fitted.space, given)
-    typical = settings.points(sobol(16, settings.prior.dim, generator))
-    emulator, residuals = emulator.select(seen.columns), _residuals(fitted, seen.columns)
-    likelihood = Likelihood(emulator, seen, residuals, typical)
-
-    def log_likelihood(Z: Tensor, own: Likelihood = likelihood, rows: Any = slice(None)) -> Tensor:
-        points = settings.points(ndtr(Z))
-        return own(points[:, rows])[0].where(fitted.known_feasible(points).all(-1), -torch.inf)
-
-    leading = []
-    if len(seen.X) > 3 * LEADING:
-        rows = spread_indices(len(seen.X), LEADING, seen.X.device)
-        of_some = Likelihood(emulator, seen.take(rows), residuals, typical[:, rows])
-        leading.append(partial(log_likelihood, own=of_some, rows=rows))
-    Z, fit = tempered(log_likelihood, settings.prior.dim, PARTICLES, generator, leading)
-    points = settings.points(ndtr(Z))
-    distance = likelihood(points[fit.topk(64).indices])[1].min().item()
-    _warn_of_misfit((distance, seen), (distance + scatter, given))
-    failing = _failing(fitted, seen, points).double().mean().item()
-    warn_of_failures(failing, "the posterior", "The posterior rests on its guess there.")
-    codes = settings.unknown(ndtr(Z)).T.numpy()
-    return summarised(fitted.space, dict(zip(settings.prior.names, codes, strict=True)))
+    given = {"observations": observations, "sd": sd, "discrepancy": discrepancy}
+    if observations is None:
+        if (observed := fitted.campaign.settings.observed) is None:
+            raise ValueError("Expected `observations`, since `design.observe` has been given none.")
+        given = observed | {name: value for name, value in given.items() if value is not None}
+    parsed = Observations.parse(fitted.record, **given)
+    posterior = Posterior(fitted, parsed, distributions, generator)
+    _warn_of_box(fitted.space, posterior.given)
+    Z, log_likelihood = posterior.sample(PARTICLES)
+    best = Z[log_likelihood.topk(64).indices]
+    fit, errors = posterior.fit(best), posterior.errors(Z)
+    if not _warn_of_misfit(posterior, fit, posterior.errors(best)):
+        _warn_of_pattern(posterior, fit.residuals[0])
+    _warn_of_guesses(posterior, points := posterior.points(Z))
+    codes = {k: points[:, 0, fitted.space.index(k)].numpy() for k in posterior.settings.prior.names}
+    learned = {parsed.outputs[j]: errors[:, j].numpy() for j in parsed.learned}
+    return summarised(
+        fitted.space, codes, {k: _marginal(Real(0, 1), v)[1] for k, v in learned.items()}
+    )
 
 
-def _failing(fitted: FittedCampaign, seen: Observations, points: Tensor) -> Tensor:
-    """Marks the `b x r x d` settings at which the simulator gives no value for some measurement."""
-    names = [fitted.output_of(column) for column in seen.columns]
-    marks = torch.zeros_like(points[:, 0, 0], dtype=torch.bool)
-    for name in {*names}:
-        rows = ~seen.Y[:, [own == name for own in names]].isnan().all(-1)
-        marks |= (fitted.failing(points, [name]) & rows).any(-1)
-    return marks
-
-
-def summarised(space: Space, codes: Mapping[str, np.ndarray]) -> Calibration:
+def summarised(
+    space: Space, codes: Mapping[str, np.ndarray], sd: dict[str, Estimate]
+) -> Calibration:
     """Returns the posterior that has these draws of the unknown inputs' codes."""
     found = {name: _marginal(space.reader.fields[name], own) for name, own in codes.items()}
-    return Calibration({k: v[0] for k, v in found.items()}, {k: v[1] for k, v in found.items()})
+    return Calibration({k: v[0] for k, v in found.items()}, {k: v[1] for k, v in found.items()}, sd)
 
 
-class _Settings:
-    """Completes the observations' rows of known inputs with the unknown ones."""
-
-    def __init__(self, fitted: FittedCampaign, seen: Observations, distributions: Any) -> None:
-        space = fitted.space
-        unknown = Space(
-            tuple(pair for pair in space.reader.fields.items() if pair[0] not in seen.known)
-        )
-        self.prior = with_distributions(unknown, distributions, space)
-        self.order = [(*seen.known, *unknown.names).index(name) for name in space.names]
-        self.known = seen.X
-        # A known input that is the same in every row conditions those that it is correlated with.
-        linked = {name for own in space.correlations for name in own[:2]}
-        fixed = [k for k, x in zip(seen.known, seen.X.T, strict=True) if (x == x[0]).all()]
-        given = [name for name in fixed if name in linked]
-        _warn_of_correlations(space, {*seen.known} - {*fixed}, {*unknown.names})
-        fields = *((k, space.reader.fields[k]) for k in given), *self.prior.reader.fields.items()
-        self._joint = Space(fields, space.correlations)
-        x = self._joint.bounds[:1]
-        x[0, : len(given)] = seen.X[0, [*map(seen.known.index, given)]]
-        self._given = self._joint.fractions(x)[:, : len(given)]
-
-    def unknown(self, U: Tensor) -> Tensor:
-        """Maps `b` rows of uniform numbers to draws of the unknown inputs from their prior."""
-        joint = self._joint.quantiles(torch.cat([self._given.expand(len(U), -1), U], 1))
-        return joint[:, self._given.shape[1] :]
-
-    def points(self, U: Tensor) -> Tensor:
-        """Maps `b` rows of uniform numbers to `b x r x d` points, for `r` known rows."""
-        unknown = self.unknown(U)[:, None].expand(-1, len(self.known), -1)
-        return torch.cat([self.known.expand(len(U), -1, -1), unknown], -1)[..., self.order]
-
-
-def _warn_of_correlations(space: Space, varied: set[str], unknown: set[str]) -> None:
-    for first, second, _ in space.correlations:
-        if {first, second} & varied and {first, second} & unknown:
-            warn(
-                f"The prior leaves out the correlation of {first!r} and {second!r}, since one of "
-                "them differs between the observations, and the other is the same in them all."
-            )
-
-
-def _residuals(fitted: FittedCampaign, columns: list[int]) -> Tensor:
-    if len(columns) == 1:
-        return fitted.record.train_X.new_ones(1, 1)
-    check = fitted.surrogate.leave_one_out([*fitted.columns])
-    return ((check.observed - check.mean) / check.variance.sqrt())[:, columns].cpu()
+def _warn_of_guesses(posterior: Posterior, points: Tensor) -> None:
+    """Warns if, at these `b x r x d` draws, the simulator gives no value for some measurement."""
+    fitted, values = posterior.fitted, posterior.seen.values
+    fails = torch.zeros_like(points[:, 0, 0], dtype=torch.bool)
+    for j, name in enumerate(posterior.seen.outputs):
+        _, _, places, *_ = own = values.take(values.output == j)
+        fails |= fitted.failing(points[:, own.setting.unique()], [name]).any(-1)
+        if name in fitted.record.grids:
+            grid = places.new_tensor(fitted.record.grids[name].places)
+            marks = fitted.unreached(points[:16].flatten(0, 1), name).unflatten(0, (16, -1))
+            shares = marks[:, own.setting, torch.bucketize(places, (grid[1:] + grid[:-1]) / 2)]
+            if count := int((shares.double().mean(0) > 0.5).sum()):
+                warn(
+                    f"Runs near the posterior end short of {count:,} of the measurements of "
+                    f"{name!r}, so the emulator extrapolates there, with wider error bars.",
+                    ExtrapolationWarning,
+                )
+    share = fails.double().mean().item()
+    warn_of_failures(share, "the posterior", "The posterior rests on its guess there.")
 
 
 def _warn_of_box(space: Space, seen: Observations) -> None:
-    for name, values in zip(seen.known, seen.X.T, strict=True):
+    for name, values in zip(seen.known, seen.X[seen.values.setting].T, strict=True):
         field = space.reader.fields[name]
         if (outside := (values < field.lower) | (values > field.upper)).any():
             warn(
@@ -193,18 +143,45 @@ def _warn_of_box(space: Space, seen: Observations) -> None:
             )
 
 
-def _warn_of_misfit(*misfits: tuple[float, Observations]) -> None:
-    """Warns if any of these chi-squared statistics is too large for its observations."""
-    for distance, seen in misfits:
-        count = int(seen.Y.isfinite().sum())
-        if distance > chi2.isf(IMPLAUSIBLE, count):
-            warn(
-                "No setting explains the observations: the best misses them by "
-                f"{(distance / count) ** 0.5:.3g} standard deviations, as a root mean square. So "
-                "the posterior means little. Check their units, `sd` and the bounds, or the "
-                "simulator."
-            )
-            return
+def _warn_of_misfit(posterior: Posterior, fit: Fit, errors: Tensor) -> bool:
+    """Warns if even the best draws miss the measurements, and returns whether they do."""
+    distance, i = fit.distance.min(0)
+    scatter = (posterior.scatter[0] / errors[i].square()).sum()
+    misses = [
+        f"the best misses them by {(squares / len(own.values.y)).sqrt():.3g} standard deviations, "
+        "as a root mean square"
+        for squares, own in ((distance, posterior.seen), (distance + scatter, posterior.given))
+        if squares > chi2.isf(IMPLAUSIBLE, len(own.values.y))
+    ]
+    for j in posterior.seen.learned:
+        y = posterior.given.values.y[posterior.given.values.output == j]
+        if errors[:, j].min() > 1.5 * y.std():
+            misses.append(f"the best misses {posterior.seen.outputs[j]!r} by more than it varies")
+    if misses:
+        warn(
+            f"No setting explains the observations: {misses[0]}. So the posterior means little. "
+            "Check their units, `sd` and the bounds. If the solver may be wrong, give "
+            "`discrepancy`."
+        )
+    return bool(misses)
+
+
+def _warn_of_pattern(posterior: Posterior, residuals: Tensor) -> None:
+    """Warns of an output whose residuals agree with their neighbours', by Moran's statistic."""
+    coordinates, seen = posterior.coordinates(posterior.seen), posterior.seen
+    for j, name in enumerate(seen.outputs):
+        Z, own = (t[seen.values.output == j].numpy() for t in (coordinates, residuals))
+        if len(own) > 2 and np.mean(own**2) > 0.5:
+            neighbours = KDTree(Z).query(Z, [2, 3])[1]
+            pairs = np.c_[np.arange(len(Z)).repeat(2), neighbours.ravel()]
+            products = own[np.unique(np.sort(pairs), axis=0)].prod(1)
+            if products.sum() > ALIKE * np.sqrt(np.sum(products**2)):
+                more = "a greater `discrepancy`" if seen.discrepancy[j] else "`discrepancy`"
+                warn(
+                    f"The residuals of {name!r} are not independent: neighbours miss in the same "
+                    "direction. The solver is probably wrong in a way that the unknown inputs "
+                    f"can't make up for, and the intervals are then too narrow. Give {more}."
+                )
 
 
 def _marginal(field: Field | Any, codes: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -32,7 +32,7 @@ class Shown(NamedTuple):
 
     def fields(self, predictions: Mapping[str, Prediction]) -> np.ndarray:
         """Returns this output's predicted mean, sd, lower bound and upper bound, stacked."""
-        values = np.stack([*vars(predictions[self.name]).values()])
+        values = np.stack(predictions[self.name]._response)
         return values if self.position is None else values[..., self.position]
 
 

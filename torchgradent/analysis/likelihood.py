@@ -1,69 +1,160 @@
-"""The likelihood of measurements, with the emulator's variance added to that of their errors."""
+"""The likelihood of measurements, given their errors, the emulator's, and the solver's own."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchgradent.analysis.observations import Observations
 from torchgradent.emulators.base import Effort, Emulator
+from torchgradent.maths.distances import spread_indices
+from torchgradent.maths.kernels import exponents, matern52
 from torchgradent.maths.tiles import in_a_block, in_tiles
+from torchgradent.posteriors.leave_one_out import HEAVY_TAILS
 
-# The correlation of the emulator's errors is approximated with at most this many factors.
+# The correlation of the emulator's errors is approximated with at most this many factors, and so
+# is that of each output's discrepancy.
 RANK = 24
-# An emulator's errors have heavier tails than its Gaussian, above all near a cliff. So its standard
-# deviations are scaled by each of these factors, with these probabilities.
-SCALES = {1.0: 0.8, 3.0: 0.15, 10.0: 0.05}
+# The lengthscale of a discrepancy, as a share of each known input's range and of the axis.
+LENGTHSCALE = 0.5
+
+
+class Stencil(NamedTuple):
+    """How `n` measured values are read from the emulator's outputs.
+
+    Attributes:
+        columns: The `n x 4` outputs that are nearest each value, along its curve.
+        line: Their weights in a straight line between the nearest two.
+        bend: What a cubic through all four adds to those weights.
+    """
+
+    columns: Tensor
+    line: Tensor
+    bend: Tensor
+
+    @classmethod
+    def along(cls, grid: Tensor, places: Tensor) -> Stencil:
+        """Returns the stencil of some places, whose columns count along a rising `grid`."""
+        below = (torch.searchsorted(grid, places, right=True) - 1).clamp(0, max(len(grid) - 2, 0))
+        first = (below - 1).clamp(0, max(len(grid) - 4, 0))
+        columns = (first[:, None] + torch.arange(4, device=grid.device)).clamp(max=len(grid) - 1)
+        above = (below + 1).clamp(max=len(grid) - 1)
+        share = ((places - grid[below]) / (grid[above] - grid[below])).nan_to_num(0.0)
+        line = torch.zeros_like(grid[columns])
+        line.scatter_(
+            1,
+            (below - first)[:, None] + line.new_tensor([0, 1]).long(),
+            torch.stack([1 - share, share], 1),
+        )
+        if len(grid) < 4:
+            return cls(columns, line, 0 * line)
+        nodes = grid[columns]
+        ratios = (places[:, None] - nodes)[:, None] / (nodes[..., None] - nodes[:, None])
+        ratios.diagonal(dim1=1, dim2=2).fill_(1.0)
+        cubic = ratios.prod(-1)
+        # A cubic is wild where the grid's steps are very uneven.
+        is_tame = cubic.abs().sum(1, keepdim=True) < 3
+        return cls(columns, line, (cubic - line) * is_tame)
+
+    @property
+    def nearest(self) -> Tensor:
+        return self.columns.gather(1, self.line.argmax(1, keepdim=True))[:, 0]
+
+
+class Fit(NamedTuple):
+    """How `b` draws of the unknown inputs fit `n` measured values.
+
+    Attributes:
+        log_likelihood, distance: `b` values each. The distance is Mahalanobis's, squared.
+        residuals: `b x n`, in standard deviations, less the parts that they are expected to share.
+    """
+
+    log_likelihood: Tensor
+    distance: Tensor
+    residuals: Tensor
 
 
 class Likelihood:
     """The likelihood of the measurements, as a mixture of Gaussians. Its tensors are on the CPU.
 
-    The emulator's errors are correlated at nearby rows and along a curve, so more measurements do
-    not average them away. The correlation is taken to be the same for all values of the unknown
-    inputs: the Kronecker product of a correlation between rows and one between columns.
+    The emulator's errors are correlated at nearby settings and along a curve, so more measurements
+    do not average them away. The correlation is taken to be the same for all values of the unknown
+    inputs: the Kronecker product of a correlation between settings and one between columns.
 
     Args:
-        emulator: The emulator of the measured columns.
-        residuals: `n x m` standardised leave-one-out errors, or NaN.
-        points: `b x r x d` typical points, at each of the `r` rows that were `seen`.
+        emulator: The emulator of the columns that the `stencil` uses.
+        residuals: Their `n x m` standardised leave-one-out errors, or NaN.
+        points: `b x r x d` typical points, at each of the `r` settings that were `seen`.
+        coordinates: Each measurement's known inputs and its place, in the unit cube.
     """
 
     def __init__(
-        self, emulator: Emulator, seen: Observations, residuals: Tensor, points: Tensor
+        self,
+        emulator: Emulator,
+        seen: Observations,
+        stencil: Stencil,
+        residuals: Tensor,
+        points: Tensor,
+        coordinates: Tensor,
     ) -> None:
-        self.emulator = emulator
-        self.present = ~seen.Y.isnan()
-        self.y, self.noise = seen.Y[self.present], seen.sd[self.present].square()
-        self.loadings = _factors(self._between_rows(points), _between_columns(residuals))
-        self.loadings = self.loadings[self.present]
+        self.emulator, self.seen, self.stencil = emulator, seen, stencil
+        values = seen.values
+        rows, columns = _factors(self._between_settings(points), _between_columns(residuals))
+        self.loadings = rows[values.setting] * columns[stencil.nearest]
         self.unshared = (1 - self.loadings.square().sum(-1)).clamp(min=0.0)
+        smooth = [
+            share * _smooth_loadings(coordinates, values.output == j)
+            for j, share in enumerate(seen.discrepancy)
+            if share and (values.output == j).any()
+        ]
+        self.smooth = torch.cat([self.loadings[:, :0], *smooth], 1)
+        shares = values.y.new_tensor(seen.discrepancy)[values.output]
+        self.rough = (shares.square() - self.smooth.square().sum(-1)).clamp(min=0.0)
 
-    def _between_rows(self, points: Tensor) -> Tensor:
+    def _between_settings(self, points: Tensor) -> Tensor:
         if points.shape[1] == 1:
             return points.new_ones(1, 1)
-        points, count = points.to(self.emulator.width.device), self.present.shape[1]
+        points, count = points.to(self.emulator.width.device), len(self.emulator.noise)
         some = (self.emulator.select([j]) for j in range(count // 6, count, count // 3 + 1))
         means = [each.correlation(points, points, 1).mean(0) for each in some]
         return torch.stack(means).mean(0).cpu()
 
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the log likelihood and squared Mahalanobis distance at `b x r x d` points."""
-        rows = in_a_block(self.loadings.numel(), points.device)
-        return in_tiles(self._at, points.flatten(1), rows)
+    def __call__(self, points: Tensor, errors: Tensor) -> Fit:
+        """Returns the fit at `b x r x d` points, given `b x o` factors on each output's `sd`."""
+        size = (
+            self.loadings.numel()
+            + self.smooth.numel()
+            + len(self.seen.X) * len(self.emulator.noise)
+        )
+        flat = torch.cat([errors, points.flatten(1)], 1)
+        return Fit(*in_tiles(self._at, flat, in_a_block(size, points.device)))
 
-    def _at(self, flat: Tensor) -> tuple[Tensor, Tensor]:
-        points = flat.unflatten(1, (len(self.present), -1))
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the emulator's `b x n` means and variances of the measured values."""
         moments = self.emulator.moments(points.to(self.emulator.width.device), Effort.ROUGH)
-        mean, variance = (t.cpu()[:, self.present] for t in moments)
-        fits, distances = zip(*(self._gaussian(mean, variance * k**2) for k in SCALES), strict=True)
-        weights = mean.new_tensor([*SCALES.values()])[:, None]
-        return (torch.stack(fits) + weights.log()).logsumexp(0), distances[0]
+        columns, line, bend = self.stencil
+        mean, variance = (t.cpu()[:, self.seen.values.setting[:, None], columns] for t in moments)
+        # The cubic's part is also the doubt about what lies between two places of the grid.
+        bent = (mean * bend).sum(-1)
+        return (mean * line).sum(-1) + bent, (variance * line).sum(-1) + bent.square()
 
-    def _gaussian(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        own = self.noise + variance * self.unshared
-        white = (self.y - mean) / own.sqrt()
+    def _at(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        values, count = self.seen.values, len(self.seen.outputs)
+        mean, variance = self.moments(flat[:, count:].unflatten(1, (len(self.seen.X), -1)))
+        noise = (values.sd * flat[:, values.output]).square() + mean.square() * self.rough
+        fits = [self._gaussian(mean, variance * k**2, noise) for k in HEAVY_TAILS]
+        weights = mean.new_tensor([*HEAVY_TAILS.values()])[:, None]
+        terms = torch.stack([own.log_likelihood for own in fits]) + weights.log()
+        return terms.logsumexp(0), fits[0].distance, fits[0].residuals
+
+    def _gaussian(self, mean: Tensor, variance: Tensor, noise: Tensor) -> Fit:
+        own = noise + variance * self.unshared
+        white = (self.seen.values.y - mean) / own.sqrt()
         shared = (variance / own).sqrt()[..., None] * self.loadings
+        if self.smooth.numel():
+            shared = torch.cat([shared, (mean / own.sqrt())[..., None] * self.smooth], -1)
         # Woodbury's identity.
         inner = shared.mT @ shared
         inner.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(1.0)
@@ -72,7 +163,7 @@ class Likelihood:
         left = white - (shared @ factors)[..., 0]
         distance = left.square().sum(-1) + factors.square().sum((1, 2))
         size = own.log().sum(-1) / 2 + cholesky.diagonal(dim1=1, dim2=2).log().sum(-1)
-        return (-distance / 2 - size).nan_to_num(-torch.inf, neginf=-torch.inf), distance
+        return Fit((-distance / 2 - size).nan_to_num(-torch.inf, neginf=-torch.inf), distance, left)
 
 
 def _between_columns(residuals: Tensor) -> Tensor:
@@ -84,12 +175,22 @@ def _between_columns(residuals: Tensor) -> Tensor:
     return torch.nn.functional.normalize(bounded, dim=0).T
 
 
-def _factors(between_rows: Tensor, column_loadings: Tensor) -> Tensor:
-    """Returns the `r x m x k` leading loadings of the two correlations' Kronecker product."""
+def _factors(between_rows: Tensor, column_loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the leading loadings of the two correlations' Kronecker product, as the products of
+    `r x k` parts for the rows and `m x k` parts for the columns."""
     values, rows = torch.linalg.eigh(between_rows)
     columns, sizes, _ = torch.linalg.svd(column_loadings, full_matrices=False)
     products = values.clamp(min=0.0).sqrt()[:, None] * sizes
     top = products.flatten().topk(min(RANK, products.numel()))
+    return rows[:, top.indices // len(sizes)], columns[:, top.indices % len(sizes)] * top.values
+
+
+def _smooth_loadings(coordinates: Tensor, marks: Tensor) -> Tensor:
+    """Returns `n x k` loadings of a Matérn GP on the marked coordinates, by Nyström's method."""
+    Z = coordinates / LENGTHSCALE
+    some = Z[marks][spread_indices(int(marks.sum()), 256, Z.device)]
+    values, vectors = torch.linalg.eigh(matern52(exponents(some, some))[0])
+    kept = slice(-min(RANK, int((values > 1e-6 * values[-1]).sum())), None)
     return (
-        rows[:, None, top.indices // len(sizes)] * columns[:, top.indices % len(sizes)] * top.values
+        marks[:, None] * matern52(exponents(Z, some))[0] @ (vectors / values.abs().sqrt())[:, kept]
     )

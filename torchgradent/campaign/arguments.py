@@ -24,6 +24,7 @@ from torchgradent.tables.results import LONE_OUTPUT, Outputs
 def open_campaign(
     bounds: Any,
     outputs: Any,
+    axes: Any,
     log_scale: Any,
     candidates: Any,
     correlations: Any,
@@ -41,6 +42,9 @@ def open_campaign(
         names = _output_names(outputs, space)
     else:
         names = stored.record.outputs.names if stored else (LONE_OUTPUT,)
+    if axes is None:
+        pairs = stored.record.outputs.axes if stored else ()
+        axes = {name: axis for name, axis in pairs if name in names}
     if log_scale is not None:
         log_inputs, log_outputs = _on_log_scale(log_scale, space, names)
     elif stored is not None:
@@ -53,17 +57,24 @@ def open_campaign(
         log_outputs = []
     maps = stored.record.space.asinh_inputs if stored else long_tails(space.distributions)
     if correlations is None:
-        pairs = stored.record.space.correlations if stored else ()
+        linked = stored.record.space.correlations if stored else ()
     else:
-        pairs = read_correlations(correlations, space.distributions)
+        linked = read_correlations(correlations, space.distributions)
     record = Record(
-        replace(space.with_log(log_inputs).with_asinh(maps), correlations=pairs),
-        outputs=Outputs(names, tuple(n for n in names if n in log_outputs)),
+        replace(space.with_log(log_inputs).with_asinh(maps), correlations=linked),
+        outputs=Outputs(
+            names, tuple(n for n in names if n in log_outputs), _axes(axes, space, names)
+        ),
     )
     given = {name: value for name, value in settings.items() if value is not None}
+    if space.seeds and not given.setdefault("noisy", True):
+        raise ValueError(
+            f"The input {space.seeds[0]!r} is a Seed, so runs at one point differ. Leave out "
+            "`noisy=False`, or give the seed as a constant."
+        )
     given |= {} if candidates is None else {"pool": record.space.pool(candidates)}
     if file is None or stored is None:
-        campaign = Campaign(record, Settings(**given, asinh=True))
+        campaign = Campaign(record, Settings(**given, asinh=True, varied_noise=True))
     else:
         campaign = stored.resumed(record, given, file.path)
     _check_exact_parts(campaign)
@@ -103,10 +114,26 @@ def _output_names(outputs: Any, space: Space) -> tuple[str, ...]:
         raise ValueError(f"Expected at most {MAX_OUTPUTS:,} `outputs`, the limit, but got more.")
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
         raise ValueError(f"Expected `outputs` to be a list of names, but got {outputs!r:.80}.")
-    name, count = Counter([*names, *dict(space.inputs)]).most_common(1)[0]
+    name, count = Counter([*names, *space.all_names]).most_common(1)[0]
     if count > 1:
         raise ValueError(f"{name!r} names two of the inputs and outputs. Rename one.")
     return tuple(map(str, names))
+
+
+def _axes(axes: Any, space: Space, outputs: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
+    if not isinstance(axes, Mapping) or not all(
+        name in outputs and isinstance(axis, str) and axis.strip() for name, axis in axes.items()
+    ):
+        raise ValueError(
+            f"Expected `axes` as {{curve: the name of its axis}}, for some of the outputs "
+            f"{list(outputs)!r:.200}, but got {axes!r:.200}."
+        )
+    if taken := [axis for axis in axes.values() if axis in (*outputs, *space.all_names)]:
+        raise ValueError(
+            f"The axis {taken[0]!r} is an input or an output too. An axis is not emulated, so name "
+            "it in `axes` alone."
+        )
+    return tuple((name, axes[name]) for name in outputs if name in axes)
 
 
 def _on_log_scale(log_scale: Any, space: Space, outputs: tuple[str, ...]) -> tuple[list, list]:

@@ -98,6 +98,7 @@ class Campaign:
 
         The stored model is kept if the runs that it saw are still the first successful ones.
         """
+        record = record.with_seeds(self.settings.seed)
         seen = self.model_state["runs"] if self.model_state else 0
         same = record.successes[:seen] == self.record.successes[:seen]
         same = same and record.lengths == self.record.lengths
@@ -136,4 +137,9 @@ class Campaign:
         space = wanted.space if wanted.space.spellings else record.space
         space = replace(space, correlations=wanted.space.correlations)
         resumed = replace(self, record=replace(record, space=space), settings=settings)
-        return resumed if same else replace(resumed, model_state=None, latest_state=None)
+        if self.settings.observed and not settings.observed:  # They no longer steer, but are kept.
+            resumed = replace(resumed, measurements=self.measurements or self.settings.observed)
+        if same:
+            return resumed
+        settings = replace(settings, varied_noise=True)
+        return replace(resumed, settings=settings, model_state=None, latest_state=None)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from torchgradent._values import extent
 from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record, Run
 from torchgradent.space.fields import Real
+from torchgradent.tables.results import numbers_of
 from torchgradent.tables.sentinels import sentinels
 
 # A told input is outside its bounds once it is this share of its range beyond them.
@@ -35,6 +36,21 @@ def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:
             f"{len(strangers)} of the runs told, such as row {strangers[0]}, match none of the "
             f"{left} that are pending. They are recorded as new runs. If they answer pending ones, "
             "drop those with `design.cancel(index)`, or `run` will repeat them."
+        )
+
+
+def about_seeds(before: Record, results: Sequence[Run]) -> Iterator[str]:
+    """Yields a warning of results that repeat both the point and the seed of an earlier one."""
+    seen = {(run.x, repr(before.seeds_of(run))) for run in before.successes}
+    rows = []
+    for i, run in enumerate(results):
+        if run.status == "ok" and (seeds := before.seeds_of(run)):
+            rows += [i] * ((run.x, repr(seeds)) in seen)
+            seen.add((run.x, repr(seeds)))
+    if rows:
+        yield (
+            f"Rows {rows!r:.200} have the same inputs and seed as earlier runs. Copies make the "
+            "noise seem less than it is, so take them out with `remove`."
         )
 
 
@@ -76,11 +92,7 @@ def _suspects(record: Record, name: str) -> dict[float, list[int]]:
     A curve is judged by its value of largest magnitude.
     """
     values = {i: run.outputs.get(name) for i, run in enumerate(record.finished)}
-    numbers = {
-        i: max(value, key=abs) if isinstance(value, tuple) else value
-        for i, value in values.items()
-        if value is not None
-    }
+    numbers = {i: max(numbers_of(own), key=abs) for i, own in values.items() if own is not None}
     found = sentinels(list(numbers.values()))
     return {value: [i for i, number in numbers.items() if number == value] for value in found}
 
@@ -94,6 +106,17 @@ def about_levels(record: Record, levels: Mapping[str, float]) -> Iterator[str]:
                 f"No run has reached the level of {level:.12g}: {name!r} has been from "
                 f"{extent(values.min(), values.max())}. Until one does, every other run looks "
                 "for it, and the rest improve the emulator as a whole."
+            )
+
+
+def about_early_ends(record: Record, names: Iterable[str]) -> Iterator[str]:
+    """Yields warnings of curves that some runs give over only a part of their axis."""
+    for name in (name for name in names if name in record.grids and name in record.lengths):
+        if (beyond := record.gridded(name).beyond).any():
+            yield (
+                f"{int(beyond.any(1).sum()):,} of the runs do not cover all of the axis of "
+                f"{name!r}. The rest of each is extrapolated from other runs, and any answer that "
+                "takes in the whole curve rests on that."
             )
 
 

@@ -19,7 +19,8 @@ def record_at(record: Record, code: float | None = None) -> Record:
         for run in record.runs
         if fidelities.of(run.x) == code
     ]
-    return Record(record.space.at(code), outputs=record.outputs).with_runs(runs)
+    pinned = tuple(record.grids.items())
+    return Record(record.space.at(code), outputs=record.outputs, pinned=pinned).with_runs(runs)
 
 
 def campaign_at(campaign: Campaign, code: float) -> Campaign:

@@ -36,8 +36,13 @@ def dumps(campaign: Campaign) -> bytes:
             | ({"spellings": spellings[name]} if name in spellings else {})
             for name, field in record.space.inputs
         ],
+        "seeds": record.space.seeds,
         "correlations": list(record.space.correlations),
-        "outputs": [{"name": n, "log": n in record.outputs.log} for n in record.outputs.names],
+        "outputs": [
+            {"name": name, "log": name in record.outputs.log}
+            | ({"axis": axis} if (axis := record.outputs.axis_of.get(name)) else {})
+            for name in record.outputs.names
+        ],
         "runs": list(map(_write_run, record.runs)),
         "settings": vars(campaign.settings),
         "last_threshold": campaign.last_threshold,
@@ -109,8 +114,11 @@ def _read(fields: dict[str, Any]) -> Campaign:
     space = space.with_asinh({i["name"]: i["asinh"] for i in inputs if "asinh" in i})
     pairs = {(first, second): value for first, second, value in fields.get("correlations", ())}
     space = replace(space, correlations=read_correlations(pairs, space.distributions))
+    space = replace(space, seeds=tuple(fields.get("seeds", ())))
     names = Outputs(
-        tuple(o["name"] for o in outputs), tuple(o["name"] for o in outputs if o["log"])
+        tuple(o["name"] for o in outputs),
+        tuple(o["name"] for o in outputs if o["log"]),
+        tuple((o["name"], o["axis"]) for o in outputs if "axis" in o),
     )
     reader, pool = ResultReader(names), fields["settings"]["pool"]
     runs = [_read_run(run, space, reader) for run in fields["runs"]]
@@ -140,12 +148,18 @@ def _write_run(run: Run) -> dict[str, Any]:
 def _read_run(fields: dict[str, Any], space: Space, reader: ResultReader) -> Run:
     x, asked, status = tuple(map(float, fields["x"])), fields.get("asked"), fields["status"]
     run = Run(x, status, {}, fields.get("reason"), asked and tuple(map(float, asked)))
-    result = reader.read(fields["y"]) if status == "ok" else None
+    recorded, names = dict(fields.get("recorded", {})), reader.outputs
+    y = fields["y"] if status == "ok" else {}
+    if names.axes and status == "ok":
+        y = {k: recorded.get(k) for k in names.axis_names} | (
+            y if len(names.names) > 1 else {names.names[0]: y}
+        )
+    result = reader.read(y) if status == "ok" else None
     if result and (result.problem or Run.finished(x, result).status != "ok"):
         status = None
     if status not in ("ok", "failed", "pending") or len(x) != space.dim:
         raise ValueError(f"it has the run {fields!r:.200}")
-    recorded, outputs = dict(fields.get("recorded", {})), result.outputs if result else {}
+    outputs = result.outputs if result else {}
     return replace(run, outputs=outputs, recorded=recorded, awaited=fields.get("awaited"))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
@@ -112,10 +112,13 @@ class Formula:
         """Whether it may have no value over a whole region, as a root or a logarithm may."""
         return _is_partial(self.tree)
 
-    def __call__(self, value_of: Callable[[Leaf], Tensor]) -> Tensor:
-        """Returns the formula's `... x k` values, given each leaf's. `k` is 1 but for a curve."""
+    def __call__(self, value_of: Callable[[Leaf], Tensor], weights: Sequence[float] = ()) -> Tensor:
+        """Returns the formula's `... x k` values, given each leaf's. `k` is 1 but for a curve.
+
+        The mean of a curve has these `weights`, if there are any.
+        """
         try:
-            return _value(self.tree, value_of)
+            return _value(self.tree, value_of, weights)
         except _WrongShape as error:
             raise ValueError(f"The formula {self.text!r:.200} can't be used. {error}") from None
 
@@ -140,12 +143,12 @@ def _is_partial(node: Node) -> bool:
     return is_root or node.name in ("sqrt", "log") or any(map(_is_partial, node.operands))
 
 
-def _value(node: Node, value_of: Callable[[Leaf], Tensor]) -> Tensor:
+def _value(node: Node, value_of: Callable[[Leaf], Tensor], weights: Sequence[float] = ()) -> Tensor:
     if isinstance(node, Leaf):
         return value_of(node)
     if isinstance(node, float):
         return torch.tensor([node], dtype=torch.float64, device="cpu")
-    values = [_value(operand, value_of) for operand in node.operands]
+    values = [_value(operand, value_of, weights) for operand in node.operands]
     lengths = sorted({own.shape[-1] for own in values} - {1})
     if len(lengths) > 1:
         raise _WrongShape(f"It combines curves of different lengths, {lengths}.")
@@ -155,6 +158,8 @@ def _value(node: Node, value_of: Callable[[Leaf], Tensor]) -> Tensor:
         return reduce((ARITHMETIC | OF_SEVERAL)[node.name], values)
     if not lengths:
         raise _WrongShape(f"`{node.name}` of one thing needs a curve, but it has one number.")
+    if node.name == "mean" and len(weights) == lengths[0]:
+        return values[0] @ values[0].new_tensor(weights)[:, None]
     return ALONG_A_CURVE[node.name](values[0], dim=-1, keepdim=True)
 
 

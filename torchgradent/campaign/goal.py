@@ -23,11 +23,13 @@ class Quantity(NamedTuple):
 
     Attributes:
         outputs: Those of the formula's leaves that are outputs.
+        weights: The share of the axis that each value stands for, if its curves have their own.
     """
 
     formula: Formula
     sign: float
     outputs: tuple[Leaf, ...]
+    weights: tuple[float, ...] = ()
 
     def __str__(self) -> str:
         return str(self.formula)
@@ -42,9 +44,11 @@ class Quantity(NamedTuple):
 
         They are NaN where it has no finite value.
         """
-        found = self.formula(
-            lambda leaf: outputs[leaf] if leaf in self.outputs else X[..., [space.index(leaf.name)]]
-        )
+
+        def value_of(leaf: Leaf) -> Tensor:
+            return outputs[leaf] if leaf in self.outputs else X[..., [space.index(leaf.name)]]
+
+        found = self.formula(value_of, self.weights)
         return found.where(found.isfinite(), math.nan)
 
     def at_runs(self, record: Record) -> Tensor:

@@ -19,9 +19,11 @@ from torchgradent.space.space import Space
 def parse_goal(settings: Settings, record: Record) -> Goal:
     """Parses a goal, and refuses whatever can be known to be wrong before a run."""
     names = _names_in(record.space, record.outputs.names)
+    objectives = (_objective(text, names) for text in _listed(settings.objective or "", names))
+    limits = (_limit(text, names) for text in settings.outcome_constraints)
     goal = Goal(
-        tuple(_objective(text, names) for text in _listed(settings.objective or "", names)),
-        tuple(_limit(text, names) for text in settings.outcome_constraints),
+        tuple(_on_its_axis(own, record) for own in objectives),
+        tuple(own._replace(quantity=_on_its_axis(own.quantity, record)) for own in limits),
         settings.tolerances or {},
         tuple(record.space.distributions),
         settings.reliability or RELIABILITY,
@@ -65,6 +67,21 @@ def _quantity(formula: Formula, sign: float, names: Names) -> Quantity:
     if not formula.leaves:
         raise ValueError(f"The formula '{formula}' names no output, and no input that varies.")
     return Quantity(formula, sign, tuple(k for k in formula.leaves if k.name in names.outputs))
+
+
+def _on_its_axis(quantity: Quantity, record: Record) -> Quantity:
+    """Gives a quantity the weights of its axis, if its curves have one of their own."""
+    axis_of = record.outputs.axis_of
+    leaves = [leaf for leaf in quantity.outputs if leaf.name in axis_of]
+    if placed := [leaf for leaf in leaves if leaf.position is not None]:
+        raise ValueError(
+            f"The goal names {str(placed[0])!r}, but the grid of that curve moves as runs are "
+            "added. Use its max, min or mean, or have the solver give that value as another output."
+        )
+    if len({axis_of[leaf.name] for leaf in leaves}) > 1:
+        raise ValueError(f"The formula '{quantity}' has curves on different axes. Keep to one.")
+    grid = record.grids.get(leaves[0].name) if leaves else None
+    return quantity._replace(weights=grid.weights) if grid else quantity
 
 
 def _objective(text: str, names: Names) -> Quantity:

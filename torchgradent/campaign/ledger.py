@@ -82,13 +82,21 @@ class Ledger:
         with self.lock:
             self._commit(replace(self.campaign, measurements=measurements))
 
+    def observe(self, observed: dict[str, Any] | None) -> None:
+        with self.lock:
+            settings = replace(self.campaign.settings, observed=observed)
+            self._commit(replace(self.campaign, settings=settings))
+
     def keep_precedent(self, precedent: Precedent) -> None:
         """Keeps a precedent in memory, to be saved with the run that it comes from."""
         with self.lock:
             self.campaign = replace(self.campaign, precedent=precedent)
 
-    def propose(self, X: Tensor, learned: dict[str, Any], basis: Record) -> None:
-        """Adds pending points, with the fields that were `learned` from the record `basis`."""
+    def propose(self, X: Tensor, learned: dict[str, Any], basis: Record) -> tuple[Run, ...]:
+        """Adds pending runs at `X`, and returns them.
+
+        The campaign takes the fields that were `learned` from the record `basis`.
+        """
         with self.lock:
             before = self.campaign
             proposed = replace(before, record=basis, **learned)
@@ -97,6 +105,7 @@ class Ledger:
             except (OSError, RuntimeError):
                 self.campaign = before  # Nobody has seen these points, so they are not pending.
                 raise
+            return self.record.pending[-len(X) :]
 
     def tell(self, read: Callable[[Record], Sequence[Run]], replacing: bool = False) -> None:
         """Records the runs that `read` makes of a user's rows, or none of them. If `replacing`, a
@@ -111,6 +120,7 @@ class Ledger:
                 corrected, results = merger.record, [results[i] for i in merger.fresh]
             self._correct(corrected, results)
             messages = [*cautions.about_told(corrected, results)]
+            messages += cautions.about_seeds(corrected, results)
             messages += [] if settings.noisy else cautions.about_withdrawn(corrected, results)
             messages += cautions.about_outputs(before, self.record)
             before, after = record_at(before), record_at(self.record)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -10,9 +11,9 @@ from scipy.spatial import KDTree
 
 from torchgradent.campaign.matching import MOST_ROUNDING, half_a_figure, rounding_of
 from torchgradent.campaign.record import Record, Run
-from torchgradent.tables.results import Value
+from torchgradent.tables.results import Value, numbers_of
 
-# A told run is compared with this many of the nearest runs on record.
+# A told run is compared with this many of the nearest runs on record, besides any repeats.
 NEIGHBOURS = 32
 # A row that contradicts a run is that run only if rounding has moved it by at most this share of
 # each input's range. Farther off, it may be a neighbour on the other side of a cliff.
@@ -70,7 +71,10 @@ def merged(
     copies: dict[int, int] = {}
     for i in sorted(rows, key=near.distances.__getitem__):  # Exact matches have the first claim.
         for j in near.runs(i):
-            if j not in copies and _is_copy(told[i], blanks[i], runs[j], spreads, replacing):
+            seeds = record.seeds_of(told[i]), record.seeds_of(runs[j])
+            if j in copies or (all(seeds) and seeds[0] != seeds[1]):
+                continue
+            if _is_copy(told[i], blanks[i], runs[j], spreads, replacing):
                 copies[j] = i
                 runs[j] = _filled_in(runs[j], told[i])
                 break
@@ -160,7 +164,8 @@ class _Near:
         )
         if self.known and told:
             self.U, self.V = (record.space.to_unit(X).numpy() for X in (self.X, self.others))
-            ranks = range(1, min(NEIGHBOURS, len(self.known)) + 1)
+            repeats = Counter(run.x for run in self.known).most_common(1)[0][1] - 1
+            ranks = range(1, min(NEIGHBOURS + repeats, len(self.known)) + 1)
             distances, self.nearest = KDTree(self.V).query(self.U, ranks)
             self.distances = distances[:, 0]
             here, there = self.X.numpy(), self.others.numpy()
@@ -200,7 +205,9 @@ def _filled_in(run: Run, other: Run, names: Collection[str] | None = None) -> Ru
     ]
     outputs = {**run.outputs, **{name: other.outputs[name] for name in gaps}}
     is_mended = gaps and None not in outputs.values()
-    return replace(run, outputs=outputs, reason=None if is_mended else run.reason)
+    axes = {k: own for k, own in other.recorded.items() if gaps and isinstance(own, list)}
+    reason = None if is_mended else run.reason
+    return replace(run, outputs=outputs, reason=reason, recorded={**run.recorded, **axes})
 
 
 def _spreads(record: Record) -> dict[str, float]:
@@ -234,7 +241,9 @@ def _agree(told: Value, known: Value, spread: float) -> bool:
 
     Two whole numbers may be counts or codes, and so must be equal.
     """
-    for a, b in zip(np.ravel(told).tolist(), np.ravel(known).tolist(), strict=True):
+    if len(numbers_of(told)) != len(numbers_of(known)):
+        return False
+    for a, b in zip(numbers_of(told), numbers_of(known), strict=True):
         rounding = min(max(half_a_figure(a), half_a_figure(b)), MOST_ROUNDING * spread)
         if a != b and (abs(a - b) > rounding or a % 1 == 0 == b % 1):
             return False

@@ -6,8 +6,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torchgradent.reading.result import Place, Reading
+from torchgradent.reading.result import Place, Reading, Wanted
 from torchgradent.reading.sightings import PATTERN, USE_EXTRACT
+from torchgradent.space.space import Space
+from torchgradent.tables.results import Outputs
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,24 @@ class Precedent:
         }
         return cls(dict(fields["take"]), places, dict(fields["axes"]))
 
-    def of_outputs(self, names: Collection[str]) -> Precedent:
-        """Returns the precedent with the places and axes of only these outputs."""
+    def wanted(
+        self, space: Space, outputs: Outputs, lengths: Mapping[str, int], fidelity: str
+    ) -> Wanted:
+        """Returns what a run is asked for. To a program, an axis is one more curve."""
+        axes = {axis: lengths[name] for name, axis in outputs.axes if name in lengths}
+        return Wanted(
+            outputs=(*outputs.names, *outputs.axis_names),
+            lengths={**lengths, **axes},
+            places=self.places.get(fidelity, {}),
+            inputs=tuple(space.all_names),
+            take=self.take,
+            fidelity=fidelity,
+            curves=(*outputs.axis_of, *outputs.axis_names),
+        )
+
+    def of_outputs(self, outputs: Outputs, given: Collection[str]) -> Precedent:
+        """Returns the precedent with the places and axes of only the `given` outputs."""
+        names = {*given, *(axis for name, axis in outputs.axes if name in given)}
         places = {
             fidelity: {name: place for name, place in own.items() if name in names}
             for fidelity, own in self.places.items()
@@ -81,7 +99,7 @@ class Precedent:
             f"The curve {name!r} is tabulated against {column or 'the first column'}, whose values "
             "differ between runs. Curves are stacked by position, as if on one grid. That suits "
             "the nodes of a mesh. For times or angles, have the program write the same ones in "
-            "every run."
+            "every run, or name the axis in `axes` (--axis CURVE=AXIS), in a new campaign."
             for name, (column, axis) in reading.axes.items()
             if not _is_same(self.axes.get(name, axis), axis)
         ]

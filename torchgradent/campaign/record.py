@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import accumulate
+from functools import cached_property, lru_cache
+from itertools import accumulate, count
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from torchgradent._limits import MAX_CURVE, MAX_OUTPUTS, MAX_SEED
+from torchgradent._values import Level, as_number
+from torchgradent.campaign.curves import Curve, Grid, Gridded, common_grid, gridded
 from torchgradent.campaign.matching import match
 from torchgradent.inference.signal import is_rounding_error, is_white_noise
+from torchgradent.maths.random import derived_seed
 from torchgradent.space.space import Point, Space
 from torchgradent.tables.results import Outputs, Result, ResultReader, Value
 
@@ -33,7 +37,7 @@ class Run:
         outputs: If it is ok, each output by name: a number, a tuple for a curve, or `None`.
         reason: Why it failed, is missing an output, or is still pending.
         asked: The point that was proposed, if `x` came back slightly different.
-        recorded: Whatever else came with its result.
+        recorded: Its seeds, the axes of its curves, and whatever else came with its result.
         awaited: For a failure that a late result may replace, its kind: the run was `"overdue"`,
             or its result was `"unusable"`.
     """
@@ -63,12 +67,17 @@ class Run:
 
 @dataclass(frozen=True)
 class Record:
-    """Finished runs in the order that they were told, and pending ones in the order asked."""
+    """Finished runs in the order that they were told, and pending ones in the order asked.
+
+    Attributes:
+        pinned: The `grids`, if this is a part of another record and must keep to that one's.
+    """
 
     space: Space
     finished: tuple[Run, ...] = ()
     pending: tuple[Run, ...] = ()
     outputs: Outputs = Outputs()  # noqa: RUF009 (immutable)
+    pinned: tuple[tuple[str, Grid], ...] = ()
 
     def with_runs(self, runs: Sequence[Run]) -> Record:
         finished = tuple(run for run in runs if run.status != "pending")
@@ -111,13 +120,50 @@ class Record:
     def inputs(self, *statuses: str) -> Tensor:
         return self.space.rows([run.x for run in self.runs if run.status in statuses])
 
+    def seeds_of(self, run: Run) -> dict[str, Any]:
+        return {name: run.recorded[name] for name in self.space.seeds if name in run.recorded}
+
+    def arguments(self, run: Run) -> dict[str, Level]:
+        """Returns what a run's simulator is given, by name."""
+        return self.space.named(run.x) | self.seeds_of(run)
+
+    def with_seeds(self, seed: int) -> Record:
+        """Gives each pending run any seeds that it lacks, which follow from the campaign's."""
+        if not self.space.seeds:
+            return self
+        used = {as_number(value) for run in self.runs for value in self.seeds_of(run).values()}
+        pending = []
+        for index, run in enumerate(self.pending, len(self.finished)):
+            draws = (1 + derived_seed(seed, index, 2, i) % MAX_SEED for i in count())
+            seeds = {}
+            for name in self.space.seeds:
+                own = as_number(run.recorded.get(name))
+                seeds[name] = (
+                    int(own) if own.is_integer() else next(n for n in draws if n not in used)
+                )
+                used.add(seeds[name])
+            pending.append(replace(run, recorded={**run.recorded, **seeds}))
+        return replace(self, pending=tuple(pending))
+
+    @cached_property
+    def grids(self) -> dict[str, Grid]:
+        """The common grid of each curve that has its own axis, if some run has that curve."""
+        return dict(
+            self.pinned or _grids(self.successes, self.outputs) if self.outputs.axes else ()
+        )
+
+    def gridded(self, name: str) -> Gridded:
+        """Returns a curve that has its own axis, in every successful run, on its common grid."""
+        return _gridded(self.successes, self.space, self.outputs, name, self.grids[name])
+
     @cached_property
     def lengths(self) -> dict[str, int]:
-        """The number of values in each output that some run has."""
+        """The number of values in each output that some run has, or of places on its grid."""
         lengths = {}
         for name in self.outputs.names:
             values = (run.outputs[name] for run in self.successes)
             if (value := next((v for v in values if v is not None), None)) is not None:
+                value = self.grids[name].places if name in self.grids else value
                 lengths[name] = len(value) if isinstance(value, tuple) else 1
         return lengths
 
@@ -136,13 +182,15 @@ class Record:
 
     def table(self, names: Sequence[str]) -> Tensor:
         """Returns these outputs of the successful runs, side by side, with NaN where missing."""
-        blocks = []
-        for name in names:
-            length = self.lengths.get(name, 1)
-            gap = math.nan if length == 1 else (math.nan,) * length
-            values = [gap if (v := run.outputs[name]) is None else v for run in self.successes]
-            blocks.append(torch.tensor(values, dtype=torch.float64, device="cpu").view(-1, length))
-        return torch.cat(blocks, 1)
+        return torch.cat([*map(self._block, names)], 1)
+
+    def _block(self, name: str) -> Tensor:
+        if name in self.grids and name in self.lengths:
+            return self.gridded(name).Y
+        length = self.lengths.get(name, 1)
+        gap = math.nan if length == 1 else (math.nan,) * length
+        values = [gap if (v := run.outputs[name]) is None else v for run in self.successes]
+        return torch.tensor(values, dtype=torch.float64, device="cpu").view(-1, length)
 
     def requiring(self, names: Sequence[str]) -> Record:
         """Returns the record in which a run that is missing any of these outputs has failed."""
@@ -197,26 +245,43 @@ class Record:
 
     def result_reader(self) -> ResultReader:
         """Returns a reader for new results, which must agree with those on record."""
-        reader = ResultReader(self.outputs, dict(self.lengths))
+        lengths = {k: size for k, size in self.lengths.items() if k not in self.outputs.axis_of}
+        reader = ResultReader(self.outputs, lengths)
         for keys in {(*run.recorded, *_present(run)) for run in self.successes}:
             reader.note(keys)
         return reader
 
-    def with_point_moved(self, asked: Point, x: Point) -> Record:
-        """Moves the pending run at `asked` to `x`, the point that its simulator will get."""
-        runs, i = list(self.pending), [run.x for run in self.pending].index(asked)
-        runs[i] = replace(runs[i], x=x, asked=runs[i].asked or asked)
+    def with_point_moved(self, run: Run, x: Point) -> Record:
+        """Moves a pending run to `x`, the point that its simulator will get."""
+        runs = list(self.pending)
+        runs[runs.index(run)] = replace(run, x=x, asked=run.asked or run.x)
         return replace(self, pending=tuple(runs))
 
     def with_pending(self, X: Tensor) -> Record:
         return replace(self, pending=self.pending + tuple(Run(tuple(x)) for x in X.tolist()))
 
+    def pending_at(self, X: Tensor) -> list[Run]:
+        """Returns the latest pending run at each point, or a new one where there is none."""
+        points, latest = [*map(tuple, X.tolist())][::-1], self.pending[::-1]
+        pairs = match(self.space, points, [run.x for run in latest], exact=True)
+        return [latest[pairs[i]] if i in pairs else Run(x) for i, x in enumerate(points)][::-1]
+
     def answers(self, results: Sequence[Run], exact: bool = False) -> dict[int, int]:
         """Maps the index of each result that answers a pending or awaited run to that run's."""
         runs, first = self.runs, len(self.finished)
         waiting = [*range(first, len(runs)), *(i for i in range(first) if runs[i].awaited)]
-        told, known = [run.x for run in results], [runs[i].x for i in waiting]
-        return {i: waiting[j] for i, j in match(self.space, told, known, exact).items()}
+
+        def paired(rows: list[int], places: list[int]) -> dict[int, int]:
+            told, known = [results[i].x for i in rows], [runs[j].x for j in places]
+            return {rows[i]: places[j] for i, j in match(self.space, told, known, exact).items()}
+
+        pairs: dict[int, int] = {}
+        for i, seeds in enumerate(map(self.seeds_of, results)):  # These tell repeats apart.
+            if seeds:
+                same = [j for j in waiting if self.seeds_of(runs[j]) == seeds]
+                pairs |= paired([i], [j for j in same if j not in pairs.values()])
+        rest = [i for i in range(len(results)) if i not in pairs]
+        return pairs | paired(rest, [j for j in waiting if j not in pairs.values()])
 
     def with_results(self, results: Sequence[Run], exact: bool = False) -> Record:
         """Returns the record with these results, each replacing any run that it answers."""
@@ -226,13 +291,46 @@ class Record:
             if i in answers:
                 old = runs[answers[i]]
                 asked = old.asked or old.x
-                result = replace(result, asked=None if asked == result.x else asked)
+                result = replace(
+                    result,
+                    asked=None if asked == result.x else asked,
+                    recorded={**self.seeds_of(old), **result.recorded},
+                )
                 if old.status == "failed":
                     runs[answers[i]] = result
                     continue
                 del runs[answers[i]]
             new.append(result)
         return self.with_runs([*runs.values(), *new])
+
+
+def own_curve(run: Run, outputs: Outputs, name: str) -> Curve | None:
+    """Returns a run's points of a curve that has its own axis, on its log scale if it has one."""
+    if (values := run.outputs[name]) is None:
+        return None
+    return Curve.of(run.recorded[outputs.axis_of[name]], values, name in outputs.log)
+
+
+# Each change makes a new record, and most leave its successful runs as they were.
+@lru_cache(maxsize=4)
+def _grids(runs: tuple[Run, ...], outputs: Outputs) -> tuple[tuple[str, Grid], ...]:
+    curves = {k: [c for run in runs if (c := own_curve(run, outputs, k))] for k in outputs.axis_of}
+    most, grids = min(MAX_CURVE, max(MAX_OUTPUTS // len(outputs.names), 2)), dict[str, Grid]()
+    for axis in outputs.axis_names:
+        if names := [name for name, own in outputs.axes if own == axis and curves[name]]:
+            grids |= dict.fromkeys(names, common_grid([curves[name] for name in names], most))
+    return tuple(grids.items())
+
+
+@lru_cache(maxsize=64)
+def _gridded(
+    runs: tuple[Run, ...], space: Space, outputs: Outputs, name: str, grid: Grid
+) -> Gridded:
+    U = space.to_unit(space.rows([run.x for run in runs]))
+    with torch.inference_mode(False):
+        return gridded(
+            grid, [own_curve(run, outputs, name) for run in runs], U, name in outputs.log
+        )
 
 
 def _present(run: Run) -> list[str]:

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torchgradent._values import plain
 from torchgradent._warn import warn
 from torchgradent.campaign.record import Record, Run
@@ -122,7 +124,7 @@ def _usable(x: Sequence[float], result: Result, row: int, argument: str) -> Run:
 
 def _bookkeeping(record: Record) -> tuple[str, str]:
     """Returns the names of the columns for a run's status and its reason."""
-    taken = [*dict(record.space.inputs), *record.outputs.names]
+    taken = [*record.space.all_names, *record.outputs.names, *record.outputs.axis_names]
     return free_name("status", taken), free_name("reason", taken)
 
 
@@ -130,12 +132,11 @@ def table_of(record: Record) -> tuple[list[dict[str, Any]], list[str]]:
     """Returns a row for each run, and the columns' names: inputs, outputs, status, the rest."""
     space = record.space
     status, reason = _bookkeeping(record)
-    own = [*dict(space.inputs), *record.outputs.names, status, reason]
+    as_named = [*space.seeds, *record.outputs.names, *record.outputs.axis_names]
+    own = [*dict(space.inputs), *as_named, status, reason]
     keys = dict.fromkeys(key for run in record.runs for key in run.recorded)
     names = {
-        key: free_name(key, [*own, *keys])
-        if key in own and key not in record.outputs.names
-        else key
+        key: free_name(key, [*own, *keys]) if key in own and key not in as_named else key
         for key in keys
     }
     rows = [
@@ -148,26 +149,34 @@ def table_of(record: Record) -> tuple[list[dict[str, Any]], list[str]]:
     return rows, list(dict.fromkeys([*own, *names.values()]))
 
 
+def csv_widths(record: Record) -> dict[str, int]:
+    """Returns the number of columns that each seed, output and axis has in a table of the runs."""
+    widths = {name: record.lengths.get(name, 1) for name in record.outputs.names}
+    for name, axis in record.outputs.axes:
+        sizes = (np.size(run.recorded.get(axis, ())) for run in record.successes)
+        widths[name] = widths[axis] = max(2, max(sizes, default=0))
+    return dict.fromkeys(record.space.seeds, 1) | widths
+
+
 def csv_rows(record: Record, output: str | None) -> list[list[Any]]:
     """Returns a header and the runs, as the command line reads them.
 
-    A curve has a column for each value.
+    A curve has a column for each value, and so has its axis.
     """
-    space = record.space
-    names = record.outputs.names
+    space, names, widths = record.space, record.outputs.names, csv_widths(record)
     if output is not None and len(names) > 1:
         raise ValueError(f"`output` renames a lone output, but there are {list(names)}.")
     header = list(dict(space.inputs))
     inputs = set(map(name_key, header))
-    for name in names:
-        title = output or name
-        length = record.lengths.get(name, 1)
+    for name, width in widths.items():
+        title = (name in names and output) or name
         if name_key(title) in inputs:
             raise ValueError(f"An input is named {title!r}. Pass another name as `output`.")
-        header += [title] if length == 1 else [f"{title}[{i}]" for i in range(length)]
+        header += [title] if width == 1 else [f"{title}[{i}]" for i in range(width)]
     others = list(dict.fromkeys(key for run in record.runs for key in run.recorded))
+    others = [key for key in others if key in names or key not in widths]
     for key in ("reason", *others):
-        while name_key(key) in map(name_key, [*header, *names]):
+        while name_key(key) in map(name_key, [*header, *widths]):
             key += "_"
         header.append(key)
 
@@ -177,10 +186,12 @@ def csv_rows(record: Record, output: str | None) -> list[list[Any]]:
             str(v) if v is None and isinstance(f, Choice | Constant) else v for (_, f), v in inputs
         ]
         gap = {"ok": "nan", "failed": "failed", "pending": None}[run.status]
-        for name in names:
-            value: Any = run.outputs.get(name)
-            length = record.lengths.get(name, 1)
-            row += [gap] * length if value is None else value if length > 1 else [value]
+        for name, width in widths.items():
+            value = (run.outputs if name in names else run.recorded).get(name)
+            if isinstance(value, tuple | list):
+                row += [*("nan" if x is None else x for x in value), *[None] * width][:width]
+            else:
+                row += [gap if value is None and name in names else value] * width
         return [*row, run.reason, *map(run.recorded.get, others)]
 
     return [header, *map(cells, record.runs)]

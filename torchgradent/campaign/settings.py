@@ -23,8 +23,9 @@ class Settings:
     """A campaign's settings, which `SequentialDesign` describes.
 
     A function can't be stored, so only its presence is: as the strategy `"custom"`, or as
-    `constrained`. `asinh` says whether an output may be modelled through one. No user sets it: it
-    is true of each new campaign, and false of one from an earlier format.
+    `constrained`. `asinh` says whether an output may be modelled through one, and `varied_noise`
+    whether noise may vary over the box. No user sets those: they are true of each new campaign, and
+    false of one from an earlier format. `observed` holds the arguments of `observe`.
     """
 
     seed: int = 0
@@ -43,6 +44,8 @@ class Settings:
     tolerances: dict[str, float] | None = None
     asinh: bool = False
     reliability: float | None = None
+    varied_noise: bool = False
+    observed: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.strategy, "strategy", STRATEGIES)
@@ -84,10 +87,17 @@ class Settings:
                 "A campaign has one goal, but this one has both a `level` and "
                 "`outcome_constraints`. For the chance of breaking any, make the level one of them."
             )
+        if self.observed and (self.has_level or self.objective or self.outcome_constraints):
+            raise ValueError(
+                "A campaign has one goal, but this one has measurements to observe, and a `level`, "
+                "an `objective` or constraints. `analysis.calibrate` uses any campaign's runs. To "
+                "steer them, first drop the goal, with `level={}` or `objective=''`."
+            )
         for goal, is_set, none in (
             ("A `level`", self.has_level, "level={}"),
             ("An `objective`", self.objective, "objective=''"),
             ("A constraint", self.outcome_constraints, "outcome_constraints=[]"),
+            ("`observe`", self.observed, "design.observe([])"),
         ):
             if is_set and self.strategy != "default":
                 raise ValueError(
@@ -101,9 +111,11 @@ class Settings:
             )
 
     def with_given(self, given: dict[str, Any]) -> Settings:
-        """Applies the `given` settings. A level replaces a stored goal, and vice versa."""
+        """Applies the `given` settings. A new goal replaces a stored one of another kind."""
         has_goal = given.get("objective") or given.get("outcome_constraints")
         dropped: dict[str, Any] = {"level": None} if has_goal else {}
+        if has_goal or given.get("level") not in (None, {}):
+            dropped["observed"] = None
         if given.get("level") not in (None, {}) or given.get("objective") == "":
             dropped |= dict.fromkeys(["objective", "tolerances", "reliability"])
             dropped["outcome_constraints"] = ()
@@ -118,6 +130,10 @@ class Settings:
         """How much wider than the inputs' distributions the runs are spread. A limit may lie far
         out in their tails."""
         return 2.5 if self.has_level or self.outcome_constraints else 1.4
+
+    @property
+    def maps_noise(self) -> bool:
+        return self.noisy and self.varied_noise and (self.model, self.preset) == ("deep", "default")
 
     @property
     def preset(self) -> str:

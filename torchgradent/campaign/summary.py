@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchgradent._values import extent, written
-from torchgradent.campaign.cautions import about_signal
+from torchgradent.campaign.cautions import about_early_ends, about_signal
 from torchgradent.campaign.record import Record, Run
 from torchgradent.running.progress import percent
 from torchgradent.space.fields import Real
@@ -16,24 +16,31 @@ from torchgradent.space.space import Point, Space
 MAX_SHOWN = 12
 
 
-def describe_outputs(record: Record, errors: Mapping[str, float]) -> list[str]:
+def describe_outputs(
+    record: Record, errors: Mapping[str, float], noise: Mapping[str, str]
+) -> list[str]:
     lines, names = [], record.outputs.names
     for name in list(record.lengths)[:MAX_SHOWN]:
         values = record.table([name])
         values = values[~values[:, 0].isnan()]
         title = "Outputs" if len(names) == 1 else f"Output {name}"
         curve = f", in a curve of {values.shape[1]:,} values" if values.shape[1] > 1 else ""
+        if name in record.grids:
+            places = record.grids[name].places
+            curve += f" against {record.outputs.axis_of[name]} from {extent(places[0], places[-1])}"
         some = f", from {len(values)} runs" if len(values) < len(record.successes) else ""
         lines.append(f"{title}: {extent(values.min(), values.max())}{curve}{some}")
         if not math.isnan(errors.get(name, math.nan)):
             lines.append(
                 f"{'  ' * (len(names) > 1)}Estimated error: {percent(errors[name])} of the range"
             )
+        if name in noise:
+            lines.append(f"{'  ' * (len(names) > 1)}Noise of one run: {noise[name]}")
     if len(record.lengths) > MAX_SHOWN:
         lines.append(f"... and {len(record.lengths) - MAX_SHOWN} more outputs")
     if record.successes and (absent := [name for name in names if name not in record.lengths]):
         lines.append(f"No run has: {', '.join(absent)}")
-    return [*lines, *about_signal(record)]
+    return [*lines, *about_early_ends(record, record.lengths), *about_signal(record)]
 
 
 def written_input(space: Space, name: str, value: Any, figures: int = 6) -> str:

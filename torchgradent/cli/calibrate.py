@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import math
+import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
@@ -18,57 +19,77 @@ if TYPE_CHECKING:
 
 
 def calibrate(args: argparse.Namespace) -> None:
-    from torchgradent.design.questions.calibrate import describe_calibration, posterior_of, recalled
+    from torchgradent.analysis.observations import Observations
+    from torchgradent.design.questions.calibrate import describe_calibration, posterior_of
     from torchgradent.surrogate.door import as_fitted
 
     if args.to is not None:
         check_target(args)
-        if args.to.exists() and args.table.exists() and args.to.samefile(args.table):
+        if args.table and args.to.exists() and args.table.exists() and args.to.samefile(args.table):
             raise ValueError("--to would overwrite the measurements. Give it another name.")
-    design, sd = load_campaign(args, fitted=True), by_name(args.sd, "--sd")
-    if [*sd] == [""] and len(design.outputs) == 1:
-        sd = {design.outputs[0]: sd[""]}
-    if unknown := [name for name in sd if name not in design.outputs]:
-        raise ValueError(
-            f"Expected --sd OUTPUT=SD for some of {list(design.outputs)}, but got {unknown[0]!r}."
-        )
-    measurements: dict[str, Any] = {
-        "observations": _read(args, design, sd),
-        "sd": sd,
-        "seed": args.seed,
-    }
+    design = load_campaign(args, fitted=True)
     fitted = as_fitted(design)
-    measurements["posterior"] = posterior_of(fitted, measurements)
-    fit = recalled(fitted, measurements["posterior"])
-    show("\n".join([*describe_calibration(fit, len(measurements["observations"])), ""]))
+    if args.table is not None:
+        given = observed(args, args.table, design)
+    elif (stored := fitted.campaign.settings.observed) is not None:
+        given = stored | {k: v for k, v in _errors(args, design).items() if v is not None}
+    else:
+        raise ValueError(f"Expected a table of measurements, since {args.file} observes none.")
+    with warnings.catch_warnings(action="ignore"):  # The calibration gives them.
+        measurements = Observations.parse(fitted.record, **given).arguments | {"seed": args.seed}
+    measurements["posterior"] = posterior = posterior_of(fitted, dict(measurements))
+    show("\n".join([*describe_calibration(fitted, measurements, posterior), ""]))
     if args.to is not None:
-        rows = zip(*(values.tolist() for values in fit.samples.values()), strict=True)
-        write_atomically(args.to, write_csv([list(fit.samples), *rows]).encode(errors="replace"))
+        codes = posterior["codes"]
+        rows = zip(*(map(fitted.fields[k].value, own) for k, own in codes.items()), strict=True)
+        write_atomically(args.to, write_csv([list(codes), *rows]).encode(errors="replace"))
         say_written(args.to)
-    _keep(args, design, measurements)
+    if args.table is not None:
+        _keep(args, design, measurements)
 
 
-def _read(args: argparse.Namespace, design: SequentialDesign, sd: dict[str, float]) -> list[dict]:
-    """Reads the measurements as rows. A missing value is `None`, since JSON cannot hold NaN."""
+def observed(args: argparse.Namespace, path: Path, design: SequentialDesign) -> dict[str, Any]:
+    """Returns the arguments of `observe` that a table and the flags give."""
+    errors = _errors(args, design)
+    try:
+        rows = _read(path, design, list(errors["sd"]) if isinstance(errors["sd"], dict) else [])
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return {"observations": rows} | errors
+
+
+def _errors(args: argparse.Namespace, design: SequentialDesign) -> dict[str, Any]:
+    """Returns `sd` and `discrepancy`. Each is one number, or one for each of some outputs."""
+    found = {}
+    for key in ("sd", "discrepancy"):
+        given = by_name(getattr(args, key) or (), f"--{key}")
+        found[key] = given[""] if [*given] == [""] else given or None
+        if [*given] != [""] and (unknown := [name for name in given if name not in design.outputs]):
+            raise ValueError(
+                f"Expected --{key} OUTPUT=NUMBER for some of {list(design.outputs)}, but got "
+                f"{unknown[0]!r}."
+            )
+    return found
+
+
+def _read(path: Path, design: SequentialDesign, required: list[str]) -> list[dict[str, Any]]:
+    """Reads the measurements as rows. The header is the row that names some output."""
     from torchgradent.surrogate.door import as_fitted
 
-    inputs = dict(as_fitted(design).space.inputs)
-    try:
-        present = names_in(args.table, [*inputs, *design.outputs], list(sd))
-        table = read_table(args.table, {k: inputs[k] for k in present if k in inputs}, list(sd))
-    except ValueError as error:
-        raise ValueError(f"{args.table}: {error}") from None
-    if missing := [name for name in present if name not in inputs and name not in sd]:
-        raise ValueError(f"{args.table} has {missing[0]!r}. Give it an --sd, or take it out.")
-
-    def cleaned(value: Any) -> Any:
-        if isinstance(value, list):
-            return [*map(cleaned, value)]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
+    record, errors, present = as_fitted(design).record, [], None
+    inputs, outputs = dict(record.space.inputs), record.outputs
+    for names in [required] if required else ([name] for name in outputs.names):
+        try:
+            present = names_in(path, [*inputs, *outputs.names, *outputs.axis_names], names)
+            break
+        except ValueError as error:
+            errors.append(error)
+    if present is None:
+        raise errors[0]
+    known = {k: inputs[k] for k in present if k in inputs}
+    table = read_table(path, known, [name for name in present if name not in known])
     # The other columns' names are kept, so that a misspelt input is not taken for an unknown one.
-    others = dict.fromkeys(table.others)
-    return [others | {name: cleaned(value) for name, value in row.items()} for row in table.rows]
+    return [dict.fromkeys(table.others) | row for row in table.rows]
 
 
 def _keep(args: argparse.Namespace, design: SequentialDesign, measurements: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
@@ -16,26 +17,25 @@ from torchgradent._limits import check_runs
 from torchgradent._values import as_number, lookalike, spelt
 from torchgradent._warn import FailingRegionWarning
 from torchgradent.cli.console import finish, say, say_written, show, show_table, warn_of_ranges
-from torchgradent.cli.flags import Output, by_name, design_arguments
-from torchgradent.cli.problem import check_target, load_campaign, problem_of
+from torchgradent.cli.flags import Output, by_name
+from torchgradent.cli.problem import check_target, load_campaign, open_design, problem_of
 from torchgradent.space.fields import as_given
 from torchgradent.storage.files import write_atomically
 from torchgradent.tables.frames import free_name
 from torchgradent.tables.spreadsheet import Table, names_in, read_table
 
 if TYPE_CHECKING:
+    from torchgradent.campaign.campaign import Campaign
     from torchgradent.running.commands import Command
 
 MAX_POINTS = 1_000_000
 
 
 def run(args: argparse.Namespace) -> None:
-    from torchgradent.campaign.precedent import Precedent
     from torchgradent.cli.dry_run import dry_run
     from torchgradent.design.access import ledger_of
+    from torchgradent.design.driver import check_command
     from torchgradent.running.commands import program_of
-    from torchgradent.running.preflight import preflight
-    from torchgradent.space.space import Space
 
     if not args.program:
         raise ValueError("Expected the program after `--`, such as: -- ./solver --temp {T}")
@@ -47,38 +47,31 @@ def run(args: argparse.Namespace) -> None:
             f"Expected --budget and --workers >= 1, but got {args.budget} and {args.workers}."
         )
     check_runs(budget)
-    inputs, outputs, lengths = problem_of(args)
-    if isinstance(budget, float) and not Space(tuple(inputs.items())).fidelities.is_a_cost(budget):
+    problem = problem_of(args)
+    command = _command(args, problem.outputs)
+    # `design.run` would check all this too, but only after the campaign file had been made.
+    stored = ledger_of(load_campaign(args)).campaign if args.file.exists() else None
+    with warnings.catch_warnings(action=None if args.dry_run else "ignore"):
+        trial = ledger_of(open_design(args, problem, **_stored_goal(args, stored))).campaign
+        check_command(command, trial, here=True)
+    if isinstance(budget, float) and not trial.record.space.fidelities.is_a_cost(budget):
         raise ValueError(f"Expected --budget as a whole number of runs, but got {budget}.")
-    command = _command(args, outputs)
-    arguments = design_arguments(args, inputs, outputs)
-    # `design.run` would check the command too, but only after the campaign file had been made.
-    with warnings.catch_warnings():
-        if not args.dry_run:
-            warnings.simplefilter("ignore")
-        preflight(command, inputs, list(outputs), here=True)
     if args.dry_run:
-        _check_goal(args, arguments)
-        stored = args.file.exists() and ledger_of(load_campaign(args)).campaign.precedent
-        return dry_run(
-            program_of(command), inputs, outputs, lengths, stored or Precedent(), args.timeout
-        )
-    design = tg.SequentialDesign(**arguments, checkpoint=args.file)
+        trial = replace(trial, precedent=stored.precedent if stored else None)
+        return dry_run(program_of(command), trial, problem.lengths, args.timeout)
+    design = open_design(args, problem, args.file)
     with ThreadPoolExecutor(args.workers) if args.workers > 1 else nullcontext() as pool:
         options = {"target_error": args.target_error, "timeout": args.timeout}
         design.run(command, budget, executor=pool, **options)
     finish(design, args.file)
 
 
-def _check_goal(args: argparse.Namespace, arguments: dict[str, Any]) -> None:
-    """Raises if the goal or the device is invalid. What no flag gives comes from the file."""
-    from torchgradent.design.access import ledger_of
-
-    if args.file.exists() and not arguments["level"]:
-        stored = ledger_of(load_campaign(args)).campaign.settings
-        kept = "objective", "tolerances", "noisy"
-        arguments = arguments | {k: getattr(stored, k) for k in kept if arguments[k] is None}
-    tg.SequentialDesign(**arguments)
+def _stored_goal(args: argparse.Namespace, stored: Campaign | None) -> dict[str, Any]:
+    """Returns the settings of a campaign file on which those of the flags may depend."""
+    if stored is None or args.level:
+        return {}
+    kept = "objective", "outcome_constraints", "tolerances", "noisy"
+    return {name: getattr(stored.settings, name) for name in kept}
 
 
 def _command(args: argparse.Namespace, outputs: Mapping[str, Output]) -> Command:
@@ -116,7 +109,8 @@ def predict(args: argparse.Namespace) -> None:
     from torchgradent.design.access import ledger_of
 
     design = load_campaign(args, fitted=True)
-    space = ledger_of(design).record.space
+    campaign = ledger_of(design).campaign
+    space = campaign.record.space
     name = space.fidelities.name
     inputs = dict(space.inputs)
     try:
@@ -139,13 +133,19 @@ def predict(args: argparse.Namespace) -> None:
     with warnings.catch_warnings(action="ignore", category=FailingRegionWarning):
         predictions = design.predict(table.rows)  # The warnings above name the table's rows.
     for name, prediction in predictions.items():
-        curve = prediction.mean.ndim > 1
-        means, sds = (
-            a.T.tolist() if curve else [a.tolist()] for a in (prediction.mean, prediction.sd)
-        )
-        for i, (mean, sd) in enumerate(zip(means, sds, strict=True)):
-            columns[title := f"{name}[{i}]" if curve else name] = mean
-            columns[free_name(f"{title}_sd", [*columns, *design.outputs])] = sd
+        fields = {"": prediction.mean, "_sd": prediction.sd}
+        fields |= {"_noise": prediction.noise} if campaign.settings.noisy else {}
+        is_curve = prediction.mean.ndim > 1
+        for i in range(prediction.mean.shape[1] if is_curve else 1):
+            title = f"{name}[{i}]" if is_curve else name
+            for ending, values in fields.items():
+                key = free_name(title + ending, [*columns, *design.outputs]) if ending else title
+                columns[key] = (values[:, i] if is_curve else values).tolist()
+    for name, axis in campaign.record.outputs.axes:
+        for i, place in enumerate(
+            campaign.record.grids[name].places if name in predictions else ()
+        ):
+            columns[f"{axis}[{i}]"] = [place] * len(table.rows)
     for name, cells in table.others.items():
         columns[free_name(name, columns)] = list(map(_carried, cells))
     rows = zip(*columns.values(), strict=True)

@@ -8,52 +8,52 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.precedent import Precedent
 from torchgradent.cli.console import say, show
-from torchgradent.cli.flags import Inputs, Output
 from torchgradent.reading.printed import line_at
-from torchgradent.reading.result import Reading, Wanted
+from torchgradent.reading.result import Reading
 from torchgradent.running.calls import Call
 from torchgradent.running.evaluation import evaluate
 from torchgradent.running.program import Program
 from torchgradent.running.templates import fill
 from torchgradent.space.fields import Choice, Constant, Field
-from torchgradent.space.space import Space
-from torchgradent.tables.results import Outputs, ResultReader
+from torchgradent.tables.results import ResultReader
 
 MAX_LINES = 40  # At most this many lines of each template are shown.
 
 
 def dry_run(
-    program: Program,
-    inputs: Inputs,
-    outputs: Mapping[str, Output],
-    lengths: Mapping[str, int],
-    precedent: Precedent,
-    timeout: float | None,
+    program: Program, campaign: Campaign, lengths: Mapping[str, int], timeout: float | None
 ) -> None:
-    """Makes one run and shows each step. Raises `RuntimeError` if a campaign could not use it."""
-    values = program.received({name: _middle(field) for name, field in inputs.items()})
+    """Makes one run and shows each step. Raises `RuntimeError` if a campaign could not use it.
+
+    `lengths` are those of the outputs that earlier runs have had.
+    """
+    space, outputs = campaign.record.space, campaign.record.outputs
+    values = {name: _middle(field) for name, field in space.inputs}
+    values = program.received(values | dict.fromkeys(space.seeds, 1))
     show("\n".join([*_setup(program, values), ""]))
-    precedent = precedent.of_outputs(lengths).with_take(dict(program.take))
-    fidelity = str(values.get(Space(tuple(inputs.items())).fidelities.name, ""))
-    places = precedent.places.get(fidelity, {})
-    wanted = Wanted(tuple(outputs), lengths, places, tuple(inputs), precedent.take, fidelity)
+    precedent = (campaign.precedent or Precedent()).of_outputs(outputs, lengths)
+    precedent = precedent.with_take(dict(program.take))
+    wanted = precedent.wanted(space, outputs, lengths, str(values.get(space.fidelities.name, "")))
     call = Call(program.run, {"values": values, "wanted": wanted, "prefix": "dry-run"})
     outcome = evaluate(call, "dry-run", timeout).outcome
     assert outcome is not None
     if outcome.kind != "returned":
         raise RuntimeError(f"The run failed. {outcome.reason} See {program.directory}.")
-    reading, logs = outcome.value, tuple(name for name, output in outputs.items() if output.log)
+    reading = outcome.value
     show(f"Folder\n  {reading.folder}\n")
     if problem := reading.problem or precedent.departure(reading):
         raise RuntimeError(problem)
-    result = ResultReader(Outputs(tuple(outputs), logs), dict(lengths)).read(reading.value)
+    result = ResultReader(outputs, dict(lengths)).read(reading.value)
     if result.problem:
         raise RuntimeError(result.problem.replace("{row}", "this run"))
     lines = [f"Read from {program.results or 'stdout'}, in a run of {outcome.seconds:.3g} s"]
     for name, value in (result.outputs | result.recorded).items():
-        lines.append(f"  {name} = {_described(value)}{' (recorded)' * (name not in outputs)}")
+        lines.append(
+            f"  {name} = {_described(value)}{' (recorded)' * (name not in wanted.outputs)}"
+        )
         lines += _origin(reading, name, isinstance(value, tuple | list), precedent.take.get(name))
     show("\n".join([*lines, ""]))
     for caution in (*reading.cautions, *result.cautions):

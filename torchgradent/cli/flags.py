@@ -23,7 +23,6 @@ from torchgradent.space.fields import (
     Fidelity,
     Field,
     Real,
-    as_given,
     uncertain,
 )
 from torchgradent.tables.names import name_key
@@ -187,6 +186,30 @@ def _rule(text: str) -> tuple[str, str]:
     return name.strip(), rule.strip()
 
 
+def _axis(text: str) -> tuple[str, str]:
+    name, _, axis = (part.strip() for part in text.partition("="))
+    if not name or not axis:
+        raise argparse.ArgumentTypeError(f"expected CURVE=AXIS, such as F=u, but got {text!r}")
+    return name, axis
+
+
+def _add_measurement_errors(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--sd",
+        type=_spread,
+        action="append",
+        metavar="[OUTPUT=]SD",
+        help="the error of an output's measurements (default: it is learned from them)",
+    )
+    command.add_argument(
+        "--discrepancy",
+        type=_limit,
+        action="append",
+        metavar="[OUTPUT=]SHARE",
+        help="how wrong the solver may be, smoothly, as a share of its value, such as 0.05",
+    )
+
+
 def _describe_problem(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
@@ -210,6 +233,19 @@ def _describe_problem(command: argparse.ArgumentParser) -> None:
         action="append",
         metavar="NAME[:log][:curve]",
         help="an output; give one for each. In a table, a curve is NAME[0], NAME[1], ...",
+    )
+    add(
+        "--axis",
+        type=_axis,
+        action="append",
+        metavar="CURVE=AXIS",
+        help="the axis of a curve whose places differ from run to run; each run gives both",
+    )
+    add(
+        "--run-seed",
+        action="append",
+        metavar="NAME",
+        help="an input that is a new whole number in each run, for a stochastic solver",
     )
     add("--noisy", action="store_true", default=None, help="runs at the same point differ")
     add(
@@ -257,7 +293,15 @@ def _describe_problem(command: argparse.ArgumentParser) -> None:
         metavar="INPUT=SD",
         help="the error with which an input can be set; the best setting is safe under it",
     )
+    add(
+        "--observe",
+        type=Path,
+        metavar="TABLE",
+        help="spend the runs on the inputs behind these measurements: text or .xlsx",
+    )
+    _add_measurement_errors(command)
     add("--seed", type=int, help="keep it the same through a campaign (default: 0)")
+    add("--o", dest="output", action="append", help=argparse.SUPPRESS)
 
 
 def _add_failure_codes(command: argparse.ArgumentParser) -> None:
@@ -268,6 +312,11 @@ def _add_failure_codes(command: argparse.ArgumentParser) -> None:
         metavar="[OUTPUT=]NUMBER",
         help="a value in the table, such as -1, that stands for a failure",
     )
+    # These abbreviations were unique in an earlier release.
+    command.add_argument(
+        "--a", dest="as_failed", type=_limit, action="append", help=argparse.SUPPRESS
+    )
+    command.add_argument("--s", dest="seed", type=int, help=argparse.SUPPRESS)
 
 
 def _version() -> str:
@@ -345,6 +394,7 @@ def parser() -> argparse.ArgumentParser:
     )
     # These abbreviations were unique in an earlier release.
     add("--ta", dest="target_error", type=_positive, help=argparse.SUPPRESS)
+    add("--di", dest="directory", type=Path, help=argparse.SUPPRESS)
     add("--r", "--re", dest="results", help=argparse.SUPPRESS)
     add("--c", "--co", dest="constraint", action="append", help=argparse.SUPPRESS)
 
@@ -363,20 +413,19 @@ def parser() -> argparse.ArgumentParser:
     command("status", "say how a campaign stands, even while it runs")
     add = command("predict", "print the emulator's predictions as CSV").add_argument
     add("--at", type=Path, required=True, metavar="TABLE", help="the points: text or .xlsx")
-    add = command(
+    calibrate = command(
         "calibrate",
         "find the inputs behind some measurements",
         epilog="The inputs that the table lacks are the unknown ones. The measurements are kept in "
-        "the campaign file, for `status` and `report`.",
-    ).add_argument
-    add("table", type=Path, help="the known inputs and the measured outputs: text or .xlsx")
+        "the campaign file, for `status` and `report`. They do not steer the runs: --observe does.",
+    )
+    _add_measurement_errors(calibrate)
+    add = calibrate.add_argument
     add(
-        "--sd",
-        type=_spread,
-        action="append",
-        required=True,
-        metavar="[OUTPUT=]SD",
-        help="the error of the measurements; give one for each output that was measured",
+        "table",
+        type=Path,
+        nargs="?",
+        help="the known inputs and the measured outputs: text or .xlsx (default: those observed)",
     )
     add("--to", type=Path, metavar="FILE.csv", help="write draws from the posterior")
     add("--seed", type=int, default=0, help="of the sampler (default: 0)")
@@ -406,7 +455,7 @@ def parser() -> argparse.ArgumentParser:
 def outputs_of(args: argparse.Namespace) -> dict[str, Output]:
     """Returns the outputs by name, after checking the names and the number of inputs."""
     inputs, outputs = args.input or [], list(map(_output, args.output or []))
-    keys = [name_key(name) for name, _ in (*inputs, *outputs)]
+    keys = [*map(name_key, [*(name for name, _ in (*inputs, *outputs)), *(args.run_seed or ())])]
     if len(set(keys)) < len(keys):
         raise ValueError(
             f"Expected a different name for each input and output, but got {keys}. Tables are read "
@@ -424,17 +473,11 @@ def _output(text: str) -> tuple[str, Output]:
     return name, Output(":log" in text[len(name) :], ":curve" in text[len(name) :])
 
 
-def design_arguments(
-    args: argparse.Namespace, inputs: Inputs, outputs: Mapping[str, Output]
-) -> dict[str, Any]:
-    """Returns the keyword arguments of `SequentialDesign` that the flags specify."""
-    logs = [name for name, field in inputs.items() if getattr(field, "log", False)]
+def settings_of(args: argparse.Namespace, outputs: Mapping[str, Output]) -> dict[str, Any]:
+    """Returns the keywords of `SequentialDesign` that the flags give, other than the problem's."""
     return {
-        "bounds": {name: as_given(field) for name, field in inputs.items()},
         "seed": args.seed,
         "device": args.device,
-        "outputs": list(outputs),
-        "log_scale": [*logs, *(name for name, output in outputs.items() if output.log)],
         "noisy": args.noisy,
         "level": args.level and _levels(args.level, list(outputs)),
         "objective": args.objectives and _objective(args.objectives, outputs),

@@ -3,16 +3,63 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torchgradent as tg
 from torchgradent._values import Level, as_number, spelt
-from torchgradent.cli.flags import Inputs, Output, outputs_of
-from torchgradent.space.fields import Choice, Constant, Field
+from torchgradent.cli.flags import Inputs, Output, by_name, outputs_of, settings_of
+from torchgradent.space.fields import Choice, Constant, Field, Seed, as_given
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
+
+
+class Problem(NamedTuple):
+    """A campaign's inputs, seeds, outputs and axes, and the length of each output that a run
+    has."""
+
+    inputs: Inputs
+    seeds: Sequence[str]
+    outputs: dict[str, Output]
+    axes: dict[str, str]
+    lengths: dict[str, int]
+
+    @classmethod
+    def from_flags(cls, args: argparse.Namespace) -> Problem:
+        axes = by_name(args.axis or (), "--axis")
+        return cls(dict(args.input or ()), args.run_seed or (), outputs_of(args), axes, {})
+
+
+def open_design(
+    args: argparse.Namespace, problem: Problem, checkpoint: Path | None = None, **stored: Any
+) -> SequentialDesign:
+    """Returns the design that the flags describe, with `stored` settings where they are silent."""
+    from torchgradent.cli.calibrate import observed
+
+    inputs, seeds, outputs, axes, _ = problem
+    settings = settings_of(args, outputs)
+    settings |= {name: value for name, value in stored.items() if settings[name] is None}
+    settings |= {
+        "bounds": {k: as_given(own) for k, own in inputs.items()} | dict.fromkeys(seeds, Seed()),
+        "outputs": list(outputs),
+        "axes": axes,
+        "log_scale": [k for k, own in {**inputs, **outputs}.items() if getattr(own, "log", False)],
+    }
+    if args.observe is None:
+        if args.sd or args.discrepancy:
+            raise ValueError("--sd and --discrepancy are about measurements. Give --observe too.")
+        return tg.SequentialDesign(**settings, checkpoint=checkpoint)
+    # The measurements are checked before the campaign's file is made.
+    trial = tg.SequentialDesign(**settings)
+    measurements = observed(args, args.observe, trial)
+    with warnings.catch_warnings(action="ignore"):
+        trial.observe(**measurements)
+    design = tg.SequentialDesign(**settings, checkpoint=checkpoint)
+    design.observe(**measurements)
+    return design
 
 
 def load_campaign(args: argparse.Namespace, fitted: bool = False) -> SequentialDesign:
@@ -33,21 +80,20 @@ def check_target(args: argparse.Namespace) -> None:
         raise ValueError("--to would overwrite the campaign file. Give it another name.")
 
 
-def problem_of(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dict[str, int]]:
-    """Returns the inputs, the outputs, and the length of each output that some run has.
-
-    They come from the campaign file if it exists, and any flags must then agree with it. Otherwise
-    they come from the flags.
-    """
-    inputs, outputs = dict(args.input or ()), outputs_of(args)
+def problem_of(args: argparse.Namespace) -> Problem:
+    """Returns the problem of the campaign file, with which any flags must agree, or else of
+    them."""
+    given = Problem.from_flags(args)
+    inputs, outputs = given.inputs, given.outputs
     if not args.file.exists():
         if not inputs:
             raise ValueError(f"{args.file} does not exist yet, so give its inputs with --input.")
-        return inputs, outputs or {"y": Output()}, {}
+        return given._replace(outputs=outputs or {"y": Output()})
     from torchgradent.design.access import ledger_of
 
     design = load_campaign(args)
-    stored, lengths = dict(ledger_of(design).record.space.inputs), ledger_of(design).record.lengths
+    record = ledger_of(design).record
+    stored, lengths = dict(record.space.inputs), record.lengths
     own_inputs = {name: _respelt(field, inputs.get(name)) for name, field in stored.items()}
     own_outputs = {
         name: Output(name in design.log_scale, outputs.get(name, Output()).curve)
@@ -66,12 +112,20 @@ def problem_of(args: argparse.Namespace) -> tuple[Inputs, dict[str, Output], dic
         for name, output in outputs.items()
         if output.curve and lengths.get(name) == 1
     ]
+    problems += [
+        f"the {what} are {there} there, and {here} here"
+        for what, there, here in (
+            ("seeds", [*record.space.seeds], given.seeds),
+            ("axes", record.outputs.axis_of, given.axes),
+        )
+        if here and here != there
+    ]
     if problems:
         raise ValueError(
             f"{args.file} is for other inputs or outputs: {'; '.join(problems)}. It was left "
             "alone. Leave out --input and --output to go on with it, or name a new file."
         )
-    return own_inputs, own_outputs, lengths
+    return Problem(own_inputs, record.space.seeds, own_outputs, record.outputs.axis_of, lengths)
 
 
 def _levels(field: Field | Constant | None) -> Sequence[Level]:

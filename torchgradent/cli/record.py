@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import torchgradent as tg
 from torchgradent.cli.console import finish, say, show_table
-from torchgradent.cli.flags import design_arguments
-from torchgradent.cli.problem import load_campaign, problem_of
+from torchgradent.cli.problem import load_campaign, open_design, problem_of
 from torchgradent.cli.runs_table import INDEX, read_runs
 from torchgradent.storage.files import turn_at
 from torchgradent.tables.frames import free_name
@@ -29,8 +28,9 @@ def _tell(args: argparse.Namespace) -> None:
     from torchgradent.campaign.merging import Twice
     from torchgradent.design.access import ledger_of
 
-    inputs, outputs, _ = problem_of(args)
-    rows, numbers = read_runs(args.table, inputs, outputs, args.as_failed or ())
+    problem = problem_of(args)
+    outputs = problem.outputs
+    rows, numbers = read_runs(args.table, problem, args.as_failed or ())
     for number, row in zip(numbers, rows, strict=True) if args.replace else ():
         if partial := [k for k in outputs if isinstance(row[k], list) and None in row[k]]:
             raise ValueError(
@@ -39,7 +39,7 @@ def _tell(args: argparse.Namespace) -> None:
             )
     # A new file is made only once its runs are known to be valid.
     checkpoint = args.file if args.file.exists() else None
-    design = tg.SequentialDesign(**design_arguments(args, inputs, outputs), checkpoint=checkpoint)
+    design = open_design(args, problem, checkpoint)
     before = ledger_of(design).record
     blanks = [[name for name in outputs if row[name] is None] for row in rows]
     try:
@@ -103,12 +103,12 @@ def _conflicts(
 
 
 def runs(args: argparse.Namespace) -> None:
-    from torchgradent.campaign.rows import csv_rows
+    from torchgradent.campaign.rows import csv_rows, csv_widths
     from torchgradent.design.access import ledger_of
 
     record = ledger_of(load_campaign(args)).record
     header, *rows = csv_rows(record, None)
-    width = len(record.space.inputs) + sum(record.lengths.get(k, 1) for k in record.outputs.names)
+    width = len(record.space.inputs) + sum(csv_widths(record).values())
     status = free_name("status", header[:width])
     others = [free_name(k, [*header, status, INDEX]) if k in (status, INDEX) else k for k in header]
     first = free_name(INDEX, header[:width])

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torchgradent.cli.console import say, warn_of_ranges
-from torchgradent.cli.flags import Inputs, Output
+from torchgradent.cli.flags import Output
+from torchgradent.cli.problem import Problem
 from torchgradent.tables.frames import free_name
+from torchgradent.tables.names import name_key
 from torchgradent.tables.sentinels import sentinels
 from torchgradent.tables.spreadsheet import Table, read_table
 
@@ -19,21 +21,24 @@ STATUSES = "ok", "failed", "pending"
 
 
 def read_runs(
-    path: Path, inputs: Inputs, outputs: Mapping[str, Output], codes: Sequence[tuple[str, float]]
+    path: Path, problem: Problem, codes: Sequence[tuple[str, float]]
 ) -> tuple[list[dict[str, Any]], list[int]]:
     """Returns the rows and their numbers in the file. A row with only empty outputs is pending.
 
     `codes` are the values that stand for a failure, each with its output's name, or with an empty
     name if it is any output's.
     """
+    inputs, _, outputs, axes, _ = problem
     try:
-        table = read_table(path, inputs, list(outputs))
+        table = read_table(path, inputs, [*outputs, *dict.fromkeys(axes.values())])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    for row in table.rows:
+        _trim(row, axes)
     _mark_failures(table, list(outputs), codes)
     warn_of_ranges(table, inputs, "runs", "They are used. Check them.")
     for name, output in outputs.items():
-        _check_outputs(table, name, output)
+        _check_outputs(table, name, output._replace(curve=output.curve or name in axes))
     pending = [all(row[name] is None for name in outputs) for row in table.rows]
     if any(pending):
         say(
@@ -41,9 +46,14 @@ def read_runs(
             f"row {table.numbers[pending.index(True)]}. If they failed, write `failed` there."
         )
     status = free_name("status", [*inputs, *outputs])
-    columns = {name: table.values_of(name) for name in table.others}
+    seeds = {name_key(name): name for name in problem.seeds}
+    columns = {seeds.get(name_key(name), name): table.values_of(name) for name in table.others}
     index = free_name(INDEX, [*inputs, *outputs])
-    if [*columns][:3] == [index, status, free_name("reason", [*inputs, *outputs])]:
+    if [k for k in columns if k not in problem.seeds][:3] == [
+        index,
+        status,
+        free_name("reason", [*inputs, *outputs]),
+    ]:
         del columns[index]  # The table is from `torchgradent runs`.
     rows, overruled = [], []
     for i, (row, waits) in enumerate(zip(table.rows, pending, strict=True)):
@@ -61,6 +71,17 @@ def read_runs(
             f"as row {overruled[0]}, and were taken as failed. If they worked, change that to `ok`."
         )
     return rows, table.numbers
+
+
+def _trim(row: dict[str, Any], axes: dict[str, str]) -> None:
+    """Cuts a row's curves to the length of their axes. An empty cell within that is a gap."""
+    for name, axis in axes.items():
+        if isinstance(row[name], list) and isinstance(row[axis], list):
+            while row[axis][-1] is None:
+                row[axis].pop()
+            while len(row[name]) > len(row[axis]) and row[name][-1] is None:
+                row[name].pop()
+            row[name] = [math.nan if value is None else value for value in row[name]]
 
 
 def _finite(value: Any) -> list[float]:

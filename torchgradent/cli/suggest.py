@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 import torchgradent as tg
 from torchgradent._limits import check_runs
 from torchgradent.cli.console import say, show_table
-from torchgradent.cli.flags import design_arguments, outputs_of
-from torchgradent.cli.problem import problem_of
+from torchgradent.cli.problem import Problem, open_design, problem_of
 from torchgradent.cli.runs_table import read_runs
 from torchgradent.storage.files import is_stream, turn_at
 
@@ -41,17 +40,15 @@ def _is_a_campaign(path: Path) -> bool:
 def _from_campaign(args: argparse.Namespace) -> SequentialDesign:
     if args.as_failed:
         raise ValueError("--as-failed is about a table. Pass it to `torchgradent tell`.")
-    inputs, outputs, _ = problem_of(args)
-    checkpoint = args.file if args.file.exists() else None
-    return tg.SequentialDesign(**design_arguments(args, inputs, outputs), checkpoint=checkpoint)
+    return open_design(args, problem_of(args), args.file if args.file.exists() else None)
 
 
 def _from_table(args: argparse.Namespace) -> SequentialDesign:
-    inputs, outputs = dict(args.input or ()), outputs_of(args)
-    if not inputs or not outputs:
+    problem = Problem.from_flags(args)
+    if not problem.inputs or not problem.outputs:
         raise ValueError(f"{args.file} is no campaign file, so --input and --output are required.")
-    runs, _ = read_runs(args.file, inputs, outputs, args.as_failed or ())
-    design = tg.SequentialDesign(**design_arguments(args, inputs, outputs))
+    runs, _ = read_runs(args.file, problem, args.as_failed or ())
+    design = open_design(args, problem)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # `read_runs` has warned, with the file's row numbers.
         design.tell(runs)

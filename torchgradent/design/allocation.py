@@ -47,15 +47,16 @@ DOUBT = 0.25
 
 
 class _ForChoosing(FittedCampaign):
-    """A campaign with the deep GP's own error bars, and no allowance for a discrepancy.
+    """A campaign with the deep GP's own error bars, and nothing that widens them.
 
-    That allowance is spread over the whole box, so it would draw the runs away from the cliff.
+    The allowance for a discrepancy is spread over the whole box, so it would draw the runs away
+    from the cliff. That for the unreached part of a curve would draw them to where they can't help.
     """
 
     @cached_property
     def whole_model(self) -> Surrogate:
         model = super().whole_model
-        return replace(model, model=model.inner.model) if isinstance(model, Joint) else model
+        return replace(model, model=model.bare)
 
     @cached_property
     def surrogate(self) -> Surrogate:
@@ -72,7 +73,7 @@ class Allocation:
 
     def __init__(self, fitted: FittedCampaign, strategy: Strategy, received: Received) -> None:
         # A criterion that the user chose sees the model as they do.
-        if fitted.fidelities.low and not isinstance(strategy, Rival):
+        if (fitted.fidelities.low or fitted.record.grids) and not isinstance(strategy, Rival):
             fitted = _ForChoosing(*(getattr(fitted, field.name) for field in fields(fitted)))
         self.fitted = fitted
         self.strategy = strategy

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgradent._warn import warn
+from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.ledger import Ledger
 from torchgradent.campaign.precedent import Precedent
 from torchgradent.campaign.record import Record, Run
@@ -32,14 +33,16 @@ def driver_for(simulator: Callable[..., Any], ledger: Ledger, here: bool) -> Dri
 
     `here` is whether it runs on this machine.
     """
-    record = ledger.record
     if not isinstance(simulator, Command):
-        return Driver(simulator, record)
-    goal = ledger.campaign.goal
-    # An uncertain load or strength may enter only through a constraint.
-    spare = goal.uncertain_in_limits if goal else ()
-    preflight(simulator, dict(record.space.inputs), record.outputs.names, here, spare)
+        return Driver(simulator, ledger.record)
+    check_command(simulator, ledger.campaign, here)
     return ProgramDriver(simulator, ledger)
+
+
+def check_command(command: Command, campaign: Campaign, here: bool) -> None:
+    # An uncertain load or strength may enter only through a constraint.
+    spare = campaign.goal.uncertain_in_limits if campaign.goal else ()
+    preflight(command, campaign.record.space, campaign.record.outputs, here, spare)
 
 
 class Driver:
@@ -54,14 +57,19 @@ class Driver:
 
     def __init__(self, simulator: Callable[..., Any], record: Record) -> None:
         self.simulator, self.space = simulator, record.space
-        self.by_name = takes_names(simulator, list(dict(self.space.inputs)), "simulator")
+        self.by_name = takes_names(simulator, self.space.all_names, "simulator")
+        if self.space.seeds and not self.by_name:
+            raise SimulatorError(
+                f"The simulator takes one tensor, which has no place for the seed. Have it take "
+                f"{self.space.all_names} by name. Nothing was run."
+            )
 
     def received(self, x: Point) -> Point:
         """Returns the point that the simulator gets when it is sent `x`."""
         return x
 
-    def call(self, x: Point, record: Record) -> Call:
-        return Call(self.simulator, self.space.named(x) if self.by_name else x)
+    def call(self, run: Run, record: Record) -> Call:
+        return Call(self.simulator, record.arguments(run) if self.by_name else run.x)
 
     def result(self, value: Any, record: Record) -> Result:
         """Converts what a call returned to a result."""
@@ -102,7 +110,7 @@ class ProgramDriver(Driver):
     def _settle_take(self) -> None:
         """Adds the command's `take` to the stored one, unless runs on record contradict it."""
         record, take = self.ledger.record, dict(self.program.take)
-        stored = self.precedent.of_outputs(record.lengths)
+        stored = self.precedent.of_outputs(record.outputs, record.lengths)
         if curves := [name for name in take if record.lengths.get(name, 1) > 1]:
             raise SimulatorError(f"`take` has {curves[0]!r}, but it is a curve in this campaign.")
         kept = {name: rule for name, rule in stored.take.items() if name not in self.program.curves}
@@ -129,25 +137,20 @@ class ProgramDriver(Driver):
 
     def _wanted(self, x: Point, record: Record) -> Wanted:
         fidelity = str(self.space.fidelities.values[self.space.fidelities.of(x)])
-        return Wanted(
-            outputs=record.outputs.names,
-            lengths=dict(record.lengths),
-            places=self.precedent.places.get(fidelity, {}),
-            inputs=tuple(dict(self.space.inputs)),
-            take=self.precedent.take,
-            fidelity=fidelity,
-        )
+        return self.precedent.wanted(self.space, record.outputs, record.lengths, fidelity)
 
-    def call(self, x: Point, record: Record) -> Call:
+    def call(self, run: Run, record: Record) -> Call:
         if type(self.simulator).__call__ is not Command.__call__:  # A subclass has its own way.
-            return replace(super().call(x, record), is_program=True)
-        arguments = {"values": self.space.named(x), "wanted": self._wanted(x, record)}
+            return replace(super().call(run, record), is_program=True)
+        arguments = {"values": record.arguments(run), "wanted": self._wanted(run.x, record)}
         return Call(self.program.run, arguments, is_program=True)
 
     def result(self, value: Any, record: Record) -> Result:
         """Converts a reading to a result, which is unusable if it was not read as the first was."""
         if not isinstance(value, Reading) or value.problem:
             return super().result(value, record)
+        own_axes = [*record.outputs.axis_of, *record.outputs.axis_names]
+        value = replace(value, axes={k: v for k, v in value.axes.items() if k not in own_axes})
         if departure := self.precedent.departure(value):
             problem = f"The result in {value.path} is in doubt. {departure}"
             found = value.value if isinstance(value.value, dict) else {"returned": value.value}
@@ -155,7 +158,8 @@ class ProgramDriver(Driver):
         cautions = [*filter(self._is_news, value.cautions + self.precedent.about_axes(value))]
         result = super().result(replace(value, cautions=cautions), record)
         if not result.problem:
-            given = {k: own for k, own in value.places.items() if result.outputs.get(k) is not None}
+            found = {k: result.recorded.get(k) for k in record.outputs.axis_names} | result.outputs
+            given = {k: own for k, own in value.places.items() if found.get(k) is not None}
             self.ledger.keep_precedent(self.precedent.with_reading(replace(value, places=given)))
         return result
 
@@ -173,5 +177,6 @@ class ProgramDriver(Driver):
                     wanted = self._wanted(run.x, record)
                     reading = self.program.read(Path(run.recorded[FOLDER]), wanted)
                     if not (result := self.result(reading, record)).problem:
+                        result.recorded.update(record.seeds_of(run))
                         yield replace(Run.finished(run.x, result), asked=run.asked)
                         record = record.with_results([Run.finished(run.x, result)], exact=True)

@@ -41,7 +41,7 @@ class Loop:
     def __init__(
         self,
         ledger: Ledger,
-        ask: Callable[[float], Point],
+        ask: Callable[[float], Run],
         driver: Driver,
         budget: float,
         executor: Executor | None,
@@ -57,7 +57,7 @@ class Loop:
         self.left = budget - ledger.record.spent
         # Runs that were under way when an executor broke go one at a time, to find the culprit.
         pending = sorted(ledger.record.pending, key=lambda run: run.reason != INTERRUPTED)
-        self.backlog = [run.x for run in pending]
+        self.backlog = pending
         self.suspects = {run.x for run in pending if run.reason == INTERRUPTED}
         self.signals_before: dict[Job, int] = {}
         self.lost: list[Point] = []
@@ -94,15 +94,15 @@ class Loop:
     @property
     def _has_room(self) -> bool:
         return self.workers.has_room and all(
-            j.key not in self.suspects for j in self.workers.running
+            j.key.x not in self.suspects for j in self.workers.running
         )
 
     def _start(self) -> None:
-        pending = {run.x for run in self.ledger.record.pending}
-        self.backlog = [x for x in self.backlog if x in pending]
+        pending = self.ledger.record.pending
+        self.backlog = [run for run in self.backlog if run in pending]
         try:
-            x = self.backlog.pop(0) if self.backlog else self.ask(self.left + ROUNDING)
-            if self.cost([x]) > self.left + ROUNDING:
+            run = self.backlog.pop(0) if self.backlog else self.ask(self.left + ROUNDING)
+            if self.cost([run.x]) > self.left + ROUNDING:
                 raise OverBudget
         except OverBudget:
             self.left = 0
@@ -111,23 +111,26 @@ class Loop:
             self.left = 0
             warn("The space is used up: every point has been run, so the campaign ends early.")
             return
-        if (received := self.driver.received(x)) != x:
-            self.ledger.change(lambda record: record.with_point_moved(x, received))
+        if (x := self.driver.received(run.x)) != run.x:
+            self.ledger.change(lambda record: record.with_point_moved(run, x))
         self.left, signals = self.left - self.cost([x]), self.interrupts.count
-        job = self.workers.start(received, self.driver.call(received, self.ledger.record))
+        started = Run(x, recorded=self.ledger.record.seeds_of(run))
+        job = self.workers.start(started, self.driver.call(started, self.ledger.record))
         self.signals_before[job] = signals
 
-    def _arrive(self, x: Point, outcome: Outcome) -> tuple[Run, str | None, list[str]] | None:
+    def _arrive(self, started: Run, outcome: Outcome) -> tuple[Run, str | None, list[str]] | None:
         """Records a result, even an unusable one. Returns the run, its problem and its warnings."""
         if outcome.kind != "returned":
             return None
         with self.ledger.lock:
             before = self.ledger.record
             result = self.driver.result(outcome.value, before)
-            inputs = before.space.named(x)
+            inputs = before.arguments(started)
             echoed = [k for k, v in result.recorded.items() if k in inputs and v == inputs[k]]
             recorded = {k: v for k, v in result.recorded.items() if k not in echoed}
-            run = Run.finished(x, result._replace(recorded=recorded))
+            run = Run.finished(
+                started.x, result._replace(recorded={**recorded, **started.recorded})
+            )
             if run.status == "ok" or result.problem:
                 self.ledger.change(lambda record: record.with_results([run], exact=True))
             messages = [*result.cautions, *cautions.about_outputs(before, self.ledger.record)]
@@ -135,13 +138,13 @@ class Loop:
 
     def _settle(self, job: Job) -> Run | None:
         """Records a failure, gives warnings, and returns the run that an ended job made."""
-        x, outcome, signals = job.key, job.outcome, self.signals_before.pop(job, None)
+        x, outcome, signals = job.key.x, job.outcome, self.signals_before.pop(job, None)
         if not isinstance(outcome, Outcome):
             assert outcome is not None
             self._lose(x, outcome)
         run, problem, messages = job.receipt or (None, None, list[str]())
         if problem:
-            where = f"the run at {self.ledger.record.space.named(x)}"
+            where = f"the run at {self.ledger.record.arguments(job.key)}"
             raise SimulatorError(
                 f"{problem.replace('{row}', where)} The campaign stopped there, and what the "
                 "simulator returned is kept in the record."
@@ -154,7 +157,7 @@ class Loop:
                 x, outcome._replace(kind="stopped") if signalled else outcome
             )
             awaited: Any = "overdue" if outcome.kind == "overdue" else None
-            run = run or Run(x, "failed", reason=outcome.reason, awaited=awaited)
+            run = run or replace(job.key, status="failed", reason=outcome.reason, awaited=awaited)
             self.ledger.change(lambda record: _with_failure(record, run))
         self.interrupts.check()
         self._watch(run, outcome.trace)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from torch import Tensor
-
 from torchgradent._limits import check_runs
 from torchgradent._threads import one_thread
 from torchgradent.campaign.ledger import Ledger
+from torchgradent.campaign.record import Run
 from torchgradent.design.allocation import Allocation
 from torchgradent.design.coverage import runs_cover_the_domain
 from torchgradent.design.domain import Received
@@ -29,8 +28,8 @@ def propose(
     q: int,
     received: Received = None,
     most: float = math.inf,
-) -> Tensor:
-    """Adds `q` pending points to the ledger, with the model state behind them, and returns them.
+) -> tuple[Run, ...]:
+    """Adds `q` pending runs to the ledger, with the model state behind them, and returns them.
 
     It raises `OverBudget` if they cost more than `most`. `own` is the user's criterion, if they
     have one, and `received` is as for a `Domain`.
@@ -51,9 +50,7 @@ def propose(
         learned["last_threshold"] = strategy.threshold
         if campaign.error_is_due:
             learned["errors"] = campaign.errors_with(fitted.errors)
-    X = campaign.record.space.rows(points)
-    ledger.propose(X, learned, campaign.record)
-    return X
+    return ledger.propose(campaign.record.space.rows(points), learned, campaign.record)
 
 
 def has_reached(fitted: FittedCampaign, target_error: float | None) -> bool:

@@ -17,8 +17,10 @@ from torch import Tensor
 
 from torchgradent._checks import check_count, check_device
 from torchgradent._limits import check_runs
-from torchgradent._values import Level, as_number
-from torchgradent._warn import FailingRegionWarning, warn
+from torchgradent._values import Level, as_number, extent
+from torchgradent._warn import ExtrapolationWarning, FailingRegionWarning, warn
+from torchgradent.analysis.observations import Observations
+from torchgradent.analysis.posterior import check_enough
 from torchgradent.campaign import cautions, rows
 from torchgradent.campaign.arguments import open_campaign
 from torchgradent.campaign.campaign import Campaign
@@ -37,8 +39,8 @@ from torchgradent.posteriors.estimates import Best
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.running.progress import Progress
-from torchgradent.space.fields import as_given
-from torchgradent.space.space import CPU, Point
+from torchgradent.space.fields import Seed, as_given
+from torchgradent.space.space import CPU
 from torchgradent.storage.files import PathLike
 from torchgradent.surrogate import sharp_region
 from torchgradent.surrogate.door import as_fitted
@@ -64,12 +66,15 @@ class SequentialDesign:
 
     Args:
         bounds: The inputs by name: each `(lower, upper)`, an `Integer`, a `Choice`, a `Fidelity`,
-            a frozen SciPy distribution, or a bare value, which is a constant. Or `2 x d` bounds.
-            Constants are not among the `d`.
+            a `Seed`, a frozen SciPy distribution, or a bare value, which is a constant. Or `2 x d`
+            bounds. Constants and seeds are not among the `d`.
         seed: The same seed gives the same campaign. By default, 0.
         outputs: The names of the outputs, each a number or a curve. By default, one, `"y"`.
+        axes: `{curve: the name of its axis}`, for curves whose places differ from run to run. A run
+            then gives both, of any length, with NaN at a gap.
         log_scale: The inputs, by name or index, and the outputs to treat on a log scale.
-        noisy: Whether runs at one point differ. If so the noise is learned, and points may repeat.
+        noisy: Whether runs at one point differ. If so, points may repeat, and the noise is learned,
+            as it varies over the box. The answers are then about the mean response.
         level: A limit, or `{output: limit}`. The runs then go to where the output crosses it.
             If inputs have distributions, they go where they narrow the probability of that.
         objective: What to maximise: an output, as `"lift"`, or a formula in outputs and inputs, as
@@ -116,6 +121,7 @@ class SequentialDesign:
         seed: int | None = None,
         *,
         outputs: Sequence[str] | None = None,
+        axes: Mapping[str, str] | None = None,
         log_scale: Sequence[str | int] | None = None,
         noisy: bool | None = None,
         level: float | Mapping[str, float] | None = None,
@@ -152,7 +158,7 @@ class SequentialDesign:
             "constrained": True if feasible is not None else None,
         }
         campaign, file = open_campaign(
-            bounds, outputs, log_scale, candidates, correlations, settings, checkpoint
+            bounds, outputs, axes, log_scale, candidates, correlations, settings, checkpoint
         )
         device = getattr(bounds, "device", None) if device is None else device
         fitter = _fitter(campaign, device, feasible)
@@ -248,7 +254,8 @@ class SequentialDesign:
     @property
     def inputs(self) -> dict[str, Any]:
         """Every input, as `bounds` gives it by name."""
-        return {name: as_given(field) for name, field in self._record.space.inputs}
+        space = self._record.space
+        return {k: as_given(own) for k, own in space.inputs} | dict.fromkeys(space.seeds, Seed())
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -282,7 +289,11 @@ class SequentialDesign:
 
     @property
     def train_Y(self) -> Tensor:
-        """The successful runs' `n x m` outputs: a column per value of a curve, NaN if missing."""
+        """The successful runs' `n x m` outputs: a column per value of a curve, NaN if missing.
+
+        A curve that has its own axis is on the common grid, with any part that a run lacks filled
+        in.
+        """
         return self._record.train_Y
 
     @property
@@ -334,14 +345,15 @@ class SequentialDesign:
             q: How many.
 
         Returns:
-            `q x d` points, in the user's units, with a choice as its code.
+            `q x d` points, in the user's units, with a choice as its code. They have no column for
+            a `Seed`, which `suggest` gives.
 
         Raises:
             ValueError: If there are not so many points left to run.
         """
-        return self._propose(check_count(q, "q"))
+        return self._record.space.rows([run.x for run in self._propose(check_count(q, "q"))])
 
-    def _propose(self, q: int, received: Received = None, most: float = math.inf) -> Tensor:
+    def _propose(self, q: int, received: Received = None, most: float = math.inf) -> Sequence[Run]:
         with self._ledger.proposing:
             return propose(self._ledger, self._fitted, self._strategy, q, received, most)
 
@@ -352,9 +364,10 @@ class SequentialDesign:
             q: How many.
 
         Returns:
-            A dict of plain values for each, with the constants, ready for `simulator(**row)`.
+            A dict of plain values for each, with any constants and seeds, for `simulator(**row)`.
         """
-        return list(map(self._record.space.named, self.ask(q).tolist()))
+        X = self.ask(q)
+        return list(map(self._record.arguments, self._record.pending_at(X)))
 
     def tell(self, X: Points, Y: Any = NOT_GIVEN, *, replace: bool = False) -> None:
         """Record finished runs, asked for or not, in any order. On an error, none is recorded.
@@ -381,6 +394,34 @@ class SequentialDesign:
         else:
             read = partial(rows.runs_from_arrays, X=X, Y=Y)
         self._ledger.tell(read, replace)
+
+    def observe(
+        self,
+        observations: Any,
+        sd: Any = None,
+        *,
+        discrepancy: float | Mapping[str, float] | None = None,
+    ) -> None:
+        """Make a calibration the campaign's question, so that later runs go where its posterior is.
+
+        `analysis.calibrate(design)` then gives that posterior. The measurements are saved with the
+        campaign, and replace any that it had. It need have no runs yet.
+
+        Args:
+            observations: Rows with the known inputs and the measured outputs, as for
+                `analysis.calibrate`. An empty list ends the calibration.
+            sd: The standard deviation of their errors, likewise. By default, it is learned.
+            discrepancy: How wrong the solver may be, as a share of its value, likewise.
+
+        Raises:
+            ValueError: If a name or a value is wrong, or the campaign has another goal.
+        """
+        if isinstance(observations, list) and not observations:
+            return self._ledger.observe(None)
+        record = self._fitted.record
+        given = Observations.parse(record, observations, sd, discrepancy)
+        check_enough(given, record.space.dim - len(given.known))
+        self._ledger.observe(given.arguments)
 
     def remove(self, indices: int | Iterable[int]) -> None:
         """Take runs out of the record, whatever their status. Later runs get lower indices.
@@ -467,10 +508,11 @@ class SequentialDesign:
                 callback(self, run)
             return not is_done()
 
-        def ask(most: float) -> Point:
+        def ask(most: float) -> Run:
             if not driver.rounds and most >= 1:
-                return tuple(self.ask()[0].tolist())
-            return tuple(self._propose(1, driver.received, most)[0].tolist())
+                X = self.ask()
+                return self._record.pending_at(X)[0]
+            return self._propose(1, driver.received, most)[0]
 
         def how_it_stands() -> str:
             fitted = self._fitted
@@ -499,15 +541,16 @@ class SequentialDesign:
         return fitted.whole_model.in_user_units
 
     def predict(self, points: Points) -> dict[str, Prediction]:
-        """Predict the noise-free response.
+        """Predict the response, which for a noisy simulator is the mean over many runs.
 
         Args:
             points: `n` points, in the user's units: a table, dicts, or an `n x d` array. They are
                 at the high fidelity, unless they name another value of a `Fidelity`.
 
         Returns:
-            By name, each output that some run has: its `mean`, `sd`, `lower` and `upper`. Each is
-            an array of `n` values, or `n x k` for a curve.
+            By name, each output that some run has: its `mean`, `sd`, `lower` and `upper`, and its
+            `noise`, which is the sd of one more run. Each is an array of `n` values, or `n x k` for
+            a curve. A curve in `axes` has its `k` places as `axis`.
 
         Raises:
             RuntimeError: If no run has succeeded yet, or none at the fidelity that is asked about.
@@ -524,8 +567,12 @@ class SequentialDesign:
                 whole[marks.numpy()] = piece
             return whole
 
+        def joined(own: list[Prediction]) -> Prediction:
+            mean, sd, lower, upper, noise = map(merged, *((*p._response, p.noise) for p in own))
+            return Prediction(mean, sd, lower, upper, noise, own[0].axis)
+
         return {
-            name: Prediction(*map(merged, *(vars(part[name]).values() for _, part in parts)))
+            name: joined([part[name] for _, part in parts])
             for name in parts[0][1]
             if all(name in part for _, part in parts)
         }
@@ -676,6 +723,16 @@ def _warn_of_unusable(fitted: FittedCampaign, X: Tensor) -> None:
             "emulator cannot speak for them.",
             FailingRegionWarning,
         )
+    for name in fitted.record.grids.keys() & fitted.record.lengths.keys():
+        if len(X) and (marks := fitted.unreached(X.flatten(0, -2), name)).any():
+            places = np.array(fitted.record.grids[name].places)[marks.any(0).numpy()]
+            warn(
+                f"Runs near {int(marks.any(1).sum()):,} of these {len(marks):,} points do not "
+                f"cover all of the axis of {name!r}. Some of its values where "
+                f"{fitted.record.outputs.axis_of[name]} is {extent(places[0], places[-1], 4)} are "
+                "extrapolated from other runs, with wider error bars.",
+                ExtrapolationWarning,
+            )
 
 
 def _fitter(campaign: Campaign, device: Any, feasible: Any) -> Fitter:

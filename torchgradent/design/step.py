@@ -18,8 +18,10 @@ from torchgradent.design.candidates import (
     latin_hypercube,
 )
 from torchgradent.design.domain import Domain, Received
+from torchgradent.emulators.base import Effort
 from torchgradent.maths.distances import is_among
 from torchgradent.maths.random import derived_seed
+from torchgradent.models.base import whole_emulator
 from torchgradent.space.space import Point
 from torchgradent.surrogate.failures import safety
 from torchgradent.surrogate.fitted import FittedCampaign
@@ -136,6 +138,21 @@ class Step:
     def volumes(self, X: Tensor) -> Tensor:
         """Returns the volume that each candidate stands for. A point of the `covering` has 1."""
         return X.new_tensor([self._volumes.get(x, 1.0) for x in map(tuple, X.tolist())])
+
+    @torch.no_grad()
+    def signal_shares(self, X: Tensor, outputs: Sequence[str]) -> Tensor:
+        """Returns the share of a run's variance that is not noise, at `m x d` points.
+
+        It is the mean over the `outputs`, and is 1 for an exact simulator.
+        """
+        surrogate = self.surrogate
+        columns = [j for name in outputs for j in surrogate.columns.get(name, ())]
+        if not (self.settings.noisy and columns):
+            return torch.ones_like(X[:, 0])
+        features = self.space.features(X).to(surrogate.device)
+        variance = whole_emulator(surrogate.model).thinned().moments(features, Effort.ROUGH)[1]
+        shares = variance / (variance + surrogate.modelled_noise(features))
+        return shares[:, columns].mean(1).cpu()
 
     def pending(self, picks: Tensor) -> Tensor:
         """Returns the points of the pending runs, followed by this step's `picks` so far."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Any
 
 from torch import Tensor
@@ -35,6 +36,7 @@ class Source:
     def facts(self) -> dict[str, Any]:
         """The problem, as plain values that JSON can hold."""
         fields = self.fields
+        homes = self.fitted.whole_model.homes if self.has_record else None
         logs = [name for name, field in fields.items() if field.log]
         return {
             "inputs": list(fields),
@@ -48,5 +50,17 @@ class Source:
             "constants": {name: constant.value for name, constant in self.reader.constants},
             "outputs": self.fitted.column_names,
             "log_scale": list(self.fitted.record.log_scale) if self.has_record else logs,
-            "runs": len(self.emulator.train_X),
-        }
+            "runs": len(self.emulator.train_X if homes is None else homes),
+        } | self._axes
+
+    @property
+    def _axes(self) -> dict[str, Any]:
+        """The axis of each curve that has its own, with the part that every run has covered."""
+        if not self.has_record or not (record := self.fitted.record).grids:
+            return {}
+        axes = {}
+        for name, axis in record.outputs.axes:
+            places = record.grids[name].places
+            covered = list(compress(places, (~record.gridded(name).beyond.any(0)).tolist()))
+            axes[name] = {"name": axis, "places": [*places], "covered": covered[:1] + covered[-1:]}
+        return {"axes": axes}

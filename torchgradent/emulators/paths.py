@@ -11,12 +11,12 @@ from torch import Generator, Tensor
 
 from torchgradent.emulators.base import Effort, Emulator
 from torchgradent.emulators.combined import SideBySide, Sum
-from torchgradent.emulators.discrepancy import WithDiscrepancy
 from torchgradent.emulators.in_units import InUnits
 from torchgradent.emulators.jumps import JumpEmulator
 from torchgradent.emulators.linked import LinkedEmulator
 from torchgradent.emulators.restricted import Restricted
 from torchgradent.emulators.stationary import StationaryEmulator
+from torchgradent.emulators.widened import Widened
 from torchgradent.maths.any_kernel import AnyKernelGP
 from torchgradent.maths.paths import FEATURES, Paths, posterior_paths, prior_paths
 from torchgradent.maths.random import normal
@@ -123,13 +123,13 @@ def _in_units(emulator: InUnits, count: int, generator: Generator) -> Paths:
 
 
 @draw_paths.register
-def _with_discrepancy(emulator: WithDiscrepancy, count: int, generator: Generator) -> Paths:
+def _widened(emulator: Widened, count: int, generator: Generator) -> Paths:
     inner = draw_paths(emulator.inner, count, generator)
-    detail = _detail(emulator, emulator.discrepancy.lengthscale, count, generator)
+    detail = _detail(emulator, emulator.term.lengthscale, count, generator)
 
     def paths(X: Tensor) -> Tensor:
         flat = X.flatten(0, 1)
-        variance = emulator.discrepancy.variance(flat, emulator.moments(flat, Effort.NONE)[0])
+        variance = emulator.term.variance(flat, emulator.moments(flat, Effort.NONE)[0])
         return inner(X) + variance.clamp(min=1e-300).sqrt().unflatten(0, X.shape[:2]) * detail(X)
 
     return paths

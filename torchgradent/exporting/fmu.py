@@ -19,6 +19,7 @@ from torchgradent.exporting.text import (
     describe_input,
     filled,
     head,
+    places_on_axes,
     quoted,
 )
 
@@ -112,7 +113,7 @@ def _description(facts: Mapping[str, Any], name: str, guid: str, start: list[flo
         SubElement(categories, "Category", name=category)
 
     variables = SubElement(root, "ModelVariables")
-    names = _names(facts)
+    names, places = _names(facts), places_on_axes(facts)
     d, m = len(facts["inputs"]), len(facts["outputs"])
     for i, title in enumerate(names):
         variable = SubElement(variables, "ScalarVariable", name=title, valueReference=str(i))
@@ -123,7 +124,8 @@ def _description(facts: Mapping[str, Any], name: str, guid: str, start: list[flo
             variable.set("description", describe_input(facts, i))
         elif i < d + 2 * m:
             SubElement(variable, "Real")
-            variable.set("description", "the mean" if i < d + m else "its standard deviation")
+            what = "the mean" if i < d + m else "its standard deviation"
+            variable.set("description", what + places.get(facts["outputs"][(i - d) % m], ""))
         elif i == d + 2 * m:
             SubElement(variable, "Boolean")
             variable.set("description", "whether the inputs are outside the box, or not valid")

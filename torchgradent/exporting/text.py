@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 import textwrap
 import unicodedata
@@ -71,6 +72,18 @@ def describe_input(facts: Mapping[str, Any], i: int) -> str:
     return f"{kind}from {lower!r} to {upper!r}" + ", and positive" * (name in facts["log_scale"])
 
 
+def places_on_axes(facts: Mapping[str, Any]) -> dict[str, str]:
+    """Says where each value of a curve with its own axis is, and whether some runs end short of
+    it."""
+    found = {}
+    for name, axis in facts.get("axes", {}).items():
+        low, high = axis["covered"] or (math.inf, -math.inf)
+        for i, place in enumerate(axis["places"]):
+            doubt = "" if low <= place <= high else ", which some runs do not reach"
+            found[f"{name}[{i}]"] = f" at {quoted(axis['name'])} = {place!r}{doubt}"
+    return found
+
+
 def describe_errors(facts: Mapping[str, Any]) -> Iterator[str]:
     for name, error in facts["estimated_error"].items():
         yield (
@@ -117,9 +130,9 @@ def head(facts: Mapping[str, Any], failures: str, index: str, first: int, prefix
     for i, name in enumerate(facts["inputs"]):
         lines.append(f"x{index.format(i + first)} is {quoted(name)}, {describe_input(facts, i)}.")
     lines += [f"{quoted(k)} is held at {quoted(v)}." for k, v in facts["constants"].items()]
-    lines += [
-        f"mean{index.format(j)} is {quoted(k)}." for j, k in enumerate(facts["outputs"], first)
-    ]
+    places = places_on_axes(facts)
+    for j, name in enumerate(facts["outputs"], first):
+        lines.append(f"mean{index.format(j)} is {quoted(name)}{places.get(name, '')}.")
     lines += [
         "",
         *describe_errors(facts),

@@ -85,6 +85,8 @@ class TrainingData(torch.nn.Module):
         output_names: The names of the columns of `Y`, if it came as a frame of several.
         in_curve: For each output, the number of the curve that it is a value of, or 0. A curve's
             values share a scale and a hidden layer.
+        is_noise_estimated: Whether `Yvar` is a campaign's estimate, and not the user's. It is then
+            NaN for any output whose noise is still to be learned.
     """
 
     X: Tensor
@@ -93,6 +95,7 @@ class TrainingData(torch.nn.Module):
     bounds: Tensor | None
     in_curve: Tensor
     output_names: tuple[str, ...] = ()
+    is_noise_estimated = False
 
     def __init__(
         self,
@@ -124,6 +127,9 @@ class TrainingData(torch.nn.Module):
     def curves(self) -> list[list[int]]:
         numbers = range(1, int(self.in_curve.max()) + 1)
         return [(self.in_curve == number).nonzero()[:, 0].tolist() for number in numbers]
+
+    def has_known_noise(self, column: int) -> bool:
+        return self.Yvar is not None and not self.Yvar[0, column].isnan()
 
     @classmethod
     def parse(cls, X: Any, Y: Any, Yvar: Any, bounds: Any) -> TrainingData:
@@ -162,7 +168,7 @@ class TrainingData(torch.nn.Module):
 
     def extended(self, X: Any, Y: Any, Yvar: Any = None) -> TrainingData:
         """Returns new data, with these runs followed by the given ones."""
-        if (Yvar is None) != (self.Yvar is None):
+        if (Yvar is None) != (self.Yvar is None or self.is_noise_estimated):
             raise ValueError(
                 "Expected noise variances for the new runs if, and only if, the model was "
                 f"built with `train_Yvar`, but got {'none' if Yvar is None else 'some'}."
@@ -172,11 +178,13 @@ class TrainingData(torch.nn.Module):
         Y = _in_order(Y, self.output_names, "Y")
         Yvar = _in_order(Yvar, self.output_names, "Yvar")
         Y, Yvar = _outputs(Y, Yvar, X, self.Y.shape[1], "")
-        noise = None if self.Yvar is None else torch.cat([self.Yvar, Yvar])
+        noise = self.Yvar
+        if noise is not None:
+            noise = torch.cat([noise, noise.mean(0).expand_as(Y) if Yvar is None else Yvar])
         X = torch.cat([self.X, X])
         Y = torch.cat([self.Y, Y])
         data = TrainingData(X, Y, noise, self.bounds, self.reader, self.curves)
-        data.output_names = self.output_names
+        data.output_names, data.is_noise_estimated = self.output_names, self.is_noise_estimated
         return data
 
     def holds(self, X: Tensor | None, Y: Tensor | None, Yvar: Tensor | None) -> bool:
@@ -214,19 +222,19 @@ class TrainingData(torch.nn.Module):
         rows = (~self.Y[:, first].isnan()).nonzero()[:, 0]
         X = (self.X[rows] - origin) / width
         Y = ((self.Y - centre) / spread)[rows][:, columns]
-        noise = None if self.Yvar is None else self.Yvar[rows, first] / spread[first].square()
-        return Scaled(
-            rows, on_grid(X), on_grid(Y), None if noise is None else noise.float().double()
-        )
+        noise = None
+        if self.Yvar is not None and self.has_known_noise(first):
+            noise = (self.Yvar[rows, first] / spread[first].square()).float().double()
+        return Scaled(rows, on_grid(X), on_grid(Y), noise)
 
     def alike(self) -> list[list[int]]:
         """Returns the sets of outputs that could share a factorisation.
 
         The outputs of a set have the same runs and the same noise.
         """
-        if self.Yvar is not None or self.Y.shape[1] == 1:
-            return [[j] for j in range(self.Y.shape[1])]
-        return _gather(range(self.Y.shape[1]), self.Y.isnan().unique(dim=1, return_inverse=True)[1])
+        labels = self.Y.isnan().unique(dim=1, return_inverse=True)[1].tolist()
+        apart = (-1 - j if self.has_known_noise(j) else own for j, own in enumerate(labels))
+        return _gather(range(len(labels)), apart)
 
     def groups(self) -> list[list[int]]:
         """Returns the sets of outputs that should share a hidden layer and a factorisation."""

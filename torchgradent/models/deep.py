@@ -297,7 +297,8 @@ class SingleTaskDeepGP(DropInModel):
         assignments = data.assignments(columns_after(self.groups, before, data))
         groups = self._new_groups(data, assignments, known)
         if self.fitted:
-            errors = self._emulator().moments(data.X[before:], Effort.NONE)[0] - data.Y[before:]
+            new = min(before, len(data.X) - 1)  # Repeats that are pooled add no rows.
+            errors = self._emulator().moments(data.X[new:], Effort.NONE)[0] - data.Y[new:]
             trainer.update(groups, self.groups, self.data, errors)
         else:
             trainer.fit(groups)
@@ -329,6 +330,7 @@ class SingleTaskDeepGP(DropInModel):
             data.reader,
         )
         subset.output_names = tuple(data.output_names[j] for j in chosen if data.output_names)
+        subset.is_noise_estimated = data.is_noise_estimated
         rescale = data.output_map()[1][chosen] / subset.output_map()[1]
         groups = []
         for group in self.groups:

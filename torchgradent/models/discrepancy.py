@@ -1,4 +1,4 @@
-"""A deep GP of several fidelities, whose error bars allow for their discrepancy."""
+"""A deep GP with wider error bars, and their size where it has several fidelities."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgradent.emulators.base import Effort, Emulator
-from torchgradent.emulators.discrepancy import Discrepancy, WithDiscrepancy, exponential
+from torchgradent.emulators.widened import Discrepancy, Term, Widened, exponential
 from torchgradent.models.base import EmulatorModel, checked_outputs, whole_emulator
 from torchgradent.space.points import PointReader
 
@@ -20,18 +20,19 @@ LENGTHSCALE = 0.5
 LEAST_UNEXPLAINED = 0.05
 
 
-class ModelWithDiscrepancy(EmulatorModel):
-    """A wrapper that adds the variance of a `Discrepancy` to the predictions of `model`."""
+class WidenedModel(EmulatorModel):
+    """A wrapper that adds the variance of a `term` to the predictions of `model`."""
 
-    def __init__(self, model: Any, discrepancy: Discrepancy) -> None:
+    def __init__(self, model: Any, term: Term) -> None:
         super().__init__()
         self.model = model
-        for name, value in discrepancy._asdict().items():
+        self.kind = type(term)
+        for name, value in term._asdict().items():
             self.register_buffer(name, value, persistent=False)
 
     @property
-    def discrepancy(self) -> Discrepancy:
-        return Discrepancy(*map(self.get_buffer, Discrepancy._fields))
+    def term(self) -> Term:
+        return self.kind(*map(self.get_buffer, self.kind._fields))
 
     @property
     def num_outputs(self) -> int:
@@ -40,13 +41,13 @@ class ModelWithDiscrepancy(EmulatorModel):
     def subset_output(self, idcs: list[int]) -> Self:
         chosen = checked_outputs(self, idcs, "idcs")
         model = copy.deepcopy(self.model).subset_output(chosen)
-        return type(self)(model, self.discrepancy.select(chosen))
+        return type(self)(model, self.term.select(chosen))
 
     def _point_reader(self) -> tuple[PointReader, torch.device]:
         return self.model._point_reader()
 
     def _emulator(self) -> Emulator:
-        return WithDiscrepancy.of(whole_emulator(self.model), self.discrepancy)
+        return Widened.of(whole_emulator(self.model), self.term)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
         if prefix + "format" in state:  # The state is that of the deep GP alone.

@@ -118,7 +118,7 @@ class OutputGroup(torch.nn.Module):
 
     def check(self, data: TrainingData) -> None:
         self.hidden.check("hidden", known_noise=False)
-        self.output.check("output", known_noise=data.Yvar is not None)
+        self.output.check("output", known_noise=data.has_known_noise(self.columns[0]))
 
     @property
     def is_customised(self) -> bool:

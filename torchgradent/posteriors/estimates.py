@@ -64,16 +64,21 @@ class Violation(Estimate):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """An output at one setting, with its 95% interval. Each is a float, or an array for a curve."""
+    """An output at one setting, with its 95% interval. Each is a float, or an array for a curve.
+
+    `axis` has the places of a curve that has its own axis.
+    """
 
     mean: Any
     sd: Any
     lower: Any
     upper: Any
+    axis: np.ndarray | None = None
 
     @classmethod
-    def of(cls, *fields: np.ndarray) -> Outcome:
-        return cls(*(field if field.ndim else float(field) for field in fields))
+    def of(cls, *fields: np.ndarray, axis: np.ndarray | None = None) -> Outcome:
+        mean, sd, lower, upper = (field if field.ndim else float(field) for field in fields)
+        return cls(mean, sd, lower, upper, axis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +107,12 @@ class Calibration:
         samples: Equally weighted joint draws, in the user's units, with a choice as its categories.
         inputs: Each input's `mean`, and its central 95% interval. For a choice, the probability of
             each category.
+        sd: The standard deviation of the measurements' error, for each output that had none given.
     """
 
     samples: dict[str, np.ndarray]
     inputs: dict[str, Any]
+    sd: dict[str, Estimate] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+# An emulator's errors have heavier tails than its Gaussian, above all near a cliff. So a likelihood
+# scales its standard deviations by each of these factors, with these probabilities.
+HEAVY_TAILS = {1.0: 0.8, 3.0: 0.15, 10.0: 0.05}
 Z_95 = 1.959964
 
 

@@ -42,7 +42,7 @@ class Reader:
         self.is_stdout = is_stdout
         self.wanted = wanted
         self.extract = extract
-        self.curves = {*curves, *(name for name, size in wanted.lengths.items() if size > 1)}
+        self.curves = {*curves, *wanted.curves, *(k for k, n in wanted.lengths.items() if n > 1)}
         self.names = [name for name in wanted.outputs or curves if name not in extract]
         self.reading = Reading(fidelity=wanted.fidelity)
 

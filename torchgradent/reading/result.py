@@ -39,6 +39,7 @@ class Wanted:
         inputs: The names of the inputs, which a program may well print too.
         take: By output, which of several values to take.
         fidelity: The run's fidelity, since each fidelity may be another program.
+        curves: Outputs that are curves, though no run may have shown that yet.
     """
 
     outputs: tuple[str, ...] = ()
@@ -47,6 +48,7 @@ class Wanted:
     inputs: tuple[str, ...] = ()
     take: Mapping[str, str] = field(default_factory=dict)
     fidelity: str = ""
+    curves: tuple[str, ...] = ()
 
 
 @dataclass

@@ -23,6 +23,7 @@ from torchgradent.running.progress import percent
 from torchgradent.space.space import box_sample
 from torchgradent.surrogate.door import as_fitted
 from torchgradent.surrogate.fitted import NO_FEASIBLE, SAMPLE, FittedCampaign
+from torchgradent.tables.results import numbers_of
 
 # At most this many outputs get charts: those with the largest errors.
 MAX_CHARTED = 8
@@ -76,7 +77,7 @@ class _Report:
         yield from self._outputs()
         yield tag("section", tag("h2", "Where the simulator failed"), record.failures(whole))
         pairs = ((f"{a} and {b}", f"correlated by {r:g}") for a, b, r in whole.space.correlations)
-        inputs = table(["Input", "Values"], [*((k, str(f)) for k, f in whole.space.inputs), *pairs])
+        inputs = table(["Input", "Values"], [*whole.space.described, *pairs])
         yield tag("section", tag("h2", "The runs"), inputs, record.runs_table(whole))
         yield tag("footer", "Made with torchgradent.", class_="quiet")
 
@@ -122,7 +123,7 @@ class _Report:
 
     def _row(self, name: str) -> list[str]:
         values = [run.outputs.get(name) for run in self.fitted.record.runs]
-        flat = [x for v in values if v is not None for x in (v if isinstance(v, tuple) else [v])]
+        flat = [x for v in values if v is not None for x in numbers_of(v)]
         if not flat:
             return [name, "", "", "No run has it"]
         error = percent(self.errors[name][self.counts["ok"]]) if name in self.errors else "Constant"

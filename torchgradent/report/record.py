@@ -15,6 +15,7 @@ from torchgradent.campaign.summary import written_input
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, scale_of
 from torchgradent.report.maps import draw_runs
+from torchgradent.tables.results import numbers_of
 
 MAX_REASONS, MAX_COLUMNS = 20, 40
 
@@ -69,7 +70,8 @@ def _failure_map(record: Record) -> Markup:
 
 def runs_table(record: Record) -> list[Markup | None]:
     space, outputs = record.space, record.outputs.names[:MAX_COLUMNS]
-    others = list(dict.fromkeys(key for run in record.runs for key in run.recorded))[:MAX_COLUMNS]
+    others = list(dict.fromkeys(key for run in record.runs for key in run.recorded))
+    others = [key for key in others if key not in record.outputs.axis_names][:MAX_COLUMNS]
 
     def span(values: list[Any]) -> float:
         numbers = [value for value in values if isinstance(value, float)] or [0.0]
@@ -80,7 +82,8 @@ def runs_table(record: Record) -> list[Markup | None]:
 
     def cell(value: Any, span: float) -> str:
         if isinstance(value, tuple):
-            return f"{len(value)} values, {extent(min(value), max(value), 4)}"
+            numbers = numbers_of(value)
+            return f"{len(numbers)} values, {extent(min(numbers), max(numbers), 4)}"
         if isinstance(value, float):
             return written(value, span)
         return "" if value is None else str(value)[:200]

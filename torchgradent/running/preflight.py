@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
+from torchgradent._limits import MAX_SEED
 from torchgradent._values import lookalike
 from torchgradent._warn import warn
 from torchgradent.running.calls import SimulatorError
 from torchgradent.running.commands import Command, program_of
 from torchgradent.running.program import Program
 from torchgradent.running.templates import Place, as_received, formatted, places
-from torchgradent.space.fields import Choice, Constant, Field, Real
+from torchgradent.space.fields import Choice, Constant, Count, Field, Real
+from torchgradent.space.space import Space
+from torchgradent.tables.results import Outputs
 
 # This matches decks of LS-DYNA and Nastran, whose lines have fixed columns unless they have commas.
 FIXED_COLUMNS = re.compile(r"^(\*KEYWORD|BEGIN BULK)\b", re.MULTILINE | re.IGNORECASE)
@@ -20,8 +23,8 @@ FIXED_COLUMNS = re.compile(r"^(\*KEYWORD|BEGIN BULK)\b", re.MULTILINE | re.IGNOR
 
 def preflight(
     command: Command,
-    inputs: Mapping[str, Field | Constant],
-    outputs: Sequence[str],
+    space: Space,
+    outputs: Outputs,
     here: bool,
     spare: Collection[str] = (),
 ) -> None:
@@ -29,13 +32,16 @@ def preflight(
 
     `here` is whether the program runs on this machine. It need not be given the `spare` inputs.
     """
+    inputs = dict(space.inputs) | dict.fromkeys(space.seeds, Count(1, MAX_SEED))
     varied = [name for name, field in inputs.items() if not isinstance(field, Constant)]
     with warnings.catch_warnings(action="ignore"):
         command.check(varied, here)
     command.check([name for name in varied if name not in spare], here)
     program = program_of(command)
     try:
-        _check_outputs(program, outputs)
+        _check_outputs(program, [*outputs.names, *outputs.axis_names])
+        if both := [k for k, _ in program.take if k in (*outputs.axis_of, *outputs.axis_names)]:
+            raise ValueError(f"{both[0]!r} is in both `take` and `axes`. Leave it out of one.")
         for name, used in program.places(inputs).items():
             _check_specs(name, inputs[name], used)
     except ValueError as error:

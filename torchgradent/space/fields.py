@@ -304,6 +304,20 @@ class Fidelity(Choice):
 
 
 @dataclass(frozen=True)
+class Seed:
+    """An input that seeds a stochastic solver.
+
+    Each run gets its own whole number, from 1 to 9,999,999, which follows from the campaign's seed.
+    It is recorded with the run, and is not modelled. A campaign that has one is `noisy`.
+
+    Example:
+        >>> design = tg.SequentialDesign({"T": (0.4, 2), "seed": tg.Seed()})
+        >>> len({row["seed"] for row in design.suggest(3)})
+        3
+    """
+
+
+@dataclass(frozen=True)
 class Constant:
     """A value that every run is given. Users write it bare."""
 

@@ -31,6 +31,7 @@ from torchgradent.space.fields import (
     Field,
     Integer,
     Real,
+    Seed,
     is_level,
     uncertain,
 )
@@ -47,10 +48,12 @@ class Space:
     """Every input by name, in the user's order. A point has the `d` that are not constants.
 
     The `correlations` between inputs do not change the box, so they do not count towards equality.
+    The `seeds` are named apart from the `inputs`, since each run has its own and no point has any.
     """
 
     inputs: tuple[tuple[str, Field | Constant], ...]
     correlations: Correlations = dataclasses.field(default=(), compare=False)
+    seeds: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_dimension(self.dim)
@@ -71,7 +74,9 @@ class Space:
     def parse(cls, bounds: Any) -> Space:
         """Parses a dict of inputs, or `2 x d` bounds, whose inputs are then named x0, x1, ..."""
         if isinstance(bounds, Mapping):
-            return cls(tuple((name, _parse_input(name, spec)) for name, spec in bounds.items()))
+            given = [(name, _parse_input(name, spec)) for name, spec in bounds.items()]
+            inputs = tuple((name, own) for name, own in given if not isinstance(own, Seed))
+            return cls(inputs, seeds=tuple(name for name, own in given if isinstance(own, Seed)))
         box = as_bounds(bounds)
         space = cls.parse({f"x{i}": pair for i, pair in enumerate(box.T.tolist())})
         if _may_be_pairs(bounds, box):
@@ -109,7 +114,18 @@ class Space:
         return replace(self, inputs=tuple(inputs.items()))
 
     def __str__(self) -> str:
-        return ", ".join(f"{name} {field}" for name, field in self.inputs)
+        return ", ".join(map(" ".join, self.described))
+
+    @property
+    def described(self) -> list[tuple[str, str]]:
+        """The name of each input and seed, with its values in words."""
+        seeds = ((name, "= a new seed for each run") for name in self.seeds)
+        return [*((name, str(field)) for name, field in self.inputs), *seeds]
+
+    @property
+    def all_names(self) -> list[str]:
+        """The names of all that a simulator is given, with the constants and the seeds."""
+        return [*dict(self.inputs), *self.seeds]
 
     @cached_property
     def reader(self) -> PointReader:
@@ -342,10 +358,10 @@ def _fraction(field: Field, x: Tensor) -> Tensor:
     return (x / low).log() / (high / low).log() if field.log else (x - low) / (high - low)
 
 
-def _parse_input(name: Any, spec: Any) -> Field | Constant:
+def _parse_input(name: Any, spec: Any) -> Field | Constant | Seed:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"Expected each input's name to be some text, but got {name!r}.")
-    if isinstance(spec, Choice):
+    if isinstance(spec, Choice | Seed):
         return spec
     if isinstance(spec, Integer):
         return Count(float(spec.lower), float(spec.upper))
@@ -359,7 +375,8 @@ def _parse_input(name: Any, spec: Any) -> Field | Constant:
     except (TypeError, ValueError):
         raise ValueError(
             f"Expected the input {name!r} to be (lower, upper), tg.Integer(lower, upper), "
-            f"tg.Choice([...]), a frozen SciPy distribution or a constant, but got {spec!r:.80}."
+            "tg.Choice([...]), tg.Seed(), a frozen SciPy distribution or a constant, but got "
+            f"{spec!r:.80}."
         ) from None
     check_finite(as_float64(limits, name), f"bounds[{name!r}]")
     if not lower < upper:

@@ -17,14 +17,16 @@ from torch import Tensor
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record
+from torchgradent.emulators.widened import Discrepancy
 from torchgradent.models.deep import SingleTaskDeepGP
-from torchgradent.models.discrepancy import ModelWithDiscrepancy, fit_discrepancy
+from torchgradent.models.discrepancy import WidenedModel, fit_discrepancy
 from torchgradent.models.in_units import ModelInUnits
 from torchgradent.models.restricted import RestrictedModel
 from torchgradent.space.points import PointReader
-from torchgradent.space.units import LevelScales, Units
+from torchgradent.space.units import LevelScales, Units, from_features
 from torchgradent.surrogate.agreement import MOST, agreements, prior_gap
-from torchgradent.surrogate.surrogate import Surrogate, fit_surrogate
+from torchgradent.surrogate.fitting import fit_surrogate
+from torchgradent.surrogate.surrogate import Surrogate
 
 # Pairs of a low fidelity's code and an output on which it misleads.
 Misleading = list[list[Any]]
@@ -44,8 +46,8 @@ class Joint(Surrogate):
     @property
     def state(self) -> dict[str, Any] | None:
         sizes = None
-        if isinstance(self.model, ModelWithDiscrepancy):
-            sizes = [self.model.discrepancy.rest.tolist(), self.model.discrepancy.ratio.tolist()]
+        if isinstance(self.model, WidenedModel) and isinstance(self.model.term, Discrepancy):
+            sizes = [self.model.term.rest.tolist(), self.model.term.ratio.tolist()]
         own = {
             "runs": len(self.record.successes),
             "misleading": self.misleading,
@@ -86,7 +88,8 @@ class Joint(Surrogate):
         units = Units(record.space.fields, log, scales, asinh)
         reader = record.space.reader if units.is_identity else PointReader.unnamed(len(kept))
         model = RestrictedModel(self.model, reader, embedding, held, columns)
-        return AtLevel(record, model, units, joint=self.inner, code=fidelity, chosen=columns)
+        own_parts: dict[str, Any] = {"joint": self.inner, "code": fidelity, "chosen": columns}
+        return AtLevel(record, model, units, noise=self.noise, **own_parts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +108,11 @@ class AtLevel(Surrogate):
     def seen(self) -> tuple[Tensor, Tensor]:
         X = self.joint.record.space.fidelities.rows_without(self.joint.record.inputs("ok"))
         return X, self.joint.modelled[:, self.chosen]
+
+    def modelled_noise(self, features: Tensor) -> Tensor:
+        space, X = self.joint.record.space, from_features(self.units.fields, features)
+        whole = space.features(space.fidelities.rows_at(X, self.code))
+        return self.joint.modelled_noise(whole)[:, self.chosen]
 
     @cached_property
     def _left_out(self) -> tuple[Tensor, Tensor]:
@@ -135,10 +143,10 @@ def fit_joint(campaign: Campaign, device: torch.device, last: Surrogate | None) 
     used = replace(campaign, record=_used(record, misleading), model_state=state, latest_state=None)
     inner = fit_surrogate(used, device, last.inner if isinstance(last, Joint) else None)
     model, high_runs = inner.model, len(record_at(record).successes)
-    if has_discrepancy and isinstance(model, SingleTaskDeepGP) and 0 < high_runs <= MOST:
-        discrepancy = fit_discrepancy(model, record.space.fidelities.features, sizes)
-        model = ModelWithDiscrepancy(model, discrepancy)
-    return Joint(record, model, inner.units, inner=inner, misleading=misleading)
+    if has_discrepancy and isinstance(inner.bare, SingleTaskDeepGP) and 0 < high_runs <= MOST:
+        discrepancy = fit_discrepancy(inner.bare, record.space.fidelities.features, sizes)
+        model = WidenedModel(model, discrepancy)
+    return Joint(record, model, inner.units, noise=inner.noise, inner=inner, misleading=misleading)
 
 
 def _inner_state(record: Record, state: dict[str, Any]) -> dict[str, Any] | None:
@@ -164,4 +172,4 @@ def _used(record: Record, misleading: Misleading) -> Record:
         outputs = {**run.outputs, **dropped}
         if any(value is not None for value in outputs.values()):
             runs.append(replace(run, outputs=outputs))
-    return record.with_runs(runs)
+    return replace(record, pinned=tuple(record.grids.items())).with_runs(runs)

@@ -23,7 +23,9 @@ from torchgradent.campaign.fidelities import campaign_at
 from torchgradent.campaign.goal import Goal
 from torchgradent.campaign.record import Record
 from torchgradent.emulators.base import Effort, Emulator
+from torchgradent.emulators.widened import nearness
 from torchgradent.maths.distances import spread_indices
+from torchgradent.maths.tiles import in_tiles
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.fidelities import Fidelities
 from torchgradent.space.fields import Field, Real
@@ -32,8 +34,9 @@ from torchgradent.space.space import Point, Space, box_sample
 from torchgradent.surrogate.failures import failure_map, missing_map
 from torchgradent.surrogate.fidelities import Joint
 from torchgradent.surrogate.fitter import Fitter
+from torchgradent.surrogate.fitting import TooLarge
 from torchgradent.surrogate.plateau import Runs, Threshold, strict_threshold
-from torchgradent.surrogate.surrogate import Surrogate, TooLarge
+from torchgradent.surrogate.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from torchgradent.design.questions.base import Question
@@ -244,6 +247,14 @@ class FittedCampaign:
         given = [name for name in outputs if name in self.record.lengths]
         return self.record.requiring(given).inputs("failed")
 
+    def unreached(self, X: Tensor, name: str) -> Tensor:
+        """Marks the `m x k` places on a curve's axis that runs near `m x d` points end short of."""
+        own = self.record.gridded(name)
+        rows = (~own.Y[:, 0].isnan()).nonzero()[:, 0]
+        rows = rows[spread_indices(len(rows), 1000, rows.device)]
+        U, beyond = self.space.to_unit(self.record.train_X[rows]), own.beyond[rows].double()
+        return in_tiles(lambda V: nearness(V, U) @ beyond, self.space.to_unit(X.cpu()), 1024) > 0.5
+
     def known_feasible(self, X: Tensor) -> Tensor:
         """Marks the points that may be run, and raises if `feasible` is not available."""
         if not self.knows_feasible:
@@ -372,13 +383,14 @@ class FittedCampaign:
 
     def predict(self, X: Tensor) -> dict[str, Prediction]:
         """Predicts each output that some run has, at `... x d` points."""
+        noisy = self.campaign.settings.noisy
         if self.fidelity == self.fidelities.high:
-            return self.surrogate.predict(X)
+            return self.surrogate.predict(X, noisy=noisy)
         joint, names = self.whole_model, self.record.lengths
         if isinstance(joint, Joint) and all(joint.knows(self.fidelity, name) for name in names):
-            found = joint.predict(self.fidelities.rows_at(X, self.fidelity))
+            found = joint.predict(self.fidelities.rows_at(X, self.fidelity), noisy=noisy)
             return {name: found[name] for name in found if name in names}
-        return self._own_model.predict(X)
+        return self._own_model.predict(X, noisy=noisy)
 
     @_kept
     def _own_model(self) -> Surrogate:
@@ -397,6 +409,8 @@ class FittedCampaign:
         errors = {}
         for name, whole in self.surrogate.predict(X, Effort.ROUGH).items():
             works = (self._failure_map([name], False)(X) <= 0.5).numpy()
+            if name in self.record.grids:
+                works = works[:, None] & ~self.unreached(X, name).numpy()
             mean, sd = (own[works] if works.any() else own for own in (whole.mean, whole.sd))
             values = np.append(self.record.table([name]).numpy(), mean)
             span = np.nanmax(values) - np.nanmin(values)

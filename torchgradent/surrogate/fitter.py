@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,11 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.cautions import about_signal
 from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record, Run
-from torchgradent.running.calls import Call, takes_names
+from torchgradent.running.calls import Call, SimulatorError, takes_names
 from torchgradent.space.space import Point, Space
 from torchgradent.surrogate.fidelities import fit_joint
-from torchgradent.surrogate.surrogate import Surrogate, fit_surrogate
+from torchgradent.surrogate.fitting import fit_surrogate
+from torchgradent.surrogate.surrogate import Surrogate
 
 
 @dataclass
@@ -41,6 +43,9 @@ class Fitter:
         feasible = self.feasible
         if feasible is None:
             return lambda _: True
+        with suppress(SimulatorError):  # It may take the seeds, as the simulator does, or not.
+            if space.seeds and takes_names(feasible, space.all_names, "feasible"):
+                return lambda x: bool(feasible(**space.named(x), **dict.fromkeys(space.seeds, 1)))
         by_name = takes_names(feasible, list(dict(space.inputs)), "feasible")
         return lambda x: bool(Call(feasible, space.named(x) if by_name else x)())
 

@@ -92,11 +92,6 @@ class Forecast:
         """The emulator of the first output that is used, which stands for them all."""
         return self.emulator.select(next(iter(self._places.values()), [0])[:1])
 
-    def leading_variance(self, X: Tensor) -> Tensor:
-        """Returns the variance of the `leading` output at `m x d` points, over the scenarios."""
-        mean, variance = self.leading.scenarios(X.to(self.deviates.device), self.deviates)
-        return (variance.mean(0) + mean.var(0))[:, 0].cpu()
-
     def _scenarios(self, X: Tensor) -> Pair:
         if self._is_exact:
             return 2 * (X.new_zeros(len(self.deviates), len(X), 1),)

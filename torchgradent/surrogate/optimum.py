@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from botorch.utils.multi_objective import is_non_dominated
 from torch import Generator, Tensor
 
-from torchgradent._warn import UnsafeSettingWarning, warn
+from torchgradent._warn import ExtrapolationWarning, UnsafeSettingWarning, warn
+from torchgradent.campaign.cautions import about_early_ends
 from torchgradent.campaign.goal import Goal
+from torchgradent.campaign.record import Record, Run
 from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Best, Outcome
@@ -64,6 +66,8 @@ def best_settings(fitted: FittedCampaign, goal: Goal) -> list[Best]:
         raise NoBest(f"There is no best setting yet, because no run has given {absent[0]!r}.")
     if not fitted.knows_feasible:
         raise NoBest(f"The best setting is not known, because {NO_FEASIBLE}")
+    for message in about_early_ends(record, goal.names):
+        warn(message, ExtrapolationWarning)
     if not goal.scatters and not fitted.campaign.settings.noisy:
         return _best_runs(fitted, goal)
     if not record.successes:
@@ -110,12 +114,18 @@ def _best_runs(fitted: FittedCampaign, goal: Goal) -> list[Best]:
     found = []
     for row in rows[gains[rows, 0].argsort(descending=True, stable=True)].tolist():
         run = record.successes[row]
-        values: dict[str, Any] = {
-            k: np.array(v) if isinstance(v, tuple) else v for k, v in run.outputs.items()
-        }
-        outcomes = {k: Outcome(v, 0.0 * abs(v), v, v) for k, v in values.items() if v is not None}
+        outcomes = {k: _of_run(record, run, k) for k, v in run.outputs.items() if v is not None}
         found.append(Best(record.space.named(run.x), outcomes, 1.0, _objectives(goal, gains[row])))
     return found
+
+
+def _of_run(record: Record, run: Run, name: str) -> Outcome:
+    """Returns an output as a run gave it. A curve on its own axis leaves out its gaps."""
+    values, axis = np.array(run.outputs[name], float), None
+    if name in record.grids:
+        axis = np.array(run.recorded[record.outputs.axis_of[name]], float)[np.isfinite(values)]
+        values = values[np.isfinite(values)]
+    return Outcome.of(values, 0.0 * abs(values), values, values, axis=axis)
 
 
 def _most_reliable(search: Search, X: Tensor) -> Judged:
@@ -174,7 +184,9 @@ def _outcomes(search: Search, x: Tensor) -> dict[str, Outcome]:
     surrogate = search.fitted.surrogate
     if not search.goal.scatters:
         predictions = surrogate.predict(x[None]).items()
-        return {k: Outcome.of(*(field[0] for field in vars(p).values())) for k, p in predictions}
+        return {
+            k: Outcome.of(*(own[0] for own in p._response), axis=p.axis) for k, p in predictions
+        }
     points = search.scatter.landings(x[None], search.bulk)[0]
     rows, times = systematic(search.fitted.prob_usable(points, search.goal.names) + 1e-300, 1024)
     emulator = surrogate.emulator.gaussian().thinned()
@@ -182,8 +194,9 @@ def _outcomes(search: Search, x: Tensor) -> dict[str, Outcome]:
     mean, variance = (moment.cpu().repeat_interleave(times, 1).flatten(0, 1) for moment in moments)
     draws = mean + variance.sqrt() * normal(mean, search.generator, len(mean), 1)
     values = surrogate.units.warp.cpu().from_gaussian(draws).numpy()
+    axes = {name: np.array(grid.places) for name, grid in surrogate.record.grids.items()}
     fields = values.mean(0), values.std(0), *np.quantile(values, [0.025, 0.975], axis=0)
     return {
-        name: Outcome.of(*(field[own.start : own.stop].squeeze() for field in fields))
+        name: Outcome.of(*(t[own.start : own.stop].squeeze() for t in fields), axis=axes.get(name))
         for name, own in surrogate.columns.items()
     }

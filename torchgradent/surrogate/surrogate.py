@@ -1,42 +1,29 @@
-"""A campaign's model: fitting it, carrying it from step to step, and reading it."""
+"""A campaign's fitted model, and reading it."""
 
 from __future__ import annotations
 
 import copy
-import math
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from torchgradent._compat.formats import FROM_FORMAT_1, MARKS, CatchUp
-from torchgradent._internals import shallow_copy
-from torchgradent._limits import MAX_SIZE
-from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.record import Record
 from torchgradent.emulators.base import Effort, Emulator
-from torchgradent.maths.random import derived_seed
 from torchgradent.models import stationary
 from torchgradent.models.base import whole_emulator
-from torchgradent.models.data import TrainingData
 from torchgradent.models.deep import SingleTaskDeepGP
+from torchgradent.models.discrepancy import WidenedModel
 from torchgradent.models.in_units import ModelInUnits
 from torchgradent.posteriors.leave_one_out import LeaveOneOut
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.points import PointReader
-from torchgradent.space.space import CPU
-from torchgradent.space.units import Asinh, LevelScales, Units
-from torchgradent.surrogate.agreement import agreements, prior_gap
-from torchgradent.surrogate.warps import with_asinh
-from torchgradent.training.level_scales import find_level_scales
-from torchgradent.training.schedule import Kind, kind_of_update
-
-
-class TooLarge(ValueError):
-    """An output is too large for a model."""
+from torchgradent.space.units import Units
+from torchgradent.surrogate.noise import Noise, left_out
 
 
 @dataclass(frozen=True)
@@ -45,12 +32,24 @@ class Surrogate:
 
     Attributes:
         pooled_map: Whether the map of the sharp region takes all the chains as one Gaussian.
+        noise: How the noise varies, if that is mapped.
+        homes: Each run's row among those of a deep GP, which may pool repeats.
     """
 
     record: Record
     model: Model
     units: Units
     pooled_map: bool = False
+    noise: Noise | None = None
+    homes: Tensor | None = None
+
+    @property
+    def bare(self) -> Any:
+        """The model, without anything that widens its error bars."""
+        model = self.model
+        while isinstance(model, WidenedModel):
+            model = model.model
+        return model
 
     @property
     def device(self) -> torch.device:
@@ -84,7 +83,7 @@ class Surrogate:
     @cached_property
     def modelled(self) -> Tensor:
         """The runs' outputs, as the model has them, on the CPU."""
-        return self.units.to_modelled(*_runs(self.record, self.device)).cpu()
+        return self.units.to_modelled(*features_and_outputs(self.record, self.device)).cpu()
 
     @property
     def seen(self) -> tuple[Tensor, Tensor]:
@@ -111,26 +110,56 @@ class Surrogate:
         units = (self.units if log else self.units.unwarped()).of_outputs_alone()
         return ModelInUnits(self.model, PointReader.unnamed(len(units.fields)), units)
 
+    def modelled_noise(self, features: Tensor) -> Tensor:
+        """Returns the `m x o` variances of one run at `m x d` features, as the model has them."""
+        if self.noise is None:
+            return whole_emulator(self.model).noise.expand(len(features), -1)
+        return self.noise.variances(self.bare, features)
+
+    def noise_factors(self, features: Tensor, column: int) -> Tensor:
+        """Returns a column's noise at `m x d` features, over the one level that its emulator
+        has."""
+        usual = whole_emulator(self.model).noise[column]
+        return (self.modelled_noise(features)[:, column] / usual).nan_to_num(1.0)
+
     @torch.no_grad()
-    def predict(self, X: Tensor, effort: Effort = Effort.FULL) -> dict[str, Prediction]:
+    def predict(
+        self, X: Tensor, effort: Effort = Effort.FULL, noisy: bool = False
+    ) -> dict[str, Prediction]:
+        """Predicts every output at `... x d` points. Unless `noisy`, the noise is given as 0."""
         emulator = self.emulator.thinned() if effort is Effort.ROUGH else self.emulator
-        fields = [field.cpu() for field in emulator.predict(X.to(self.device), effort)]
-        return {
-            name: Prediction(
-                *(t[..., own.start : own.stop].squeeze(-1).contiguous().numpy() for t in fields)
-            )
-            for name, own in self.columns.items()
-        }
+        fields, warp = emulator.predict(X.to(self.device), effort), self.units.warp
+        noise = torch.zeros_like(fields[0])
+        if noisy:
+            features = self.record.space.features(X.to(self.device).reshape(-1, X.shape[-1]))
+            variance = self.modelled_noise(features) * self.units.centre_and_scale(features)[1] ** 2
+            noise = variance.sqrt().view_as(noise) * warp.rate(warp.to_gaussian(fields[0]))
+        arrays, grids = [field.cpu().numpy() for field in (*fields, noise)], self.record.grids
+        found = {}
+        for name, own in self.columns.items():
+            part = own.start if len(own) == 1 else slice(own.start, own.stop)
+            found[name] = Prediction(*(array[..., part].copy() for array in arrays))
+            if name in grids:
+                found[name] = replace(found[name], axis=np.array(grids[name].places))
+        return found
 
     @cached_property
     def _left_out(self) -> tuple[Tensor, Tensor]:
-        """The leave-one-out means and variances of every output, in the user's units."""
-        if isinstance(self.model, SingleTaskDeepGP):
-            whole = self.model.leave_one_out()
+        """The leave-one-out means and variances of every output, in the user's units.
+
+        A run is left out together with any repeats that are pooled with it.
+        """
+        if isinstance(self.bare, SingleTaskDeepGP):
+            mean, variance, noise = left_out(self.bare)
+            moments = mean, variance
+            if (homes := self.homes) is not None:
+                moments = mean[homes], (variance + noise * (homes.bincount()[:, None] - 1))[homes]
         else:
             whole = stationary.leave_one_out(self.model, self.modelled.to(self.device))
-        moments = (t.view(len(t), -1) for t in (whole.mean, whole.variance))
-        gaussian = self.units.to_gaussian(_runs(self.record, self.device)[0], *moments)
+            moments = whole.mean, whole.variance
+        gaussian = self.units.to_gaussian(
+            features_and_outputs(self.record, self.device)[0], *moments
+        )
         return self.units.warp.moments(*gaussian)
 
     def leave_one_out(self, names: list[str]) -> LeaveOneOut:
@@ -145,14 +174,17 @@ class Surrogate:
     @property
     def state(self) -> dict[str, Any] | None:
         """A deep GP's state dict as lists, without the runs, which the campaign has."""
-        if not isinstance(self.model, SingleTaskDeepGP):
+        if not isinstance(model := self.bare, SingleTaskDeepGP):
             return None
         scales = self.units.scales and torch.stack(self.units.scales).tolist()
         asinh = {"asinh": torch.stack(self.units.asinh).tolist()} if self.units.asinh else {}
+        noise: dict[str, Any] = {"noise": self.noise.state} if self.noise else {}
+        if (known := model.data.Yvar) is not None:
+            noise["known_noise"] = [None if own.isnan().any() else own.tolist() for own in known.T]
         # GPyTorch's constraints never change, and hold an infinity, which JSON does not have.
-        return {"runs": len(self.record.successes), "level_scales": scales, **asinh} | {
+        return {"runs": len(self.record.successes), "level_scales": scales, **asinh, **noise} | {
             name: value.tolist()
-            for name, value in self.model.state_dict().items()
+            for name, value in model.state_dict().items()
             if "_constraint." not in name and not name.startswith("data.")
         }
 
@@ -163,112 +195,7 @@ def units_of(record: Record, device: torch.device) -> Units:
     return Units(record.space.fields, torch.tensor(log, device=device))
 
 
-def fit_surrogate(campaign: Campaign, device: torch.device, last: Surrogate | None) -> Surrogate:
-    """Fits the model of every successful run, starting from the stored state if there is one.
-
-    If the `last` model has that state, it is copied rather than rebuilt.
-    """
-    record, settings, n = campaign.record, campaign.settings, len(campaign.record.successes)
-    state, units = _stored_state(campaign), units_of(record, device)
-    (X, Y), bounds = _runs(record, device), _bounds(record).to(device)
-    _check_sizes(record, units.to_modelled(X, Y))
-    reader = record.space.reader if units.is_identity else PointReader.unnamed(X.shape[1])
-    curves = {name: own for name, own in record.columns([*record.lengths]).items() if len(own) > 1}
-    seed = derived_seed(settings.seed, n)
-    if settings.model == "stationary":
-        if curves:
-            raise ValueError(
-                f'The output {next(iter(curves))!r} is a curve, which needs `model="deep"`.'
-            )
-        units = with_asinh(campaign, units)
-        model = stationary.fit(X, units.to_modelled(X, Y), bounds, reader, seed)
-        return Surrogate(record, model, units)
-
-    def data(count: int, units: Units) -> TrainingData:
-        modelled = units.to_modelled(X[:count], Y[:count])
-        return TrainingData(X[:count], modelled, None, bounds, reader, list(curves.values()))
-
-    # Repeats are the point of a noisy campaign. In any other, each is reported once.
-    known = n if settings.noisy else 0 if state is None else state["runs"]
-    new_model = partial(
-        SingleTaskDeepGP._of_campaign, preset=settings.preset, noisy=settings.noisy, known=known
-    )
-    if state is None:
-        units = _fitted_units(campaign, units)
-        return Surrogate(record, new_model(data(n, units)).fit(seed), units)
-    seen, scales, asinh = state["runs"], state.get("level_scales"), state.get("asinh")
-    units = units._replace(scales=scales and LevelScales(*X.new_tensor(scales)))
-    units = units._replace(asinh=asinh and Asinh(*X.new_tensor(asinh)))
-    if last is not None and last.state == state and isinstance(last.model, SingleTaskDeepGP):
-        model = shallow_copy(last.model)
-    else:
-        model = new_model(data(seen, units))
-        notes = "runs", "level_scales", "asinh", *MARKS
-        model._restore({k: v for k, v in state.items() if k not in notes})
-    if seen < n:
-        if kind_of_update(seen, n) is Kind.RESTART:
-            units = _fitted_units(campaign, units)
-        model._grow(data(n, units), seed, known, CatchUp.of(state, n))
-    return Surrogate(record, model, units, FROM_FORMAT_1 in (campaign.model_state or ()))
-
-
-def _stored_state(campaign: Campaign) -> dict[str, Any] | None:
-    """Returns the stored model's state, unless it has an asinh about another threshold."""
-    state, record = campaign.latest_state or campaign.model_state, campaign.record
-    if state is None or "asinh" not in state:
-        return state
-    (centres, scales), columns = state["asinh"], record.columns([*record.lengths])
-    thresholds = campaign.thresholds.items()
-    pairs = ((j, level) for name, level in thresholds for j in columns.get(name, ()))
-    return None if any(scales[j] and centres[j] != level for j, level in pairs) else state
-
-
-def _bounds(record: Record) -> Tensor:
-    """Returns the bounds of the features, as the model's priors are to see them."""
-    bounds = record.space.feature_bounds.clone()
-    low_fidelities = list(record.space.fidelities.features)
-    bounds[:, low_fidelities] = 0.5 + bounds.new_tensor([[-0.5], [0.5]]) / prior_gap(record)
-    return bounds
-
-
-def _runs(record: Record, device: torch.device) -> tuple[Tensor, Tensor]:
+def features_and_outputs(record: Record, device: torch.device) -> tuple[Tensor, Tensor]:
     """Returns the features and the outputs of the successful runs."""
     features = record.space.features(record.inputs("ok"))
     return features.to(device), record.table(list(record.lengths)).to(device)
-
-
-def _check_sizes(record: Record, Y: Tensor) -> None:
-    sizes = Y.nan_to_num().abs().amax(-1)
-    if rows := (sizes > MAX_SIZE).nonzero()[:, 0].tolist():
-        index = record.runs.index(record.successes[rows[0]])
-        raise TooLarge(
-            f"Run {index} has an output of {sizes[rows[0]]:g} in size, and a model takes at most "
-            f"{MAX_SIZE:g}. Take it out with `design.mark_failed({index})`, or use `log_scale`."
-        )
-
-
-def _fitted_units(campaign: Campaign, units: Units) -> Units:
-    """Returns the units with the warps and the scales that the runs now favour."""
-    record = campaign.record
-    units = with_asinh(campaign, _with_level_scales(record, units._replace(asinh=None)))
-    return _with_level_scales(record, units) if units.asinh else units
-
-
-def _with_level_scales(record: Record, units: Units) -> Units:
-    space, (X, Y), device = record.space, _runs(record, CPU), units.log.device
-    Y, columns = units.warp.cpu().to_gaussian(Y), record.columns([*record.lengths])
-    found, U = (
-        LevelScales(*Y.new_zeros(2, X.shape[1], Y.shape[1])),
-        space.to_unit(record.inputs("ok")),
-    )
-    for own in agreements(record):
-        if units.asinh and units.asinh.scale[columns[own.output][0]]:
-            continue  # The fidelity's shift and scale are in the user's units.
-        feature = space.fidelities.features[space.fidelities.low.index(own.code)]
-        place = feature, list(columns[own.output])
-        found.shifts[place], found.log_scales[place] = own.shift, math.log(own.scale)
-    # A choice's scales could not be combined with a fidelity's, which matter more.
-    free = [own for own in columns.values() if not found.log_scales[:, own].any()]
-    pairs = zip(found, find_level_scales(X, U, Y, space.choices, free), strict=True)
-    scales = LevelScales(*((first + second).to(device) for first, second in pairs))
-    return units._replace(scales=scales if any(field.any() for field in scales) else None)

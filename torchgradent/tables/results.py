@@ -14,25 +14,44 @@ from torchgradent._limits import MAX_CURVE, MAX_OUTPUTS
 from torchgradent._values import Row, Spelt, lookalike, plain
 from torchgradent._warn import warn
 from torchgradent.space.columns import ABSENT, as_columns, as_row, has_dicts, is_frame, listed
+from torchgradent.tables.curves import Gapped, on_own_axis
 from torchgradent.tables.names import name_key, without_units
 
-Value = float | tuple[float, ...]  # An output's value is a number or a curve.
+Value = float | Gapped  # An output's value is a number or a curve.
 LONE_OUTPUT = "y"
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """The names of the outputs, and of those among them that are on a log scale."""
+    """The names of the outputs, and of those among them that are on a log scale.
+
+    `axes` pairs each curve that has its own axis with the name of that axis.
+    """
 
     names: tuple[str, ...] = (LONE_OUTPUT,)
     log: tuple[str, ...] = ()
+    axes: tuple[tuple[str, str], ...] = ()
+
+    @cached_property
+    def axis_of(self) -> dict[str, str]:
+        return dict(self.axes)
+
+    @property
+    def axis_names(self) -> list[str]:
+        return list(dict.fromkeys(self.axis_of.values()))
 
     @cached_property
     def known(self) -> frozenset[str]:
         return frozenset(self.names)
 
     def __str__(self) -> str:
-        return ", ".join(name + " (log)" * (name in self.log) for name in self.names)
+        axes = {name: f" against {axis}" for name, axis in self.axes}
+        return ", ".join(k + " (log)" * (k in self.log) + axes.get(k, "") for k in self.names)
+
+
+def numbers_of(value: Value) -> list[float]:
+    """Returns an output's one number, or the values of a curve without its gaps."""
+    return [x for x in value if x is not None] if isinstance(value, tuple) else [value]
 
 
 class Result(NamedTuple):
@@ -158,7 +177,12 @@ class ResultReader:
             raw = _squeezed(given.get(name))
             try:
                 numbers = _numbers(name, raw)
-                if bad := [number for number in numbers if not math.isfinite(number)]:
+                if name in self.outputs.axis_of and any(map(math.isfinite, numbers)):
+                    outputs[name] = self._on_own_axis(name, numbers, given)
+                    if outputs[name] is None:
+                        lack = lack or f"The output {name!r} had only one point."
+                        recorded[name] = storable(given[name])
+                elif bad := [number for number in numbers if not math.isfinite(number)]:
                     what = "The output" if len(names) == 1 else f"The output {name!r}"
                     verb = "was" if len(numbers) == 1 else "held"
                     lack = lack or (f"{what} {verb} {bad[0]}." if name in given else None)
@@ -173,7 +197,9 @@ class ResultReader:
     def _misnamed(self, given: Mapping[str, Any]) -> str | None:
         """Returns a message if an output's name seems misspelt, or if no output is named at all."""
         names = self.outputs.names
-        spare = [key for key in given if key not in self.outputs.known]
+        spare = [
+            k for k in given if k not in self.outputs.known and k not in self.outputs.axis_names
+        ]
         for name in (name for name in names if spare and name not in given):
             together = [keys for keys in self.companions if name in keys]
             others = [key for key in spare if not any(key in keys for keys in together)]
@@ -190,6 +216,23 @@ class ResultReader:
         self.note(given)
         return None
 
+    def _on_own_axis(self, name: str, numbers: list[float], given: dict[str, Any]) -> Value | None:
+        axis = self.outputs.axis_of[name]
+        if not isinstance(given[name], list):
+            raise ValueError(
+                f"Expected {name!r} to be a whole curve against {axis!r}, but got one number in "
+                "{row}. Give each run one row, with a list in each."
+            )
+        self._check_sign(name, [*filter(math.isfinite, numbers)])
+        return on_own_axis(name, numbers, axis, _squeezed(given.get(axis)))
+
+    def _check_sign(self, name: str, numbers: list[float]) -> None:
+        if name in self.outputs.log and min(numbers) <= 0:
+            raise ValueError(
+                f"Expected the output {name!r} to be positive, being on a log scale, but got "
+                f"{min(numbers)!r} in {{row}}. Take it out of `log_scale`, or give None for it."
+            )
+
     def _checked(self, name: str, numbers: list[float]) -> Value:
         """Checks an output's length and sign, notes the length, and returns a number or curve."""
 
@@ -201,7 +244,8 @@ class ResultReader:
         if known not in (None, found):
             raise ValueError(
                 f"Expected the output {name!r} to be {describe(known or 0)}, as in earlier runs, "
-                f"but got {describe(found)} in {{row}}. Interpolate each curve onto one grid."
+                f"but got {describe(found)} in {{row}}. Interpolate each curve onto one grid, or "
+                "name its axis in `axes` (--axis CURVE=AXIS), in a new campaign."
             )
         total = self._total + (0 if known else found)
         if found > MAX_CURVE or total > MAX_OUTPUTS:
@@ -209,11 +253,7 @@ class ResultReader:
                 f"Expected at most {MAX_CURVE:,} values in a curve, and {MAX_OUTPUTS:,} in all the "
                 f"outputs, but got {found:,} for {name!r} in {{row}}. Use a coarser grid."
             )
-        if name in self.outputs.log and min(numbers) <= 0:
-            raise ValueError(
-                f"Expected the output {name!r} to be positive, being on a log scale, but got "
-                f"{min(numbers)!r} in {{row}}. Take it out of `log_scale`, or give None for it."
-            )
+        self._check_sign(name, numbers)
         self.lengths[name] = found
         self._total = total
         return numbers[0] if found == 1 else tuple(numbers)

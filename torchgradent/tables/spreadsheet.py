@@ -153,6 +153,7 @@ def _runs(
     numeric = [
         own[0] for name, own in columns.items() if name in inputs and not _is_text(inputs[name])
     ]
+    numeric = numeric if inputs else used  # A sheet of measurements may have no inputs.
     aligned = header.layout.delimiter == ALIGNED
     delimiter = header.layout.delimiter
     labels: list[bool] = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.design.questions.base import Question
-from torchgradent.design.questions.calibrate import Calibrate
+from torchgradent.design.questions.calibrate import Calibrate, Observe
 from torchgradent.design.questions.contour import FindContour
 from torchgradent.design.questions.front import FindFront
 from torchgradent.design.questions.optimise import Optimise
@@ -13,7 +13,15 @@ from torchgradent.design.questions.violation import EstimateViolation
 
 # The first of these that a campaign asks steers its runs. The plain question, to emulate the whole
 # box, is always asked.
-QUESTIONS = Optimise, FindFront, EstimateViolation, EstimateProbability, FindContour, Question
+QUESTIONS = (
+    Observe,
+    Optimise,
+    FindFront,
+    EstimateViolation,
+    EstimateProbability,
+    FindContour,
+    Question,
+)
 # These are answered from the same runs, and do not steer them.
 SIDE_QUESTIONS = (Calibrate,)
 

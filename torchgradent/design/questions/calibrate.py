@@ -7,25 +7,35 @@ import json
 import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Generator
 
 from torchgradent import analysis
 from torchgradent._values import Level
 from torchgradent._warn import UnusedColumnsWarning, warn
 from torchgradent.analysis.calibration import summarised
 from torchgradent.analysis.grid import Axis
+from torchgradent.analysis.observations import Observations
+from torchgradent.analysis.posterior import Posterior
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale, scale_of
 from torchgradent.design.questions.base import Question, Section, with_interval
+from torchgradent.design.strategies.base import Strategy
+from torchgradent.design.strategies.posterior import NarrowPosterior
 from torchgradent.posteriors.estimates import Calibration, Estimate
+from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.surrogate.fitted import FittedCampaign
 
-MAX_CHARTS = 6
+MAX_CHARTS, MAX_DOTS = 6, 400
 BINS = 40
+# Where no discrepancy is stated, the answer is also shown under this one.
+WHAT_IF = 0.05
 
 
 class Calibrate(Question):
@@ -38,33 +48,70 @@ class Calibrate(Question):
     def __init__(self, campaign: Campaign) -> None:
         self.measurements = campaign.measurements or {}
 
+    def _posterior(self, fitted: FittedCampaign) -> dict[str, Any]:
+        """Returns the stored posterior, unless the runs have changed."""
+        arguments, basis = dict(self.measurements), _basis(fitted)
+        if (stored := arguments.pop("posterior", None)) and stored["basis"] == basis:
+            return stored
+        key = "posterior", basis, json.dumps(arguments)
+        if key not in fitted.kept:
+            with warnings.catch_warnings(action="ignore", category=UnusedColumnsWarning):
+                fitted.kept[key] = posterior_of(fitted, arguments)
+        return fitted.kept[key]
+
     def answer(self, fitted: FittedCampaign) -> Calibration:
-        """Returns the stored posterior and repeats its warnings, unless the runs have changed."""
-        posterior = self.measurements.get("posterior")
-        if posterior is None or posterior["basis"] != _basis(fitted):
-            arguments = {k: v for k, v in self.measurements.items() if k != "posterior"}
-            posterior = posterior_of(fitted, arguments)
-        return recalled(fitted, posterior)
+        return recalled(fitted, self._posterior(fitted))
 
     def summary(self, fitted: FittedCampaign, has_model: bool) -> Iterator[str]:
+        if not has_model:
+            yield "Calibration: there is no emulator yet."
+            return
         try:
-            with warnings.catch_warnings(action="ignore", category=UnusedColumnsWarning):
-                fit = self.answer(fitted)
+            posterior = self._posterior(fitted)
         except (ValueError, RuntimeError) as error:
             yield f"Calibration: {error}"
         else:
-            yield from describe_calibration(fit, len(self.measurements["observations"]))
+            yield from describe_calibration(fitted, self.measurements, posterior)
 
     def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
         yield "Calibration", partial(self._section, fitted)
 
     def _section(self, fitted: FittedCampaign) -> Iterator[Markup]:
-        fit = self.answer(fitted)
+        fit, wider = self.answer(fitted), _if_wrong(fitted, self._posterior(fitted))
         yield tag("h2", f"The inputs behind {len(self.measurements['observations'])} observations")
-        rows = ([name, _marginal(own)] for name, own in fit.inputs.items())
-        yield table(["Input", "Posterior mean, and 95% interval"], rows)
+        header = [
+            "Input",
+            "Posterior mean, and 95% interval",
+            f"If the solver is {WHAT_IF:.0%} wrong",
+        ]
+        rows = ([k, *(_marginal(own.inputs[k]) for own in (fit, wider) if own)] for k in fit.inputs)
+        yield table(header[: 2 + bool(wider)], rows)
+        yield tag("p", " ".join(_assumptions(self.measurements, fit)))
         shown = [*fit.samples.items()][:MAX_CHARTS]
-        yield tag("div", (_histogram(Axis(fitted.space, k), v) for k, v in shown), class_="charts")
+        histograms = (_histogram(Axis(fitted.space, k), v) for k, v in shown)
+        yield tag("div", _fits(fitted, self.measurements, fit), histograms, class_="charts")
+
+
+class Observe(Calibrate):
+    """Spends the runs where the posterior lies, under the measurements that were `observed`."""
+
+    @staticmethod
+    def is_asked(campaign: Campaign) -> bool:
+        return campaign.settings.observed is not None
+
+    def __init__(self, campaign: Campaign) -> None:
+        self.measurements = campaign.settings.observed or {}
+        keys = {key for row in self.measurements["observations"] for key in row}
+        keys |= {key.rpartition("[")[0] for key in keys}
+        self.outputs = [name for name in campaign.record.outputs.names if name in keys]
+
+    def strategy(self, fitted: FittedCampaign) -> Strategy:
+        if all(map(fitted.record.varies, self.outputs)):
+            return NarrowPosterior(self.measurements)
+        return super().strategy(fitted)
+
+    def progress(self, fitted: FittedCampaign) -> str:
+        return ""
 
 
 def posterior_of(fitted: FittedCampaign, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -73,19 +120,35 @@ def posterior_of(fitted: FittedCampaign, arguments: dict[str, Any]) -> dict[str,
         fit = analysis.calibrate(fitted, **arguments)
     for unused in (w for w in said if w.category is UnusedColumnsWarning):
         warn(str(unused.message), UnusedColumnsWarning)  # This one is not worth repeating.
-    fields = fitted.fields
-    return {
+
+    def codes(fit: Calibration) -> dict[str, list[float]]:
+        return {name: [*map(fitted.fields[name].code, own)] for name, own in fit.samples.items()}
+
+    posterior = {
         "basis": _basis(fitted),
-        "codes": {name: [*map(fields[name].code, own)] for name, own in fit.samples.items()},
+        "codes": codes(fit),
+        "sd": {name: astuple(own) for name, own in fit.sd.items()},
         "warnings": [str(w.message) for w in said if w.category is not UnusedColumnsWarning],
     }
+    if arguments.get("discrepancy") is None:
+        with warnings.catch_warnings(action="ignore"):
+            others = {name: value for name, value in arguments.items() if name != "discrepancy"}
+            wider = analysis.calibrate(fitted, **others, discrepancy=WHAT_IF)
+        posterior["if_wrong"] = codes(wider)
+    return posterior
 
 
 def recalled(fitted: FittedCampaign, posterior: dict[str, Any]) -> Calibration:
     """Returns the result that `posterior_of` stored, and gives its warnings."""
     for message in posterior["warnings"]:
         warn(message)
-    return summarised(fitted.space, {k: np.array(own) for k, own in posterior["codes"].items()})
+    sd = {name: Estimate(*own) for name, own in posterior.get("sd", {}).items()}
+    return summarised(fitted.space, {k: np.array(v) for k, v in posterior["codes"].items()}, sd)
+
+
+def _if_wrong(fitted: FittedCampaign, posterior: dict[str, Any]) -> Calibration | None:
+    codes = posterior.get("if_wrong")
+    return codes and summarised(fitted.space, {k: np.array(v) for k, v in codes.items()}, {})
 
 
 def _basis(fitted: FittedCampaign) -> str:
@@ -95,9 +158,79 @@ def _basis(fitted: FittedCampaign) -> str:
     return hashlib.sha256(json.dumps(basis).encode()).hexdigest()
 
 
-def describe_calibration(fit: Calibration, observations: int) -> Iterator[str]:
-    yield f"Calibrated to {observations} observations, with 95% intervals:"
+def describe_calibration(
+    fitted: FittedCampaign, measurements: dict[str, Any], posterior: dict[str, Any]
+) -> Iterator[str]:
+    fit = recalled(fitted, posterior)
+    yield f"Calibrated to {len(measurements['observations'])} observations, with 95% intervals:"
     yield from (f"  {name} = {_marginal(own)}" for name, own in fit.inputs.items())
+    yield from _assumptions(measurements, fit)
+    if wider := _if_wrong(fitted, posterior):
+        yield f"If it may be wrong by {WHAT_IF:.0%} (--discrepancy {WHAT_IF}), the answer is:"
+        yield from (f"  {name}: {_marginal(own)}" for name, own in wider.inputs.items())
+
+
+def _assumptions(measurements: dict[str, Any], fit: Calibration) -> Iterator[str]:
+    for name, own in fit.sd.items():
+        yield f"The error of the measurements of {name} is learned, as sd {with_interval(own)}."
+    shares = [
+        f"{100 * v:.3g}% in {k}" for k, v in (measurements.get("discrepancy") or {}).items() if v
+    ]
+    yield (
+        f"The solver may be wrong by {', '.join(shares)}."
+        if shares
+        else "The solver is taken to be right."
+    )
+
+
+@torch.no_grad()
+def _fits(
+    fitted: FittedCampaign, measurements: dict[str, Any], fit: Calibration
+) -> Iterator[Markup]:
+    """Charts each output's measurements against the solver under the posterior, and the
+    residuals."""
+    with warnings.catch_warnings(action="ignore"):
+        given = Observations.parse(
+            fitted.record, *map(measurements.get, ("observations", "sd", "discrepancy"))
+        )
+        posterior = Posterior(fitted, given, None, Generator("cpu").manual_seed(0))
+    seen, space = posterior.seen, fitted.space
+    points = posterior.settings.points(seen.X.new_full((64, len(fit.samples)), 0.5))
+    for name, own in fit.samples.items():
+        points[..., space.index(name)] = points.new_tensor(
+            [*map(fitted.fields[name].code, own[:64])]
+        )[:, None]
+    means, variances = posterior.likelihood.moments(points)
+    mean, margin = means.mean(0), Z_95 * (means.var(0) + variances.mean(0)).sqrt()
+    places = torch.cat([seen.values.place[:, None], seen.X[seen.values.setting]], 1)
+    for j, name in enumerate(seen.outputs[: MAX_CHARTS // 2]):
+        rows = (seen.values.output == j).nonzero()[:, 0]
+        rows = rows[:: len(rows) // MAX_DOTS + 1]
+        along = int(np.argmax([len(own.unique()) for own in places[rows].T]))
+        label = (fitted.record.outputs.axis_of.get(name, "Index"), *seen.known)[along]
+        x, y, centre, half = (
+            t[rows].numpy() for t in (places[:, along], seen.values.y, mean, margin)
+        )
+        across = Scale.around(label, x, label in fitted.record.log_scale)
+        chart = Chart(
+            f"The fit to {name}", across, Scale.around(name, np.r_[y, centre - half, centre + half])
+        )
+        chart.segments((x, centre - half), (x, centre + half), "interval")
+        chart.dots(x, y, "cross")
+        chart.dots(x, centre)
+        yield chart.figure(
+            "Crosses are measured. Dots are the solver under the posterior, with 95% intervals."
+        )
+        chart = Chart(
+            f"The residuals of {name}",
+            across,
+            Scale.around("Measured less fitted", np.r_[y - centre, centre - y]),
+        )
+        chart.line([across.low, across.high], [0, 0], "guide")
+        chart.dots(x, y - centre)
+        yield chart.figure(
+            "A pattern shows that the solver is wrong in a way that no setting mends."
+        )
 
 
 def _marginal(marginal: Estimate | dict[Level, float]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from functools import partial
 
 import torch
 from botorch.models.model import Model
@@ -90,4 +91,6 @@ def from_front(criterion: Entropy, step: Step, X: Tensor, count: int) -> list[in
     choices = step.space.features(X).to(step.surrogate.device)
     volumes = step.volumes(X).to(choices)
     options = step.settings.preset, step.generator, choices[:0]
-    return pareto_picks(criterion, count, choices, *options, volumes=volumes)[0].tolist()
+    noise = partial(step.surrogate.noise_factors, column=criterion.output or 0)
+    more = None, volumes, noise if step.surrogate.noise else None
+    return pareto_picks(criterion, count, choices, *options, *more)[0].tolist()

@@ -96,8 +96,7 @@ class ExpectedImprovement(Strategy):
         value = logmeanexp(value.nan_to_num(-1e30, neginf=-1e30), 0)
         value = value + (1 - risk).log() - 1e15 * (risk - MOST_RISK).relu()
         if step.settings.noisy:  # A run teaches little where noise dominates the variance.
-            noise, variance = forecast.leading.noise.item(), forecast.leading_variance(X)
-            value = value + (1 - (noise / (noise + variance)).sqrt()).log()
+            value = value + (1 - (1 - step.signal_shares(X, self.goal.names[:1])).sqrt()).log()
         if len(pending):
             device = forecast.deviates.device
             left = remaining_fraction(forecast.leading, X.to(device), pending.to(device))

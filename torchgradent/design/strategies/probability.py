@@ -47,6 +47,7 @@ def most_telling(
     rows = near.topk(min(len(X), int(weights.sum()) + count), largest=False).indices
     points = X[rows].to(device)
     value = emulator.correlation(points, in_doubt.to(device), 1).square().cpu() @ weights
+    value = value * step.signal_shares(X[rows], step.fitted.question.outputs)
     if sides is not None:
         chances = sides(X[rows])
         value = value * (chances * (1 - chances)).square()

@@ -1,14 +1,4 @@
-"""An emulator of several fidelities, with more variance between the high-fidelity runs.
-
-The deep GP takes the discrepancy between fidelities from a few high-fidelity runs, and treats its
-size, its smoothness and the ratio of their scales as known. Two terms allow for that:
-
-    variance + rest * p(x) + ratio * b(x)^2
-
-`p` is the kriging variance from the high-fidelity runs alone, so `rest` is the variance of a part
-of the discrepancy that the model lacks. `b` is the mean less its kriging from those runs: a feature
-that is borrowed from a low fidelity. So `ratio` is the variance of the factor on such features.
-"""
+"""An emulator with wider error bars, and the doubts that can widen them."""
 
 from __future__ import annotations
 
@@ -31,7 +21,17 @@ def exponential(Z1: Tensor, Z2: Tensor) -> Tensor:
 
 
 class Discrepancy(NamedTuple):
-    """The kriging of `o` outputs from `n` high-fidelity runs, and the size of each term."""
+    """More variance between the `n` high-fidelity runs, for `o` outputs.
+
+    The deep GP takes the discrepancy between fidelities from a few high-fidelity runs, and treats
+    its size, its smoothness and the ratio of their scales as known. Two terms allow for that:
+
+        rest * p(x) + ratio * b(x)^2
+
+    `p` is the kriging variance from those runs alone, so `rest` is the variance of a part of the
+    discrepancy that the model lacks. `b` is the mean less its kriging from those runs: a feature
+    that is borrowed from a low fidelity. So `ratio` is the variance of the factor on such features.
+    """
 
     low: Tensor  # d: 1 for the feature of each low fidelity
     origin: Tensor  # d
@@ -63,33 +63,64 @@ class Discrepancy(NamedTuple):
         return is_high * (self.rest * unexplained + self.ratio * borrowed.square())
 
 
+def nearness(Z: Tensor, runs: Tensor) -> Tensor:
+    """Returns the `m x n` weights of `n` runs at `m` points, by Shepard's inverse distances."""
+    weights = 1 / (1e-9 - exponents(Z, runs)).square()
+    return weights / weights.sum(-1, keepdim=True)
+
+
+class FilledIn(NamedTuple):
+    """More variance near the runs whose curves were partly filled in, at those places."""
+
+    origin: Tensor  # d
+    lengthscale: Tensor  # d
+    Z: Tensor  # n x d: the runs, in lengthscales from the origin
+    variances: Tensor  # n x o
+
+    def select(self, outputs: Sequence[int]) -> FilledIn:
+        return self._replace(variances=self.variances[:, list(outputs)])
+
+    def variance(self, X: Tensor, mean: Tensor) -> Tensor:
+        """Returns the `m x o` variances to add at `m x d` points."""
+
+        def of_tile(tile: Tensor) -> Tensor:
+            return nearness((tile - self.origin) / self.lengthscale, self.Z) @ self.variances
+
+        return (
+            of_tile(X) if is_traced() else in_tiles(of_tile, X, in_a_block(len(self.Z), X.device))
+        )
+
+
+Term = Discrepancy | FilledIn
+
+
 @dataclass(frozen=True)
-class WithDiscrepancy(Wrapper):
+class Widened(Wrapper):
     """The emulator `inner`, with wider error bars. Its correlations and gradients are unchanged."""
 
-    discrepancy: Discrepancy
+    term: Term
 
     @classmethod
-    def of(cls, inner: Emulator, discrepancy: Discrepancy) -> Emulator:
-        return cls(inner.train_X, inner.train_Y, inner.width, inner.noise, inner, discrepancy)
+    def of(cls, inner: Emulator, term: Term) -> Emulator:
+        return cls(inner.train_X, inner.train_Y, inner.width, inner.noise, inner, term)
 
     def select(self, outputs: Sequence[int]) -> Emulator:
-        return self.of(self.inner.select(outputs), self.discrepancy.select(outputs))
+        return self.of(self.inner.select(outputs), self.term.select(outputs))
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
         mean, variance = self.inner._moments(X, effort)
         if effort is Effort.NONE:
             return mean, variance
-        return mean, variance + self.discrepancy.variance(X, mean)
+        return mean, variance + self.term.variance(X, mean)
 
     def _peaks(self, X: Tensor, effort: Effort) -> Peaks:
         peaks = self.inner._peaks(X, effort)
         mean = (peaks.log_weights.exp() * peaks.mean).sum(0)
-        return peaks._replace(variance=peaks.variance + self.discrepancy.variance(X, mean))
+        return peaks._replace(variance=peaks.variance + self.term.variance(X, mean))
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
         means, variances = self.inner._scenarios(X, deviates)
-        return means, variances + self.discrepancy.variance(X, means.mean(1))[:, None]
+        return means, variances + self.term.variance(X, means.mean(1))[:, None]
 
     def _gradient(self, X: Tensor, spread: Spread) -> Pair:
         return self.inner._gradient(X, spread)
