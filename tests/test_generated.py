@@ -176,11 +176,13 @@ def test_calibrate(problem, strength, exact_design):
         assert gap < 0.07 + np.linalg.norm(weights)
 
 
-@pytest.mark.parametrize("answer", answers.ANSWERS)
+@pytest.mark.parametrize("answer", [name for name in answers.ANSWERS if name != "one more run"])
 def test_each_answer_is_tried_with_each_feature(answer):
-    """A new feature may need more `SPARES`."""
+    """A new feature may need more `SPARES`. The noise of one run is learned, so it has no such
+    test."""
     tried = {name for problem in problems_of(answer) for name in problem.features}
     refused = {"sensitivity": {"feasible=", "correlations"}}
+    refused |= {name: {"own axes"} for name in ("best", "front", "violation")}
     assert {*SHAPES, *FEATURES} - tried == refused.get(answer, set())
 
 

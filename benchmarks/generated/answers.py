@@ -16,7 +16,7 @@ import torchgradent as tg
 from benchmarks.generated import campaigns, questions, truth
 from benchmarks.generated.features import draw_problem
 from benchmarks.generated.inputs import Choice
-from benchmarks.generated.problem import NOWHERE, Problem, stream
+from benchmarks.generated.problem import FIDELITY, NOWHERE, Problem, stream
 from benchmarks.generated.questions import Experiment, middle, subject
 
 Z_95 = 1.96
@@ -80,6 +80,17 @@ def predict(problem: Problem, design: tg.SequentialDesign) -> Score:
         ends.append(in_spreads(problem, name, [found.lower.ravel(), found.upper.ravel()]))
         true.append(in_spreads(problem, name, problem.values(name, X).ravel()))
     return Score.of(np.hstack(ends), np.hstack(true))
+
+
+def one_run(problem: Problem, design: tg.SequentialDesign) -> Score:
+    """Scores the intervals of a new run of `y`, which have both the error bars and the noise."""
+    X, rng = questions.usable_points(problem, 256, "predictions"), stream(problem.seed, "new runs")
+    rows = [problem.named(x) for x in X]
+    found, certain = design.predict(rows)["y"], replace(problem, failure_rate=0.0, gap_rate=0.0)
+    runs = [certain.run(row | {FIDELITY: "fine"}, rng)["y"] for row in rows]
+    mean, upper = (in_spreads(problem, "y", own.ravel()) for own in (found.mean, found.upper))
+    margin = (upper - mean) * np.hypot(1, found.noise / found.sd).ravel()
+    return Score.of([mean - margin, mean + margin], in_spreads(problem, "y", np.ravel(runs)))
 
 
 def best(problem: Problem, design: tg.SequentialDesign) -> Score:
@@ -159,12 +170,7 @@ def sensitivity(problem: Problem, design: tg.SequentialDesign) -> Score:
 
 def calibrated(problem: Problem, design: tg.SequentialDesign, experiment: Experiment) -> Any:
     """Returns the package's posterior of an experiment's unknown inputs."""
-    known = [name for j, name in enumerate(problem.inputs) if j not in experiment.unknown]
-    rows = [
-        {name: problem.named(x)[name] for name in known} | {"y": y.squeeze().tolist()}
-        for x, y in zip(experiment.X, experiment.Y, strict=True)
-    ]
-    return tg.analysis.calibrate(design, rows, sd=experiment.sd)
+    return tg.analysis.calibrate(design, **campaigns.measurements(problem, experiment))
 
 
 def calibrate(problem: Problem, design: tg.SequentialDesign, strength: str) -> Score:
@@ -200,18 +206,20 @@ class Answer(NamedTuple):
 
 
 def _has_a_choice(problem: Problem) -> bool:
-    return not questions.is_uncertain(problem).all()
+    """A goal is about one value of a curve, which can't be named if it has its own axis."""
+    return not questions.is_uncertain(problem).all() and not problem.gap_rate
 
 
 ANSWERS = {
     "predict": Answer(predict),
+    "one more run": Answer(one_run, applies=lambda own: own.quietness < 1),
     "best": Answer(best, campaigns.optimisation, _has_a_choice),
     "front": Answer(front, campaigns.trade_off, lambda own: own.has_front and _has_a_choice(own)),
     "exceedance": Answer(exceedance),
     "violation": Answer(
         violation,
         campaigns.reliability,
-        lambda own: own.is_constrained and questions.has_distributions(own),
+        lambda own: own.is_constrained and questions.has_distributions(own) and not own.gap_rate,
     ),
     "sensitivity": Answer(
         sensitivity, applies=lambda own: own.infeasible is NOWHERE and not own.correlation

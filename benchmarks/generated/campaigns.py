@@ -11,10 +11,12 @@ from numpy.random import Generator
 
 import torchgradent as tg
 from benchmarks.generated.inputs import Choice, Count, Input, Uncertain
-from benchmarks.generated.problem import COSTS, FIDELITY, NOWHERE, Problem, stream
+from benchmarks.generated.problem import AXIS, COSTS, FIDELITY, NOWHERE, SEED, Problem, stream
 from benchmarks.generated.questions import (
     MIX,
+    Experiment,
     Goal,
+    draw_experiment,
     draw_goal,
     draw_limits,
     draw_threshold,
@@ -45,11 +47,14 @@ def new_design(problem: Problem, **purpose: Any) -> tg.SequentialDesign:
     inputs = {name: _declared(own) for name, own in problem.inputs.items()}
     if problem.low_fidelity:
         inputs[FIDELITY] = tg.Fidelity(COSTS)
+    if problem.quietness < 1:
+        inputs[SEED] = tg.Seed()
     return tg.SequentialDesign(
         inputs,
         problem.seed,
         outputs=list(problem.outputs),
         log_scale=[name for name, own in {**problem.inputs, **problem.outputs}.items() if own.log],
+        axes={"y": AXIS} if problem.gap_rate else None,
         noisy=problem.noise > 0,
         feasible=_feasible(problem),
         correlations={("a", "b"): problem.correlation} if problem.correlation else None,
@@ -102,6 +107,18 @@ def limit_keywords(problem: Problem) -> dict[str, Any]:
     return {"outcome_constraints": limits}
 
 
+def measurements(problem: Problem, experiment: Experiment) -> dict[str, Any]:
+    """Returns the keywords that give a calibration this experiment."""
+    known = [name for j, name in enumerate(problem.inputs) if j not in experiment.unknown]
+    axis = {AXIS: list(range(experiment.Y.shape[1]))} if problem.gap_rate else {}
+    rows = [
+        {name: problem.named(x)[name] for name in known} | axis | {"y": y.squeeze().tolist()}
+        for x, y in zip(experiment.X, experiment.Y, strict=True)
+    ]
+    sd = None if experiment.is_learned else experiment.sd
+    return {"observations": rows, "sd": sd, "discrepancy": experiment.discrepancy or None}
+
+
 def reloaded(problem: Problem, design: tg.SequentialDesign) -> tg.SequentialDesign:
     """Returns the design as it is read from its file, if the problem has that feature."""
     if not problem.is_reloaded:
@@ -136,6 +153,8 @@ def _campaign(problem: Problem, runs: int, **purpose: Any) -> tg.SequentialDesig
     design = new_design(problem, **purpose)
     for stage in (3 * budget // 4, budget):
         _run(problem, design, stage, rng)
+        if problem.has_sheet and not any(purpose.values()):
+            design.observe(**measurements(problem, draw_experiment(problem, "strong")))
         design = reloaded(problem, design)
     return design
 

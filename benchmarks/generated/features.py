@@ -139,6 +139,16 @@ def noise(problem: Problem, rng: Generator) -> Problem:
     return replace(problem, noise=10 ** rng.uniform(-2, -1))
 
 
+@feature("seeds and varying noise", 0.08)
+def varying_noise(problem: Problem, rng: Generator) -> Problem:
+    return replace(noise(problem, rng), quietness=10 ** rng.uniform(-2, -0.5))
+
+
+@feature("own axes", 0.07)
+def own_axes(problem: Problem, rng: Generator) -> Problem:
+    return replace(curves(problem, rng), gap_rate=rng.uniform(0.1, 0.25))
+
+
 @feature("fidelities", 0.2)
 def fidelities(problem: Problem, rng: Generator) -> Problem:
     cheap = LowFidelity(
@@ -190,6 +200,11 @@ def saving_and_loading(problem: Problem, rng: Generator) -> Problem:
 @feature("level=", 0.4)
 def level(problem: Problem, rng: Generator) -> Problem:
     return replace(problem, seeks_level=True)
+
+
+@feature("sheets", 0.08)
+def sheets(problem: Problem, rng: Generator) -> Problem:
+    return replace(problem, has_sheet=True)
 
 
 @feature("constraints", 0.4)

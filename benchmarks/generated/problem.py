@@ -19,6 +19,8 @@ from benchmarks.generated.outputs import Output
 # The name of the input that chooses the fidelity, and the cost of a run at each of its values.
 FIDELITY = "mesh"
 COSTS = {"coarse": 1, "fine": 4}
+# The names of a curve's own axis, and of a stochastic solver's seed.
+AXIS, SEED = "t", "seed"
 
 
 def stream(seed: int, purpose: str) -> Generator:
@@ -71,6 +73,10 @@ class Problem:
         features: The names of its shape and of its features.
         outputs: The questions are about `y`. Any constraint is on `g`.
         noise: The standard deviation of a run's noise, as a share of the output's `spread`.
+        quietness: The factor on the noise before the front. Unless it is 1, the solver takes a
+            seed.
+        gap_rate: If it is not 0, a run gives its curve of `y` on an axis, and lacks this share of
+            the inner places.
         infeasible: Where `feasible=` forbids a run.
         failing: Where every run fails.
         missing: By output, where runs do not give it.
@@ -83,6 +89,8 @@ class Problem:
         correlation: That of the first two inputs' normal scores.
         has_formulas: Whether the objective and the constraint mix the two outputs.
         has_front: Whether the trade-off between the two outputs is asked for too.
+        has_sheet: Whether strong measurements have their error learned and steer the last runs, and
+            weak ones are of a world that differs from the solver.
     """
 
     seed: int
@@ -103,6 +111,9 @@ class Problem:
     correlation: float = 0.0
     has_formulas: bool = False
     has_front: bool = False
+    quietness: float = 1.0
+    gap_rate: float = 0.0
+    has_sheet: bool = False
 
     @property
     def dim(self) -> int:
@@ -172,6 +183,7 @@ class Problem:
         """Makes one run, with its noise. An output that it does not give is `None`."""
         X = self.point(row)[None]
         Z = self.coordinates(X)
+        rng = np.random.default_rng(row[SEED]) if SEED in row else rng
         has_failed = rng.random() < self.failure_rate
         result = dict.fromkeys(self.outputs)
         for name, output in self.outputs.items():
@@ -182,5 +194,10 @@ class Problem:
             else:
                 standard = output.standard(Z)
             noise = rng.normal(0, self.noise * self.spread[name], output.length)
+            noise *= 1.0 if output.front.distance(Z)[0] > 0 else self.quietness
             result[name] = output.in_units(standard + noise).squeeze().tolist()
+        if self.gap_rate and (y := result["y"]):
+            inner = np.flatnonzero(rng.random(len(y) - 2) > self.gap_rate) + 1
+            places = [0, *inner.tolist(), len(y) - 1][:: rng.choice([-1, 1])]
+            result |= {AXIS: places, "y": [y[i] for i in places]}
         return result

@@ -154,12 +154,25 @@ class Experiment:
         X: The `r x d` true points, which share their unknown inputs.
         Y: The `r x length` measurements.
         sd: The standard deviation of their errors.
+        is_learned: Whether that is withheld.
+        discrepancy: How wrong the solver is, as a share of its value. If it is not 0, the rows all
+            have one setting, so that this error varies only along a curve.
     """
 
     unknown: list[int]
     X: np.ndarray
     Y: np.ndarray
     sd: float
+    is_learned: bool = False
+    discrepancy: float = 0.0
+
+
+def along_a_curve(length: int) -> np.ndarray:
+    """Returns the correlation of a discrepancy along a curve: Matérn's, over a quarter of its
+    length."""
+    places = np.linspace(0, 1, length)
+    r = 5**0.5 * abs(places[:, None] - places) / 0.25
+    return (1 + r + r**2 / 3) * np.exp(-r)
 
 
 def completed(rows: np.ndarray, unknown: list[int], draws: np.ndarray) -> np.ndarray:
@@ -177,8 +190,15 @@ def draw_experiment(problem: Problem, strength: str) -> Experiment:
     usable = usable_points(problem, 1024, "rows")
     # The rows share the unknown inputs of one point, so some setting is feasible at them all.
     rows = completed(usable, unknown, usable[:1])[0]
-    rows = rng.choice(rows[problem.is_feasible(rows)], MEASURED_ROWS)
+    is_learned, is_wrong = (problem.has_sheet and strength == own for own in ("strong", "weak"))
+    rows = rng.choice(rows[problem.is_feasible(rows)], MEASURED_ROWS * (3 if is_learned else 1))
+    rows = rows[[0] * len(rows)] if is_wrong else rows
     points = completed(rows, unknown, problem.quantiles(rng.random((1024, problem.dim))))
     X = points[problem.is_feasible(points).all(1)][0]
     sd = MEASUREMENT_ERRORS[strength] * float(problem.values("y", usable).std())
-    return Experiment(unknown, X, rng.normal(problem.values("y", X), sd), sd)
+    world, share = problem.values("y", X), 0.0
+    if is_wrong:  # The solver's error is about as large as the measurements'.
+        share = min(sd / float(abs(problem.values("y", usable)).mean()), 0.2)
+        errors = np.linalg.cholesky(along_a_curve(world.shape[1])) @ rng.normal(size=world.shape[1])
+        world = world * (1 + share * errors)
+    return Experiment(unknown, X, rng.normal(world, sd), sd, is_learned, share)

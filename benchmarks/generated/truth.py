@@ -14,6 +14,7 @@ from benchmarks.generated.questions import (
     Experiment,
     Goal,
     Threshold,
+    along_a_curve,
     completed,
     constrained,
     is_uncertain,
@@ -103,6 +104,17 @@ def posterior(problem: Problem, experiment: Experiment) -> tuple[np.ndarray, np.
     predicted = problem.values("y", points.reshape(-1, problem.dim))
     misfits = (predicted.reshape(-1, *experiment.Y.shape) - experiment.Y) / experiment.sd
     log_likelihood = -np.sum(misfits**2, (1, 2)) / 2
+    rows, length = experiment.Y.shape
+    if experiment.is_learned:  # The error is integrated out, under Jeffreys's prior.
+        log_likelihood = -rows * length / 2 * np.log(-log_likelihood)
+    if experiment.discrepancy:
+        sizes = experiment.discrepancy * predicted[::rows] / experiment.sd
+        covariance = (
+            sizes[:, None] * sizes[..., None] * along_a_curve(length) + np.eye(length) / rows
+        )
+        means = misfits.mean(1)[..., None]
+        squares = np.sum(means * np.linalg.solve(covariance, means), (1, 2))
+        log_likelihood = -(squares + np.linalg.slogdet(covariance)[1]) / 2
     return draws, softmax(np.where(problem.is_feasible(points).all(1), log_likelihood, -np.inf))
 
 

@@ -49,7 +49,7 @@ def test_a_learned_error_gives_students_posterior_with_repeats_too(design):
 
 def test_a_discrepancy_has_the_posterior_of_its_dense_covariance(design):
     rows, shape, ks = sheet(0.02), U + U**3, np.linspace(1, 3, 801)
-    r = 5**0.5 * abs(U[:, None] - U) / 0.5
+    r = 5**0.5 * abs(U[:, None] - U) / 0.25
     smooth = 0.05**2 * np.outer(shape, shape) * (1 + r + r**2 / 3) * np.exp(-r)
     normals = (stats.multivariate_normal(k * shape, k**2 * smooth + 4e-4 * np.eye(16)) for k in ks)
     cumulative = np.cumsum([own.pdf(rows["F"]) for own in normals])
@@ -110,7 +110,7 @@ def test_observed_measurements_steer_the_runs_and_are_saved(tmp_path):
     assert np.median(abs(design.train_X[22:, 1:].numpy() - [0.3, 0.55])) < 0.05
     loaded = tg.SequentialDesign.load(path)
     fit = calibrate(loaded)
-    assert fit.inputs["a"].lower < 0.3 < fit.inputs["a"].upper < fit.inputs["a"].lower + 0.05
+    assert np.median(abs(fit.samples["a"] - 0.3)) < 0.02
     assert "If it may be wrong by 5%" in loaded.summary()
     loaded.observe([])
     assert "Calibrated" not in loaded.summary()

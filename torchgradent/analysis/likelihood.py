@@ -18,7 +18,7 @@ from torchgradent.posteriors.leave_one_out import HEAVY_TAILS
 # is that of each output's discrepancy.
 RANK = 24
 # The lengthscale of a discrepancy, as a share of each known input's range and of the axis.
-LENGTHSCALE = 0.5
+LENGTHSCALE = 0.25
 
 
 class Stencil(NamedTuple):
