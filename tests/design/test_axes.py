@@ -65,7 +65,7 @@ def test_the_grid_is_finer_for_a_steeper_front():
             design.tell({"a": a, "b": 0.5, "u": u, "F": np.tanh(steepness * (u - a))})
         return design.train_Y.shape[1]
 
-    assert size(4) <= 64 and size(100) >= 256
+    assert size(4) <= 128 and size(100) >= 256
 
 
 def test_gaps_in_a_shared_lattice_are_filled_from_the_other_runs():
@@ -97,6 +97,12 @@ def test_a_run_that_ends_early_trains_its_part_and_is_not_extrapolated_in_silenc
     assert (abs(errors(found)) < 3 * found.sd)[2, ~reached].all()
     assert found.sd[2, ~reached].mean() > 3 * found.sd[2, reached].mean()
     assert "do not cover all of the axis" in design.summary()
+    design.save(tmp_path / "c.json")
+    loaded = tg.SequentialDesign.load(tmp_path / "c.json")
+    assert loaded.model.posterior(design.train_X).mean.allclose(
+        design.model.posterior(design.train_X).mean
+    )
+    assert loaded.suggest() == design.suggest()
     onnxruntime = pytest.importorskip("onnxruntime")
     tg.export(design, tmp_path / "m.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")

@@ -18,7 +18,7 @@ from torchgradent.training.filling import filled
 # The grid has the least of these sizes that holds the runs' own points to within `TOLERANCE` of the
 # curve's range, as a root mean square.
 SIZES = 32, 64, 128, 256, 512
-TOLERANCE = 2e-3
+TOLERANCE = 5e-4
 # Runs that end within this share of the axis from the farthest are taken to have reached its end.
 OVERSHOOT = 0.02
 # The runs share a lattice if this share of their steps go from one of its places to the next.

@@ -27,6 +27,7 @@ from torchgradent.space.units import Asinh, LevelScales, Units
 from torchgradent.surrogate.agreement import agreements, prior_gap
 from torchgradent.surrogate.noise import Noise, Pooled
 from torchgradent.surrogate.surrogate import Surrogate, features_and_outputs, units_of
+from torchgradent.surrogate.tails import Tails
 from torchgradent.surrogate.warps import with_asinh
 from torchgradent.training.level_scales import find_level_scales
 from torchgradent.training.schedule import Kind, kind_of_update
@@ -37,7 +38,7 @@ GROWTH = 1.1
 # was given are over `SETTLED` from the map's, as a root mean square.
 PASSES, SETTLED = 2, 1.0
 # The entries of a stored state that are not the deep GP's own.
-NOTES = "runs", "level_scales", "asinh", "noise", "known_noise", *MARKS
+NOTES = "runs", "level_scales", "asinh", "noise", "known_noise", "tails", *MARKS
 
 
 class TooLarge(ValueError):
@@ -70,6 +71,12 @@ class _Fit:
         unnamed = PointReader.unnamed(self.X.shape[1])
         self.reader = record.space.reader if self.units.is_identity else unnamed
         self.seed = derived_seed(self.settings.seed, self.n)
+        self.sd, self.beyond = torch.zeros_like(self.Y), torch.zeros_like(self.Y, dtype=torch.bool)
+        for name in record.grids.keys() & self.columns.keys():
+            own, places = record.gridded(name), self.columns[name]
+            self.sd[:, places], self.beyond[:, places] = own.sd.to(device), own.beyond.to(device)
+        self.partial = self.beyond.any(1).nonzero()[:, 0]
+        self.tails: Tails | None = None
 
     def stationary(self) -> Surrogate:
         if self.curves:
@@ -82,7 +89,16 @@ class _Fit:
         return Surrogate(self.record, model, units)
 
     def anew(self) -> Surrogate:
-        units = _fitted_units(self.campaign, self.units)
+        units, whole, self.tails = (
+            _fitted_units(self.campaign, self.units),
+            ~self.beyond.any(1),
+            None,
+        )
+        if len(self.partial) and (self.Y[whole].isfinite().sum(0) >= max(self.n / 3, 5)).all():
+            runs = Pooled.of(self.X[whole], self._table(units)[0][whole], False)
+            self.tails = Tails.guessed(
+                self._model(runs, None, self.n).fit(self.seed), self.X, self.partial
+            )
         model = self._model(self._runs(self.n, units), None, 0).fit(self.seed)
         return self._finished(model, units, None)
 
@@ -91,6 +107,9 @@ class _Fit:
         units = self.units._replace(scales=scales and LevelScales(*self.X.new_tensor(scales)))
         units = units._replace(asinh=asinh and Asinh(*self.X.new_tensor(asinh)))
         noise = Noise.restored(state["noise"], self.columns, self.X) if "noise" in state else None
+        self.tails = (
+            Tails.restored(state["tails"], self.record, self.X) if "tails" in state else None
+        )
         # New runs move the grid of a curve that has its own axis, so the earlier table is stale.
         if last is not None and last.state == state and not self.record.grids:
             model = shallow_copy(last.bare)
@@ -100,8 +119,11 @@ class _Fit:
         if seen < self.n:
             if kind_of_update(seen, self.n) is Kind.RESTART:
                 before, units = units, _fitted_units(self.campaign, units)
-                if noise and any(own.scales or own.asinh for own in (before, units)):
-                    return self.anew()  # The noise was mapped on another scale.
+                is_rescaled = any(own.scales or own.asinh for own in (before, units))
+                if len(self.partial) or (noise and is_rescaled):
+                    return self.anew()  # The guesses at the tails, or the noise's map, are stale.
+            if len(new := self.partial[self.partial >= seen]):
+                self.tails = Tails.guessed(model, self.X, new, self.tails)
             runs = self._runs(self.n, units)
             data = self._data(runs, noise.known(model, runs) if noise else None)
             model._grow(data, self.seed, self._reported(seen), CatchUp.of(state, self.n))
@@ -113,11 +135,17 @@ class _Fit:
         size = max(len(own or ()) for own in columns)
         return self.X.new_tensor([own or [math.nan] * size for own in columns]).T
 
+    def _table(self, units: Units) -> tuple[Tensor, Tensor]:
+        """Returns the modelled outputs, and the variances of any values that are filled in."""
+        Y = units.to_modelled(self.X, self.Y)
+        variances = (units.to_modelled(self.X, self.Y + self.sd) - Y).square().nan_to_num()
+        return self.tails.applied(Y, variances, self.beyond) if self.tails else (Y, variances)
+
     def _runs(self, count: int, units: Units) -> Pooled:
         """Returns the first runs, as they are modelled. A curve's noise can't be taken as known,
         so its repeats are not pooled."""
-        X, Y = self.X[:count], self.Y[:count]
-        return Pooled.of(X, units.to_modelled(X, Y), self.settings.maps_noise and not self.curves)
+        X, Y = self.X[:count], self._table(units)[0][:count]
+        return Pooled.of(X, Y, self.settings.maps_noise and not self.curves)
 
     def _data(self, runs: Pooled, known: Tensor | None) -> TrainingData:
         curves = list(self.curves.values())
@@ -148,19 +176,15 @@ class _Fit:
                 noise = Noise.fitted(model, runs, self.columns, noise)
         pooled_map = FROM_FORMAT_1 in (self.campaign.model_state or ())
         widened = self._widened(model, units)
-        return Surrogate(self.record, widened, units, pooled_map, noise, runs.homes)
+        return Surrogate(self.record, widened, units, pooled_map, noise, runs.homes, self.tails)
 
     def _widened(self, model: SingleTaskDeepGP, units: Units) -> Model:
         """Adds the doubt about any values of curves that were filled in."""
-        sd, X = torch.zeros_like(self.Y), self.X
-        for name in self.record.grids.keys() & self.columns.keys():
-            sd[:, self.columns[name]] = self.record.gridded(name).sd.to(sd)
-        if not sd.any():
+        if not (variances := self._table(units)[1]).any():
             return model
-        variances = (units.to_modelled(X, self.Y + sd) - units.to_modelled(X, self.Y)).square()
-        rows, (origin, width) = spread_indices(self.n, 1000, X.device), model.data.input_map()
-        Z = (X[rows] - origin) / width
-        return WidenedModel(model, FilledIn(origin, width, Z, variances[rows].nan_to_num()))
+        rows, (origin, width) = spread_indices(self.n, 1000, self.X.device), model.data.input_map()
+        Z = (self.X[rows] - origin) / width
+        return WidenedModel(model, FilledIn(origin, width, Z, variances[rows]))
 
 
 def _is_settled(used: Tensor | None, known: Tensor | None) -> bool:

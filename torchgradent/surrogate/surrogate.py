@@ -24,6 +24,7 @@ from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.points import PointReader
 from torchgradent.space.units import Units
 from torchgradent.surrogate.noise import Noise, left_out
+from torchgradent.surrogate.tails import Tails
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Surrogate:
         pooled_map: Whether the map of the sharp region takes all the chains as one Gaussian.
         noise: How the noise varies, if that is mapped.
         homes: Each run's row among those of a deep GP, which may pool repeats.
+        tails: What it was given for the parts of curves that some runs end short of.
     """
 
     record: Record
@@ -42,6 +44,7 @@ class Surrogate:
     pooled_map: bool = False
     noise: Noise | None = None
     homes: Tensor | None = None
+    tails: Tails | None = None
 
     @property
     def bare(self) -> Any:
@@ -178,11 +181,12 @@ class Surrogate:
             return None
         scales = self.units.scales and torch.stack(self.units.scales).tolist()
         asinh = {"asinh": torch.stack(self.units.asinh).tolist()} if self.units.asinh else {}
-        noise: dict[str, Any] = {"noise": self.noise.state} if self.noise else {}
+        notes: dict[str, Any] = {"noise": self.noise.state} if self.noise else {}
+        notes |= {"tails": self.tails.state(self.record)} if self.tails else {}
         if (known := model.data.Yvar) is not None:
-            noise["known_noise"] = [None if own.isnan().any() else own.tolist() for own in known.T]
+            notes["known_noise"] = [None if own.isnan().any() else own.tolist() for own in known.T]
         # GPyTorch's constraints never change, and hold an infinity, which JSON does not have.
-        return {"runs": len(self.record.successes), "level_scales": scales, **asinh, **noise} | {
+        return {"runs": len(self.record.successes), "level_scales": scales, **asinh, **notes} | {
             name: value.tolist()
             for name, value in model.state_dict().items()
             if "_constraint." not in name and not name.startswith("data.")
