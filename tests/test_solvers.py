@@ -1,4 +1,4 @@
-"""The manual's commands on XFOIL and CalculiX themselves. Each test skips without its solver."""
+"""The manual's commands on the real solvers. Each test skips without its solver."""
 
 import math
 import re
@@ -17,7 +17,7 @@ from torchgradent.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/solvers.md").read_text().replace("\\\n", " ")
-XFOIL, REPORT, FRONT, CALCULIX, COLUMN = (
+XFOIL, REPORT, FRONT, POLARS, CALCULIX, COLUMN, SHEET, MELT = (
     shlex.split(line)[1:] for line in re.findall(r"(?m)^torchgradent .*", PAGE)
 )
 
@@ -113,3 +113,56 @@ def test_calculixs_forces_are_read_from_their_own_block():
     (run,) = design.run(solver, 1, progress=False).runs
     assert run.y["vz"] == pytest.approx((0.1, 0.2, 0.3, 0.4))
     assert run.y["fz"] == pytest.approx(200e3 * math.prod(run.x) * 0.4 / 800, rel=0.03)
+
+
+@needs("xfoil", "Xvfb")
+@pytest.mark.filterwarnings("ignore:Runs near")
+def test_xfoils_polars_are_emulated_with_their_gaps(display):
+    assert main([{"30": "24"}.get(word, word) for word in POLARS]) == 0
+    design = tg.SequentialDesign.load("polars.json")
+    assert len({len(run.recorded["alpha"]) for run in design.runs if run.y}) > 2
+    xfoil = tg.Command(["xfoil"], stdin="tutorials/polar.in", results="polar.txt")
+    check = tg.SequentialDesign(design.inputs, 1, outputs=["CL"], axes={"CL": "alpha"})
+    runs = [run for run in check.run(xfoil, 6, timeout=30, progress=False).runs if run.y]
+    found = design.predict([run.x for run in runs])["CL"]
+    assert found.axis.tolist() == np.arange(0, 18.5, 0.5).tolist()
+    places = [(i, round(2 * a)) for i, run in enumerate(runs) for a in run.recorded["alpha"]]
+    mean, sd = (own[*zip(*places, strict=True)] for own in (found.mean, found.sd))
+    errors = abs(mean - np.concatenate([run.y for run in runs]))
+    assert np.median(errors) < 0.03 and np.mean(errors < 3 * sd) > 0.85
+
+
+@needs("ccx")
+def test_a_sheet_calibrates_calculix(capsys):
+    assert main(SHEET) == 0
+    printed = capsys.readouterr().out
+    ends = [
+        re.search(rf"{k} \S+ \((\S+) to (\S+)\)", printed).groups()
+        for k in ("thickness =", "sd", "thickness:")
+    ]
+    thickness, sd, if_wrong = np.array(ends, float)
+    assert thickness[0] < 4.2 < thickness[1] < thickness[0] + 0.03 and sd[0] < 0.5 < sd[1]
+    assert np.ptp(if_wrong) > 4 * np.ptp(thickness)
+
+
+@needs("lmp")
+def test_lammps_gives_a_melting_line_with_its_noise(capsys):
+    assert main([{"60": "45"}.get(word, word) for word in MELT]) == 0
+    assert "Noise of one run: sd from" in capsys.readouterr().out
+    design = tg.SequentialDesign.load("melt.json")
+    for run in design.runs:
+        assert (
+            sum(
+                f" {run.recorded['seed']} " in p.read_text()
+                for p in Path().glob("melt-runs/*/melt.lmp")
+            )
+            == 1
+        )
+    lammps = tg.Command(["lmp", "-in", "melt.lmp"], templates="tutorials/melt.lmp")
+    points = [{"T": 0.7, "density": 1.02}, {"T": 2.0, "density": 0.85}]
+    check = tg.SequentialDesign(design.inputs, 1, outputs=["MSD"])
+    check.tell([point | {"MSD": None, "status": "pending"} for point in points for _ in range(4)])
+    runs = check.run(lammps, 8, progress=False).train_Y.view(2, 4).numpy()
+    found = design.predict(points)["MSD"]
+    assert (abs(runs - found.mean[:, None]) < 4 * np.hypot(found.sd, found.noise)[:, None]).all()
+    assert found.mean[1] > 10 * found.mean[0] and found.noise[1] > 5 * found.noise[0]

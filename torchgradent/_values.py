@@ -6,6 +6,7 @@ import math
 import struct
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from torchgradent._limits import MAX_DEPTH
@@ -102,6 +103,13 @@ def extent(least: Any, greatest: Any, figures: int = 6) -> str:
     """Formats a range as `1 to 4`, with enough figures to tell its ends apart."""
     span = float(greatest - least)
     return f"{written(float(least), span, figures)} to {written(float(greatest), span, figures)}"
+
+
+def installed_version() -> str:
+    try:
+        return version("torchgradent")
+    except PackageNotFoundError:
+        return "(not installed)"
 
 
 def lookalike(name: str, others: Iterable[Any]) -> str | None:

@@ -30,16 +30,11 @@ print(rough.inputs)
 
 # %% [markdown]
 # The measurements fix a thin ridge, and small errors of the emulator move the posterior a long way
-# along it. So we add runs there: each is one of its draws, at one of the measured temperatures.
+# along it. So we observe the measurements, and the campaign aims its next runs there.
 
 # %%
-fit = rough
-for _ in range(3):
-    rows = [
-        {"T": T} | {k: v[i] for k, v in fit.samples.items()} for i, T in enumerate(temperatures)
-    ]
-    design.tell([row | {"vapour": vapour(**row)} for row in rows])
-    fit = tg.analysis.calibrate(design, measured, sd=0.01)
+design.observe(measured, sd=0.01)
+fit = tg.analysis.calibrate(design.run(vapour, budget=42))
 print(fit.inputs)
 
 # %%

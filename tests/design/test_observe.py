@@ -105,9 +105,9 @@ def test_observed_measurements_steer_the_runs_and_are_saved(tmp_path):
     rows = [{"x": x, "y": simulator(x, 0.3, 0.55)} for x in (0.1, 0.5, 0.9)]
     design = tg.SequentialDesign(inputs, checkpoint=path)
     design.observe(rows, sd=0.01)
-    design.run(simulator, 30, progress=False)
-    assert {run.x[0] for run in design.runs[22:]} <= {0.1, 0.5, 0.9}
-    assert np.median(abs(design.train_X[22:, 1:].numpy() - [0.3, 0.55])) < 0.05
+    design.run(simulator, 42, progress=False)
+    assert {run.x[0] for run in design.runs[30:]} <= {0.1, 0.5, 0.9}
+    assert np.median(abs(design.train_X[30:, 1:].numpy() - [0.3, 0.55])) < 0.05
     loaded = tg.SequentialDesign.load(path)
     fit = calibrate(loaded)
     assert np.median(abs(fit.samples["a"] - 0.3)) < 0.02

@@ -14,6 +14,7 @@ from torchgradent.campaign.record import Record
 from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.fields import Choice, Count, as_given
 from torchgradent.space.space import CPU, Space
+from torchgradent.tables.names import with_unit
 
 Inputs = Sequence[str | int] | None
 At = Mapping[Any, Any] | None
@@ -25,22 +26,47 @@ class Shown(NamedTuple):
     name: str
     column: int  # The column of `train_Y`.
     position: int | None  # The index along the curve, or `None` for a scalar output.
+    place: str = ""  # Where that is on the curve's own axis, in words.
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} at {self.place}" if self.place else self.label
 
     @property
     def label(self) -> str:
         return self.name if self.position is None else f"{self.name}[{self.position}]"
 
     def fields(self, predictions: Mapping[str, Prediction]) -> np.ndarray:
-        """Returns this output's predicted mean, sd, lower bound and upper bound, stacked."""
-        values = np.stack(predictions[self.name]._response)
+        """Returns this output's predicted mean, sd, lower bound, upper bound and noise."""
+        values = np.stack([*predictions[self.name]._response, predictions[self.name].noise])
         return values if self.position is None else values[..., self.position]
 
 
 def shown_outputs(record: Record) -> list[Shown]:
-    return [
-        Shown(name, own[len(own) // 2], len(own) // 2 or None)
-        for name, own in record.columns(record.outputs.names).items()
-    ]
+    found = []
+    for name, own in record.columns(record.outputs.names).items():
+        middle, place = len(own) // 2, ""
+        if grid := record.grids.get(name):
+            value = written(grid.places[middle], grid.places[-1] - grid.places[0], 4)
+            place = with_unit(record.outputs.axis_of[name], value)
+        found.append(Shown(name, own[middle], middle or None, place))
+    return found
+
+
+def own_points(record: Record, name: str, most: int = 40) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Returns the places and values of a curve in some of the runs, with NaN at any gap."""
+    runs = [run for run in record.successes if run.outputs[name] is not None]
+    curves = []
+    for run in runs[:: len(runs) // most + 1]:
+        values = np.array(run.outputs[name], float)
+        places = (
+            run.recorded[record.outputs.axis_of[name]]
+            if name in record.grids
+            else range(len(values))
+        )
+        step = len(values) // 300 + 1
+        curves.append((np.array(places, float)[::step], values[::step]))
+    return curves
 
 
 class Axis:
@@ -131,7 +157,7 @@ class Grid:
     def caption(self) -> str:
         """The inputs that are held fixed and their values, as text."""
         return ", ".join(
-            f"{a.name} = {v if a.codes else written(v, a.high - a.low, 4)}"
+            with_unit(a.name, str(v) if a.codes else written(v, a.high - a.low, 4))
             for a, v in self.held.items()
         )
 

@@ -21,11 +21,13 @@ class Precedent:
         places: By fidelity and then by output, where the first run had it. Without a fidelity,
             the first key is empty.
         axes: By curve, the first column of the table that it was first read from.
+        program: The name of the program that was last run, for the report.
     """
 
     take: Mapping[str, str] = field(default_factory=dict)
     places: Mapping[str, Mapping[str, Place]] = field(default_factory=dict)
     axes: Mapping[str, list[float]] = field(default_factory=dict)
+    program: str = ""
 
     @classmethod
     def from_file(cls, fields: Mapping[str, Any]) -> Precedent:
@@ -33,7 +35,7 @@ class Precedent:
             fidelity: {name: Place(*place) for name, place in own.items()}
             for fidelity, own in fields["places"].items()
         }
-        return cls(dict(fields["take"]), places, dict(fields["axes"]))
+        return cls(dict(fields["take"]), places, dict(fields["axes"]), fields.get("program", ""))
 
     def wanted(
         self, space: Space, outputs: Outputs, lengths: Mapping[str, int], fidelity: str

@@ -31,6 +31,8 @@ def tag(name: str, /, *children: Any, **attributes: Any) -> Markup:
         if value is not None and value is not False:
             text = f"{value:.2f}" if isinstance(value, float) else escape(str(value))
             settings += f' {key.strip("_").replace("_", "-")}="{text}"'
+    if name == "input":
+        return Markup(f"<{name}{settings}>")
     return Markup(f"<{name}{settings}>{joined(children)}</{name}>")
 
 

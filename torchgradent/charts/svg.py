@@ -22,6 +22,7 @@ LEFT, RIGHT, TOP, BOTTOM = 62, 346, 10, 256
 RESPONSE = ((38, 30, 92), (46, 98, 150), (42, 157, 143), (150, 204, 96), (250, 232, 110))
 HEAT = ((255, 252, 245), (253, 208, 140), (240, 120, 60), (176, 40, 60), (70, 10, 50))
 GREY = (196, 199, 204)
+SHAPES = {"cross": "m-3 -3l6 6m0 -6l-6 6", "focus": "m0 -7l7 7l-7 7l-7 -7z"}
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,8 @@ class Chart:
         self._path(kind, (f"M{a:.1f} {b:.1f}L{c:.1f} {d:.1f}" for (a, b), (c, d) in pairs))
 
     def dots(self, xs: Any, ys: Any, kind: str = "dot") -> None:
-        """Draws a dot at each point, or a cross if `kind` is "cross"."""
-        shape = "m-3 -3l6 6m0 -6l-6 6" if kind == "cross" else "m-2.4 0a2.4 2.4 0 1 1 0 .01z"
+        """Draws a dot at each point, or one of the `SHAPES` if `kind` names it."""
+        shape = SHAPES.get(kind, "m-2.4 0a2.4 2.4 0 1 1 0 .01z")
         self._path(kind, (f"M{x:.1f} {y:.1f}{shape}" for x, y in self._at(xs, ys)))
 
     def image(self, colours: np.ndarray) -> None:

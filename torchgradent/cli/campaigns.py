@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
+from datetime import date
 from typing import TYPE_CHECKING, Any
 
 import torchgradent as tg
@@ -182,7 +183,9 @@ def report(args: argparse.Namespace) -> None:
     design = load_campaign(args)
     from torchgradent.report.page import page
 
-    write_atomically(args.to, page(design, args.file.name).encode(errors="replace"))
+    changed = date.fromtimestamp(args.file.stat().st_mtime)
+    text = page(design, args.title or args.file.name, changed, args.sliders)
+    write_atomically(args.to, text.encode(errors="replace"))
     say_written(args.to)
 
 

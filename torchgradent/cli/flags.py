@@ -7,13 +7,12 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from functools import partial
-from importlib.metadata import PackageNotFoundError, version
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchgradent._limits import MAX_INPUTS
-from torchgradent._values import Level, as_number, lookalike, spelt
+from torchgradent._values import Level, as_number, installed_version, lookalike, spelt
 from torchgradent._warn import warn
 from torchgradent.space.distributions import Distribution, family_names
 from torchgradent.space.fields import (
@@ -319,18 +318,11 @@ def _add_failure_codes(command: argparse.ArgumentParser) -> None:
     command.add_argument("--s", dest="seed", type=int, help=argparse.SUPPRESS)
 
 
-def _version() -> str:
-    try:
-        return version("torchgradent")
-    except PackageNotFoundError:
-        return "(not installed)"
-
-
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "torchgradent", description="Emulate a simulator that has a cliff, and choose its runs."
     )
-    top.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
+    top.add_argument("--version", action="version", version=f"%(prog)s {installed_version()}")
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, **texts: Any) -> argparse.ArgumentParser:
@@ -430,7 +422,9 @@ def parser() -> argparse.ArgumentParser:
     add("--to", type=Path, metavar="FILE.csv", help="write draws from the posterior")
     add("--seed", type=int, default=0, help="of the sampler (default: 0)")
     add = command("report", "write a report, as one HTML file").add_argument
-    add("--to", type=Path, required=True, metavar="FILE.html")
+    add("--to", "--t", type=Path, required=True, metavar="FILE.html")
+    add("--title", help="its heading (default: the name of the file)")
+    add("--sliders", action="store_true", help="let the reader move the inputs; this takes longer")
     add = command("export", "write the emulator as ONNX, C, Fortran or an FMU").add_argument
     add("--to", type=Path, required=True, metavar="FILE", help="as .onnx, .c, .f90 or .fmu")
 

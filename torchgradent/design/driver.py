@@ -114,7 +114,9 @@ class ProgramDriver(Driver):
         if curves := [name for name in take if record.lengths.get(name, 1) > 1]:
             raise SimulatorError(f"`take` has {curves[0]!r}, but it is a curve in this campaign.")
         kept = {name: rule for name, rule in stored.take.items() if name not in self.program.curves}
-        precedent = replace(stored, take=kept).with_take(take)
+        precedent = replace(
+            stored, take=kept, program=Path(self.program.arguments[0]).name
+        ).with_take(take)
         for name, rule in take.items():
             if name in record.lengths and rule != stored.take.get(name, "last"):
                 warn(

@@ -53,7 +53,8 @@ def emulator(
         design: The campaign.
         inputs: The one or two inputs to plot, by name or index; by default the first two real ones.
         at: Values of the others, by name. By default, a range's middle or the first category.
-        output: A name. By default, each output gets a row. A curve shows its middle value.
+        output: A name. By default, each output gets a row. A curve shows its middle value. One
+            with its own axis is also drawn whole, at the middle of the slice.
 
     Returns:
         The figure.
@@ -66,17 +67,20 @@ def emulator(
     fitted = as_fitted(design)
     view, outputs = Slice(fitted, inputs, at), _shown(fitted, output)
     predictions = fitted.predict(view.points)
-    figure, axes = view.figure(len(outputs), 1 if view.is_line else 2)
+    has_axis = any(shown.place for shown in outputs)
+    figure, axes = view.figure(len(outputs), (1 if view.is_line else 2) + has_axis)
     for shown, row in zip(outputs, axes, strict=True):
         view = view.of(shown)
-        mean, sd, *ends = shown.fields(predictions)
+        mean, sd, *ends, _ = shown.fields(predictions)
         if view.is_line:
-            view.band(row[0], [mean, *ends], _title(shown.label, "Emulator"))
+            view.band(row[0], [mean, *ends], _title(shown.title, "Emulator"))
         else:
-            view.field(row[0], mean, _title(shown.label, "Emulator"))
+            view.field(row[0], mean, _title(shown.title, "Emulator"))
             view.field(row[1], sd, "Standard deviation", cmap="magma_r")
         view.contour(row[0], shown)
         view.runs(row[0], fitted.record.train_Y[:, shown.column].numpy())
+        if has_axis:
+            view.curves(row[-1], shown)
     return figure
 
 
@@ -110,7 +114,7 @@ def sharp_region(
     for shown, (left, right) in zip(outputs, axes, strict=True):
         slope = map_threshold(fitted, shown.name) if threshold is None else threshold
         view = view.of(shown)
-        view.field(left, shown.fields(predictions)[0], _title(shown.label, "Emulator"))
+        view.field(left, shown.fields(predictions)[0], _title(shown.title, "Emulator"))
         view.contour(left, shown)
         chance = prob_sharp(fitted.surrogate, shown.name, view.points, slope).cpu().numpy()
         which = "the" if shown.position is None else "some value's"
@@ -149,11 +153,11 @@ def gradients(
         mean, covariance = _unit_gradient(view, shown)
         if view.is_line:
             centre, margin = mean[:, 0], Z_95 * covariance[:, 0, 0].clip(0) ** 0.5
-            title = _title(shown.label, "Slope per side of the unit cube")
+            title = _title(shown.title, "Slope per side of the unit cube")
             view.of(shown).band(ax, [centre, centre - margin, centre + margin], title)
         else:
             slope = np.linalg.norm(_unit_gradient(fine, shown)[0], axis=-1)
-            title = _title(shown.label, "Gradient, per side of the unit cube")
+            title = _title(shown.title, "Gradient, per side of the unit cube")
             fine.of(shown).field(ax, slope, title, cmap="Oranges")
             _arrows(ax, view, mean, covariance)
     return figure
@@ -245,7 +249,7 @@ def progress(design: SequentialDesign, *, output: str | None = None) -> Figure:
         left.plot(np.flatnonzero(statuses == "ok"), Y[:, shown.column].numpy(), "o", markersize=4)
         for index in np.flatnonzero(statuses == "failed"):
             left.axvline(float(index), color="red", alpha=0.4)
-        label = literal("Output" if shown.label == "y" else shown.label)
+        label = literal("Output" if shown.label == "y" else shown.title)
         left.set(xlabel="Run", ylabel=label, title="Outputs, with failed runs in red")
         errors, values = fitted.campaign.history[shown.name], Y[:, shown.column]
         if len(Y) >= 3 and len(values[~values.isnan()].unique()) > 1:
@@ -272,7 +276,7 @@ def sensitivity(design: SequentialDesign | Sensitivity, *, output: str | None = 
     else:
         fitted = as_fitted(design)
         results = {
-            shown.label: analysis.sensitivity(fitted, output=shown.label)
+            shown.title: analysis.sensitivity(fitted, output=shown.label)
             for shown in _shown(fitted, output)
         }
     figure, axes = panels(len(results), 1)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from torchgradent.analysis.grid import At, Axis, Grid, Inputs, Shown
+from torchgradent.analysis.grid import At, Axis, Grid, Inputs, Shown, own_points
 from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.space.fields import Choice
 from torchgradent.surrogate.fitted import FittedCampaign
@@ -102,6 +102,22 @@ class Slice(Grid):
             ax.vlines(self.places[0], values[1], values[2])
         else:
             ax.fill_between(self.places[0], values[1], values[2], alpha=0.25)
+
+    def curves(self, ax: Axes, shown: Shown) -> None:
+        """Draws the runs' curves on their own axis, and the prediction at the slice's middle."""
+        ax.clear()
+        if not shown.place:
+            ax.set_axis_off()
+            return
+        middle = self.points[tuple(size // 2 for size in self.places[0].shape)]
+        found = self.fitted.predict(middle[None])[shown.name]
+        for places, values in own_points(self.record, shown.name):
+            ax.plot(places, values, color="lightgrey", linewidth=0.7, zorder=0)
+        ax.plot(np.asarray(found.axis), found.mean[0])
+        ax.fill_between(np.asarray(found.axis), found.lower[0], found.upper[0], alpha=0.25)
+        ax.set(xlabel=literal(self.record.outputs.axis_of[shown.name]), ylabel=literal(shown.name))
+        ax.set_yscale("log" if shown.name in self.record.log_scale else "linear")
+        ax.set_title("At the middle, over some of the runs")
 
     def contour(self, ax: Axes, shown: Shown) -> None:
         """Draws where an output crosses the campaign's level, if it has one, with a 95% band."""

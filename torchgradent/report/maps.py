@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, groupby
 from typing import Any, NamedTuple
 
@@ -11,9 +11,10 @@ import numpy as np
 from torchgradent.analysis.grid import Axis, Grid, Shown
 from torchgradent.charts.markup import Markup, tag
 from torchgradent.charts.svg import GREY, HEAT, RESPONSE, Chart, Scale, coloured, key, scale_of
+from torchgradent.design.questions.base import Focus
 from torchgradent.emulators.base import Effort
 from torchgradent.posteriors.leave_one_out import Z_95
-from torchgradent.report.steepest import slice_through_cliff
+from torchgradent.report.cliffs import abruptness
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.probability import crossings
 
@@ -29,33 +30,60 @@ class View(NamedTuple):
     """The predictions on one slice.
 
     `failing` marks where each output probably fails or is missing. `fields` holds each one's mean,
-    sd, lower bound and upper bound. `cliffs` names the outputs whose cliff the slice goes through.
+    sd, lower bound, upper bound and noise. `cliffs` names the outputs whose cliff the slice goes
+    through, and `focus` is the answer, if it goes through that.
     """
 
     grid: Grid
     failing: dict[str, np.ndarray]
     fields: dict[str, np.ndarray]
     cliffs: list[str]
+    focus: Focus | None
+
+    @property
+    def label(self) -> str:
+        through = self.focus.name if self.focus else "the cliff" * bool(self.cliffs)
+        return _title(self.grid) + f" (through {through})" * bool(through)
 
 
-def views_of(fitted: FittedCampaign, ranked: Sequence[str], outputs: Sequence[Shown]) -> list[View]:
+def views_of(
+    fitted: FittedCampaign,
+    ranked: Sequence[str],
+    outputs: Sequence[Shown],
+    focus: Focus | None,
+    cliffs: Mapping[str, tuple[list[str], dict[str, Any]]],
+) -> list[View]:
     """Returns the predictions on each slice. `ranked` lists the inputs, most important first."""
     slices = list(_slices(fitted, ranked))
     side = (120 if len(slices) == 1 else 40) // (2 if len(fitted.record.runs) > 300 else 1)
-    grids = [Grid(fitted.record, pair, held, side) for pair, held in slices]
-    steepest = {shown.name: slice_through_cliff(fitted, shown) for shown in outputs}
-    cliffs = {name: Grid(fitted.record, *own, side) for name, own in steepest.items() if own}
-    grids = list({_title(grid): grid for grid in [*grids, *cliffs.values()]}.values())
+    ordered = sorted(ranked, key=lambda name: bool(Axis(fitted.space, name).codes))
+
+    def through(point: Mapping[str, Any], names: Sequence[str]) -> Grid:
+        pair = sorted([*dict.fromkeys([*names, *ordered])][:2], key=fitted.space.index)
+        return Grid(fitted.record, pair, {k: point[k] for k in ranked if k not in pair}, side)
+
+    at_focus = (
+        [through(focus.point, own) for own in combinations(ordered[:3], min(len(ranked), 2))]
+        if focus
+        else []
+    )
+    at_cliffs = {name: through(point, names) for name, (names, point) in cliffs.items()}
+    others = (
+        [Grid(fitted.record, pair, held, side) for pair, held in slices]
+        if len(ranked) > 2
+        else [through({}, ordered)]
+    )
     views = []
-    for grid in grids:
+    for title, grid in {_title(g): g for g in [*at_focus, *at_cliffs.values(), *others]}.items():
         # A map's colours cannot show the small difference that the full effort would make.
-        predicted = fitted.surrogate.predict(
-            grid.points, Effort.FULL if grid.is_line else Effort.ROUGH
-        )
+        effort = Effort.FULL if grid.is_line else Effort.ROUGH
+        predicted = fitted.surrogate.predict(grid.points, effort, fitted.campaign.settings.noisy)
         fields = {shown.name: shown.fields(predicted) for shown in outputs}
-        own = [name for name, other in cliffs.items() if _title(other) == _title(grid)]
+        own = [name for name, other in at_cliffs.items() if _title(other) == title]
         failing = {name: fitted.failing(grid.points, [name]).numpy() for name in fields}
-        views.append(View(grid, failing, fields, own))
+        views.append(
+            View(grid, failing, fields, own, focus if title in map(_title, at_focus) else None)
+        )
     return views
 
 
@@ -76,15 +104,16 @@ def _slices(fitted: FittedCampaign, ranked: Sequence[str]) -> Iterator[tuple[Any
 def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Markup:
     """Returns every slice of one output on common scales, with a menu to choose between them.
 
-    Only the first is visible at the start. It goes through the output's cliff, if there is one.
+    Only the first is visible at the start. It goes through the answer, or else the output's cliff.
     """
-    own = [view for view in views if shown.name in view.cliffs]
-    views = [*own, *(view for view in views if not view.cliffs)] or views
+    views = [v for v in views if v.focus or shown.name in v.cliffs or not v.cliffs] or views
     threshold = fitted.campaign.levels.get(shown.name)
     if views[0].grid.is_line:
         return tag("div", _line(views[0], shown, threshold), class_="charts")
     log, fields = shown.name in fitted.record.log_scale, [view.fields[shown.name] for view in views]
-    slopes = [_slopes(view.grid, field[0]) for view, field in zip(views, fields, strict=True)]
+    slopes = [
+        abruptness(fitted, shown, v.grid, own[0]) for v, own in zip(views, fields, strict=True)
+    ]
 
     def spanning(values: Sequence[np.ndarray], log: bool = False, floor: bool = False) -> Scale:
         kept = np.concatenate(
@@ -97,7 +126,7 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
     scales = (
         spanning([field[0] for field in fields], log),
         spanning(slopes, floor=True),
-        spanning([field[1] for field in fields], floor=True),
+        *(spanning([field[j] for field in fields], floor=True) for j in (1, 4)),
     )
     panels = (
         tag("div", _maps(fitted, view, shown, slope, scales), class_="charts slice", hidden=i > 0)
@@ -107,10 +136,7 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
     groups = (
         tag(
             "optgroup",
-            (
-                tag("option", _title(v.grid) + " (through the cliff)" * bool(v.cliffs), value=i)
-                for i, v in own
-            ),
+            (tag("option", v.label, value=i) for i, v in own),
             label=pair,
         )
         for pair, own in pairs
@@ -119,24 +145,20 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
     return tag("div", menu, panels, class_="slices")
 
 
-def _slopes(grid: Grid, mean: np.ndarray) -> np.ndarray:
-    """Returns the norm of the gradient within the slice, with the inputs scaled to [0, 1]."""
-    squares = np.zeros_like(mean)
-    for j, axis in enumerate(grid.shown):
-        if not axis.codes:
-            squares += np.gradient(mean, axis.unit(np.unique(grid.places[j])), axis=j) ** 2
-    return squares**0.5
-
-
 def _maps(
     fitted: FittedCampaign, view: View, shown: Shown, slope: np.ndarray, scales: Sequence[Scale]
 ) -> Iterator[Markup]:
-    grid, (mean, sd, *_) = view.grid, view.fields[shown.name]
+    grid, (mean, sd, *_, noise) = view.grid, view.fields[shown.name]
     level, failing = fitted.campaign.levels.get(shown.name), view.failing[shown.name]
-    for title, values, scale, ramp, note in (
-        (f"Predicted {shown.label}", mean, scales[0], RESPONSE, "Dots are runs near this slice."),
-        ("Cliffs", slope, scales[1], HEAT, "The slope within this slice, per side of the box."),
-        ("Uncertainty", sd, scales[2], HEAT, "The standard deviation of the prediction."),
+    logarithm = "its logarithm's" if shown.name in fitted.record.log_scale else "its"
+    panels = (
+        (f"Predicted {shown.title}", mean, RESPONSE, "Dots are runs near this slice."),
+        ("Cliffs", slope, HEAT, f"How abruptly {logarithm} slope changes within this slice."),
+        ("Uncertainty", sd, HEAT, "The standard deviation of the prediction."),
+        ("Noise", noise, HEAT, "The standard deviation of one run about the mean response."),
+    )
+    for (title, values, ramp, note), scale in zip(
+        panels[: 3 + bool(noise.any())], scales, strict=False
     ):
         chart = Chart(title, *map(scale_of, grid.shown))
         colours = coloured(scale.fraction(values), ramp)
@@ -148,8 +170,17 @@ def _maps(
         colours[failing] = GREY
         chart.image(colours[np.ix_(*(_cells(grid, j) for j in range(2)))])
         draw_runs(chart, grid, NEAR)
+        if view.focus:
+            across, up = (_place(axis, view.focus) for axis in grid.shown)
+            chart.dots(across, up, "focus")
+            note += f" The diamond is {view.focus.name}." * (values is mean)
         grey = " Grey is where the simulator probably fails to give it." * bool(failing.any())
         yield chart.figure(key(scale, ramp), note, grey if values is mean else None)
+
+
+def _place(axis: Axis, focus: Focus) -> Any:
+    value = focus.point[axis.name]
+    return axis.spec.levels.index(value) if axis.codes else value
 
 
 def _edge(marks: np.ndarray) -> np.ndarray:
@@ -175,21 +206,35 @@ def draw_runs(chart: Chart, grid: Grid, reach: float) -> None:
 
 
 def _line(view: View, shown: Shown, level: float | None) -> Markup:
-    mean, _, lower, upper = view.fields[shown.name]
+    mean, sd, lower, upper, noise = view.fields[shown.name]
     record = view.grid.record
     (axis,), (places,) = view.grid.shown, view.grid.places
     y = record.train_Y[:, shown.column].numpy()
     x, y = axis.placed(record.train_X[:, 0].numpy())[~np.isnan(y)], y[~np.isnan(y)]
-    scale = Scale.around(shown.label, np.r_[lower, upper, y], shown.name in record.log_scale)
-    chart = Chart(f"Predicted {shown.label}", scale_of(axis), scale)
+    scale = Scale.around(shown.title, np.r_[lower, upper, y], shown.name in record.log_scale)
+    chart = Chart(f"Predicted {shown.title}", scale_of(axis), scale)
     if axis.discrete:
         chart.segments((places, lower), (places, upper), "line")
     else:
         chart.band(places, lower, upper)
         chart.line(places, mean)
+        for end in (lower, upper) if noise.any() else ():
+            stretch = np.hypot(1, noise / sd)
+            own = mean * (end / mean) ** stretch if scale.log else mean + (end - mean) * stretch
+            chart.line(places, own, "spread")
+    if view.focus:
+        chart.segments(
+            (_place(axis, view.focus), scale.low), (_place(axis, view.focus), scale.high), "guide"
+        )
     if level is not None:
         chart.limit(level)
     chart.dots(x[:: len(x) // MAX_DOTS + 1], y[:: len(x) // MAX_DOTS + 1])
     share = view.failing[shown.name].mean()
     guess = f" It is a guess over the {share:.0%} where the simulator probably fails to give it."
-    return chart.figure("With its 95% interval, and the runs.", guess if share else None)
+    one_run = " 95% of single runs lie between the dashed lines." * bool(
+        noise.any() and not axis.discrete
+    )
+    answer = f" The upright line is {view.focus.name}." if view.focus else None
+    return chart.figure(
+        "With its 95% interval, and the runs.", one_run, answer, guess if share else None
+    )

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from torchgradent.analysis.grid import Shown
+from torchgradent.analysis.grid import Shown, own_points
 from torchgradent.charts.markup import Markup, tag
 from torchgradent.charts.svg import Chart, Scale
 from torchgradent.posteriors.estimates import Sensitivity
@@ -44,11 +45,34 @@ def parity(fitted: FittedCampaign, shown: Shown) -> Markup:
     )
 
 
+def curves(fitted: FittedCampaign, shown: Shown, point: Mapping[str, Any], where: str) -> Markup:
+    """Charts the prediction of a whole curve at one point, over some of the runs' own curves."""
+    record, name = fitted.record, shown.name
+    X = fitted.space.reader.read([point], "points")
+    found, runs = fitted.predict(X)[name], own_points(record, name)
+    mean, lower, upper = found.mean[0], found.lower[0], found.upper[0]
+    places = np.arange(len(mean)) if found.axis is None else found.axis
+    values = np.concatenate([lower, upper, *(own[~np.isnan(own)] for _, own in runs)])
+    across = Scale.around(record.outputs.axis_of.get(name, "Index"), places)
+    chart = Chart(
+        f"The whole curve of {name}", across, Scale.around(name, values, name in record.log_scale)
+    )
+    for x, y in runs:
+        chart.line(x[~np.isnan(y)], y[~np.isnan(y)], "trace")
+    chart.band(places, lower, upper)
+    chart.line(places, mean)
+    is_guess = name in record.grids and bool(fitted.unreached(X, name).any())
+    guess = " Runs near there do not cover the whole axis, so a part is extrapolated." * is_guess
+    return chart.figure(
+        f"The prediction at {where}, with its 95% interval. Grey lines are runs.", guess
+    )
+
+
 def importance(result: Sensitivity, shown: Shown) -> Markup:
     names = sorted(result.total, key=lambda name: result.total[name].mean)[-MAX_BARS:]
     y = _AllNamed("", -0.6, len(names) - 0.4, names=names)
     chart = Chart(
-        f"What moves {shown.label}", Scale("Share of the variance", 0, 1, percent=True), y
+        f"What moves {shown.title}", Scale("Share of the variance", 0, 1, percent=True), y
     )
     for indices, shift, kind in ((result.first, 1, "alone"), (result.total, -1, "all")):
         rows = np.arange(len(names)) + shift * 0.022 * len(names)

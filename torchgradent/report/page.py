@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from datetime import date
+from functools import cached_property
 from importlib.resources import files
 from itertools import starmap
-from typing import Any
+from typing import Any, TypeVar
 
 from torchgradent import analysis
-from torchgradent._values import extent
+from torchgradent._values import extent, installed_version
 from torchgradent._warn import FailingRegionWarning
-from torchgradent.analysis.grid import Shown, shown_outputs
+from torchgradent.analysis.grid import Axis, Shown, shown_outputs
+from torchgradent.campaign.cautions import about_early_ends
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.design.questions import side_questions_of
+from torchgradent.design.questions.base import Focus, Question
+from torchgradent.design.summary import noise_in_words
 from torchgradent.posteriors.estimates import Sensitivity
-from torchgradent.report import fidelities, maps, outputs, record
+from torchgradent.report import fidelities, maps, outputs, record, sliders
+from torchgradent.report.cliffs import cliff_of
 from torchgradent.report.verdict import verdict
 from torchgradent.running.progress import percent
 from torchgradent.space.space import box_sample
@@ -25,6 +32,14 @@ from torchgradent.surrogate.door import as_fitted
 from torchgradent.surrogate.fitted import NO_FEASIBLE, SAMPLE, FittedCampaign
 from torchgradent.tables.results import numbers_of
 
+T = TypeVar("T")
+NOISY = (
+    "Runs at one point differ. Every answer here is about their mean response, and not about one "
+    "run, except where it speaks of noise."
+)
+NO_CLIFF = (
+    "The runs have found no cliff in this output: it changes smoothly wherever they have been."
+)
 # At most this many outputs get charts: those with the largest errors.
 MAX_CHARTED = 8
 STATUSES = "ok", "failed", "pending"
@@ -35,20 +50,22 @@ HEAD = f"""<meta charset="utf-8">
 <link rel="icon" href="data:,">"""
 
 
-def page(design: Any, title: str) -> str:
-    style, script = (Markup((files(__package__) / k).read_text()) for k in ("page.css", "page.js"))
+def page(design: Any, title: str, changed: date | None = None, has_sliders: bool = False) -> str:
+    """Returns the report of a campaign, whose file was last `changed` on this date."""
+    report = _Report(as_fitted(design), changed, has_sliders)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FailingRegionWarning)  # The page reports the failures.
-        body = tag("main", _Report(as_fitted(design)).sections(title))
-    head = tag("head", Markup(HEAD), tag("title", f"{title}: emulator report"), tag("style", style))
-    return "<!doctype html>\n" + tag(
-        "html", head, tag("body", body, tag("script", script)), lang="en"
-    )
+        body = tag("main", report.sections(title))
+    names = ["page.css", "page.js", *["sliders.js"] * report.has_sliders]
+    style, *scripts = (Markup((files(__package__) / name).read_text()) for name in names)
+    head = tag("head", Markup(HEAD), tag("title", title), tag("style", style))
+    body = tag("body", body, (tag("script", script) for script in scripts))
+    return "<!doctype html>\n" + tag("html", head, body, lang="en")
 
 
 class _Report:
-    def __init__(self, fitted: FittedCampaign) -> None:
-        self.fitted = fitted
+    def __init__(self, fitted: FittedCampaign, changed: date | None, has_sliders: bool) -> None:
+        self.fitted, self.changed = fitted, changed
         self.counts = Counter[str](run.status for run in fitted.record.runs)
         self.present = [
             shown
@@ -62,26 +79,69 @@ class _Report:
             if (error := fitted.error_of(shown.name)) > 0:
                 self.errors[shown.name] = fitted.campaign.history[shown.name] | {n: error}
         self.worst_first = sorted(self.errors, key=lambda name: -self.errors[name][n])
+        self.has_answer = bool(self.errors) and self.is_complete
+        if has_sliders and not self.has_answer:
+            raise ValueError("--sliders needs an emulator of every output. Make more runs first.")
+        self.has_sliders = has_sliders
+        self.questions = fitted.question, *side_questions_of(fitted.campaign)
+
+    def _first(self, part: Callable[[Question], T | None]) -> T | None:
+        """Returns a part of the first question that has it, once there can be an answer."""
+        for question in self.questions if self.has_answer else ():
+            # The question's own section gives its warnings, or the reason that it has no answer.
+            with suppress(ValueError, RuntimeError), warnings.catch_warnings(action="ignore"):
+                if found := part(question):
+                    return found
+        return None
+
+    @cached_property
+    def focus(self) -> Focus | None:
+        return self._first(lambda question: question.focus(self.fitted))
+
+    def _header(self, title: str) -> Markup:
+        whole, precedent = self.fitted.whole.record, self.fitted.whole.precedent
+        ok, failed, pending = (sum(run.status == k for run in whole.runs) for k in STATUSES)
+        what = (
+            f"The program {precedent.program}"
+            if precedent and precedent.program
+            else "The simulator"
+        )
+        outputs, inputs = (_listed(own) for own in (whole.outputs.names, whole.space.names))
+        changed = f" The campaign was last changed on {self.changed}." if self.changed else ""
+        return tag(
+            "header",
+            tag("h1", title),
+            tag("p", f"{what} was run for {outputs}, over {inputs}."),
+            tag(
+                "p",
+                f"{ok:,} successful runs, {failed:,} failed, {pending:,} pending.{changed} This "
+                f"report was written on {date.today()}, by torchgradent {installed_version()}.",
+                class_="quiet",
+            ),
+            tag("p", NOISY) if self.fitted.campaign.settings.noisy else None,
+        )
 
     def sections(self, title: str) -> Iterator[Any]:
         fitted = self.fitted
         whole = fitted.whole.record
-        ok, failed, pending = (sum(run.status == k for run in whole.runs) for k in STATUSES)
-        tally = f"{ok:,} successful runs, {failed:,} failed, {pending:,} pending"
-        yield tag("header", tag("h1", title), tag("p", tally, class_="quiet"))
-        if self.errors and self.is_complete:
-            for question in (fitted.question, *side_questions_of(fitted.campaign)):
-                yield from starmap(_section, question.sections(fitted))
-        yield tag("section", self._answer(), class_="answer")
+        yield self._header(title)
+        for question in self.questions if self.has_answer else ():
+            yield from starmap(_section, question.sections(fitted))
+        if advice := self._first(lambda question: question.verdict(fitted)):
+            yield tag(
+                "section", tag("h2", "Are more runs worth it?"), tag("p", advice), class_="answer"
+            )
+        yield tag("section", self._answer(not advice), class_=None if advice else "answer")
+        if self.has_sliders:
+            yield sliders.section(fitted, self.focus.point if self.focus else {})
         yield fidelities.section(fitted)
         yield from self._outputs()
         yield tag("section", tag("h2", "Where the simulator failed"), record.failures(whole))
         pairs = ((f"{a} and {b}", f"correlated by {r:g}") for a, b, r in whole.space.correlations)
         inputs = table(["Input", "Values"], [*whole.space.described, *pairs])
         yield tag("section", tag("h2", "The runs"), inputs, record.runs_table(whole))
-        yield tag("footer", "Made with torchgradent.", class_="quiet")
 
-    def _answer(self) -> Iterator[Markup]:
+    def _answer(self, with_verdict: bool) -> Iterator[Markup]:
         fitted = self.fitted
         n = self.counts["ok"]
         if not self.errors:
@@ -100,7 +160,11 @@ class _Report:
             else f" of {worst}"
         )
         where = "the inputs' distributions" if fitted.space.distributions else "the box"
-        yield tag("p", tag("b", "Are more runs worth it? "), verdict(self.errors[worst], d))
+        if with_verdict:
+            kind = "high-fidelity runs" if fitted.fidelities.low else "runs"
+            yield tag(
+                "p", tag("b", "Are more runs worth it? "), verdict(self.errors[worst], d, kind)
+            )
         yield tag(
             "p",
             f"That is the root mean square error over {where}{which}, as the emulator itself "
@@ -141,22 +205,32 @@ class _Report:
         ranked = sorted(
             fitted.space.names, key=lambda k: -max((t[k].mean for t in found), default=0)
         )
-        views = maps.views_of(fitted, ranked, charted)
+        cliffs = {shown.name: own for shown in charted if (own := cliff_of(fitted, shown))}
+        views = maps.views_of(fitted, ranked, charted, self.focus, cliffs)
+        middle = {name: Axis(fitted.space, name).value_at() for name in fitted.space.names}
+        point, where = (
+            (self.focus.point, self.focus.name) if self.focus else (middle, "the middle of the box")
+        )
+        noise = noise_in_words(fitted)
         for shown in charted:
             result = indices[shown.name]
             charts = (
+                None if shown.position is None else outputs.curves(fitted, shown, point, where),
                 outputs.learning_curve(self.errors[shown.name]),
                 outputs.parity(fitted, shown),
                 tag("p", result) if isinstance(result, str) else outputs.importance(result, shown),
             )
-            middle = f"This is a curve. The maps and the sensitivity are of {shown.label}."
+            one_value = f"This is a curve. The maps and the sensitivity are of {shown.title}."
             yield tag(
                 "section",
                 tag("h2", shown.name),
-                None if shown.position is None else tag("p", middle, class_="quiet"),
+                None if shown.position is None else tag("p", one_value, class_="quiet"),
+                (tag("p", note) for note in about_early_ends(fitted.record, [shown.name])),
+                tag("p", f"The noise of one run has {noise[shown.name]}.") if noise else None,
                 fitted.question.remark(fitted, shown) if self.is_complete else None,
                 tag("div", charts, class_="charts"),
                 tag("h3", "The response and its cliffs"),
+                None if shown.name in cliffs else tag("p", NO_CLIFF),
                 maps.chooser(fitted, views, shown),
             )
 
@@ -171,6 +245,11 @@ class _Report:
         # The page takes every share of the box from one sample, so that they round alike.
         failing = self.fitted.failing(box_sample(self.fitted.space, SAMPLE), [shown.name])
         return replace(found, unknown=failing.double().mean().item())
+
+
+def _listed(names: Sequence[str]) -> str:
+    shown = [*names] if len(names) <= 12 else [*names[:10], f"{len(names) - 10:,} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
 
 
 def _section(title: str, content: Callable[[], Iterator[Markup]]) -> Markup:

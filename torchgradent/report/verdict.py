@@ -1,4 +1,4 @@
-"""Whether more runs are worth it."""
+"""Whether more runs are worth it, for a campaign that emulates the whole box."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ FLOOR, WORTHWHILE = 2e-4, 0.3
 ROUGH = 0.01
 
 
-def verdict(errors: Mapping[int, float], d: int) -> str:
+def verdict(errors: Mapping[int, float], d: int, runs: str = "runs") -> str:
     """Returns advice on whether to make more runs, for a simulator with `d` inputs.
 
     `errors` holds the estimated error by the number of runs. The last entry is the current one.
     """
     n = max(errors)
     if n < 10 * d:
-        return f"Yes. {n} runs are too few to trust the estimate: make at least {10 * d}."
+        return f"Yes. {n} {runs} are too few to trust the estimate: make at least {10 * d}."
     if errors[n] < FLOOR:
         return "No. The error is as low as this emulator can resolve."
     recent = {k: error for k, error in errors.items() if k >= n / 2}
@@ -35,7 +35,7 @@ def verdict(errors: Mapping[int, float], d: int) -> str:
     if power < WORTHWHILE and n < 25 * d and errors[n] > ROUGH:
         return (
             f"Probably. The estimate has not fallen much since run {min(recent)}, but that is "
-            f"usual while a cliff is still being found. Look again at {25 * d} runs."
+            f"usual while a cliff is still being found. Look again at {25 * d} {runs}."
         )
     if power < WORTHWHILE:
         return (
@@ -43,6 +43,6 @@ def verdict(errors: Mapping[int, float], d: int) -> str:
             "features are still turning up, or the emulator has reached its limit."
         )
     return (
-        f"Yes, if you need less error. At the recent rate, {n} more runs would bring it to about "
+        f"Yes, if you need less error. At the recent rate, {n} more {runs} would bring it to about "
         f"{percent(max(errors[n] / 2**power, FLOOR))}."
     )

@@ -34,12 +34,13 @@ class Tails(NamedTuple):
 
     def applied(self, Y: Tensor, variances: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
         """Returns `n x m` values and their variances, with the guesses `beyond` each run's ends,
-        wherever those are the more certain."""
+        wherever those are the more certain. Half of each change is added to the doubt."""
         rows, marks = self.rows, beyond[self.rows]
         marks = marks & (((self.variance - variances[rows]) * marks).sum(1, keepdim=True) < 0)
+        doubt = self.variance + (self.mean - Y[rows]).square() / 4
         return (
             Y.index_put([rows], self.mean.where(marks, Y[rows])),
-            variances.index_put([rows], self.variance.where(marks, variances[rows])),
+            variances.index_put([rows], doubt.where(marks, variances[rows])),
         )
 
     def state(self, record: Record) -> dict[str, Any]:

@@ -24,6 +24,13 @@ def without_units(name: str) -> str:
     return UNITS.sub("", name) or name
 
 
+def with_unit(name: str, value: str, relation: str = "=") -> str:
+    """States a value, with any unit of its name after it: `T (K)` gives `T = 300 K`."""
+    if (found := UNITS.search(name)) and found.start() and found[0][0].isspace():
+        return f"{name[: found.start()]} {relation} {value} {found[1][1:-1]}"
+    return f"{name} {relation} {value}"
+
+
 def aligned_names(line: str) -> list[list[str]]:
     """Returns the ways to split a header whose names are separated by spaces, likeliest first.
 

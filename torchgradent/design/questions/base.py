@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchgradent.analysis.grid import Shown
 from torchgradent.campaign.campaign import Campaign
@@ -18,6 +18,13 @@ from torchgradent.surrogate.fitted import FittedCampaign
 
 # A part of the report: its title, and a function that writes it, or raises if there is no answer.
 Section = tuple[str, Callable[[], Iterator[Markup]]]
+
+
+class Focus(NamedTuple):
+    """The point that an answer is about, with every input by name, and what to call it."""
+
+    name: str
+    point: dict[str, Any]
 
 
 class Question:
@@ -66,6 +73,15 @@ class Question:
         """Yields its parts of the report, which come first."""
         yield from ()
 
+    def focus(self, fitted: FittedCampaign) -> Focus | None:
+        """Returns the point through which the report's slices go, if the answer has one."""
+        return None
+
+    def verdict(self, fitted: FittedCampaign) -> str | None:
+        """Says whether more runs would improve the answer. By default, the emulator's error
+        does."""
+        return None
+
     def remark(self, fitted: FittedCampaign, shown: Shown) -> Markup | None:
         """Returns what the question adds to the report's section on one output."""
         return None
@@ -73,6 +89,18 @@ class Question:
     def answer(self, fitted: FittedCampaign) -> Any:
         """Returns the answer so far, which here is each output's estimated error."""
         return fitted.errors
+
+
+def verdict_on(chance: Estimate, is_crossed: bool) -> str:
+    """Says whether more runs would improve a probability, given whether any has passed its
+    limit."""
+    if not is_crossed or not chance.mean:
+        return "Yes. No run has passed the limit, so the probability rests on extrapolation."
+    if (error := (chance.upper - chance.lower) / (2 * chance.mean)) <= 0.1:
+        return (
+            f"Only if you need it closer. The probability is known to within {error:.0%} of itself."
+        )
+    return f"Yes. The probability may be anywhere from {chance.lower:.2g} to {chance.upper:.2g}."
 
 
 def with_interval(estimate: Estimate, figures: int = 3) -> str:

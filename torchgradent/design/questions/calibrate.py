@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from torchgradent import analysis
 from torchgradent._values import Level
@@ -25,7 +25,7 @@ from torchgradent.analysis.posterior import Posterior
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale, scale_of
-from torchgradent.design.questions.base import Question, Section, with_interval
+from torchgradent.design.questions.base import Focus, Question, Section, with_interval
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.posterior import NarrowPosterior
 from torchgradent.posteriors.estimates import Calibration, Estimate
@@ -75,6 +75,29 @@ class Calibrate(Question):
 
     def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
         yield "Calibration", partial(self._section, fitted)
+
+    def focus(self, fitted: FittedCampaign) -> Focus:
+        """Returns the draw that is most crowded by the others, at the middle setting measured."""
+        points = _at_draws(fitted, self.measurements, self.answer(fitted), 512)[1]
+        X = points[:, points.shape[1] // 2].clamp(*fitted.space.bounds)
+        U = fitted.space.to_unit(X)
+        U = (U - U.mean(0)) / U.std(0).clamp(min=1e-12)
+        mode = X[torch.cdist(U, U).kthvalue(len(U) // 10).values.argmin()]
+        return Focus("the posterior's mode", fitted.space.named(mode.tolist()))
+
+    def verdict(self, fitted: FittedCampaign) -> str:
+        fit = self.answer(fitted)
+        posterior, points = _at_draws(fitted, self.measurements, fit, 64)
+        seen, (mean, variance) = posterior.seen, posterior.likelihood.moments(points)
+        errors = mean.new_tensor([fit.sd[k].mean if k in fit.sd else 1.0 for k in seen.outputs])
+        shares = mean.new_tensor(seen.discrepancy)[seen.values.output]
+        others = (seen.values.sd * errors[seen.values.output]).square() + (shares * mean).square()
+        share = (variance / (variance + others)).mean().item()
+        advice = "No." if share < 0.1 else "Yes."
+        aim = (
+            "" if share < 0.1 or fitted.campaign.settings.observed else " Aim them with --observe."
+        )
+        return f"{advice} The emulator's error is {share:.0%} of the variance in the fit.{aim}"
 
     def _section(self, fitted: FittedCampaign) -> Iterator[Markup]:
         fit, wider = self.answer(fitted), _if_wrong(fitted, self._posterior(fitted))
@@ -183,23 +206,28 @@ def _assumptions(measurements: dict[str, Any], fit: Calibration) -> Iterator[str
     )
 
 
-@torch.no_grad()
+def _at_draws(
+    fitted: FittedCampaign, measurements: dict[str, Any], fit: Calibration, count: int
+) -> tuple[Posterior, Tensor]:
+    """Returns the posterior, and `count x r x d` points: its draws, at each setting measured."""
+    arguments = map(measurements.get, ("observations", "sd", "discrepancy"))
+    with warnings.catch_warnings(action="ignore"):
+        given = Observations.parse(fitted.record, *arguments)
+        posterior = Posterior(fitted, given, None, Generator("cpu").manual_seed(0))
+    points = posterior.settings.points(given.X.new_full((count, len(fit.samples)), 0.5))
+    for name, own in fit.samples.items():
+        codes = points.new_tensor([*map(fitted.fields[name].code, own[:count])])
+        points[..., fitted.space.index(name)] = codes[:, None]
+    return posterior, points
+
+
 def _fits(
     fitted: FittedCampaign, measurements: dict[str, Any], fit: Calibration
 ) -> Iterator[Markup]:
-    """Charts each output's measurements against the solver under the posterior, and the
-    residuals."""
-    with warnings.catch_warnings(action="ignore"):
-        given = Observations.parse(
-            fitted.record, *map(measurements.get, ("observations", "sd", "discrepancy"))
-        )
-        posterior = Posterior(fitted, given, None, Generator("cpu").manual_seed(0))
-    seen, space = posterior.seen, fitted.space
-    points = posterior.settings.points(seen.X.new_full((64, len(fit.samples)), 0.5))
-    for name, own in fit.samples.items():
-        points[..., space.index(name)] = points.new_tensor(
-            [*map(fitted.fields[name].code, own[:64])]
-        )[:, None]
+    """Charts each output's measurements against the solver under the posterior, and what is
+    left."""
+    posterior, points = _at_draws(fitted, measurements, fit, 64)
+    seen = posterior.seen
     means, variances = posterior.likelihood.moments(points)
     mean, margin = means.mean(0), Z_95 * (means.var(0) + variances.mean(0)).sqrt()
     places = torch.cat([seen.values.place[:, None], seen.X[seen.values.setting]], 1)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from torchgradent import analysis
-from torchgradent.analysis.grid import Shown
+from torchgradent.analysis.grid import Shown, shown_outputs
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.cautions import about_levels
 from torchgradent.charts.markup import Markup, tag
@@ -13,8 +15,10 @@ from torchgradent.design.questions.base import Question
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.levels import FindLevels, plateau_edges
 from torchgradent.design.strategies.probability import NarrowProbability
-from torchgradent.surrogate.fitted import FittedCampaign
-from torchgradent.surrogate.probability import sides_left
+from torchgradent.posteriors.leave_one_out import Z_95
+from torchgradent.surrogate.fitted import SAMPLE, FittedCampaign
+from torchgradent.surrogate.probability import crossings, sides_left
+from torchgradent.tables.names import with_unit
 
 
 class FindContour(Question):
@@ -51,6 +55,17 @@ class FindContour(Question):
         yield from (f"Level: {name} = {value:.12g}" for name, value in self.thresholds.items())
         yield from about_levels(fitted.record, self.thresholds)
 
+    def verdict(self, fitted: FittedCampaign) -> str | None:
+        X, record = fitted.domain_sample(SAMPLE), fitted.record
+        if not all(record.crosses(*pair) for pair in self.thresholds.items()):
+            return "Yes. No run has passed the limit, so it is not known where the output does."
+        in_doubt = np.zeros(len(X), bool)
+        for shown in (own for own in shown_outputs(record) if own.name in self.thresholds):
+            for z in crossings(fitted, shown.column, self.thresholds[shown.name], X):
+                in_doubt |= (abs(z) < Z_95) & ~fitted.failing(X, [shown.name]).numpy()
+        advice = "Yes." if in_doubt.mean() > 0.02 else "Only if you need the contour closer."
+        return f"{advice} The side of the limit is in doubt over {in_doubt.mean():.1%} of the box."
+
     def remark(self, fitted: FittedCampaign, shown: Shown) -> Markup | None:
         if shown.name not in self.thresholds:
             return None
@@ -63,7 +78,8 @@ class FindContour(Question):
         unknown = f" Another {share.unknown:.0%} is unknown, because it fails or is missing there."
         return tag(
             "p",
-            f"{shown.label} is {'below' if below else 'above'} {threshold:.12g} over ",
+            with_unit(shown.title, f"{threshold:.12g}", "is below" if below else "is above"),
+            " over ",
             tag("b", f"{share.mean:.1%}"),
             f" of the box (95% interval: {share.lower:.1%} to {share.upper:.1%}).",
             unknown if share.unknown >= 0.005 else None,

@@ -7,27 +7,33 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from botorch.utils.multi_objective import is_non_dominated
 from torch import Tensor
 
 from torchgradent._values import written
 from torchgradent._warn import UnsafeSettingWarning
-from torchgradent.analysis.grid import Grid
+from torchgradent.analysis.grid import Axis, Grid
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.goal import Goal, Quantity
 from torchgradent.campaign.summary import written_input, written_output
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale, scale_of
-from torchgradent.design.questions.base import Question, Section
-from torchgradent.design.questions.violation import violation_lines, violation_section
+from torchgradent.design.questions.base import Focus, Question, Section
+from torchgradent.design.questions.violation import risk_of, violation_lines, violation_section
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.optimum import MOST_RISK, ExpectedImprovement
 from torchgradent.design.strategies.reliable import ReliableDesign
 from torchgradent.posteriors.estimates import Best
+from torchgradent.running.progress import percent
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.forecast import band_of
 from torchgradent.surrogate.optimum import NoBest, as_safety, best_settings
+from torchgradent.tables.names import with_unit
 
 MAX_CHARTS = 6
+# An objective is settled to within this share of its range.
+SETTLED = 0.01
+UNSEEN = "A better setting may still lie beyond a cliff that no run has crossed."
 
 
 class Optimise(Question):
@@ -101,11 +107,45 @@ class Optimise(Question):
         if self.goal.uncertain and self.goal.limits:
             yield "Its chance of a violation", partial(self._risk_section, fitted)
 
+    def focus(self, fitted: FittedCampaign) -> Focus:
+        found = self.answer(fitted)
+        medians = {name: Axis(fitted.space, name).value_at() for name in self.goal.uncertain}
+        name = "the best setting" if len(self.goal.objectives) == 1 else "the middle of the front"
+        return Focus(name, medians | found[len(found) // 2].inputs)
+
+    def verdict(self, fitted: FittedCampaign) -> str:
+        goal = self.goal
+        try:
+            found = self.answer(fitted)
+        except NoBest:
+            return "Yes. No setting is known to meet the goal yet."
+        if is_a_run(fitted, goal):
+            return _verdict_on_runs(goal.gains(fitted.record), fitted.safe_runs(goal))
+        if min(best.prob_feasible for best in found) < goal.reliability - 1e-12:
+            return "Yes. No setting is yet known to be as safe as was asked."
+        if goal.uncertain and goal.limits and len(found) == 1:
+            risk, allowed = risk_of(fitted, found[0].inputs), 1 - goal.reliability
+            if risk.upper - risk.lower > allowed / 2:
+                return (
+                    f"Yes. The setting's risk may be anywhere from {risk.lower:.2g} to "
+                    f"{risk.upper:.2g}, and more runs would let it go nearer to its limits."
+                )
+        X, doubt = fitted.space.reader.read([self.focus(fitted).point], "points"), 0.0
+        for own in (own for own in goal.objectives if own.outputs):
+            (_, lower, upper), values = band_of(fitted, own, X), own.at_runs(fitted.record).numpy()
+            doubt = max(
+                doubt, float(upper[0] - lower[0]) / 2 / (np.nanmax(values) - np.nanmin(values))
+            )
+        advice = "Yes, if you need it closer." if doubt > SETTLED else "Probably not."
+        known = f"to within {percent(doubt)} of its range" if doubt else "exactly"
+        return f"{advice} The objective is known {known} there. {UNSEEN}"
+
     def _section(self, fitted: FittedCampaign) -> Iterator[Markup]:
         (best,), goal = self.answer(fitted), self.goal
         (objective,) = goal.objectives
         gain = written_value(fitted, objective, best.objectives[str(objective)], 5)
-        yield tag("h2", f"The best setting gives {objective} = {gain}")
+        value = with_unit(str(objective), gain) if objective.plain else f"{objective} = {gain}"
+        yield tag("h2", f"The best setting gives {value}")
         chance = f" It is safe {as_safety(best.prob_feasible)} of the time."
         yield tag("p", f"The goal is {goal}.", None if is_a_run(fitted, goal) else chance)
         yield table(["Input", "Setting"], setting_of(fitted, best))
@@ -117,6 +157,25 @@ class Optimise(Question):
 
     def _risk_section(self, fitted: FittedCampaign) -> Iterator[Markup]:
         yield from violation_section(fitted, self.answer(fitted)[0].inputs)
+
+
+def _verdict_on_runs(gains: Tensor, is_safe: Tensor) -> str:
+    """Says whether the last quarter of the runs has improved on the safe ones before it."""
+    count = 3 * len(gains) // 4
+    earlier, spans = (
+        gains[:count][is_safe[:count]],
+        gains.nanquantile(1.0, 0) - gains.nanquantile(0.0, 0),
+    )
+    if not len(earlier):
+        return "Yes. Only the latest runs have met the goal."
+    leaders = (own[is_non_dominated(own)] for own in (gains[is_safe], earlier))
+    gain = (
+        ((next(leaders)[:, None] - next(leaders)) / spans).nan_to_num().amax(2).amin(1).max().item()
+    )
+    latest = f"The last {len(gains) - count} runs improved the answer by"
+    if gain > SETTLED:
+        return f"Yes. {latest} {percent(gain)} of an objective's range."
+    return f"Probably not. {latest} less than {SETTLED:.0%} of an objective's range. {UNSEEN}"
 
 
 def is_a_run(fitted: FittedCampaign, goal: Goal) -> bool:

@@ -15,13 +15,15 @@ from torchgradent.analysis.grid import Shown, shown_outputs
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.charts.markup import Markup, tag
 from torchgradent.charts.svg import Chart, Scale
-from torchgradent.design.questions.base import Section, with_interval
+from torchgradent.design.questions.base import Focus, Section, verdict_on, with_interval
 from torchgradent.design.questions.contour import FindContour
 from torchgradent.design.strategies.probability import NarrowProbability
 from torchgradent.posteriors.estimates import Exceedance
 from torchgradent.space.space import box_sample
 from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
 from torchgradent.surrogate.probability import LENGTH, Event, rarer_side
+from torchgradent.surrogate.violation import likeliest_point
+from torchgradent.tables.names import with_unit
 
 
 class EstimateProbability(FindContour):
@@ -70,6 +72,27 @@ class EstimateProbability(FindContour):
             if shown.name in self.thresholds:
                 yield "The chance of failure", partial(_probability, fitted, shown)
 
+    def focus(self, fitted: FittedCampaign) -> Focus | None:
+        shown = next(own for own in shown_outputs(fitted.record) if own.name in self.thresholds)
+        threshold = self.thresholds[shown.name]
+        event = Event.of(
+            fitted, shown.column, threshold, rarer_side(fitted, shown.column, threshold)
+        )
+        point = likeliest_point(event, fitted.space, Generator("cpu").manual_seed(0))
+        return (
+            None
+            if point is None
+            else Focus("the likeliest failing point", fitted.space.named(point.tolist()))
+        )
+
+    def verdict(self, fitted: FittedCampaign) -> str | None:
+        if not (found := self.answer(fitted)):
+            return None
+        worst = max(found.values(), key=lambda own: (own.upper - own.lower) / (own.mean or 1e-300))
+        return verdict_on(
+            worst, all(fitted.record.crosses(*own) for own in self.thresholds.items())
+        )
+
     def remark(self, fitted: FittedCampaign, shown: Shown) -> None:
         """Adds nothing, since the probability has a section of its own."""
 
@@ -79,20 +102,18 @@ def _probability(fitted: FittedCampaign, shown: Shown) -> Iterator[Markup]:
     fields = shown.fields(fitted.predict(box_sample(space, 4096)))
     below = rarer_side(fitted, shown.column, level) < 0
     found = analysis.exceedance(fitted, level, output=shown.label, below=below)
-    event = f"{shown.label} is {'below' if below else 'above'} {level:.12g}"
+    event = with_unit(shown.title, f"{level:.12g}", "is below" if below else "is above")
     yield tag("h2", f"The chance that {event} is {found.mean:.3g}")
     yield tag(
         "p",
         f"With its 95% interval, it is {with_interval(found)}. That allows for the emulator's own "
         "error and for the sampling, but not for a region of failure that no run has come near.",
     )
-    values = np.sort(fields[0])[:: 1 if below else -1]
-    chances = (np.arange(len(values)) + 0.5) / len(values)
-    rows = np.unique(np.geomspace(4, len(values) - 1, 80).astype(int))
-    least = max(min(found.lower or found.mean, chances[4]), 1e-12)
-    x = Scale.around(shown.label, np.r_[values[rows], level], shown.name in fitted.record.log_scale)
-    chart = Chart(f"The tail of {shown.label}", x, Scale("Probability", least / 3, 1.0, True))
-    chart.line(values[rows], chances[rows])
+    values, chances = _tail(fitted, shown, np.sort(fields[0])[:: 1 if below else -1], below, found)
+    least = max(min(found.lower or found.mean, chances.min()), 1e-12)
+    x = Scale.around(shown.title, np.r_[values, level], shown.name in fitted.record.log_scale)
+    chart = Chart(f"The tail of {shown.title}", x, Scale("Probability", least / 3, 1.0, True))
+    chart.line(values, chances)
     chart.line([level, level], [chart.y.low, 1.0], "limit")
     chart.segments((level, found.lower), (level, found.upper), "interval")
     chart.dots(level, found.mean)
@@ -100,6 +121,28 @@ def _probability(fitted: FittedCampaign, shown: Shown) -> Iterator[Markup]:
         f"The chance of being {'below' if below else 'above'} each value. The dot is the limit's."
     )
     yield tag("div", chart.figure(caption), _scores(fitted, shown, below), class_="charts")
+
+
+@torch.no_grad()
+def _tail(
+    fitted: FittedCampaign, shown: Shown, sample: np.ndarray, below: bool, found: Exceedance
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns values from the bulk to the limit, and the chance of being beyond each.
+
+    The `sample` of predictions, with the most extreme first, gives the bulk. Importance sampling
+    gives the rest.
+    """
+    rows = np.unique(np.geomspace(len(sample) // 100, len(sample) - 1, 60).astype(int))[::-1]
+    values, chances = sample[rows], (rows + 0.5) / len(sample)
+    level, side = fitted.campaign.levels[shown.name], -1.0 if below else 1.0
+    if side * (level - values[-1]) <= 0:
+        return values, chances
+    further = np.linspace(values[-1], level, 6)[1:]
+    events = (Event.of(fitted, shown.column, own, side) for own in further[:-1].tolist())
+    rare = [
+        own.probability(fitted.space, Generator("cpu").manual_seed(0), 256).mean for own in events
+    ]
+    return np.r_[values, further], np.r_[chances, rare, found.mean]
 
 
 def _scores(fitted: FittedCampaign, shown: Shown, below: bool) -> Markup:

@@ -16,7 +16,7 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.summary import written_input
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale
-from torchgradent.design.questions.base import Question, Section, with_interval
+from torchgradent.design.questions.base import Focus, Question, Section, verdict_on, with_interval
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.probability import NarrowViolation
 from torchgradent.posteriors.estimates import Violation
@@ -65,8 +65,23 @@ class EstimateViolation(Question):
         if has_model:
             yield from violation_lines(fitted, None)
 
+    def focus(self, fitted: FittedCampaign) -> Focus | None:
+        point = risk_of(fitted, None).point
+        return None if point is None else Focus("the likeliest violation", point)
+
+    def verdict(self, fitted: FittedCampaign) -> str:
+        is_met = self.goal.met(fitted.record.requiring(self.goal.names))
+        return verdict_on(risk_of(fitted, None), len(is_met.unique()) > 1)
+
     def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
         yield "The chance of a violation", partial(violation_section, fitted, None)
+
+
+def risk_of(fitted: FittedCampaign, at: dict | None) -> Violation:
+    """Returns the probability of a violation that the report has given, or else computes it."""
+    return fitted.kept.get(
+        ("violation", repr(at), str(fitted.campaign.goal))
+    ) or analysis.violation(fitted, at)
 
 
 def violation_lines(fitted: FittedCampaign, at: dict | None) -> Iterator[str]:
@@ -87,7 +102,9 @@ def violation_lines(fitted: FittedCampaign, at: dict | None) -> Iterator[str]:
 
 
 def violation_section(fitted: FittedCampaign, at: dict | None) -> Iterator[Markup]:
-    risk = analysis.violation(fitted, at)
+    risk = fitted.kept["violation", repr(at), str(fitted.campaign.goal)] = analysis.violation(
+        fitted, at
+    )
     subject = "Its chance of breaking a constraint" if at else "The chance of breaking a constraint"
     yield tag("h2", f"{subject} is {risk.mean:.3g}")
     yield tag(
