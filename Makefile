@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint gpu
+.PHONY: demo test lint docs pictures gpu
 
 demo: .venv/demo.installed
 	$(BIN)/python tutorials/first_campaign.py
@@ -14,6 +14,16 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/docs.installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+
+pictures: .venv/dev.installed
+	mkdir -p build/pictures
+	for script in $$(grep -l savefig tutorials/*.py); do \
+		(cd build/pictures && ../../$(BIN)/python ../../$$script) || exit 1; \
+	done
+	cp build/pictures/*.png docs/
 
 # The tests that need a CUDA device, and then its rate of scoring beside the CPU's.
 gpu: .venv/dev.installed

@@ -50,4 +50,4 @@ for run in design.runs:
         print(f"Failed at angle {run.x[0]:.1f}, Reynolds number {run.x[1]:.2g}: {run.reason}")
 
 design.to_csv(path.with_suffix(".csv"), output="lift")
-tg.plots.sharp_region(design).savefig("stall.png")
+tg.plots.sharp_region(design).savefig("aerofoil.png")

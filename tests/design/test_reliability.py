@@ -186,3 +186,13 @@ def test_of_settings_that_are_equally_unsafe_the_best_is_given():
         assert design.best().inputs["x"] == pytest.approx(3.5, abs=0.3)
     with pytest.raises(ValueError, match=r"Whatever is chosen, 'L <= 3.5' holds"):
         tg.SequentialDesign(inputs, objective="y", outcome_constraints=["L <= 3.5"])
+
+
+def test_a_tail_in_which_every_run_has_failed_gets_a_warning():
+    inputs = {"t": (0, 1), "load": stats.norm()}
+    design = tg.SequentialDesign(inputs, objective="y", reliability=0.99)
+    rows = [{"t": t, "load": load, "y": t + load} for t in (0, 0.5, 1) for load in (-3, -1, 0, 1)]
+    design.tell([*rows, {"t": 0.0, "load": 3.0, "y": None}])
+    with pytest.warns(UserWarning) as said:
+        design.best()
+    assert any("Every run with load above 1 has failed" in str(own.message) for own in said)

@@ -76,7 +76,28 @@ def best_settings(fitted: FittedCampaign, goal: Goal) -> list[Best]:
     if key not in fitted.kept:
         fitted.kept[key] = _best_by_emulator(fitted, goal)
     _check_safety(goal, fitted.kept[key][0].prob_feasible)
+    _warn_of_untried_tails(fitted, goal)
     return copy.deepcopy(fitted.kept[key])
+
+
+def _warn_of_untried_tails(fitted: FittedCampaign, goal: Goal) -> None:
+    """Warns of an uncertain input in whose tail every run has failed, if that tail is likelier
+    than the allowed risk. The map of failures can't resolve a region from so few runs."""
+    failed = fitted.failed_points(goal.names)
+    usable = fitted.record.train_X[fitted.usable_runs(goal.names)]
+    for name, own in fitted.space.distributions.items() if len(failed) else ():
+        x, others = (X[:, fitted.space.index(name)].numpy() for X in (usable, failed))
+        for side, end, share in (
+            (1, x.max(), own.frozen.sf(x.max())),
+            (-1, x.min(), own.frozen.cdf(x.min())),
+        ):
+            if share > 1 - goal.reliability and (side * (others - end) > 0).any():
+                warn(
+                    f"Every run with {name} {'above' if side > 0 else 'below'} {end:.4g} has "
+                    f"failed or is missing an output, and that has a probability of {share:.2g}. "
+                    "So the setting may be less safe than it seems. Make a run of it out there.",
+                    UnsafeSettingWarning,
+                )
 
 
 def _best_by_emulator(fitted: FittedCampaign, goal: Goal) -> list[Best]:
