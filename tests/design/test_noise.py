@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 import torchgradent as tg
+from benchmarks.stochastic import queue
 from torchgradent.training.noise import Scatter, fit_noise
 
 POINTS = {"x": [0.15, 0.85]}
@@ -127,3 +128,12 @@ def test_each_fidelity_has_its_own_noise():
     found = design.predict({"x": 0.5, "size": [1, 9]})["y"].noise
     assert found == pytest.approx([0.2, 0.01], rel=0.6)
     assert len(design.suggest(2)) == 2
+
+
+def test_a_peak_of_noise_at_a_threshold_is_not_taken_for_roughness():
+    """A queue's length scatters most where it is only just overloaded."""
+    X, rng = stats.qmc.LatinHypercube(3, rng=0).random(150), np.random.default_rng(0)
+    design = tg.SequentialDesign(dict.fromkeys("abc", (0, 1)), noisy=True)
+    design.tell(X, queue(X, rng))
+    true = queue(np.full((200, 3), 0.5), rng).std()
+    assert design.predict(np.full((1, 3), 0.5))["y"].noise[0] > true / 4

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -103,8 +104,13 @@ class Noise:
             scatter = Scatter(
                 squares, of_noise / of_run / counts, total - of_noise, counts - 1, within
             )
-            gain = TO_STAY if earlier and earlier.maps[name].varies else TO_VARY
-            maps[name] = fit_noise(U[rows], mean[rows][:, own].mean(1), scatter, gain)
+            varied = earlier is not None and earlier.maps[name].varies
+            fit = partial(fit_noise, U[rows], mean[rows][:, own].mean(1))
+            maps[name] = fit(scatter, TO_STAY if varied else TO_VARY)
+            if maps[name].varies and not varied and len(own) == 1:
+                # A model with one level has followed the noisiest runs, and takes their scatter
+                # for its own doubt. So the next model starts from a map that calls it all noise.
+                maps[name] = fit(scatter._replace(doubt=scatter.doubt / 100), -torch.inf)
         return cls(len(runs.homes), columns, maps, sizes)
 
     @torch.no_grad()
