@@ -158,7 +158,8 @@ def test_the_generated_tables_count_silent_misses_apart(tmp_path, capsys):
 def test_a_generated_problem_is_run_and_scored(brief_training, tmp_path, capsys):
     """This seed's campaigns have two fidelities, and are saved and loaded."""
     row = json.loads(json.dumps(worker.measure("generated", seed=2)))
-    assert row["answers"].keys() == ANSWERS.keys() - {"violation"}  # It has no distributions.
+    # It has no distributions and no noise.
+    assert row["answers"].keys() == ANSWERS.keys() - {"violation", "one more run"}
     assert [name for name, own in row["answers"].items() if "refusal" in own] == []
     assert row["answers"]["predict"]["held"] > 0.5
     assert row["answers"]["best"]["true_risk"] == 0
