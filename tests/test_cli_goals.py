@@ -96,7 +96,7 @@ def test_calibration(command, tmp_path):
     command("run", "c.json", *BOX, "--budget", "12", *AWK)
     (tmp_path / "seen.csv").write_text("# Tuesday\nA (m);sum;gap\n0,2;0,5;\n0,6;0,9;0,3\n")
     words = "calibrate", "c.json", "seen.csv", "--sd", "sum=0.01"
-    assert "Give it an --sd" in command(*words, status=2)
+    assert "The error of 'gap' can't be learned" in command(*words, status=2)
     printed = command(*words, "--sd", "gap=0.01", "--to", "draws.csv")
     line = re.search(r"  b = (\S+) \(.*", printed)
     assert float(line[1]) == pytest.approx(0.3, abs=0.005)
@@ -120,9 +120,9 @@ def test_a_posterior_is_kept_until_the_runs_change(command, tmp_path, monkeypatc
     status = command("status", "c.json")
     assert line in status and "No setting explains" in status
     assert "No setting explains" in top_of_report(command, tmp_path)
-    assert len(calls) == 1
+    assert len(calls) == 2  # One as it was asked for, and one as if the solver were 5% wrong.
     command("remove", "c.json", "0")
-    assert "  b = " in command("status", "c.json") and len(calls) == 2
+    assert "  b = " in command("status", "c.json") and len(calls) == 4
 
 
 @pytest.mark.parametrize(

@@ -32,10 +32,9 @@ def stored(design, path):
 
 
 def assert_same_predictions(first, second):
-    for own, other in zip(
-        *(vars(d.predict(BULK)["y"]).values() for d in (first, second)), strict=True
-    ):
-        np.testing.assert_allclose(own, other, 1e-9)
+    own, other = (design.predict(BULK)["y"] for design in (first, second))
+    for field in ("mean", "sd", "lower", "upper"):
+        np.testing.assert_allclose(getattr(own, field), getattr(other, field), 1e-9)
 
 
 def test_a_probability_under_paretos_distribution():

@@ -136,8 +136,8 @@ def check_enough(given: Observations, unknown: int) -> None:
     for j in given.learned:
         if (count := int((given.values.output == j).sum())) < unknown + 2:
             raise ValueError(
-                f"The error of {given.outputs[j]!r} can't be learned from {count} measurements, "
-                f"with {unknown} inputs unknown. That takes {unknown + 2}. Give its `sd`."
+                f"The error of {given.outputs[j]!r} can't be learned from {count} of its values. "
+                f"That takes {unknown + 2}, two more than the unknown inputs. Give its `sd`."
             )
 
 
