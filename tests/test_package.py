@@ -26,13 +26,17 @@ def imports_of(layer):
         for node in ast.walk(tree):
             package, _, module = (getattr(node, "module", None) or "").partition(".")
             if package == "torchgradent" and module not in ("", *SHARED):
-                yield module.partition(".")[0]
+                yield module
 
 
 def test_each_layer_imports_only_from_those_before_it():
     for position, layer in enumerate(LAYERS):
-        assert {*imports_of(layer)} <= {*LAYERS[: position + 1]}, layer
-    assert {*imports_of("campaign")}.isdisjoint({"emulators", "training", "models"})
+        used = {module.partition(".")[0] for module in imports_of(layer)}
+        assert used <= {*LAYERS[: position + 1]}, layer
+    fitting = ("emulators", "training", "models")
+    assert {own for own in imports_of("campaign") if own.startswith(fitting)} == {
+        "training.filling"
+    }
 
 
 def test_tables_and_storage_work_without_torch():

@@ -54,7 +54,8 @@ def test_xfoil_runs_from_its_deck_to_a_report_that_shows_the_stall(display, caps
     thin = {"alpha": [9, 16], "Re": 1.5e5, "camber": 0.015, "thickness": 0.095}
     attached, stalled = design.predict(thin)["CD"].mean
     assert stalled > 3 * attached
-    assert re.search(r"alpha and \w+, at [^<]*through the cliff", Path("aerofoil.html").read_text())
+    first = re.search("<option[^>]*>([^<]*)", Path("aerofoil.html").read_text())[1]
+    assert re.match(r"alpha and \w+, at .*through the (cliff|sharpest bend)", first)
 
 
 @needs("xfoil", "Xvfb")

@@ -38,7 +38,8 @@ class Shown(NamedTuple):
 
     def fields(self, predictions: Mapping[str, Prediction]) -> np.ndarray:
         """Returns this output's predicted mean, sd, lower bound, upper bound and noise."""
-        values = np.stack([*predictions[self.name]._response, predictions[self.name].noise])
+        own = predictions[self.name]
+        values = np.stack([own.mean, own.sd, own.lower, own.upper, own.noise])
         return values if self.position is None else values[..., self.position]
 
 

@@ -131,20 +131,24 @@ class Likelihood:
         flat = torch.cat([errors, points.flatten(1)], 1)
         return Fit(*in_tiles(self._at, flat, in_a_block(size, points.device)))
 
-    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the emulator's `b x n` means and variances of the measured values."""
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns the `b x n` means of the measured values, and two variances.
+
+        The first is the emulator's. The second is the doubt about what lies between two places of
+        the grid, which is taken to be as large as what the cubic adds to a straight line.
+        """
         moments = self.emulator.moments(points.to(self.emulator.width.device), Effort.ROUGH)
         columns, line, bend = self.stencil
         mean, variance = (t.cpu()[:, self.seen.values.setting[:, None], columns] for t in moments)
-        # The cubic's part is also the doubt about what lies between two places of the grid.
         bent = (mean * bend).sum(-1)
-        return (mean * line).sum(-1) + bent, (variance * line).sum(-1) + bent.square()
+        return (mean * line).sum(-1) + bent, (variance * line).sum(-1), bent.square()
 
     def _at(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, count = self.seen.values, len(self.seen.outputs)
-        mean, variance = self.moments(flat[:, count:].unflatten(1, (len(self.seen.X), -1)))
+        points = flat[:, count:].unflatten(1, (len(self.seen.X), -1))
+        mean, variance, between = self.moments(points)
         noise = (values.sd * flat[:, values.output]).square() + mean.square() * self.rough
-        fits = [self._gaussian(mean, variance * k**2, noise) for k in HEAVY_TAILS]
+        fits = [self._gaussian(mean, variance * k**2 + between, noise) for k in HEAVY_TAILS]
         weights = mean.new_tensor([*HEAVY_TAILS.values()])[:, None]
         terms = torch.stack([own.log_likelihood for own in fits]) + weights.log()
         return terms.logsumexp(0), fits[0].distance, fits[0].residuals

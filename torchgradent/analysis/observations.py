@@ -58,6 +58,7 @@ class Observations:
         learned: The indices of those whose error is to be learned.
         discrepancy: For each, how wrong the solver may be, as a share of its value.
         arguments: What they were read from, as plain values that a campaign's file can hold.
+        rows: How many rows of the table have a measured value.
     """
 
     known: tuple[str, ...]
@@ -67,6 +68,7 @@ class Observations:
     learned: tuple[int, ...]
     discrepancy: tuple[float, ...]
     arguments: dict[str, Any]
+    rows: int
 
     @classmethod
     def parse(cls, record: Record, observations: Any, sd: Any, discrepancy: Any) -> Observations:
@@ -113,10 +115,8 @@ class Observations:
         arguments["discrepancy"] = (
             None if discrepancy is None else dict(zip(outputs, shares, strict=True))
         )
-        values = Measured(settings, *rest)
-        return cls(
-            tuple(fields), distinct[:, 1:], outputs, values, (*sorted(learned),), shares, arguments
-        )
+        read = tuple(fields), distinct[:, 1:], outputs, Measured(settings, *rest)
+        return cls(*read, (*sorted(learned),), shares, arguments, count - len(blank))
 
     def only(self, marks: Tensor) -> Observations:
         """Keeps the marked values, and the settings that they have."""

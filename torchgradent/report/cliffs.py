@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +18,19 @@ STEP, MAX_RUNS = 0.05, 200
 CLIFF = 0.08
 
 
-def cliff_of(fitted: FittedCampaign, shown: Shown) -> tuple[list[str], dict[str, Any]] | None:
-    """Returns the inputs in order of how abruptly the output changes along them at its cliff, and
-    the values of all the inputs there. The result is `None` if the runs have found no cliff."""
+class Bend(NamedTuple):
+    """The `point` where an output's slope changes most abruptly, and whether that is a cliff.
+
+    `names` has the inputs in order of how abruptly it changes along them there.
+    """
+
+    names: list[str]
+    point: dict[str, Any]
+    is_cliff: bool
+
+
+def sharpest_bend(fitted: FittedCampaign, shown: Shown) -> Bend | None:
+    """Returns the sharpest bend near the runs, or `None` if no input has a slope along it."""
     axes = [Axis(fitted.space, name) for name in fitted.space.names]
     ordered = [axis for axis in axes if not axis.codes and len(axis.places(21)) > 8]
     if not ordered:
@@ -28,10 +38,10 @@ def cliff_of(fitted: FittedCampaign, shown: Shown) -> tuple[list[str], dict[str,
     X = fitted.record.train_X[-MAX_RUNS:].numpy().clip(*fitted.space.bounds.numpy())
     bends = np.stack([_bends(fitted, shown, axis, X) for axis in ordered], 1)
     y = _on_its_scale(fitted, shown, fitted.record.train_Y[:, shown.column].numpy())
-    if bends.max() <= CLIFF * (np.nanmax(y) - np.nanmin(y)):
-        return None
     row = bends.max(1).argmax()
-    return [ordered[j].name for j in np.argsort(-bends[row])], fitted.space.named(X[row].tolist())
+    names = [ordered[j].name for j in np.argsort(-bends[row])]
+    is_cliff = bends.max() > CLIFF * (np.nanmax(y) - np.nanmin(y))
+    return Bend(names, fitted.space.named(X[row].tolist()), is_cliff)
 
 
 def _on_its_scale(fitted: FittedCampaign, shown: Shown, values: np.ndarray) -> np.ndarray:

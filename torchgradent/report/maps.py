@@ -14,7 +14,7 @@ from torchgradent.charts.svg import GREY, HEAT, RESPONSE, Chart, Scale, coloured
 from torchgradent.design.questions.base import Focus
 from torchgradent.emulators.base import Effort
 from torchgradent.posteriors.leave_one_out import Z_95
-from torchgradent.report.cliffs import abruptness
+from torchgradent.report.cliffs import Bend, abruptness
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.probability import crossings
 
@@ -30,20 +30,23 @@ class View(NamedTuple):
     """The predictions on one slice.
 
     `failing` marks where each output probably fails or is missing. `fields` holds each one's mean,
-    sd, lower bound, upper bound and noise. `cliffs` names the outputs whose cliff the slice goes
-    through, and `focus` is the answer, if it goes through that.
+    sd, lower bound, upper bound and noise. `bends` has the outputs whose sharpest bend the slice
+    goes through, and `focus` is the answer, if it goes through that.
     """
 
     grid: Grid
     failing: dict[str, np.ndarray]
     fields: dict[str, np.ndarray]
-    cliffs: list[str]
+    bends: dict[str, Bend]
     focus: Focus | None
 
-    @property
-    def label(self) -> str:
-        through = self.focus.name if self.focus else "the cliff" * bool(self.cliffs)
-        return _title(self.grid) + f" (through {through})" * bool(through)
+    def label(self, output: str) -> str:
+        if self.focus:
+            return f"{_title(self.grid)} (through {self.focus.name})"
+        if bend := self.bends.get(output):
+            through = "the cliff" if bend.is_cliff else "the sharpest bend"
+            return f"{_title(self.grid)} (through {through})"
+        return _title(self.grid)
 
 
 def views_of(
@@ -51,7 +54,7 @@ def views_of(
     ranked: Sequence[str],
     outputs: Sequence[Shown],
     focus: Focus | None,
-    cliffs: Mapping[str, tuple[list[str], dict[str, Any]]],
+    bends: Mapping[str, Bend],
 ) -> list[View]:
     """Returns the predictions on each slice. `ranked` lists the inputs, most important first."""
     slices = list(_slices(fitted, ranked))
@@ -67,19 +70,19 @@ def views_of(
         if focus
         else []
     )
-    at_cliffs = {name: through(point, names) for name, (names, point) in cliffs.items()}
+    at_bends = {name: through(bend.point, bend.names) for name, bend in bends.items()}
     others = (
         [Grid(fitted.record, pair, held, side) for pair, held in slices]
         if len(ranked) > 2
         else [through({}, ordered)]
     )
     views = []
-    for title, grid in {_title(g): g for g in [*at_focus, *at_cliffs.values(), *others]}.items():
+    for title, grid in {_title(g): g for g in [*at_focus, *at_bends.values(), *others]}.items():
         # A map's colours cannot show the small difference that the full effort would make.
         effort = Effort.FULL if grid.is_line else Effort.ROUGH
         predicted = fitted.surrogate.predict(grid.points, effort, fitted.campaign.settings.noisy)
         fields = {shown.name: shown.fields(predicted) for shown in outputs}
-        own = [name for name, other in at_cliffs.items() if _title(other) == title]
+        own = {name: bends[name] for name, other in at_bends.items() if _title(other) == title}
         failing = {name: fitted.failing(grid.points, [name]).numpy() for name in fields}
         views.append(
             View(grid, failing, fields, own, focus if title in map(_title, at_focus) else None)
@@ -104,9 +107,9 @@ def _slices(fitted: FittedCampaign, ranked: Sequence[str]) -> Iterator[tuple[Any
 def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Markup:
     """Returns every slice of one output on common scales, with a menu to choose between them.
 
-    Only the first is visible at the start. It goes through the answer, or else the output's cliff.
+    Only the first is visible at the start. It goes through the answer, or else the sharpest bend.
     """
-    views = [v for v in views if v.focus or shown.name in v.cliffs or not v.cliffs] or views
+    views = [v for v in views if v.focus or shown.name in v.bends or not v.bends] or views
     threshold = fitted.campaign.levels.get(shown.name)
     if views[0].grid.is_line:
         return tag("div", _line(views[0], shown, threshold), class_="charts")
@@ -136,7 +139,7 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
     groups = (
         tag(
             "optgroup",
-            (tag("option", v.label, value=i) for i, v in own),
+            (tag("option", v.label(shown.name), value=i) for i, v in own),
             label=pair,
         )
         for pair, own in pairs

@@ -24,7 +24,7 @@ from torchgradent.design.questions.base import Focus, Question
 from torchgradent.design.summary import noise_in_words
 from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.report import fidelities, maps, outputs, record, sliders
-from torchgradent.report.cliffs import cliff_of
+from torchgradent.report.cliffs import sharpest_bend
 from torchgradent.report.verdict import verdict
 from torchgradent.running.progress import percent
 from torchgradent.space.space import box_sample
@@ -38,7 +38,8 @@ NOISY = (
     "run, except where it speaks of noise."
 )
 NO_CLIFF = (
-    "The runs have found no cliff in this output: it changes smoothly wherever they have been."
+    "The runs have found no cliff in this output: it changes smoothly wherever they have given it. "
+    "One may still lie where no run has been, or where runs fail."
 )
 # At most this many outputs get charts: those with the largest errors.
 MAX_CHARTED = 8
@@ -205,8 +206,9 @@ class _Report:
         ranked = sorted(
             fitted.space.names, key=lambda k: -max((t[k].mean for t in found), default=0)
         )
-        cliffs = {shown.name: own for shown in charted if (own := cliff_of(fitted, shown))}
-        views = maps.views_of(fitted, ranked, charted, self.focus, cliffs)
+        bends = {shown.name: own for shown in charted if (own := sharpest_bend(fitted, shown))}
+        cliffs = [name for name, bend in bends.items() if bend.is_cliff]
+        views = maps.views_of(fitted, ranked, charted, self.focus, bends)
         middle = {name: Axis(fitted.space, name).value_at() for name in fitted.space.names}
         point, where = (
             (self.focus.point, self.focus.name) if self.focus else (middle, "the middle of the box")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING
 
 from torchgradent._limits import MAX_SEED
 from torchgradent._values import lookalike
@@ -14,8 +15,10 @@ from torchgradent.running.commands import Command, program_of
 from torchgradent.running.program import Program
 from torchgradent.running.templates import Place, as_received, formatted, places
 from torchgradent.space.fields import Choice, Constant, Count, Field, Real
-from torchgradent.space.space import Space
-from torchgradent.tables.results import Outputs
+
+if TYPE_CHECKING:
+    from torchgradent.space.space import Space
+    from torchgradent.tables.results import Outputs
 
 # This matches decks of LS-DYNA and Nastran, whose lines have fixed columns unless they have commas.
 FIXED_COLUMNS = re.compile(r"^(\*KEYWORD|BEGIN BULK)\b", re.MULTILINE | re.IGNORECASE)

@@ -109,7 +109,7 @@ def read_table(
     A constant needs no column. A curve has one for each value: `name[0]`, `name[1]` and so on.
     """
     varying = [name for name, field in inputs.items() if not isinstance(field, Constant)]
-    header = _find_header(layouts(path), varying, outputs)
+    header = _find_header(layouts(path), [*varying, *outputs])
     columns = {name: own for name in (*inputs, *outputs) if (own := _columns(header, name))}
     rows = dict(islice(_runs(header, columns, inputs), limit + 1))
     if len(rows) > limit:
@@ -139,7 +139,7 @@ def read_table(
 
 def names_in(path: Path, names: Sequence[str], required: Sequence[str]) -> list[str]:
     """Returns the `names` that are in a table's header, the row that has the `required` names."""
-    header = _find_header(layouts(path), [], required)
+    header = _find_header(layouts(path), required, names)
     return [name for name in names if _columns(header, name)]
 
 
@@ -320,24 +320,35 @@ def _columns(header: Header, name: str) -> list[int]:
     return twins or curve
 
 
+def _has(header: Header, name: str) -> bool:
+    """Returns whether a row has this name, even twice, as a row of units may."""
+    try:
+        return bool(_columns(header, name))
+    except ValueError:
+        return True
+
+
 def _find_header(
-    layouts: Sequence[Layout], inputs: Sequence[str], outputs: Sequence[str]
+    layouts: Sequence[Layout], names: Sequence[str], optional: Sequence[str] = ()
 ) -> Header:
-    """Finds the row that holds every name. If several comments do, it takes the last of them."""
-    names = [*inputs, *outputs]
+    """Finds the row that holds all the `names`.
+
+    Of several such rows above the numbers, it takes the last that has most of the `optional` names.
+    """
     found = list[Header]()
     nearest: list[str] = []
     missing = list(names)
     for layout in layouts:
-        header = None
+        header, most = None, 0
         for number, row in _top_rows(layout):
             candidate = Header(layout, number, _names(row, layout.delimiter == ALIGNED))
             if not any(candidate.keys):
                 continue
-            absent = [name for name in names if not _columns(candidate, name)]
+            absent = [name for name in names if not _has(candidate, name)]
             commented = row[0].lstrip().startswith(tuple(COMMENT_MARKS))
             if not absent:
-                header = candidate
+                if (held := sum(_has(candidate, name) for name in optional)) >= most:
+                    header, most = candidate, held
             elif header is not None and not commented and any(map(_is_number, row)):
                 break
             elif (-len(absent), len(row)) > (-len(missing), len(nearest)):

@@ -88,7 +88,7 @@ class Calibrate(Question):
     def verdict(self, fitted: FittedCampaign) -> str:
         fit = self.answer(fitted)
         posterior, points = _at_draws(fitted, self.measurements, fit, 64)
-        seen, (mean, variance) = posterior.seen, posterior.likelihood.moments(points)
+        seen, (mean, variance, _) = posterior.seen, posterior.likelihood.moments(points)
         errors = mean.new_tensor([fit.sd[k].mean if k in fit.sd else 1.0 for k in seen.outputs])
         shares = mean.new_tensor(seen.discrepancy)[seen.values.output]
         others = (seen.values.sd * errors[seen.values.output]).square() + (shares * mean).square()
@@ -101,7 +101,7 @@ class Calibrate(Question):
 
     def _section(self, fitted: FittedCampaign) -> Iterator[Markup]:
         fit, wider = self.answer(fitted), _if_wrong(fitted, self._posterior(fitted))
-        yield tag("h2", f"The inputs behind {len(self.measurements['observations'])} observations")
+        yield tag("h2", f"The inputs behind {_rows_used(fitted, self.measurements)} observations")
         header = [
             "Input",
             "Posterior mean, and 95% interval",
@@ -185,12 +185,18 @@ def describe_calibration(
     fitted: FittedCampaign, measurements: dict[str, Any], posterior: dict[str, Any]
 ) -> Iterator[str]:
     fit = recalled(fitted, posterior)
-    yield f"Calibrated to {len(measurements['observations'])} observations, with 95% intervals:"
+    yield f"Calibrated to {_rows_used(fitted, measurements)} observations, with 95% intervals:"
     yield from (f"  {name} = {_marginal(own)}" for name, own in fit.inputs.items())
     yield from _assumptions(measurements, fit)
     if wider := _if_wrong(fitted, posterior):
         yield f"If it may be wrong by {WHAT_IF:.0%} (--discrepancy {WHAT_IF}), the answer is:"
         yield from (f"  {name}: {_marginal(own)}" for name, own in wider.inputs.items())
+
+
+def _rows_used(fitted: FittedCampaign, measurements: dict[str, Any]) -> int:
+    """Returns how many of the sheet's rows have a measured value."""
+    with warnings.catch_warnings(action="ignore"):
+        return Observations.parse(fitted.record, measurements["observations"], None, None).rows
 
 
 def _assumptions(measurements: dict[str, Any], fit: Calibration) -> Iterator[str]:
@@ -228,8 +234,11 @@ def _fits(
     left."""
     posterior, points = _at_draws(fitted, measurements, fit, 64)
     seen = posterior.seen
-    means, variances = posterior.likelihood.moments(points)
-    mean, margin = means.mean(0), Z_95 * (means.var(0) + variances.mean(0)).sqrt()
+    means, *variances = posterior.likelihood.moments(points)
+    mean, margin = (
+        means.mean(0),
+        Z_95 * (means.var(0) + (variances[0] + variances[1]).mean(0)).sqrt(),
+    )
     places = torch.cat([seen.values.place[:, None], seen.X[seen.values.setting]], 1)
     for j, name in enumerate(seen.outputs[: MAX_CHARTS // 2]):
         rows = (seen.values.output == j).nonzero()[:, 0]
