@@ -117,3 +117,17 @@ def test_an_observed_sheet_steers_the_runs(command):
     assert abs(tg.SequentialDesign.load("c.json").train_X[5:] - 2).max() < 0.1
     assert "Calibrated to 9" in command("calibrate", "c.json")
     assert "Give --observe too" in command("suggest", "c.json", "--sd", "1", status=2)
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_a_sheets_names_are_not_confused_with_units(command):
+    design = tg.SequentialDesign({"R": (1, 2), "V": (1, 5)}, outputs=["v(out)"])
+    design.run(lambda R, V: {"v(out)": V / R}, 8, progress=False).save("c.json")
+    Path("sheet.csv").write_text("V;v(out);note\nV;V;\n3;2;\n4;;broken\n4,5;3;\n")
+    printed = command("calibrate", "c.json", "sheet.csv", "--sd", "0.02")
+    assert "Calibrated to 2 " in printed
+    assert float(re.search(r"  R = (\S+)", printed)[1]) == pytest.approx(1.5, abs=0.1)
+    Path("sheet.csv").write_text("R,v(out)\n1.5,2\n")
+    assert "  V = " in command("calibrate", "c.json", "sheet.csv", "--sd", "0.02")
+    assert "the columns ['V']" in command("predict", "c.json", "--at", "sheet.csv", status=2)
+    assert "the columns ['V']" in command("tell", "c.json", "sheet.csv", status=2)

@@ -113,12 +113,13 @@ def predict(args: argparse.Namespace) -> None:
     campaign = ledger_of(design).campaign
     space = campaign.record.space
     name = space.fidelities.name
-    inputs = dict(space.inputs)
+    inputs, outputs = dict(space.inputs), campaign.record.outputs.names
+    required = [k for k in space.names if k != name]
     try:
         # A table with no column for the fidelity is predicted at the high fidelity.
-        if name not in names_in(args.at, space.names, [k for k in space.names if k != name]):
+        if name not in names_in(args.at, [*space.names, *outputs], required):
             inputs = dict(space.at(space.fidelities.high).inputs)
-        table = read_table(args.at, inputs, [], MAX_POINTS)
+        table = read_table(args.at, inputs, [], MAX_POINTS, outputs)
     except ValueError as error:
         raise ValueError(f"{args.at}: {error}") from None
     if other := lookalike(name, table.others):

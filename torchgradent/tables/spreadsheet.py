@@ -71,11 +71,15 @@ def _recorded_number(cell: str, mark: str | None) -> float:
 
 @dataclass
 class Header:
-    """A table's header row: the layout in which it was found, its row number and its names."""
+    """A table's header row: the layout in which it was found, its row number and its names.
+
+    `known` has the keys of all the campaign's names. In those, brackets do not hold units.
+    """
 
     layout: Layout
     number: int
     names: list[str]
+    known: frozenset[str]
 
     @cached_property
     def keys(self) -> list[str]:
@@ -103,13 +107,15 @@ def read_table(
     inputs: Mapping[str, Field | Constant],
     outputs: Sequence[str],
     limit: int = MAX_RUNS,
+    unread: Sequence[str] = (),
 ) -> Table:
     """Reads a table of runs. Anything ambiguous raises `ValueError`, with its row and column.
 
     A constant needs no column. A curve has one for each value: `name[0]`, `name[1]` and so on.
+    The `unread` names are the campaign's others, whose columns must not pass for any of these.
     """
     varying = [name for name, field in inputs.items() if not isinstance(field, Constant)]
-    header = _find_header(layouts(path), [*varying, *outputs])
+    header = _find_header(layouts(path), [*varying, *outputs], [*inputs, *unread])
     columns = {name: own for name in (*inputs, *outputs) if (own := _columns(header, name))}
     rows = dict(islice(_runs(header, columns, inputs), limit + 1))
     if len(rows) > limit:
@@ -307,7 +313,9 @@ def _columns(header: Header, name: str) -> list[int]:
     if key not in keys and key.lstrip(COMMENT_MARKS + " ") == keys[0]:
         return [0]
     twins = [j for j, found in enumerate(keys) if found == key]
-    twins = twins or [j for j, found in enumerate(keys) if without_units(found) == key]
+    twins = twins or [
+        j for j, own in enumerate(keys) if own not in header.known and without_units(own) == key
+    ]
     if len(twins) > 1:
         raise ValueError(
             f"Row {header.number}, columns {twins[0] + 1} and {twins[1] + 1}: both are named "
@@ -329,19 +337,20 @@ def _has(header: Header, name: str) -> bool:
 
 
 def _find_header(
-    layouts: Sequence[Layout], names: Sequence[str], optional: Sequence[str] = ()
+    layouts: Sequence[Layout], names: Sequence[str], optional: Sequence[str]
 ) -> Header:
     """Finds the row that holds all the `names`.
 
     Of several such rows above the numbers, it takes the last that has most of the `optional` names.
     """
+    known = frozenset(map(name_key, [*names, *optional]))
     found = list[Header]()
     nearest: list[str] = []
     missing = list(names)
     for layout in layouts:
         header, most = None, 0
         for number, row in _top_rows(layout):
-            candidate = Header(layout, number, _names(row, layout.delimiter == ALIGNED))
+            candidate = Header(layout, number, _names(row, layout.delimiter == ALIGNED), known)
             if not any(candidate.keys):
                 continue
             absent = [name for name in names if not _has(candidate, name)]
