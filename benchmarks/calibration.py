@@ -19,6 +19,8 @@ from benchmarks.simulators import NAMED, cached
 SIDE, NOISE = 160, 0.03
 # A sheet from which an error is learned has this many rows. The solver is then wrong by `WRONG`.
 ROWS, WRONG = 12, 0.05
+# Each campaign over the whole box is calibrated to this many further truths.
+TRUTHS = 4
 
 
 class Case(NamedTuple):
@@ -85,7 +87,8 @@ def _smoothly_wrong(Y: np.ndarray, rng: Generator) -> np.ndarray:
 
 def campaigns(case: Case, seed: int) -> dict:
     """Calibrates to one truth from aimed runs, and from runs over the whole box."""
-    simulator, rng, grid = NAMED[case.name], np.random.default_rng(seed), case.grid()
+    simulator, grid = NAMED[case.name], case.grid()
+    rng = np.random.default_rng([seed, CASES.index(case)])
     theta, sd = rng.random(2), NOISE * np.ptp(grid)
     Y, row = rng.normal(simulator(case.points(theta)), sd), {}
     for task in ("aimed", "box"):
@@ -95,12 +98,18 @@ def campaigns(case: Case, seed: int) -> dict:
         design.run(lambda x: simulator(x), 15 * simulator.dim, progress=False)
         row[task] = own = _calibrated(design, theta, case.sheet(Y), sd)
         own["widths"] = (own["widths"] / _true_widths(grid, Y, sd)).tolist()
-    case, theta = case._replace(rows=ROWS if case.rows > 1 else 1), rng.random(2)
-    exact = simulator(case.points(theta))
-    row["learned"] = _calibrated(design, theta, case.sheet(rng.normal(exact, sd)))
-    sheet = case.sheet(rng.normal(_smoothly_wrong(exact, rng), sd / 10))
-    row["stated"] = _calibrated(design, theta, sheet, sd / 10, discrepancy=WRONG)
-    row["unstated"] = _calibrated(design, theta, sheet, sd / 10)
+    case = case._replace(rows=ROWS if case.rows > 1 else 1)
+    for theta in rng.random((TRUTHS, 2)):
+        exact = simulator(case.points(theta))
+        wrong = case.sheet(rng.normal(_smoothly_wrong(exact, rng), sd / 10))
+        tasks = {
+            "learned": _calibrated(design, theta, case.sheet(rng.normal(exact, sd))),
+            "stated": _calibrated(design, theta, wrong, sd / 10, discrepancy=WRONG),
+            "unstated": _calibrated(design, theta, wrong, sd / 10),
+        }
+        for task, scores in tasks.items():
+            for name, score in scores.items():
+                row.setdefault(task, {}).setdefault(name, []).extend(np.ravel(score).tolist())
     return row
 
 
@@ -111,7 +120,7 @@ def meshes(solver: Meshed, seed: int) -> dict:
         return dict(zip("uy", solver.solve(x0, x1, solver.coarse), strict=True))
 
     design = tg.SequentialDesign(unit_box(2), seed, axes={"y": "u"}).run(coarse, 25, progress=False)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, MESHED.index(solver)])
     theta, u = rng.uniform(0.1, 0.9, 2), np.linspace(0.05, 0.95, 20)
     fine, rough = (np.interp(u, *solver.solve(*theta, n)) for n in (solver.fine, solver.coarse))
     sheet = {"u": u, "y": rng.normal(fine, 0.002 * np.ptp(fine))}
