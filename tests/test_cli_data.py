@@ -131,3 +131,15 @@ def test_a_sheets_names_are_not_confused_with_units(command):
     assert "  V = " in command("calibrate", "c.json", "sheet.csv", "--sd", "0.02")
     assert "the columns ['V']" in command("predict", "c.json", "--at", "sheet.csv", status=2)
     assert "the columns ['V']" in command("tell", "c.json", "sheet.csv", status=2)
+
+
+def test_an_input_and_an_axis_may_differ_by_case_alone(command):
+    design = tg.SequentialDesign({"T": (1, 3)}, outputs=["x"], axes={"x": "t"})
+    design.run(lambda T: {"t": [0, 1, 2], "x": [0, T, 2 * T]}, 6, progress=False).save("c.json")
+    Path("sheet.csv").write_text("t (s),x\n1,2.5\n2,5\n")
+    printed = command("calibrate", "c.json", "sheet.csv", "--sd", "0.02")
+    assert float(re.search(r"  T = (\S+)", printed)[1]) == pytest.approx(2.5, abs=0.02)
+    assert "the columns ['T']" in command("predict", "c.json", "--at", "sheet.csv", status=2)
+    Path("runs.csv").write_text(command("runs", "c.json"))
+    command("tell", "d.json", "runs.csv", "--input", "T=1:3", "--output", "x", "--axis", "x=t")
+    assert tg.SequentialDesign.load("d.json").train_Y.equal(design.train_Y)

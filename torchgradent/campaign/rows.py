@@ -167,10 +167,9 @@ def csv_rows(record: Record, output: str | None) -> list[list[Any]]:
     if output is not None and len(names) > 1:
         raise ValueError(f"`output` renames a lone output, but there are {list(names)}.")
     header = list(dict(space.inputs))
-    inputs = set(map(name_key, header))
     for name, width in widths.items():
         title = (name in names and output) or name
-        if name_key(title) in inputs:
+        if title in dict(space.inputs):
             raise ValueError(f"An input is named {title!r}. Pass another name as `output`.")
         header += [title] if width == 1 else [f"{title}[{i}]" for i in range(width)]
     others = list(dict.fromkeys(key for run in record.runs for key in run.recorded))

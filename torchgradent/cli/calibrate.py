@@ -78,16 +78,17 @@ def _read(path: Path, design: SequentialDesign, required: list[str]) -> list[dic
 
     record, errors, present = as_fitted(design).record, [], None
     inputs, outputs = dict(record.space.inputs), record.outputs
+    every = [*inputs, *outputs.names, *outputs.axis_names]
     for names in [required] if required else ([name] for name in outputs.names):
         try:
-            present = names_in(path, [*inputs, *outputs.names, *outputs.axis_names], names)
+            present = names_in(path, every, names)
             break
         except ValueError as error:
             errors.append(error)
     if present is None:
         raise errors[0]
     known = {k: inputs[k] for k in present if k in inputs}
-    table = read_table(path, known, [name for name in present if name not in known])
+    table = read_table(path, known, [name for name in present if name not in known], unread=every)
     # The other columns' names are kept, so that a misspelt input is not taken for an unknown one.
     return [dict.fromkeys(table.others) | row for row in table.rows]
 

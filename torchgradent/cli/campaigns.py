@@ -113,7 +113,8 @@ def predict(args: argparse.Namespace) -> None:
     campaign = ledger_of(design).campaign
     space = campaign.record.space
     name = space.fidelities.name
-    inputs, outputs = dict(space.inputs), campaign.record.outputs.names
+    inputs = dict(space.inputs)
+    outputs = [*campaign.record.outputs.names, *campaign.record.outputs.axis_names]
     required = [k for k in space.names if k != name]
     try:
         # A table with no column for the fidelity is predicted at the high fidelity.

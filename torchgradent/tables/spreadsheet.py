@@ -10,6 +10,7 @@ import csv
 import io
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -73,17 +74,21 @@ def _recorded_number(cell: str, mark: str | None) -> float:
 class Header:
     """A table's header row: the layout in which it was found, its row number and its names.
 
-    `known` has the keys of all the campaign's names. In those, brackets do not hold units.
+    `known` has all the campaign's names. A column with one of them is never taken for another.
     """
 
     layout: Layout
     number: int
     names: list[str]
-    known: frozenset[str]
+    known: Sequence[str]
 
     @cached_property
     def keys(self) -> list[str]:
         return list(map(name_key, self.names))
+
+    @cached_property
+    def known_keys(self) -> Counter[str]:
+        return Counter(map(name_key, {*self.known}))
 
 
 def write_csv(rows: Iterable[Sequence[object]]) -> str:
@@ -310,12 +315,14 @@ def _columns(header: Header, name: str) -> list[int]:
     """Returns the index of the column with this name, or the indices of a curve's columns."""
     key = name_key(name)
     keys = header.keys
+    if header.known_keys[key] > 1:  # Only their case tells such names apart, as with `T` and `t`.
+        pairs = zip(header.names, keys, strict=True)
+        keys = [own if text.lstrip("' ").startswith(name) else "" for text, own in pairs]
     if key not in keys and key.lstrip(COMMENT_MARKS + " ") == keys[0]:
         return [0]
     twins = [j for j, found in enumerate(keys) if found == key]
-    twins = twins or [
-        j for j, own in enumerate(keys) if own not in header.known and without_units(own) == key
-    ]
+    others = ((j, own) for j, own in enumerate(keys) if own not in header.known_keys)
+    twins = twins or [j for j, own in others if without_units(own) == key]
     if len(twins) > 1:
         raise ValueError(
             f"Row {header.number}, columns {twins[0] + 1} and {twins[1] + 1}: both are named "
@@ -343,7 +350,7 @@ def _find_header(
 
     Of several such rows above the numbers, it takes the last that has most of the `optional` names.
     """
-    known = frozenset(map(name_key, [*names, *optional]))
+    known = [*names, *optional]
     found = list[Header]()
     nearest: list[str] = []
     missing = list(names)
