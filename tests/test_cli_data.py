@@ -143,3 +143,12 @@ def test_an_input_and_an_axis_may_differ_by_case_alone(command):
     Path("runs.csv").write_text(command("runs", "c.json"))
     command("tell", "d.json", "runs.csv", "--input", "T=1:3", "--output", "x", "--axis", "x=t")
     assert tg.SequentialDesign.load("d.json").train_Y.equal(design.train_Y)
+
+
+def test_two_sheets_are_told_apart_and_a_dropped_error_is_named(command, capsys):
+    write_sheet()
+    flags = ["run", "c.json", *CURVE, "--observe", "sheet.csv", "--budget", "6"]
+    assert "does not steer" not in command(*flags, "--sd", "0.02", *PROGRAM)
+    command("calibrate", "c.json", "sheet.csv", "--sd", "0.05")
+    assert command("status", "c.json").count("does not steer") == 1
+    assert main([*flags, *PROGRAM]) == 0 and "and its --sd" in capsys.readouterr().err

@@ -137,3 +137,15 @@ def test_a_peak_of_noise_at_a_threshold_is_not_taken_for_roughness():
     design.tell(X, queue(X, rng))
     true = queue(np.full((200, 3), 0.5), rng).std()
     assert design.predict(np.full((1, 3), 0.5))["y"].noise[0] > true / 4
+
+
+def test_a_curves_noise_follows_its_axis(monkeypatch):
+    monkeypatch.undo()  # Brief training learns too little of the noise.
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 40)
+    a, b = rng.uniform(1, 3, (2, 24))
+    true = 0.002 + 0.1 * t**2
+    curves = a[:, None] * np.exp(-b[:, None] * t) + true * rng.normal(size=(24, 40))
+    design = tg.SequentialDesign({"a": (1, 3), "b": (1, 3)}, noisy=True)
+    design.tell({"a": a, "b": b, "y": curves})
+    found = design.predict({"a": 2, "b": 2})["y"].noise[0]
+    assert found[0] < found[-1] / 4 and found[20:] == pytest.approx(true[20:], rel=0.6)

@@ -123,3 +123,12 @@ def test_a_campaign_has_one_goal(tmp_path):
     tg.SequentialDesign(inputs, checkpoint=tmp_path / "c.json").observe(rows, 0.1)
     resumed = tg.SequentialDesign(inputs, level=1.0, checkpoint=tmp_path / "c.json")
     assert "Level" in resumed.summary() and '"sd": {"y": 0.1}' in (tmp_path / "c.json").read_text()
+
+
+@pytest.mark.filterwarnings("ignore:No setting explains")
+@pytest.mark.parametrize("typo", [-999, 9.5])
+def test_one_mistyped_value_does_not_inflate_a_learned_error_in_silence(design, typo):
+    rows = sheet(0.02)
+    rows["F"][6] = typo
+    with pytest.warns(UserWarning, match=f"The measurement {typo} of 'F' is far from the rest"):
+        calibrate(design, rows)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from scipy.special import fdtrc
 from scipy.stats import chi2
 from torch import Generator, Tensor
 
@@ -96,6 +97,7 @@ def calibrate(
     fit, errors = posterior.fit(best), posterior.errors(Z)
     if not _warn_of_misfit(posterior, fit, posterior.errors(best)):
         _warn_of_pattern(posterior, fit.residuals[0])
+    _warn_of_outliers(posterior, fit.residuals[0])
     _warn_of_guesses(posterior, points := posterior.points(Z))
     codes = {k: points[:, 0, fitted.space.index(k)].numpy() for k in posterior.settings.prior.names}
     learned = {parsed.outputs[j]: errors[:, j].numpy() for j in parsed.learned}
@@ -164,6 +166,24 @@ def _warn_of_misfit(posterior: Posterior, fit: Fit, errors: Tensor) -> bool:
             "`discrepancy`."
         )
     return bool(misses)
+
+
+def _warn_of_outliers(posterior: Posterior, residuals: Tensor) -> None:
+    """Warns of a measurement so far from the rest that it alone sets a learned error."""
+    seen = posterior.seen
+    for j in seen.learned:
+        marks = seen.values.output == j
+        squares = residuals[marks].square().sort()
+        freedom = len(squares.values) - 1 - posterior.settings.prior.dim
+        # The others are taken to miss by at least a tenth of the learned error.
+        others = max(squares.values[:-1].sum().item() / max(freedom, 1), 0.01)
+        chance = fdtrc(1, freedom, squares.values[-1].item() / others) * len(squares.values)
+        if freedom > 0 and chance < IMPLAUSIBLE:
+            warn(
+                f"The measurement {seen.values.y[marks][squares.indices[-1]]:g} of "
+                f"{seen.outputs[j]!r} is far from the rest, and has inflated the learned error. "
+                "Check it, or write NaN there."
+            )
 
 
 def _warn_of_pattern(posterior: Posterior, residuals: Tensor) -> None:

@@ -89,7 +89,8 @@ class Observations:
             if len(blank) == count:
                 raise ValueError("No row of `observations` has a measured output.")
             warn(
-                f"Rows {blank!r:.200} of `observations` have no measured output, and are not used."
+                f"Rows {blank!r:.200} of `observations` have no measured output, and are not used. "
+                "The first row under the header is 0."
             )
         fields = {name: field for name, field in space.reader.fields.items() if name in cells}
         X = PointReader(fields, space.reader.constants).read_columns(cells, "observations")

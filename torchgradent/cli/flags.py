@@ -449,11 +449,11 @@ def parser() -> argparse.ArgumentParser:
 def outputs_of(args: argparse.Namespace) -> dict[str, Output]:
     """Returns the outputs by name, after checking the names and the number of inputs."""
     inputs, outputs = args.input or [], list(map(_output, args.output or []))
-    keys = [*map(name_key, [*(name for name, _ in (*inputs, *outputs)), *(args.run_seed or ())])]
-    if len(set(keys)) < len(keys):
+    names = [*(name for name, _ in (*inputs, *outputs)), *(args.run_seed or ())]
+    if len({*map(name_key, names)}) < len(names):
         raise ValueError(
-            f"Expected a different name for each input and output, but got {keys}. Tables are read "
-            "without regard to case."
+            f"Expected a different name for each input and output, but got {names}. Tables are "
+            "read without regard to case."
         )
     if inputs and not 1 <= (d := sum(not isinstance(f, Constant) for _, f in inputs)) <= MAX_INPUTS:
         raise ValueError(

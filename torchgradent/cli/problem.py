@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torchgradent as tg
 from torchgradent._values import Level, as_number, spelt
+from torchgradent.cli.console import say
 from torchgradent.cli.flags import Inputs, Output, by_name, outputs_of, settings_of
 from torchgradent.space.fields import Choice, Constant, Field, Seed, as_given
 
@@ -38,6 +39,7 @@ def open_design(
 ) -> SequentialDesign:
     """Returns the design that the flags describe, with `stored` settings where they are silent."""
     from torchgradent.cli.calibrate import observed
+    from torchgradent.surrogate.door import as_fitted
 
     inputs, seeds, outputs, axes, _ = problem
     settings = settings_of(args, outputs)
@@ -58,6 +60,10 @@ def open_design(
     with warnings.catch_warnings(action="ignore"):
         trial.observe(**measurements)
     design = tg.SequentialDesign(**settings, checkpoint=checkpoint)
+    earlier = as_fitted(design).campaign.settings.observed or {}
+    for key in ("sd", "discrepancy"):
+        if earlier.get(key) and measurements[key] is None:
+            say(f"Warning: --observe replaces the earlier sheet and its --{key}. Give it again.")
     design.observe(**measurements)
     return design
 

@@ -19,6 +19,8 @@ from torchgradent.training.noise import NoiseMap, Scatter, fit_noise
 # The noise is taken to vary once that raises the log evidence by `TO_VARY`, and until the gain
 # falls to `TO_STAY`.
 TO_VARY, TO_STAY = 5.0, 1.0
+# In the noise along a curve, an error counts for at most this many standard deviations.
+MOST_SCORE = 5.0
 
 
 class Pooled(NamedTuple):
@@ -90,12 +92,18 @@ class Noise:
         earlier: Noise | None,
     ) -> Noise:
         """Fits the maps to the repeats, and to the leave-one-out errors of a model of the runs."""
-        mean, variance, noise = left_out(model)
+        mean, variance, noise = (own.clone() for own in left_out(model))
         U, maps = _in_unit_cube(model, runs.X), {}
         sizes = model.data.output_map()[1].square()
         for name, own in columns.items():
             rows = ~runs.Y[:, own[0]].isnan()
-            if len(own) > 1:  # A curve keeps the levels that the model has learned along it.
+            if len(own) > 1:
+                # The model spreads a curve's noise by its principal components. The errors at each
+                # place show how far that is out.
+                scores = ((runs.Y - mean).square() / variance)[rows][:, own].nan_to_num(1.0)
+                ratios = scores.clamp(1e-6, MOST_SCORE**2).mean(0)
+                variance[:, own] *= ratios
+                noise[:, own] *= ratios
                 sizes[own] = noise[0, own].clamp(min=1e-300)
             parts = (runs.Y - mean).square(), variance, noise, runs.within
             squares, total, of_run, within = ((t / sizes)[rows][:, own].mean(1) for t in parts)
@@ -120,7 +128,7 @@ class Noise:
         mean = emulator.moments(features, Effort.NONE)[0]
         variances = emulator.noise.expand_as(mean).clone()
         for name, own in self.columns.items():
-            if self.maps[name].varies or model.data.has_known_noise(own[0]):
+            if self.maps[name].varies or len(own) > 1 or model.data.has_known_noise(own[0]):
                 factors = self.maps[name](U, mean[:, own].mean(1))
                 variances[:, own] = factors[:, None] * self.sizes[own]
         return variances

@@ -71,6 +71,8 @@ class Calibrate(Question):
         except (ValueError, RuntimeError) as error:
             yield f"Calibration: {error}"
         else:
+            if (aimed := fitted.campaign.settings.observed) and aimed is not self.measurements:
+                yield "From the sheet of the last `calibrate`, which does not steer the runs:"
             yield from describe_calibration(fitted, self.measurements, posterior)
 
     def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
