@@ -97,6 +97,8 @@ def test_a_run_that_ends_early_trains_its_part_and_is_not_extrapolated_in_silenc
     assert (abs(errors(found)) < 3 * found.sd)[2, ~reached].all()
     assert found.sd[2, ~reached].mean() > 3 * found.sd[2, reached].mean()
     assert "do not cover all of the axis" in design.summary()
+    is_short = (design.train_X[:, :1] > 0.7).numpy() & (found.axis > 0.5)
+    assert (design.leave_one_out().observed.isnan().numpy() == is_short).all()
     design.save(tmp_path / "c.json")
     loaded = tg.SequentialDesign.load(tmp_path / "c.json")
     assert loaded.model.posterior(design.train_X).mean.allclose(

@@ -219,7 +219,8 @@ def leave_one_out(design: SequentialDesign, *, output: str | None = None) -> Fig
     for shown, (left, right) in zip(outputs, axes, strict=True):
         check = fitted.surrogate.leave_one_out([shown.name])
         fields = check.observed, check.mean, check.variance.sqrt()
-        y, mean, sd = (t.flatten()[:: t.numel() // 3000 * 2 + 1].cpu().numpy() for t in fields)
+        given = (t[~check.observed.isnan()] for t in fields)
+        y, mean, sd = (t[:: len(t) // 3000 * 2 + 1].cpu().numpy() for t in given)
         left.errorbar(y, mean, Z_95 * sd, fmt="o", markersize=3, linewidth=0.8)
         left.plot([y.min(), y.max()], [y.min(), y.max()], color="grey", linewidth=0.8)
         left.set(xlabel="Simulator", ylabel="Predicted from the other runs, with 95% interval")

@@ -17,7 +17,7 @@ class LeaveOneOut:
     """Leave-one-out predictions, in the user's units.
 
     Each field has `n` values for one output, or is `n x m` for several or for a curve, with NaN
-    where an output is missing from a run.
+    where an output is missing from a run. `observed` is also NaN where a run's curve has no value.
 
     Attributes:
         observed: The outputs.

@@ -32,7 +32,8 @@ def learning_curve(errors: Mapping[int, float]) -> Markup:
 def parity(fitted: FittedCampaign, shown: Shown) -> Markup:
     check = fitted.surrogate.leave_one_out([shown.name])
     fields = check.observed, check.mean, Z_95 * check.variance.sqrt()
-    y, mean, margin = (t.flatten()[:: t.numel() // MAX_POINTS + 1].cpu().numpy() for t in fields)
+    given = (t[~check.observed.isnan()] for t in fields)
+    y, mean, margin = (t[:: len(t) // MAX_POINTS + 1].cpu().numpy() for t in given)
     both, log = np.r_[y, mean], shown.name in fitted.record.log_scale
     scales = (Scale.around(label, both, log) for label in ("Actual", "Predicted"))
     chart = Chart("Predicted against actual", *scales)

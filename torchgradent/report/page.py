@@ -155,11 +155,7 @@ class _Report:
         yield tag(
             "h2", f"The emulator's error is about {percent(self.errors[worst][n])} of the range"
         )
-        which = (
-            f" for {worst}, the hardest output"
-            if len(fitted.record.outputs.names) > 1
-            else f" of {worst}"
-        )
+        which = f"{worst}, the hardest output," if len(fitted.record.outputs.names) > 1 else worst
         where = "the inputs' distributions" if fitted.space.distributions else "the box"
         if with_verdict:
             kind = "high-fidelity runs" if fitted.fidelities.low else "runs"
@@ -168,17 +164,17 @@ class _Report:
             )
         yield tag(
             "p",
-            f"That is the root mean square error over {where}{which}, as the emulator itself "
+            f"That is the root mean square error of {which} over {where}, as the emulator itself "
             "estimates it. It is usually right to a factor of two, is far larger at a cliff than "
             "away from one, and cannot allow for a cliff that no run has crossed.",
             class_="quiet",
         )
         if not fitted.knows_feasible:
             yield tag("p", f"It includes the points that are not feasible, because {NO_FEASIBLE}")
-        if (avoided := fitted.avoided_share) is not None:
+        if avoided := fitted.avoided_share:
             yield tag(
                 "p",
-                f"The simulator probably fails over {avoided:.0%} of the box, which is left "
+                f"The simulator probably fails over {percent(avoided)} of the box, which is left "
                 "out. New runs avoid that part, and no other.",
             )
         if len(fitted.record.outputs.names) > 1:

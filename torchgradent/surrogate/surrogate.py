@@ -168,6 +168,10 @@ class Surrogate:
     def leave_one_out(self, names: list[str]) -> LeaveOneOut:
         chosen = [j for name in names for j in self.columns_of(name)]
         observed, lengths = self.record.table(names).to(self.device), self.record.lengths
+        for name, own in self.record.columns(names).items():
+            if name in self.record.grids:  # A value that was filled in was not observed.
+                is_filled = (self.record.gridded(name).sd > 0).to(self.device)
+                observed[:, own] = observed[:, own].masked_fill(is_filled, torch.nan)
         rows = ~observed.isnan().all(-1)
         mean, variance = (t[rows][:, chosen].squeeze(1) for t in self._left_out)
         return LeaveOneOut(

@@ -99,7 +99,8 @@ class Calibrate(Question):
         aim = (
             "" if share < 0.1 or fitted.campaign.settings.observed else " Aim them with --observe."
         )
-        return f"{advice} The emulator's error is {share:.0%} of the variance in the fit.{aim}"
+        part = f"{share:.0%}" if share >= 0.01 else "under 1%"
+        return f"{advice} The emulator's error is {part} of the variance in the fit.{aim}"
 
     def _section(self, fitted: FittedCampaign) -> Iterator[Markup]:
         fit, wider = self.answer(fitted), _if_wrong(fitted, self._posterior(fitted))

@@ -118,7 +118,8 @@ def violation_section(fitted: FittedCampaign, at: dict | None) -> Iterator[Marku
         ["", "Constraint", "Chance of breaking it"],
         ([i, k, with_interval(v)] for i, (k, v) in rows),
     )
-    yield tag("div", _shares(risk), class_="charts")
+    if len(risk.each) > 1:
+        yield tag("div", _shares(risk), class_="charts")
     if risk.point is not None:
         yield table(["Input", "Likeliest value in a violation"], _point(fitted, risk))
 
@@ -130,8 +131,7 @@ def _point(fitted: FittedCampaign, risk: Violation) -> list[tuple[str, str]]:
 
 def _shares(risk: Violation) -> Markup:
     """Charts the probability of breaking any constraint, and each."""
-    named = {"Any": risk} if len(risk.each) > 1 else {}
-    names, estimates = zip(*named.items(), *enumerate(risk.each.values(), 1), strict=True)
+    names, estimates = zip(("Any", risk), *enumerate(risk.each.values(), 1), strict=True)
     top = max(1e-12, *(own.upper for own in estimates))
     ends = np.array([[own.lower, own.mean, own.upper] for own in estimates]).T
     lower, mean, upper = ends.clip(min=top / 10**DECADES)
