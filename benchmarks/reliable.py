@@ -140,7 +140,7 @@ def report(results: Results, seeds: range) -> None:
 
 
 def main() -> None:
-    flags = parser("reliable", __doc__, seeds=1)
+    flags = parser("reliable", __doc__)
     flags.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
     flags.add_argument("--tuning", action="store_true", help="design the tuning problems")
     args = flags.parse_args()
