@@ -171,10 +171,10 @@ class _Report:
         )
         if not fitted.knows_feasible:
             yield tag("p", f"It includes the points that are not feasible, because {NO_FEASIBLE}")
-        if avoided := fitted.avoided_share:
+        if (avoided := fitted.avoided_share or 0) > 0.005:
             yield tag(
                 "p",
-                f"The simulator probably fails over {percent(avoided)} of the box, which is left "
+                f"The simulator probably fails over {avoided:.0%} of the box, which is left "
                 "out. New runs avoid that part, and no other.",
             )
         if len(fitted.record.outputs.names) > 1:
