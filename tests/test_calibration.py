@@ -130,7 +130,7 @@ def test_the_likelihood_is_a_mixture_of_dense_gaussians(model):
     X = torch.tensor([[[0.1, 0.33], [0.15, 0.33], [0.6, 0.4]]], dtype=torch.float64)
     Y, sd = X.new_tensor([[0.2], [0.4], [-0.3]]), X.new_full((3, 1), 0.01)
     values = Measured(torch.arange(3), torch.zeros(3).long(), 0 * Y[:, 0], Y[:, 0], sd[:, 0])
-    seen = Observations((), X[0, :, :0], ("y",), values, (), (0.0,), {})
+    seen = Observations((), X[0, :, :0], ("y",), values, (), (0.0,), {}, 3)
     stencil, one = Stencil.along(X.new_zeros(1), values.place), X.new_ones(1, 1)
     found = Likelihood(emulator, seen, stencil, one, X, X[0])(X, one).log_likelihood
     mean, variance = (t.detach().numpy() for t in emulator.value(X[0], Effort.ROUGH))
