@@ -1,11 +1,11 @@
-"""The emulator at work: shares above a level, Sobol indices, and the frozen and exported forms."""
+"""The emulator at work: Sobol indices, and the frozen and exported forms."""
 
 from __future__ import annotations
 
 import math
 import tempfile
 from functools import partial
-from statistics import geometric_mean, mean
+from statistics import mean
 
 import numpy as np
 import onnxruntime
@@ -14,40 +14,15 @@ from scipy import stats
 
 import torchgradent as tg
 from benchmarks import simulators as real
-from benchmarks.campaigns import level_budget
 from benchmarks.measuring import hypercube, seconds, unit_design
 from benchmarks.results import open_results, parser, seed_range
 
-# These are quick enough to give the true share.
-QUICK = [
-    real.NAMED["steam_enthalpy"],
-    real.NAMED["supercritical_cp"],
-    real.NAMED["flash_vapour"],
-    real.NAMED["two_phase_pipe"],
-]
-QUICK += [
-    real.NAMED["tube_column"],
-    real.NAMED["stirred_tank"],
-    real.NAMED["power_price"],
-    real.NAMED["etalon"],
-]
+FROZEN = "steam_enthalpy", "flash_vapour", "tube_column", "power_price"
 
 
 @real.base.over(*[(-math.pi, math.pi)] * 3)
 def ishigami(x, y, z):
     return math.sin(x) * (1 + 0.1 * z**4) + 7 * math.sin(y) ** 2
-
-
-def share(simulator: real.Simulator, seed: int) -> dict:
-    """After the starting design, and after a campaign for the level."""
-    U, level = stats.qmc.Sobol(simulator.dim, seed=1).random(2**15), simulator.level
-    truth = np.mean(real.cached(f"{simulator.name}-many", partial(simulator, U)) > level)
-    design, found = unit_design(simulator, seed, level=level), []
-    for n in (5 * simulator.dim + 5, level_budget(simulator)):
-        design.run(lambda x: float(simulator(x)), n, progress=False)
-        found.append(tg.analysis.exceedance(design, level))
-    held = [bool(each.lower <= truth <= each.upper) for each in found]
-    return {"held": held, "widths": [each.upper - each.lower for each in found]}
 
 
 def fitted(simulator: real.Simulator, n: int, seed: int) -> tg.SequentialDesign:
@@ -86,7 +61,7 @@ def forms(simulator: real.Simulator, seed: int) -> dict:
 
 
 def main() -> None:
-    args = parser("answers", __doc__, seeds=3).parse_args()
+    args = parser("answers", __doc__, seeds=2).parse_args()
     results, seeds = open_results(args), seed_range(args)
 
     def rows(task, simulator: real.Simulator, seeds: range = seeds) -> list[dict]:
@@ -94,13 +69,6 @@ def main() -> None:
         for seed in seeds:
             results.ensure(partial(task, simulator, seed), **key, seed=seed)
         return results.rows(seeds, **key)
-
-    found = [row for simulator in QUICK for row in rows(share, simulator)]
-    table = [
-        [when, mean(r["held"][i] for r in found), geometric_mean(r["widths"][i] for r in found)]
-        for i, when in enumerate(("5 d + 5 runs", "30 to 70 runs"))
-    ]
-    results.print_table(["exceedance", "intervals that hold", "width"], table)
 
     table = []
     for simulator in (
@@ -115,7 +83,7 @@ def main() -> None:
         )
     results.print_table(["Sobol indices", "largest error", "intervals that hold"], table)
 
-    found = [rows(forms, simulator, seeds[:1])[0] for simulator in QUICK[::2]]
+    found = [rows(forms, real.NAMED[name], seeds[:1])[0] for name in FROZEN]
     names = ["simulator", *list(found[0])[3:]]
     results.print_table(names, ([row[name] for name in names] for row in found))
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
-from statistics import mean, median
+from statistics import mean
+
+import numpy as np
 
 from benchmarks import simulators as real
 from benchmarks.jobs import run_jobs
-from benchmarks.results import Results, open_results, parser, seed_range, typical
+from benchmarks.results import Results, open_results, parser, seed_range, typical, with_interval
 
 GLOBAL = ("default", "alc")
 LEVEL = ("level", "straddle")
@@ -41,18 +42,22 @@ def report(results: Results, seeds: range) -> None:
         return [(row | row["stages"][str(n or thirds(simulator)[-1])])[name] for row in rows]
 
     def stagewise(method: str, name: str) -> list[float]:
-        return [x for s in real.ALL for n in thirds(s) for x in at(s, method, name, n)]
+        return [x for s in real.SHARP for n in thirds(s) for x in at(s, method, name, n)]
 
     table = []
-    for s in real.ALL:
+    for s in real.SHARP:
         ours, alc = (typical(at(s, method, "error")) for method in GLOBAL)
         cliff, alc_cliff = (typical(at(s, method, "cliff_error")) for method in GLOBAL)
-        errors, title = at(s, "default", "error"), s.name + " *" * (s in real.HELD_OUT)
-        ratios = ours / alc, cliff / alc_cliff, max(errors) / median(errors) if errors else math.nan
-        table.append([title, thirds(s)[-1], ours, *ratios])
-    table.append(["all", "", *map(typical, list(zip(*table, strict=True))[2:])])
+        # A share of none is counted as half a test point.
+        shares = (at(s, m, "wrong_side", level_budget(s)) for m in (*LEVEL, "default"))
+        wrong, *others = (typical(max(x, 1 / 4096) for x in xs) for xs in shares)
+        table.append([s.name, thirds(s)[-1], ours, ours / alc, cliff / alc_cliff])
+        table[-1] += [level_budget(s), wrong, *(wrong / other for other in others)]
     header = ["simulator", "runs", "error", "/ ALC's", "on the cliff, / ALC's"]
-    results.print_table([*header, "worst seed / median"], table)
+    header += ["`level=`: runs", "wrong side", "/ the straddle's", "/ the default's"]
+    columns = zip(header, zip(*table, strict=True), strict=True)
+    overall = [with_interval(np.array(own)) if "/" in title else "" for title, own in columns]
+    results.print_table(header, [*table, ["all", *overall[1:]]])
 
     table = []
     for method in (method for method in GLOBAL if results.rows(seeds, method=method)):
@@ -63,29 +68,18 @@ def report(results: Results, seeds: range) -> None:
             typical(stagewise(method, "crps")),
             mean(0.5 <= e / x <= 2 for e, x in pairs),
         ]
-        table.append([method, *row, mean(x for s in real.ALL for x in at(s, method, "overlap"))])
+        table.append([method, *row, mean(x for s in real.SHARP for x in at(s, method, "overlap"))])
     header = ["design", "stages that cover 0.85", "least coverage", "CRPS"]
     results.print_table([*header, "error estimated within 2x", "overlap of the map"], table)
 
-    table = []
-    for s in real.ALL:
-        # A share of none is counted as half a test point.
-        shares = (at(s, m, "wrong_side", level_budget(s)) for m in (*LEVEL, "default"))
-        ours, *others = (typical(max(x, 1 / 4096) for x in xs) for xs in shares)
-        table.append([s.name, level_budget(s), ours, *(ours / other for other in others)])
-    table.append(["all", "", *map(typical, list(zip(*table, strict=True))[2:])])
-    results.print_table(
-        ["simulator", "runs", "wrong side", "/ the straddle's", "/ the default's"], table
-    )
-
 
 def main() -> None:
-    flags, methods = parser("campaigns", __doc__, seeds=3), [*GLOBAL, *LEVEL]
+    flags, methods = parser("campaigns", __doc__, seeds=2), [*GLOBAL, *LEVEL]
     flags.add_argument("--only", nargs="*", choices=methods, default=methods, help="what to run")
     args = flags.parse_args()
     results, seeds = open_results(args), seed_range(args)
     for seed in seeds:
-        for simulator in real.ALL:
+        for simulator in real.SHARP:
             for method in args.only:
                 key = {"simulator": simulator.name, "method": method, "seed": seed}
                 if results.is_missing(**key):

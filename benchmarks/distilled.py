@@ -20,8 +20,10 @@ from benchmarks.metrics import value_scores
 from benchmarks.results import open_results, parser, typical, with_interval
 from benchmarks.simulators import latin_hypercube
 
+# One held-out simulator of each shape.
+FIXED = "budworm", "ignited", "ice_line", "dispatch_cost", "tunnel_diode", "predator_prey", "sulfur"
 # These true jumps are also run as campaigns, which make them far sharper.
-SHARPENED = "coolant_viscosity", "budworm", "snap_through"
+SHARPENED = "coolant_viscosity", "budworm"
 # Prints the least seconds for a call, of the mean alone and with its standard deviation. Each point
 # waits for the last one's result, so that the processor cannot overlap them.
 TIMER = """
@@ -110,7 +112,7 @@ def main() -> None:
     results, seed, table, rows = open_results(args), args.first_seed, [], []
     warnings.simplefilter("ignore")
     results.ensure(partial(demo, seed), case="demo", seed=seed)
-    cases = [(s.name, s, False) for s in real.REPORTING]
+    cases = [(name, real.NAMED[name], False) for name in FIXED]
     for case, *job in (*cases, *((f"{k}, campaign", real.NAMED[k], True) for k in SHARPENED)):
         results.ensure(partial(measure, *job, seed), case=case, seed=seed)
         rows += results.rows([seed], case=case)

@@ -59,11 +59,8 @@ class Problem:
         return min(max((best - value) / (best - least), 1e-4), 1.0)
 
 
-def at_edge(
-    simulator: Simulator, kind: str, budget: int, side: int = 1, solver: Simulator | None = None
-) -> Problem:
-    """The good `side` is above the simulator's level, or for -1 below it. Another `solver` may run
-    in its place."""
+def at_edge(simulator: Simulator, kind: str, budget: int, side: int = 1) -> Problem:
+    """The good `side` is above the simulator's level, or for -1 below it."""
     name = simulator.name
 
     @cache
@@ -77,7 +74,7 @@ def at_edge(
 
     def run(u: np.ndarray) -> list[float]:
         centre, gap, span = nominal()
-        height = side * (float((solver or simulator)(u)) - simulator.level) / span
+        height = side * (float(simulator(u)) - simulator.level) / span
         cost = math.log1p(0.3 * ((u - centre) ** 2).sum() / gap**2)
         if kind == "lure":  # The objective is better still beyond the limit.
             return [-cost - height, -height]

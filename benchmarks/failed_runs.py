@@ -17,18 +17,17 @@ from benchmarks.results import (
     seed_range,
     with_interval,
 )
-from benchmarks.simulators.xfoil import AEROFOILS, OUTPUTS
+from benchmarks.simulators import SHARP
+from benchmarks.simulators.xfoil import OUTPUTS
 
-# These are the held-out simulators of up to five inputs that have a cliff, a kink or a ridge.
-SIMULATORS = ["coolant_viscosity", "budworm", "snap_through", "ignited", "drag_crisis"]
-SIMULATORS += ["ice_line", "condensate", "tunnel_diode"]
+SIMULATORS = [simulator.name for simulator in SHARP]
 # Version 0.3.0, which kept away from failures by their distance.
 BEFORE = "dfa2d44"
 Rows = dict[str, list[dict]]
 
 
 def main() -> None:
-    flags = parser("failed_runs", __doc__)
+    flags = parser("failed_runs", __doc__, seeds=2)
     flags.add_argument("--workers", type=int, default=2)
     args = flags.parse_args()
     results, seeds = open_results(args), seed_range(args)
@@ -59,14 +58,10 @@ def main() -> None:
         ),
         line("region", region, by_simulator(region, "error") / by_simulator(before, "error")),
     ]
-    for name in AEROFOILS:
-        campaign, hypercube = (measured(t, [name]) for t in ("xfoil_campaign", "xfoil_hypercube"))
-        pairs = list(zip(campaign[name], hypercube[name], strict=True))
-        table.append(line(name, campaign, np.array([a["error"] / b["error"] for a, b in pairs])))
-        for output in OUTPUTS:
-            table.append(
-                line(output, campaign, np.array([a[output] / b[output] for a, b in pairs]))
-            )
+    campaign, hypercube = (measured(t, ["aerofoil"]) for t in ("xfoil_campaign", "xfoil_hypercube"))
+    pairs = list(zip(campaign["aerofoil"], hypercube["aerofoil"], strict=True))
+    ratios = [ours[name] / theirs[name] for ours, theirs in pairs for name in OUTPUTS]
+    table.append(line("aerofoil", campaign, np.array(ratios)))
     results.print_table(["case", "ratio of errors", "worst", "runs lost", "coverage"], table)
     print(f"In the region, {BEFORE} lost {mean(before, 'lost'):.1%} of its runs.")
 

@@ -94,15 +94,12 @@ def four_branch(Z: np.ndarray) -> np.ndarray:
     return -np.minimum(3 + 0.1 * across**2 - abs(along) / 2**0.5, 6 / 2**0.5 - abs(across))
 
 
-def centred(
-    simulator: Simulator, index: float, budget: int, side: int = 1, solver: Simulator | None = None
-) -> System:
-    """It fails on one `side` of its level, at about `index` standard deviations from its centre.
-    Another `solver` may run in its place."""
+def centred(simulator: Simulator, index: float, budget: int, side: int = 1) -> System:
+    """It fails on one `side` of its level, at about `index` standard deviations from its centre."""
     name = simulator.name
 
-    def excess(U: np.ndarray, run: Simulator = simulator) -> np.ndarray:
-        return side * (run(U.clip(0, 1)) - simulator.level)
+    def excess(U: np.ndarray) -> np.ndarray:
+        return side * (simulator(U.clip(0, 1)) - simulator.level)
 
     def nominal() -> np.ndarray:
         U, y = simulator.test_set
@@ -120,7 +117,7 @@ def centred(
 
     def margin(Z: np.ndarray) -> np.ndarray:
         *centre, gap = cached(f"centre-{name}-{side}", nominal)
-        return excess(centre + gap / index * Z, solver or simulator)
+        return excess(centre + gap / index * Z)
 
     return System(name, simulator.dim, budget, margin)
 

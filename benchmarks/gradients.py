@@ -27,6 +27,7 @@ PUBLISHED = {
 }
 SCORES = {
     "error": "NRMSE",
+    "pooled_error": "mean error / mean norm",
     "difference_error": "NRMSE, finite differences",
     "crps": "NCRPS",
     "coverage": "coverage",
@@ -48,6 +49,11 @@ def relative_error(estimate: Tensor, truth: Tensor) -> float:
     return ((estimate - truth).norm(dim=-1) / truth.norm(dim=-1)).mean().item()
 
 
+def pooled_error(estimate: Tensor, truth: Tensor) -> float:
+    """Returns the mean error over the mean norm, which stays finite where the gradient vanishes."""
+    return ((estimate - truth).norm(dim=-1).mean() / truth.norm(dim=-1).mean()).item()
+
+
 def fit_and_score(name: str, d: int, seed: int, device: torch.device) -> dict:
     wavy = Wavy(d).to(device)
     X, test = (hypercube(n, d, s).to(device) for n, s in ((RUNS[d], seed), (200 * d, seed + 10**6)))
@@ -59,6 +65,7 @@ def fit_and_score(name: str, d: int, seed: int, device: torch.device) -> dict:
         moments = gradient.mean, gradient.variance, truth[:count]
         return {
             f"{prefix}error": relative_error(gradient.mean, truth[:count]),
+            f"{prefix}pooled_error": pooled_error(gradient.mean, truth[:count]),
             f"{prefix}crps": (crps(*moments) / truth.std(0)).mean().item(),
             f"{prefix}coverage": coverage(*moments),
             f"{prefix}seconds": time.perf_counter() - start,
@@ -82,7 +89,7 @@ def report(results: Results, seeds: range) -> None:
     def cell(name: str, score: str, d: int) -> str:
         published = f" ({PUBLISHED[name, score][d - 1]:.2f})" if (name, score) in PUBLISHED else ""
         figure = f"{average(score, d, name):.3f}"
-        if "error" in score:
+        if score in ("error", "difference_error"):
             figure = f"{median(results.column(score, seeds, model=name, d=d)):.3f}; mean {figure}"
         return figure + published
 

@@ -1,4 +1,4 @@
-"""Time and memory, from a hundred runs to thousands. Time on a quiet machine."""
+"""Time and memory, from hundreds of runs to thousands."""
 
 from __future__ import annotations
 
@@ -13,17 +13,11 @@ from benchmarks.jobs import run_jobs
 from benchmarks.measuring import hypercube
 from benchmarks.results import Results, open_results, parser, seed_range
 
-TIMED = {
-    "100 runs, 2-D": ("fixed", "supercritical_cp", {"n": 100}),
-    "300 runs, 5-D": ("fixed", "two_phase_pipe", {"n": 300, "candidates": 5000}),
-    "120 runs, 20-D": ("fixed", "power_price_20", {"n": 120, "candidates": 1500}),
-    "60 runs, 2-D": ("campaign", "supercritical_cp", {"sizes": [60], "refit": False}),
-}
 LARGE = {
     "400": ("fixed", "flash_vapour", {"n": 400}),
+    "2,000": ("fixed", "flash_vapour", {"n": 2000}),
     "4,000": ("fixed", "flash_vapour", {"n": 4000, "add": True}),
     "400, 5-D": ("fixed", "two_phase_pipe", {"n": 400}),
-    "4,000, 5-D": ("fixed", "two_phase_pipe", {"n": 4000}),
     "10,000, 5-D": ("fixed", "two_phase_pipe", {"n": 10_000, "add": True}),
 }
 
@@ -32,18 +26,6 @@ def measure(results: Results, case: str, seed: int, task: str, name: str, option
     """Returns a case's row. Each has a process of its own, so its peak memory is its own too."""
     job = {"task": task, "simulator": name, "seed": seed} | options
     return run_jobs(results, [job], [{"case": case, "seed": seed}], one_thread=False)[0]
-
-
-def speed(results: Results, seeds: range) -> None:
-    table = []
-    for case, job in TIMED.items():
-        for seed in seeds:
-            measure(results, case, seed, *job)
-        for figure in ("fit", "step", "point", "campaign"):
-            if figure in results.rows(seeds, case=case)[0]:
-                times = results.column(figure, seeds, case=case)
-                table.append([f"{figure}, {case}", geometric_mean(times)])
-    results.print_table(["work", "seconds"], table)
 
 
 def large(results: Results, seeds: range) -> None:
@@ -57,7 +39,7 @@ def large(results: Results, seeds: range) -> None:
 
 
 def approximation(results: Results, seeds: range) -> None:
-    """Against the exact model. Both vary severalfold with the seed, so this takes them all."""
+    """Against the exact model. Both vary severalfold with the seed."""
     table, figures = [], ("fit", "gib", "error", "coverage")
     for case, without in {"1,000": [], "1,000, exact": ["approximation"]}.items():
         for seed in seeds:
@@ -105,8 +87,8 @@ def vecchia(results: Results, seeds: range) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (speed, large, approximation, vecchia)}
-    flags = parser("sizes", __doc__, seeds=2)
+    tables = {table.__name__: table for table in (large, approximation, vecchia)}
+    flags = parser("sizes", __doc__, seeds=1)
     flags.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     args = flags.parse_args()
     results = open_results(args)

@@ -23,7 +23,7 @@ from benchmarks import faulty, uses
 from benchmarks.generated import answers
 from benchmarks.measuring import fixed_runs, hypercube, scores, seconds, unit_design
 from benchmarks.simulators import NAMED, Simulator, cached, latin_hypercube
-from benchmarks.simulators.xfoil import AEROFOILS
+from benchmarks.simulators.xfoil import aerofoil
 
 
 def _fit(
@@ -173,7 +173,7 @@ def measure(
 
     A task that draws its own simulator from the seed is given none.
     """
-    given = [(NAMED | AEROFOILS)[simulator]] if simulator else []
+    given = [(NAMED | {"aerofoil": aerofoil})[simulator]] if simulator else []
     run = partial(TASKS[task], *given, seed, **options)
     if simulator in NAMED:
         # A first run loads the simulator's libraries, which must not be timed.

@@ -34,16 +34,9 @@ TUNING, REPORTING = (
 )
 SHAPES = {name: shape for shape, names in _SETS.items() for name in " ".join(names).split()}
 
-# Those of the tables in the manual, and the ones among them that were not tuned on.
-HELD_OUT = [NAMED[name] for name in ("stirred_tank", "neuron", "power_price", "etalon")]
-ALL = [
-    NAMED[name] for name in ["steam_enthalpy", "supercritical_cp", "flash_vapour", "equilibrium_co"]
-]
-ALL += [
-    NAMED[name]
-    for name in ["two_phase_pipe", "toggle_switch", "duffing", "epidemic", "tube_column"]
-]
-ALL += HELD_OUT
+# Whole campaigns are run on the reported simulators of up to five inputs that have a cliff, a kink
+# or a ridge.
+SHARP = [own for own in REPORTING if own.dim <= 5 and SHAPES[own.name] != "waves"]
 # No warning may be raised on these, whose outputs span decades, jump, or fail.
 _AWKWARD = "equilibrium_co flash_vapour refrigerant_density steam_props supercritical_cp "
 _AWKWARD += "toggle_switch two_phase_pipe voltage_collapse"

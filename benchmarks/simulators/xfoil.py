@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.simulators.base import LOG, Simulator, over
+from benchmarks.simulators.base import LOG, over
 
 DECK = Path(__file__).parents[2] / "tutorials" / "aerofoil.in"
 OUTPUTS = "CL", "CD", "CM"
@@ -27,14 +27,3 @@ def aerofoil(alpha, Re, camber, thickness):
         polar = Path(folder, "polar.txt").read_text()
     row = polar.rpartition("--------")[2].split()
     return np.array(row, float)[[1, 2, 4]] if row else np.full(3, np.nan)
-
-
-def aerofoil_linear(*inputs):
-    return aerofoil.run(*inputs)
-
-
-# With the Reynolds number on a linear scale, the deep stall is a far smaller part of the box.
-AEROFOILS = {
-    "aerofoil": aerofoil,
-    "aerofoil_linear": Simulator(aerofoil_linear, tuple(own[:2] for own in aerofoil.ranges)),
-}
