@@ -278,3 +278,22 @@ def test_lines_that_differ_only_in_their_digits_are_parsed_once(monkeypatch):
     text = "".join(f"iter {i} residual = 1.0e-3 Cd = {i / 1e4:.4f}\n" for i in range(1000, 9000))
     assert read(text, ["Cd"]) == {"Cd": 0.8999}
     assert len(parsed) == 1
+
+
+def test_labels_that_differ_in_a_digit_are_different_labels():
+    text = "T1 = 300.0, T2 = 400.0, T3 = 500.0\nT2 = 410.0, T1 = 310.0, T3 = 510.0\n"
+    assert read(text, ["T1"]) == {"T1": 310}
+    assert read(text + "T2 = 420.0, T3 = 520.0, T1 = 320.0\n", ["T1"]) == {"T1": 320}
+    assert read("t T1 T2\n0 1.0 2.0\nDone\nt T2 T1\n1 4.0 3.0\n", ["T1"]) == {"T1": 3}
+    for line in ("Cd (zone{}) = 0.{}1\n", "Cd (zone {}) = 0.{}1\n", "wing{} Cd = 0.{}1\n"):
+        with pytest.raises(RuntimeError, match="could be any of"):
+            read(line.format(1, 3) + line.format(2, 5), ["Cd"])
+
+
+def test_take_is_refused_if_the_earliest_bare_rows_are_forgotten():
+    def counting_down(rule):
+        return tg.Command(["sh", "-c", "seq 12000 -1 1 # {a}"], take={"y": rule})
+
+    assert tg.SequentialDesign({"a": (0, 1)}).run(counting_down("last"), 1).runs[0].y == 1
+    with pytest.raises(RuntimeError, match="over 10,000 rows"):
+        tg.SequentialDesign({"a": (0, 1)}).run(counting_down("max"), 1)

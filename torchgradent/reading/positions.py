@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+from torchgradent._limits import MAX_OUTPUTS
 from torchgradent.reading import printed
 from torchgradent.reading.following import NOT_A_ROW
 from torchgradent.reading.result import Origin, Place, Reading, Wanted
@@ -18,32 +20,29 @@ from torchgradent.tables.names import name_key
 DECLARE_CURVE = "declare it in `curves=` (--output NAME:curve)"
 
 
+@dataclass
 class Positions:
     """Reads the outputs `names` from a `table` by their order, and adds to the `reading`."""
 
-    def __init__(
-        self,
-        scan: Scan,
-        table: Table,
-        names: Sequence[str],
-        curves: Collection[str],
-        wanted: Wanted,
-        reading: Reading,
-        is_stdout: bool,
-    ) -> None:
-        self.scan = scan
-        self.table = table
-        self.names = list(names)
-        self.curves = curves
-        self.wanted = wanted
-        self.reading = reading
-        self.is_stdout = is_stdout
+    scan: Scan
+    table: Table
+    names: list[str]
+    curves: Collection[str]
+    wanted: Wanted
+    reading: Reading
+    is_stdout: bool
 
     def read(self) -> Any:
         """Returns a number or a curve for one output, or a list in the order of several."""
         names, table = self.names, self.table
         self._check()
         rows = self._rows()
+        rules = {self.wanted.take.get(name, "last") for name in names}
+        if len(rows) <= len(table.rows) == table.rows.maxlen and rules != {"last"}:
+            raise Ambiguous(
+                f"There are over {MAX_OUTPUTS:,} rows, the limit for anything but the last of a "
+                f"column that has no name. Give each of {names} the name of its column."
+            )
         flat = [number for row in rows for number in row]
         is_regular = len({len(row) for row in rows}) == 1
         headed = table.names if table.marked and table.width == len(names) else [""] * len(names)
@@ -55,9 +54,9 @@ class Positions:
         if is_regular and len(rows[-1]) == len(names):
             self._caution_of_names()
             return [*map(self._from_column, names, zip(*rows, strict=True))]
-        if rules := [name for name in names if name in self.wanted.take]:
+        if ruled := [name for name in names if name in self.wanted.take]:
             raise Ambiguous(
-                f"`take` has {rules[0]!r}, but there is no column for each of {names}. Give each "
+                f"`take` has {ruled[0]!r}, but there is no column for each of {names}. Give each "
                 f"output the name of its column, or {USE_EXTRACT}."
             )
         size = sum(self.wanted.lengths.get(name, 1) for name in names)

@@ -24,6 +24,7 @@ from torchgradent.reading.tables import (
 MAX_LAYOUTS = 4096
 RULE = re.compile(r"[\s#%!]*+[-=_+:|,;\s]*+")
 HAS_VALUE = re.compile(r"(?i)\d|nan|inf|\*\*\*|failed")
+NUMBERED = re.compile(r"(?<!\w)[^\W\d]*+\d\w*+(?:\.\d\w*+)*+")
 # MATLAB prints a common factor above an array.
 FACTOR = re.compile(r"\s*+1\.0e[+-]\d+ ++\*\s*+")
 # Grace, and so GROMACS, names each column but the first in a legend.
@@ -43,6 +44,8 @@ class Layout(NamedTuple):
         mentions: What it says of the outputs.
         columns: The outputs that it would name, as a header.
         sites: The site of each of the mentions, by the heading above them.
+        numbered: The words of its labels that have digits, each with its place. A line with other
+            digits there has other labels, and so another layout.
     """
 
     kind: str
@@ -53,6 +56,7 @@ class Layout(NamedTuple):
     mentions: list[Mention]
     columns: list[Label]
     sites: dict[str, list[Site]]
+    numbered: list[tuple[slice, str]]
 
 
 class Scan:
@@ -103,8 +107,7 @@ class Scan:
         lines, shapes = block.split("\n"), block.translate(printed.ZEROS).split("\n")
         json_end = tried_to = 0
         for number, (line, shape) in enumerate(zip(lines, shapes, strict=True), first):
-            key = (shape, *self._numbered_names.findall(line)) if self._numbered_names else shape
-            layout = self._layouts.get(key) or self._learn(key, line)
+            layout = self._layout(line, shape)
             if layout.kind == "rule":
                 continue
             if layout.kind == "json" and number >= tried_to:
@@ -124,6 +127,14 @@ class Scan:
                 self._legend(line, number)
             else:
                 self._line(layout, line, shape, number)
+
+    def _layout(self, line: str, shape: str) -> Layout:
+        key: Any = (shape, *self._numbered_names.findall(line)) if self._numbered_names else shape
+        while layout := self._layouts.get(key):
+            if not layout.numbered or all(line[place] == word for place, word in layout.numbered):
+                return layout
+            key = key, *(line[place] for place, _ in layout.numbered)
+        return self._learn(key, line)
 
     def _learn(self, key: Any, line: str) -> Layout:
         if len(self._layouts) >= MAX_LAYOUTS:
@@ -146,9 +157,10 @@ class Scan:
         )
         indent = len(line) - len(line.lstrip())
         heading = "" if mentions or columns or kind != "text" else _heading_in(line)
-        layout = self._layouts[key] = Layout(
-            kind, has_value, bool(words.ALARM.search(line)), indent, heading, mentions, columns, {}
-        )
+        is_alarm = bool(words.ALARM.search(line))
+        numbered = _numbered_words(line, [*(mention.label for mention in mentions), *columns])
+        layout = Layout(kind, has_value, is_alarm, indent, heading, mentions, columns, {}, numbered)
+        self._layouts[key] = layout
         return layout
 
     def _columns_named(self, line: str) -> list[Label]:
@@ -244,6 +256,13 @@ class Scan:
                 for label in self._names.labels(key):
                     yield cells, Site(JSON, label, path)
             yield from self._keys(item, f"{path} {key}", depth + 1)
+
+
+def _numbered_words(line: str, labels: list[Label]) -> list[tuple[slice, str]]:
+    """Returns each word of the labels that has a digit, with each place where the line has it."""
+    wanted = {word for label in labels for word in NUMBERED.findall(" ".join(label[1:]).lower())}
+    found = NUMBERED.finditer(line) if wanted else ()
+    return [(slice(*word.span()), word[0]) for word in found if word[0].lower() in wanted]
 
 
 def _length_of_object(lines: list[str], start: int) -> int:
