@@ -245,3 +245,16 @@ def test_a_model_list_keeps_each_outputs_variance(shape, brief_training):
     assert_close(joint.variance[..., :2], own.variance.clamp(min=1e-10))
     q, covariance = shape[-1], pair.posterior(at, output_indices=[1]).mvn.covariance_matrix
     assert_close(joint.mvn.covariance_matrix[..., q : 2 * q, q : 2 * q], covariance)
+
+
+def test_one_output_of_a_group_is_refitted_as_if_it_had_been_alone(brief_training):
+    Y = outputs(X)[:, :1]
+    pair = tg.SingleTaskDeepGP(X, torch.cat([Y, Y + 0.3 * Y.square()], 1)).fit(0)
+    assert len(pair.groups) == 1
+    refitted, alone = pair.subset_output([0]).fit(1), tg.SingleTaskDeepGP(X, Y).fit(1)
+    assert_close(refitted.posterior(TEST[:5]).variance, alone.posterior(TEST[:5]).variance, 1e-4)
+
+
+def test_any_true_value_asks_for_the_observation_noise(several):
+    variances = [several.posterior(X[:3], observation_noise=k).variance for k in (False, True, 1)]
+    assert variances[2].equal(variances[1]) and not variances[2].equal(variances[0])

@@ -30,7 +30,7 @@ def added_noise(noise: bool | Tensor | None, own: Tensor | None, like: Tensor) -
     """Returns the variances that `observation_noise` asks for, in the shape of `like`."""
     if isinstance(noise, Tensor):
         return _broadcast(noise, "observation_noise", like)
-    return own.expand_as(like) if noise is True and own is not None else None
+    return own.expand_as(like) if noise and own is not None else None
 
 
 def _broadcast(noise: Tensor, name: str, like: Tensor) -> Tensor:

@@ -165,6 +165,8 @@ class OutputGroup(torch.nn.Module):
         problem = self._problem(runs)[0]
         with torch.inference_mode():
             chains = train(problem, old, self.architecture, schedule, generator, advance)
+        if not self._has_gains:  # A group that was cut down to one output may have had a gain.
+            self.gain = torch.ones_like(self.gain)
         self.set_chains(data, chains)
         if self._has_gains:
             self.gain = self._gains(runs.Y)
