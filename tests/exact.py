@@ -44,12 +44,6 @@ class ExactEmulator(Emulator):
     def _correlation(self, X1, X2, order):
         return X1.new_ones(*X1.shape[:-1], X2.shape[-2])
 
-    def prior_correlation(self, X1, X2):
-        raise NotImplementedError("Only the choice of runs needs this.")
-
-    def _gradient(self, X, exact):
-        raise NotImplementedError("Only the choice of runs needs this.")
-
 
 class ExactModel(EmulatorModel):
     def __init__(self, emulator, reader):

@@ -59,18 +59,13 @@ class Emulator(ABC):
     noise: Tensor
 
     @property
-    @abstractmethod
     def mixture_size(self) -> int:
         """The number of imputations that a prediction mixes."""
+        return 1
 
     @abstractmethod
     def select(self, outputs: Sequence[int]) -> Emulator:
         """Returns the emulator of these outputs."""
-
-    @property
-    def log(self) -> Tensor:
-        """Marks the outputs whose logarithms are Gaussian."""
-        return torch.zeros_like(self.noise, dtype=torch.bool)
 
     @property
     def has_jump(self) -> bool:
@@ -85,7 +80,7 @@ class Emulator(ABC):
     @property
     def warp(self) -> Warp:
         """The map of the outputs to the scale on which they are Gaussian."""
-        return Warp(self.log)
+        return Warp(torch.zeros_like(self.noise, dtype=torch.bool))
 
     def gaussian(self) -> Emulator:
         """Returns the emulator of the outputs on the scale on which they are Gaussian."""
@@ -111,15 +106,17 @@ class Emulator(ABC):
         mean, variance = self._moments(X, effort)
         return Peaks(torch.zeros_like(mean)[None], mean[None], variance[None])
 
-    @abstractmethod
-    def _gradient(self, X: Tensor, spread: Spread) -> Pair: ...
+    # An emulator of several outputs, or of the side of a limit, lacks some of the next three.
 
-    @abstractmethod
-    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor: ...
+    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
+        raise NotImplementedError
 
-    @abstractmethod
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
+        raise NotImplementedError
+
     def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
         """Returns the last layer's kernel between `q x d` and `r x d` points: `s x q x r`."""
+        raise NotImplementedError
 
     @property
     def size(self) -> int:
@@ -238,3 +235,14 @@ class Wrapper(Emulator):
 
     def thinned(self, chain: int | None = None) -> Emulator:
         return replace(self, inner=self.inner.thinned(chain))
+
+    def _features(self, X: Tensor) -> Tensor:
+        """Returns the points as `inner` takes them."""
+        return X
+
+    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
+        first = self._features(X1)
+        return self.inner._correlation(first, first if X2 is X1 else self._features(X2), order)
+
+    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
+        return self.inner.prior_correlation(self._features(X1), self._features(X2))

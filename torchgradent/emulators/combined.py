@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,11 +57,6 @@ class SideBySide(Emulator):
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
         means, variances = _scenarios_of(self.parts, X, deviates)
         return torch.cat(means, -1)[..., self.order], torch.cat(variances, -1)[..., self.order]
-
-    def _of_one_output(self, *_: object, **__: object) -> NoReturn:
-        raise NotImplementedError("This prediction is of one output: `select` it first.")
-
-    _gradient = _correlation = prior_correlation = _of_one_output
 
 
 def _scenarios_of(parts: Sequence[Emulator], X: Tensor, deviates: Tensor) -> Iterator[Any]:

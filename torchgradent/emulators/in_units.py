@@ -48,10 +48,6 @@ class InUnits(Wrapper):
     units: Units
 
     @property
-    def log(self) -> Tensor:
-        return self.units.log
-
-    @property
     def warp(self) -> Warp:
         return self.units.warp
 
@@ -59,7 +55,7 @@ class InUnits(Wrapper):
         return in_units(self.inner, self.units.unwarped())
 
     def select(self, outputs: Sequence[int]) -> Emulator:
-        if list(outputs) == list(range(len(self.log))):
+        if list(outputs) == list(range(len(self.noise))):
             return self
         return in_units(self.inner.select(outputs), self.units.select(outputs))
 
@@ -95,10 +91,3 @@ class InUnits(Wrapper):
         # The gradient is read from the first feature of each input.
         first = [0, *accumulate(feature_counts(fields)[:-1])]
         return mean[:, first] * rate, covariance[:, first][..., first] * outer(rate)
-
-    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
-        first = self._features(X1)
-        return self.inner._correlation(first, first if X2 is X1 else self._features(X2), order)
-
-    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        return self.inner.prior_correlation(self._features(X1), self._features(X2))

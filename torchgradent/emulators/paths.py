@@ -107,7 +107,7 @@ def _sum(emulator: Sum, count: int, generator: Generator) -> Paths:
 @draw_paths.register
 def _restricted(emulator: Restricted, count: int, generator: Generator) -> Paths:
     inner = draw_paths(emulator.inner, count, generator)
-    return lambda X: inner(emulator._whole(X))
+    return lambda X: inner(emulator._features(X))
 
 
 @draw_paths.register

@@ -30,28 +30,21 @@ class Restricted(Wrapper):
     embedding: Tensor
     held: Tensor
 
-    def _whole(self, X: Tensor) -> Tensor:
+    def _features(self, X: Tensor) -> Tensor:
         return X @ self.embedding + self.held
 
     def select(self, outputs: Sequence[int]) -> Emulator:
         return restricted(self.inner.select(outputs), self.embedding, self.held)
 
     def _moments(self, X: Tensor, effort: Effort) -> Pair:
-        return self.inner._moments(self._whole(X), effort)
+        return self.inner._moments(self._features(X), effort)
 
     def _peaks(self, X: Tensor, effort: Effort) -> Peaks:
-        return self.inner._peaks(self._whole(X), effort)
+        return self.inner._peaks(self._features(X), effort)
 
     def _scenarios(self, X: Tensor, deviates: Tensor) -> Pair:
-        return self.inner._scenarios(self._whole(X), deviates)
+        return self.inner._scenarios(self._features(X), deviates)
 
     def _gradient(self, X: Tensor, spread: Spread) -> Pair:
-        mean, covariance = self.inner._gradient(self._whole(X), spread)
+        mean, covariance = self.inner._gradient(self._features(X), spread)
         return mean @ self.embedding.T, self.embedding @ covariance @ self.embedding.T
-
-    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
-        first = self._whole(X1)
-        return self.inner._correlation(first, first if X2 is X1 else self._whole(X2), order)
-
-    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        return self.inner.prior_correlation(self._whole(X1), self._whole(X2))

@@ -18,10 +18,6 @@ class StationaryEmulator(Emulator):
 
     gp: ConditionedGP
 
-    @property
-    def mixture_size(self) -> int:
-        return 1
-
     def select(self, outputs: Sequence[int]) -> Emulator:
         return self
 

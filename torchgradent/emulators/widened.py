@@ -124,9 +124,3 @@ class Widened(Wrapper):
 
     def _gradient(self, X: Tensor, spread: Spread) -> Pair:
         return self.inner._gradient(X, spread)
-
-    def _correlation(self, X1: Tensor, X2: Tensor, order: int) -> Tensor:
-        return self.inner._correlation(X1, X2, order)
-
-    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        return self.inner.prior_correlation(X1, X2)

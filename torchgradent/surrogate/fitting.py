@@ -89,11 +89,8 @@ class _Fit:
         return Surrogate(self.record, model, units)
 
     def anew(self) -> Surrogate:
-        units, whole, self.tails = (
-            _fitted_units(self.campaign, self.units),
-            ~self.beyond.any(1),
-            None,
-        )
+        units, whole = _fitted_units(self.campaign, self.units), ~self.beyond.any(1)
+        self.tails = None
         if len(self.partial) and (self.Y[whole].isfinite().sum(0) >= max(self.n / 3, 5)).all():
             runs = Pooled.of(self.X[whole], self._table(units)[0][whole], False)
             self.tails = Tails.guessed(
@@ -233,10 +230,8 @@ def _fitted_units(campaign: Campaign, units: Units) -> Units:
 def _with_level_scales(record: Record, units: Units) -> Units:
     space, (X, Y), device = record.space, features_and_outputs(record, CPU), units.log.device
     Y, columns = units.warp.cpu().to_gaussian(Y), record.columns([*record.lengths])
-    found, U = (
-        LevelScales(*Y.new_zeros(2, X.shape[1], Y.shape[1])),
-        space.to_unit(record.inputs("ok")),
-    )
+    found = LevelScales(*Y.new_zeros(2, X.shape[1], Y.shape[1]))
+    U = space.to_unit(record.inputs("ok"))
     for own in agreements(record):
         if units.asinh and units.asinh.scale[columns[own.output][0]]:
             continue  # The fidelity's shift and scale are in the user's units.

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchgradent.emulators.base import Effort, Emulator, Pair
 from torchgradent.inference.censored import CensoredGP
-from torchgradent.maths.moments import Spread
 
 # An emulator can't tell a plateau from a level that is within this share of the output's range.
 NEAR = 0.02
@@ -151,6 +150,3 @@ class Side(Emulator):
         if self.edge is None:
             return self.output.emulator.select([0]).correlation(X1, X2, 1)[None]
         return self.edge.correlation(self.to_unit(X1), self.to_unit(X2))[None].to(X1)
-
-    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
-        raise NotImplementedError("A side of a level has no gradient.")

@@ -12,7 +12,7 @@ from torch.special import log_ndtr, ndtr, ndtri
 from torchgradent.campaign.goal import Limit
 from torchgradent.emulators.base import Effort, Emulator, Pair
 from torchgradent.maths.distances import spread_indices
-from torchgradent.maths.moments import Spread, mixture_score, outer
+from torchgradent.maths.moments import mixture_score, outer
 from torchgradent.maths.random import normal
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.forecast import CERTAIN, Forecast
@@ -71,7 +71,6 @@ class Broken(Emulator):
     """
 
     breaches: Sequence[Breach]
-    mixture_size = 1
 
     @property
     def has_jump(self) -> bool:
@@ -109,12 +108,6 @@ class Broken(Emulator):
         weights = outer(first, first if X2 is X1 else shares(X2))
         each = torch.stack([own.correlation(X1, X2, order) for own in self.breaches])
         return (weights * each).sum(0)
-
-    def prior_correlation(self, X1: Tensor, X2: Tensor) -> Tensor:
-        raise NotImplementedError("A constraint's side has no kernel of its own.")
-
-    def _gradient(self, X: Tensor, spread: Spread) -> Pair:
-        raise NotImplementedError("A constraint's side has no gradient.")
 
 
 def violation_of(fitted: FittedCampaign, limits: Sequence[Limit], outputs: Sequence[str]) -> Event:
