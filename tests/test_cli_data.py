@@ -152,3 +152,20 @@ def test_two_sheets_are_told_apart_and_a_dropped_error_is_named(command, capsys)
     command("calibrate", "c.json", "sheet.csv", "--sd", "0.05")
     assert command("status", "c.json").count("does not steer") == 1
     assert main([*flags, *PROGRAM]) == 0 and "and its --sd" in capsys.readouterr().err
+
+
+def test_a_table_may_correct_an_axis_alone(command):
+    def tell(end, *flags, status=0):
+        Path("runs.csv").write_text(f"k,F[0],F[1],u[0],u[1]\n2,0.5,1.5,0,{end}")
+        return command("tell", "c.json", "runs.csv", *CURVE, *flags, status=status)
+
+    tell(2000)
+    assert "--replace" in tell(2, status=2)
+    tell(2, "--replace")
+    (run,) = tg.SequentialDesign.load("c.json").runs
+    assert run.recorded["u"] == [0, 2]
+
+
+def test_a_dry_run_shows_an_empty_list(command):
+    program = "--", "echo", '{"y": {a}, "notes": []}'
+    assert "notes = []" in command("run", "c.json", "--input", "a=0:1", "--dry-run", *program)

@@ -179,3 +179,17 @@ def test_a_curve_of_one_point_is_a_failed_run():
 def test_bad_settings(options, message):
     with pytest.raises(ValueError, match=message):
         tg.SequentialDesign(INPUTS, outputs=["F", "H"], **options)
+
+
+def test_a_plain_curve_takes_no_weights_from_the_axis_of_another():
+    def best(objective):
+        design = tg.SequentialDesign(
+            INPUTS, outputs=["T", "w"], axes={"T": "t"}, objective=objective
+        )
+        design.tell({"a": 0, "b": 0, "t": [0, 1, 10], "T": [0, 0, 2], "w": [9, 0, 0]})
+        return design.best().objectives[objective]
+
+    assert best("mean(T) + mean(w)") == pytest.approx(0.9 + 3)
+    assert best("mean(w * mean(T))") == pytest.approx(0.9 * 3)
+    with pytest.raises(ValueError, match="its own axis with one that has none"):
+        best("max(T - w)")

@@ -119,6 +119,7 @@ def test_a_constant_response_is_nowhere_sharp(y):
         ([*[-1] * 9, *[1] * 9], set()),
         ([*(min(v, 1000) for v in LARGE)], set()),
         ([10 ** (12 * u) for u in UNIT], set()),
+        ([1e-20, 7e-5, 2.9, 3.2, 23.0, 4.9e6], set()),
     ],
 )
 def test_which_outputs_look_like_codes_for_failure(values, expected):

@@ -256,3 +256,10 @@ def test_abbreviations_of_the_last_release_still_work():
             for prefix in (flag[:size] for size in range(1, len(flag))):
                 if sum(other.startswith(prefix) for other in flags.split()) == 1:
                     assert parser().parse_args([*words, f"--{prefix}", *value]) == whole
+
+
+def test_errors_that_rest_on_a_withdrawn_run_are_dropped(brief_training):
+    design = tg.SequentialDesign({"a": (0, 1)}).run(lambda a: a**2, 9, progress=False)
+    assert design.history["y"]
+    design.mark_failed(0)
+    assert not design.history["y"]

@@ -55,8 +55,9 @@ def calibrate(
             curve's own axis. NaN is a value that was not measured. Repeats are pooled, and at most
             1,000 settings may differ. By default, those that `design.observe` was given.
         sd: By output, the standard deviation of its measurements: one number, or one for each row,
-            or for a curve one for each value. With one output it needs no name. A pandas series
-            is matched to a frame's rows by index. An output that has none has it learned.
+            or one for each value of a curve that each row gives whole. With one output it needs no
+            name. A pandas series is matched to a frame's rows by index. An output that has none
+            has it learned.
         discrepancy: How wrong the solver may be, as a standard deviation and a share of its value,
             or `{output: share}`. That error is smooth over the known inputs and along a curve. By
             default, the solver is taken to be right.

@@ -154,11 +154,8 @@ class OffTheAxis(ValueError):
 def _on_the_axes(fitted: FittedCampaign, given: Observations) -> Observations:
     """Leaves out, with a warning, the measurements at places that no run has reached."""
     values = given.values
-    is_kept, places, messages = (
-        torch.ones_like(values.y, dtype=torch.bool),
-        values.place.clone(),
-        [],
-    )
+    is_kept, places = torch.ones_like(values.y, dtype=torch.bool), values.place.clone()
+    messages = []
     for j, name in enumerate(given.outputs):
         low, high = _grid(fitted, name)[[0, -1]]
         marks = values.output == j

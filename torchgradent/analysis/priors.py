@@ -50,10 +50,8 @@ def _warn_of_tails(space: Space, emulated: Space) -> None:
         if (share := distribution.share_outside(field.lower, field.upper)) > 3 * TAIL:
             shares[name] = share
     if shares:
-        total, worst = (
-            1 - math.prod(1 - s for s in shares.values()),
-            max(shares, key=shares.__getitem__),
-        )
+        total = 1 - math.prod(1 - s for s in shares.values())
+        worst = max(shares, key=shares.__getitem__)
         field = emulated.reader.fields[worst]
         warn(
             f"A share of {total:.2g} ({100 * total:.2g}%) of the inputs' distribution lies outside "

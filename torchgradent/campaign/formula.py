@@ -59,6 +59,8 @@ class Operation(NamedTuple):
 
 
 Node = float | Leaf | Operation
+# For each curve that has its own axis, the share of that axis that each value stands for.
+Weights = Mapping[str, Sequence[float]]
 
 
 class Names(NamedTuple):
@@ -112,11 +114,8 @@ class Formula:
         """Whether it may have no value over a whole region, as a root or a logarithm may."""
         return _is_partial(self.tree)
 
-    def __call__(self, value_of: Callable[[Leaf], Tensor], weights: Sequence[float] = ()) -> Tensor:
-        """Returns the formula's `... x k` values, given each leaf's. `k` is 1 but for a curve.
-
-        The mean of a curve has these `weights`, if there are any.
-        """
+    def __call__(self, value_of: Callable[[Leaf], Tensor], weights: Weights) -> Tensor:
+        """Returns the formula's `... x k` values, given each leaf's. `k` is 1 but for a curve."""
         try:
             return _value(self.tree, value_of, weights)
         except _WrongShape as error:
@@ -143,13 +142,25 @@ def _is_partial(node: Node) -> bool:
     return is_root or node.name in ("sqrt", "log") or any(map(_is_partial, node.operands))
 
 
-def _value(node: Node, value_of: Callable[[Leaf], Tensor], weights: Sequence[float] = ()) -> Tensor:
+def _shares(node: Node, weights: Weights) -> Sequence[float]:
+    """Returns the weights of a node's values, or none unless it is a curve on its own axis."""
+    if isinstance(node, Leaf):
+        return weights.get(node.name, ())
+    if isinstance(node, float) or (node.name in ALONG_A_CURVE and len(node.operands) == 1):
+        return ()
+    return max((_shares(operand, weights) for operand in node.operands), key=len)
+
+
+def _value(node: Node, value_of: Callable[[Leaf], Tensor], weights: Weights) -> Tensor:
     if isinstance(node, Leaf):
         return value_of(node)
     if isinstance(node, float):
         return torch.tensor([node], dtype=torch.float64, device="cpu")
     values = [_value(operand, value_of, weights) for operand in node.operands]
     lengths = sorted({own.shape[-1] for own in values} - {1})
+    curves = (k for k, own in zip(node.operands, values, strict=True) if own.shape[-1] > 1)
+    if len({bool(_shares(curve, weights)) for curve in curves}) > 1:
+        raise _WrongShape("It combines a curve that has its own axis with one that has none.")
     if len(lengths) > 1:
         raise _WrongShape(f"It combines curves of different lengths, {lengths}.")
     if node.name in OF_ONE:
@@ -158,8 +169,8 @@ def _value(node: Node, value_of: Callable[[Leaf], Tensor], weights: Sequence[flo
         return reduce((ARITHMETIC | OF_SEVERAL)[node.name], values)
     if not lengths:
         raise _WrongShape(f"`{node.name}` of one thing needs a curve, but it has one number.")
-    if node.name == "mean" and len(weights) == lengths[0]:
-        return values[0] @ values[0].new_tensor(weights)[:, None]
+    if node.name == "mean" and (shares := _shares(node.operands[0], weights)):
+        return values[0] @ values[0].new_tensor(shares)[:, None]
     return ALONG_A_CURVE[node.name](values[0], dim=-1, keepdim=True)
 
 
@@ -245,7 +256,7 @@ class _Parser:
         if any(leaf.name in self.names.outputs and leaf.position is None for leaf in leaves):
             return node
         # With no curve in it, its shapes can be checked now.
-        value = _value(node, lambda _: torch.ones(1, dtype=torch.float64, device="cpu"))
+        value = _value(node, lambda _: torch.ones(1, dtype=torch.float64, device="cpu"), {})
         return node if leaves else _finite(value.item())
 
 

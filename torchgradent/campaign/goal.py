@@ -23,13 +23,13 @@ class Quantity(NamedTuple):
 
     Attributes:
         outputs: Those of the formula's leaves that are outputs.
-        weights: The share of the axis that each value stands for, if its curves have their own.
+        weights: For each curve that has its own axis, its name and each value's share of the axis.
     """
 
     formula: Formula
     sign: float
     outputs: tuple[Leaf, ...]
-    weights: tuple[float, ...] = ()
+    weights: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     def __str__(self) -> str:
         return str(self.formula)
@@ -48,7 +48,7 @@ class Quantity(NamedTuple):
         def value_of(leaf: Leaf) -> Tensor:
             return outputs[leaf] if leaf in self.outputs else X[..., [space.index(leaf.name)]]
 
-        found = self.formula(value_of, self.weights)
+        found = self.formula(value_of, dict(self.weights))
         return found.where(found.isfinite(), math.nan)
 
     def at_runs(self, record: Record) -> Tensor:

@@ -80,8 +80,8 @@ def _on_its_axis(quantity: Quantity, record: Record) -> Quantity:
         )
     if len({axis_of[leaf.name] for leaf in leaves}) > 1:
         raise ValueError(f"The formula '{quantity}' has curves on different axes. Keep to one.")
-    grid = record.grids.get(leaves[0].name) if leaves else None
-    return quantity._replace(weights=grid.weights) if grid else quantity
+    names = [leaf.name for leaf in leaves if leaf.name in record.grids]
+    return quantity._replace(weights=tuple((k, record.grids[k].weights) for k in names))
 
 
 def _objective(text: str, names: Names) -> Quantity:

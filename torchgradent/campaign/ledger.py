@@ -182,7 +182,7 @@ class Ledger:
                 elif old.status == "ok":
                     reason = f"{GIVEN_UP} Its output was {old.y!r}."
                     runs[index] = replace(old, status="failed", outputs={}, reason=reason)
-            self.change(lambda record: record.with_runs(runs))
+            self._correct(self.record.with_runs(runs), [])
 
     def _each_checked(self, indices: int | Iterable[int]) -> set[int]:
         given = plain(indices)

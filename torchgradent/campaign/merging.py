@@ -64,7 +64,8 @@ def merged(
         raise ValueError(NO_REPLACING)
     distinct: dict[object, int] = {}
     for i, run in enumerate(told):
-        distinct.setdefault((run.x, run.status, *run.outputs.values()), i)
+        values = *run.outputs.values(), *record.axes_of(run).values()
+        distinct.setdefault((run.x, run.status, *values), i)
     rows = list(range(len(told)) if noisy else distinct.values())
     near = _Near(record, told)
     runs, spreads = list(record.runs), _spreads(record)
@@ -74,7 +75,7 @@ def merged(
             seeds = record.seeds_of(told[i]), record.seeds_of(runs[j])
             if j in copies or (all(seeds) and seeds[0] != seeds[1]):
                 continue
-            if _is_copy(told[i], blanks[i], runs[j], spreads, replacing):
+            if _is_copy(record, told[i], blanks[i], runs[j], spreads, replacing):
                 copies[j] = i
                 runs[j] = _filled_in(runs[j], told[i])
                 break
@@ -217,7 +218,12 @@ def _spreads(record: Record) -> dict[str, float]:
 
 
 def _is_copy(
-    told: Run, blanks: Collection[str], known: Run, spreads: dict[str, float], replacing: bool
+    record: Record,
+    told: Run,
+    blanks: Collection[str],
+    known: Run,
+    spreads: dict[str, float],
+    replacing: bool,
 ) -> bool:
     """Whether a row is consistent with a run at its inputs, and so is a copy of that run."""
     if told.status == "pending":
@@ -233,7 +239,12 @@ def _is_copy(
             continue
         if value is None or not _agree(value, stored, 0 if is_exact else spreads[name]):
             return False
-    return True
+    stored_axes = record.axes_of(known)
+    return all(
+        _agree(places, stored_axes[name], 0 if is_exact else float(np.ptp(places)))
+        for name, places in record.axes_of(told).items()
+        if name in stored_axes
+    )
 
 
 def _agree(told: Value, known: Value, spread: float) -> bool:

@@ -123,6 +123,11 @@ class Record:
     def seeds_of(self, run: Run) -> dict[str, Any]:
         return {name: run.recorded[name] for name in self.space.seeds if name in run.recorded}
 
+    def axes_of(self, run: Run) -> dict[str, tuple[float, ...]]:
+        """Returns the places along each axis that a run has."""
+        found = {name: run.recorded.get(name) for name in self.outputs.axis_names}
+        return {name: tuple(own) for name, own in found.items() if isinstance(own, list)}
+
     def arguments(self, run: Run) -> dict[str, Level]:
         """Returns what a run's simulator is given, by name."""
         return self.space.named(run.x) | self.seeds_of(run)

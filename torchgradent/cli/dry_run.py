@@ -106,6 +106,6 @@ def _setup(program: Program, values: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _described(value: Any) -> str:
-    if isinstance(value, tuple | list):
+    if isinstance(value, tuple | list) and value:
         return f"a curve of {len(value):,} values, from {value[0]} to {value[-1]}"
     return "missing" if value is None else f"{value}"[:200]

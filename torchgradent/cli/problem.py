@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torchgradent as tg
-from torchgradent._values import Level, as_number, spelt
+from torchgradent._values import as_number, spelt
 from torchgradent.cli.console import say
 from torchgradent.cli.flags import Inputs, Output, by_name, outputs_of, settings_of
-from torchgradent.space.fields import Choice, Constant, Field, Seed, as_given
+from torchgradent.space.fields import Choice, Constant, Field, Seed, as_given, levels_of
 
 if TYPE_CHECKING:
     from torchgradent.design.sequential_design import SequentialDesign
@@ -134,19 +134,13 @@ def problem_of(args: argparse.Namespace) -> Problem:
     return Problem(own_inputs, record.space.seeds, own_outputs, record.outputs.axis_of, lengths)
 
 
-def _levels(field: Field | Constant | None) -> Sequence[Level]:
-    if isinstance(field, Choice):
-        return field.levels
-    return [field.value] if isinstance(field, Constant) else []
-
-
 def _as_text(field: Field | Constant | None) -> Any:
-    return [str(level) for level in _levels(field)] or field, getattr(field, "costs", None)
+    return [str(level) for level in levels_of(field)] or field, getattr(field, "costs", None)
 
 
 def _respelt(stored: Field | Constant, typed: Field | Constant | None) -> Field | Constant:
     """Returns a stored choice or constant, with its numbers spelt as the flags now spell them."""
-    old, new = _levels(stored), _levels(typed)
+    old, new = levels_of(stored), levels_of(typed)
     if not old or len(old) != len(new):
         return stored
     levels = [

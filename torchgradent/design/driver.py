@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -102,7 +101,6 @@ class ProgramDriver(Driver):
         super().__init__(command, ledger.record)
         self.program = program_of(command)
         self.ledger = ledger
-        self.said: set[str] = set()
         self._settle_take()
         self.places = self.program.places(self.space.names)
         self.rounds = any(place.spec for own in self.places.values() for place in own)
@@ -157,20 +155,13 @@ class ProgramDriver(Driver):
             problem = f"The result in {value.path} is in doubt. {departure}"
             found = value.value if isinstance(value.value, dict) else {"returned": value.value}
             return super().result(replace(value, value=found, problem=problem), record)
-        cautions = [*filter(self._is_news, value.cautions + self.precedent.about_axes(value))]
+        cautions = value.cautions + self.precedent.about_axes(value)
         result = super().result(replace(value, cautions=cautions), record)
         if not result.problem:
             found = {k: result.recorded.get(k) for k in record.outputs.axis_names} | result.outputs
             given = {k: own for k, own in value.places.items() if found.get(k) is not None}
             self.ledger.keep_precedent(self.precedent.with_reading(replace(value, places=given)))
         return result
-
-    def _is_news(self, caution: str) -> bool:
-        """Whether a warning is new. Those that differ only in a count of rows are the same."""
-        kind = re.sub(r"[\d,]+ rows", "", caution)
-        is_news = kind not in self.said
-        self.said.add(kind)
-        return is_news
 
     def recovered(self, record: Record) -> Iterator[Run]:
         for run in record.finished:

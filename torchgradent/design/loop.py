@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor
@@ -49,10 +50,8 @@ class Loop:
         timeout: float | None,
     ) -> None:
         self.ledger, self.ask, self.driver = ledger, ask, driver
-        self.workers, self.interrupts = (
-            Workers(executor, workers, timeout, self._arrive),
-            Interrupts(),
-        )
+        self.workers = Workers(executor, workers, timeout, self._arrive)
+        self.interrupts = Interrupts()
         self.cost = ledger.record.space.fidelities.cost
         self.left = budget - ledger.record.spent
         # Runs that were under way when an executor broke go one at a time, to find the culprit.
@@ -166,8 +165,9 @@ class Loop:
             self.has_started = len(record.successes) >= 3
             messages.extend(cautions.about_sameness(record, self.driver.causes_of_sameness))
         for message in messages:
-            if message not in self.said:
-                self.said.add(message)
+            # Warnings that differ only in a count of rows are the same.
+            if (kind := re.sub(r"[\d,]+ rows", "", message)) not in self.said:
+                self.said.add(kind)
                 warn(message)
         return run
 
@@ -225,10 +225,8 @@ class Loop:
             self.ledger.change(lambda record: _with_suspects(record, self.lost))
             culprit = ""
             if len(self.lost) == 1:
-                point, remedy = (
-                    self.ledger.record.space.named(self.lost[0]),
-                    self._remedy(self.lost[0]),
-                )
+                point = self.ledger.record.space.named(self.lost[0])
+                remedy = self._remedy(self.lost[0])
                 culprit = f" If the run at {point} kills its worker each time, use {remedy}."
             raise RuntimeError(
                 "The executor lost a worker, or stopped working. Every finished run is on record, "

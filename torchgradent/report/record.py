@@ -52,10 +52,8 @@ def failures(record: Record) -> list[Markup]:
 
 def _failure_map(record: Record) -> Markup:
     """Plots the runs on the two inputs along which the failed runs differ most from the rest."""
-    X, failed = (
-        np.array([r.x for r in record.runs]),
-        np.array([r.status == "failed" for r in record.runs]),
-    )
+    X = np.array([r.x for r in record.runs])
+    failed = np.array([r.status == "failed" for r in record.runs])
 
     def contrast(name: str) -> float:
         places = (axis := Axis(record.space, name)).unit(axis.placed(X[:, axis.column]))

@@ -14,7 +14,7 @@ from torchgradent.running.calls import SimulatorError
 from torchgradent.running.commands import Command, program_of
 from torchgradent.running.program import Program
 from torchgradent.running.templates import Place, as_received, formatted, places
-from torchgradent.space.fields import Choice, Constant, Count, Field, Real
+from torchgradent.space.fields import Choice, Constant, Count, Field, Real, levels_of
 
 if TYPE_CHECKING:
     from torchgradent.space.space import Space
@@ -71,7 +71,7 @@ def _check_specs(name: str, field: Field | Constant, used: Sequence[Place]) -> N
         margin = 1e-3 * (field.upper - field.lower) if type(field) is Real else 0.0
         values = [field.value(field.lower + margin), field.value(field.upper - margin)]
     else:
-        values = list(field.levels) if isinstance(field, Choice) else [field.value]
+        values = list(levels_of(field))
     for value in values:
         for place in used:
             formatted(value, place)

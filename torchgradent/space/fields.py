@@ -360,3 +360,10 @@ def is_level(value: Any) -> bool:
     """Returns whether a value can be a category: text, a finite number, a boolean or `None`."""
     finite = isinstance(value, float) and math.isfinite(value)
     return finite or value is None or isinstance(value, str | int)
+
+
+def levels_of(field: Field | Constant | None) -> Sequence[Level]:
+    """Returns the levels of a choice, or the one value of a constant. Other inputs have none."""
+    if isinstance(field, Choice):
+        return field.levels
+    return [field.value] if isinstance(field, Constant) else []

@@ -1,13 +1,10 @@
-"""Maximising a function of a space's points without gradients, by differential evolution.
+"""The moves of differential evolution, which searches a space without gradients.
 
 A cliff gives no gradient to follow, and counts, choices and `feasible` give none either.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-import torch
 from torch import Generator, Tensor
 
 from torchgradent.maths.random import normal, uniform
@@ -32,23 +29,3 @@ def children(space: Space, parents: Tensor, count: int, generator: Generator) ->
     is_redrawn = uniform(U, generator, *own.shape) < 0.2 / U.shape[1]
     anew = 1.2 * uniform(U, generator, *own.shape) - 0.1
     return space.from_unit(anew.where(is_redrawn, moved))
-
-
-def evolve(
-    score: Callable[[Tensor], Tensor],
-    X: Tensor,
-    breed: Callable[[Tensor], Tensor],
-    rounds: int,
-) -> tuple[Tensor, Tensor]:
-    """Returns the points `X` and their descendants, the best first, and their scores.
-
-    `breed` gives the children of some parents, less any that are not allowed.
-    """
-    values = score(X)
-    for _ in range(rounds):
-        offspring = breed(X[values.topk(min(PARENTS, len(X))).indices])
-        if len(offspring):
-            X = torch.cat([X, offspring])
-            values = torch.cat([values, score(offspring)])
-    values, order = values.sort(descending=True, stable=True)
-    return X[order], values

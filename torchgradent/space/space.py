@@ -33,6 +33,7 @@ from torchgradent.space.fields import (
     Real,
     Seed,
     is_level,
+    levels_of,
     uncertain,
 )
 from torchgradent.space.points import PointReader
@@ -174,11 +175,7 @@ class Space:
     @property
     def spellings(self) -> dict[str, list[str]]:
         """How the values of each choice or constant were typed, where that is not as they print."""
-        values = {
-            name: field.levels if isinstance(field, Choice) else [field.value]
-            for name, field in self.inputs
-            if not isinstance(field, Real)
-        }
+        values = {name: levels_of(field) for name, field in self.inputs}
         spelt = (name for name, own in values.items() if any(isinstance(v, Spelt) for v in own))
         return {name: list(map(str, values[name])) for name in spelt}
 

@@ -21,7 +21,9 @@ def sentinels(values: Sequence[float]) -> set[float]:
     # Several different codes hide each other, so the largest few are also tried together.
     for k in range(min(len(rest) - 1, 5), 0, -1):
         others = [value for value in rest[:-k] for _ in range(counts[value])]
-        if all(_stands_out(value, others) for value in rest[-k:]):
+        # Values that outnumber the others are real, unless they look typed or are vast.
+        are_real = k > len(others) and any(abs(v) < 1e8 and not _is_round(v) for v in rest[-k:])
+        if not are_real and all(_stands_out(value, others) for value in rest[-k:]):
             found = found | {*rest[-k:]}
             rest = rest[:-k]
             break

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 from torchgradent._limits import MAX_RUNS
 from torchgradent._values import Level
-from torchgradent.space.fields import Choice, Constant, Field
+from torchgradent.space.fields import Choice, Constant, Field, levels_of
 from torchgradent.tables.cells import ALIGNED, COMMENT_MARKS, Layout, layouts
 from torchgradent.tables.frames import free_name
 from torchgradent.tables.names import name_key, without_units
@@ -257,14 +257,7 @@ def _is_number(cell: str) -> bool:
 
 def _is_text(field: Field | Constant | None) -> bool:
     """Returns whether an input can take a value that is not a number."""
-    levels = (
-        field.levels
-        if isinstance(field, Choice)
-        else [field.value]
-        if isinstance(field, Constant)
-        else []
-    )
-    return any(level is None or isinstance(level, str | bool) for level in levels)
+    return any(level is None or isinstance(level, str | bool) for level in levels_of(field))
 
 
 def _output(cell: str, mark: str | None) -> float | None:
@@ -281,7 +274,7 @@ def _output(cell: str, mark: str | None) -> float | None:
 def _input(cell: str, mark: str | None, field: Field | Constant) -> Level:
     found = repr(cell[:40]) if cell else "an empty cell"
     if isinstance(field, Choice | Constant):
-        levels = field.levels if isinstance(field, Choice) else (field.value,)
+        levels = levels_of(field)
         spelt = [level for level in levels if str(level) == cell]
         spelt = spelt or [level for level in levels if name_key(str(level)) == name_key(cell)]
         if len(spelt) == 1:

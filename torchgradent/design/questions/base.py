@@ -86,10 +86,6 @@ class Question:
         """Returns what the question adds to the report's section on one output."""
         return None
 
-    def answer(self, fitted: FittedCampaign) -> Any:
-        """Returns the answer so far, which here is each output's estimated error."""
-        return fitted.errors
-
 
 def verdict_on(chance: Estimate, is_crossed: bool) -> str:
     """Says whether more runs would improve a probability, given whether any has passed its

@@ -179,7 +179,8 @@ def _if_wrong(fitted: FittedCampaign, posterior: dict[str, Any]) -> Calibration 
 
 def _basis(fitted: FittedCampaign) -> str:
     """Returns a digest of the finished runs and the settings, on which a posterior depends."""
-    runs = [(run.x, run.y) for run in fitted.whole.record.finished]
+    record = fitted.whole.record
+    runs = [(run.x, run.y, *record.axes_of(run).values()) for run in record.finished]
     basis = runs, vars(fitted.whole.settings), fitted.space.correlations
     return hashlib.sha256(json.dumps(basis).encode()).hexdigest()
 
@@ -238,10 +239,8 @@ def _fits(
     posterior, points = _at_draws(fitted, measurements, fit, 64)
     seen = posterior.seen
     means, *variances = posterior.likelihood.moments(points)
-    mean, margin = (
-        means.mean(0),
-        Z_95 * (means.var(0) + (variances[0] + variances[1]).mean(0)).sqrt(),
-    )
+    mean = means.mean(0)
+    margin = Z_95 * (means.var(0) + (variances[0] + variances[1]).mean(0)).sqrt()
     places = torch.cat([seen.values.place[:, None], seen.X[seen.values.setting]], 1)
     for j, name in enumerate(seen.outputs[: MAX_CHARTS // 2]):
         rows = (seen.values.output == j).nonzero()[:, 0]

@@ -10,6 +10,7 @@ import numpy as np
 from botorch.utils.multi_objective import is_non_dominated
 from torch import Tensor
 
+from torchgradent import analysis
 from torchgradent._values import written
 from torchgradent._warn import UnsafeSettingWarning
 from torchgradent.analysis.grid import Axis, Grid
@@ -19,7 +20,7 @@ from torchgradent.campaign.summary import written_input, written_output
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale, scale_of
 from torchgradent.design.questions.base import Focus, Question, Section
-from torchgradent.design.questions.violation import risk_of, violation_lines, violation_section
+from torchgradent.design.questions.violation import violation_lines, violation_section
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.optimum import MOST_RISK, ExpectedImprovement
 from torchgradent.design.strategies.reliable import ReliableDesign
@@ -124,7 +125,7 @@ class Optimise(Question):
         if min(best.prob_feasible for best in found) < goal.reliability - 1e-12:
             return "Yes. No setting is yet known to be as safe as was asked."
         if goal.uncertain and goal.limits and len(found) == 1:
-            risk, allowed = risk_of(fitted, found[0].inputs), 1 - goal.reliability
+            risk, allowed = analysis.violation(fitted, found[0].inputs), 1 - goal.reliability
             if risk.upper - risk.lower > allowed / 2:
                 return (
                     f"Yes. The setting's risk may be anywhere from {risk.lower:.2g} to "
@@ -162,10 +163,8 @@ class Optimise(Question):
 def _verdict_on_runs(gains: Tensor, is_safe: Tensor) -> str:
     """Says whether the last quarter of the runs has improved on the safe ones before it."""
     count = 3 * len(gains) // 4
-    earlier, spans = (
-        gains[:count][is_safe[:count]],
-        gains.nanquantile(1.0, 0) - gains.nanquantile(0.0, 0),
-    )
+    earlier = gains[:count][is_safe[:count]]
+    spans = gains.nanquantile(1.0, 0) - gains.nanquantile(0.0, 0)
     if not len(earlier):
         return "Yes. Only the latest runs have met the goal."
     leaders = (own[is_non_dominated(own)] for own in (gains[is_safe], earlier))

@@ -48,9 +48,6 @@ class EstimateViolation(Question):
         is_due = is_crossed or len(record.runs) % 2 == 0
         return NarrowViolation(goal) if is_due else super().strategy(fitted)
 
-    def answer(self, fitted: FittedCampaign) -> Violation:
-        return analysis.violation(fitted)
-
     @torch.no_grad()
     def progress(self, fitted: FittedCampaign) -> str:
         earlier, goal = fitted.as_last_fitted(), self.goal
@@ -66,22 +63,15 @@ class EstimateViolation(Question):
             yield from violation_lines(fitted, None)
 
     def focus(self, fitted: FittedCampaign) -> Focus | None:
-        point = risk_of(fitted, None).point
+        point = analysis.violation(fitted).point
         return None if point is None else Focus("the likeliest violation", point)
 
     def verdict(self, fitted: FittedCampaign) -> str:
         is_met = self.goal.met(fitted.record.requiring(self.goal.names))
-        return verdict_on(risk_of(fitted, None), len(is_met.unique()) > 1)
+        return verdict_on(analysis.violation(fitted), len(is_met.unique()) > 1)
 
     def sections(self, fitted: FittedCampaign) -> Iterator[Section]:
         yield "The chance of a violation", partial(violation_section, fitted, None)
-
-
-def risk_of(fitted: FittedCampaign, at: dict | None) -> Violation:
-    """Returns the probability of a violation that the report has given, or else computes it."""
-    return fitted.kept.get(
-        ("violation", repr(at), str(fitted.campaign.goal))
-    ) or analysis.violation(fitted, at)
 
 
 def violation_lines(fitted: FittedCampaign, at: dict | None) -> Iterator[str]:
@@ -102,9 +92,7 @@ def violation_lines(fitted: FittedCampaign, at: dict | None) -> Iterator[str]:
 
 
 def violation_section(fitted: FittedCampaign, at: dict | None) -> Iterator[Markup]:
-    risk = fitted.kept["violation", repr(at), str(fitted.campaign.goal)] = analysis.violation(
-        fitted, at
-    )
+    risk = analysis.violation(fitted, at)
     subject = "Its chance of breaking a constraint" if at else "The chance of breaking a constraint"
     yield tag("h2", f"{subject} is {risk.mean:.3g}")
     yield tag(

@@ -18,7 +18,7 @@ from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import SeekCliffs
 from torchgradent.maths.distances import is_among
 from torchgradent.maths.random import uniform
-from torchgradent.space.search import PARENTS, children, evolve
+from torchgradent.space.search import PARENTS, children
 from torchgradent.surrogate.forecast import Forecast
 
 # An optimum often lies at the edge of a region that fails, so a point is run while its probability
@@ -58,8 +58,12 @@ class ExpectedImprovement(Strategy):
                 safe = torch.cat([safe, believed[is_believed]])
             improvement = Improvement.over(safe, gains) if len(safe) else None
             score = partial(self._score, step, forecast, improvement, pending)
-            breed = partial(self._children, step, count=self.offspring)
-            picks = torch.cat([picks, evolve(score, X, breed, self.rounds)[0][:1]])
+            values = score(X)
+            for _ in range(self.rounds):
+                parents = X[values.topk(min(PARENTS, len(X))).indices]
+                if len(offspring := self._children(step, parents, self.offspring)):
+                    X, values = torch.cat([X, offspring]), torch.cat([values, score(offspring)])
+            picks = torch.cat([picks, X[values.argmax(), None]])
         return picks
 
     def _gains(self, step: Step, forecast: Forecast, runs: Tensor) -> tuple[Tensor, Tensor]:

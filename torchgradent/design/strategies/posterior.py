@@ -40,11 +40,8 @@ class NarrowPosterior(Strategy):
         except OffTheAxis:  # Some later run may go farther.
             return SeekCliffs().choose(step)
         Z = posterior.sample(PARTICLES, roughly=True)[0]
-        likelihood, values, points = (
-            posterior.likelihood,
-            posterior.seen.values,
-            posterior.points(Z),
-        )
+        likelihood, values = posterior.likelihood, posterior.seen.values
+        points = posterior.points(Z)
         noise = (values.sd * posterior.errors(Z)[:, values.output]).square()
         doubt = (likelihood.moments(points)[1] / noise).log1p() + 1e-300
         of_points = group_sums(doubt.T, values.setting, points.shape[1]).T
