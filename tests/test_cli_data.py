@@ -169,3 +169,11 @@ def test_a_table_may_correct_an_axis_alone(command):
 def test_a_dry_run_shows_an_empty_list(command):
     program = "--", "echo", '{"y": {a}, "notes": []}'
     assert "notes = []" in command("run", "c.json", "--input", "a=0:1", "--dry-run", *program)
+
+
+def test_a_suggested_choice_of_none_can_be_told(command):
+    tg.SequentialDesign({"a": (0, 1), "fin": tg.Choice([None, "tall"])}).save("c.json")
+    header, *rows = command("suggest", "c.json", "--count", "4").splitlines()
+    Path("runs.csv").write_text("\n".join([f"{header},y", *(f"{row},1" for row in rows)]))
+    command("tell", "c.json", "runs.csv")
+    assert [run.status for run in tg.SequentialDesign.load("c.json").runs] == ["ok"] * 4

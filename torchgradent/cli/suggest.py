@@ -64,7 +64,8 @@ def _suggest(args: argparse.Namespace, design: SequentialDesign, file: Path | No
     summary, rows = design.summary(), design.suggest(count)
     if file is not None:
         design.save(file)
-    show_table([list(design.inputs), *(list(row.values()) for row in rows)])
+    cells = (["None" if value is None else value for value in row.values()] for row in rows)
+    show_table([list(design.inputs), *cells])
     say(summary)
     if file is not None:
         say(f"These {count:,} runs are pending in {file}, until they are told or removed.")
