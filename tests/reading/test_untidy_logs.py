@@ -297,3 +297,32 @@ def test_take_is_refused_if_the_earliest_bare_rows_are_forgotten():
     assert tg.SequentialDesign({"a": (0, 1)}).run(counting_down("last"), 1).runs[0].y == 1
     with pytest.raises(RuntimeError, match="over 10,000 rows"):
         tg.SequentialDesign({"a": (0, 1)}).run(counting_down("max"), 1)
+
+
+@pytest.mark.parametrize("to", ["file", "stdout"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "T = 300.5\nm = 2.0\n",
+        "T = 300.5 K\nm (kg) = 2.0\n",
+        "# m T\n2.0 300.5\n",
+        '{"m": 2.0, "T": 300.5}\n',
+        "T (C) = 27.3\nT (K) = 300.5\nm = 2.0\n",
+        "T = 1.5\n300.5 2.0\n",
+    ],
+)
+def test_an_output_may_have_a_unit_that_the_program_leaves_out(text, to):
+    design = tg.SequentialDesign({"a": (0, 1)}, outputs=["T (K)", "m (kg)"])
+    design.run(printing(text, to), 2, progress=False)
+    assert [run.outputs for run in design.runs] == [{"T (K)": 300.5, "m (kg)": 2.0}] * 2
+
+
+@pytest.mark.parametrize("text", ["T = 27.3 C\n", "T (C) = 27.3\n", "t T\n[s] [C]\n1 27.3\n"])
+def test_but_not_one_that_the_program_contradicts(text):
+    with pytest.raises(RuntimeError, match=r"gives 'T \(K\)' in 'C'"):
+        read(text, ["T (K)"])
+
+
+def test_a_bare_name_is_not_given_to_either_of_two_units():
+    with pytest.raises(RuntimeError, match="and not"):
+        read("P = 1.5\n", ["P (bar)", "P (Pa)"])

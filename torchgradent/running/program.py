@@ -20,6 +20,7 @@ from typing import Any
 from torchgradent.reading import printed
 from torchgradent.reading.reader import Reader
 from torchgradent.reading.result import Reading, Wanted
+from torchgradent.reading.units import read_with_units
 from torchgradent.running.calls import SimulatorError
 from torchgradent.running.cancellation import CANCELLATION, Cancellation
 from torchgradent.running.case import Case
@@ -140,7 +141,8 @@ class Program:
         path = folder / (self.results or STDOUT)
         wanted = replace(wanted, take={**wanted.take, **dict(self.take)})
         try:
-            reading = Reader(path, self.results is None, wanted, self.extract, self.curves).read()
+            reader = Reader(path, self.results is None, wanted, self.extract, self.curves)
+            reading = read_with_units(reader)
         except (OSError, ValueError) as error:
             problem = "it was not written" if isinstance(error, FileNotFoundError) else error
             what = f"There is no result in {self.results or 'stdout'}: {problem}"

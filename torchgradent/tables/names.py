@@ -24,11 +24,17 @@ def without_units(name: str) -> str:
     return UNITS.sub("", name) or name
 
 
+def name_and_unit(name: str) -> tuple[str, str]:
+    """Splits `T (K)` into `T` and `K`. A bracket with no space before it, as in `v(out)`, stays."""
+    if (found := UNITS.search(name)) and found.start() and found[0][0].isspace():
+        return name[: found.start()], found[1][1:-1]
+    return name, ""
+
+
 def with_unit(name: str, value: str, relation: str = "=") -> str:
     """States a value, with any unit of its name after it: `T (K)` gives `T = 300 K`."""
-    if (found := UNITS.search(name)) and found.start() and found[0][0].isspace():
-        return f"{name[: found.start()]} {relation} {value} {found[1][1:-1]}"
-    return f"{name} {relation} {value}"
+    name, unit = name_and_unit(name)
+    return f"{name} {relation} {value} {unit}" if unit else f"{name} {relation} {value}"
 
 
 def aligned_names(line: str) -> list[list[str]]:
