@@ -54,6 +54,7 @@ def test_a_probability_has_its_own_verdict_and_a_tail_that_reaches_the_limit():
     text = page(design.run(lambda a, b, c: 2 * a + 2 * b + c, 22, progress=False), "")
     held = float(re.search(r"c = (\S+) \(through the likeliest failing", first_slice(text))[1])
     assert held == pytest.approx(12 / 9, abs=0.2) and verdict(text).startswith("Only if")
+    assert "or 1 in 3" in text and "The chance of being below it is 1." in text
     tail = text[text.index("The tail of y") :]
     line, limit = (re.search(f'd="([^"]*)" class="{kind}"', tail)[1] for kind in ("line", "limit"))
     assert line.rpartition("L")[2].split()[0] == limit[1:].split()[0]
@@ -104,3 +105,23 @@ def test_the_sliders_agree_with_predict_by_keyboard_on_a_phone(browser):  # noqa
     plain = browser.new_context(java_script_enabled=False).new_page()
     plain.goto(Path("c.html").absolute().as_uri())
     assert not plain.locator("#sliders").is_visible() and plain.locator("svg:visible").count() > 5
+
+
+def test_a_constraint_is_drawn_and_its_value_is_given():
+    design = tg.SequentialDesign(
+        BOX, outputs=["y", "g"], objective="y", outcome_constraints=["g <= 1"]
+    )
+    design.run(lambda a, b, c: {"y": a + b + c, "g": 2 * a + b}, 11, progress=False)
+    text = page(design, "")
+    given = float(re.search("<td>g</td><td>([^<]*)", text)[1])
+    assert given == pytest.approx(design.best().outputs["g"].mean, abs=1e-4)
+    assert 'class="barred"' in text and "a constraint is predicted to break" in text
+    assert not verdict(text).startswith("Probably not")  # So few runs cannot show that.
+
+
+def test_gentle_bends_are_pale_and_are_not_called_cliffs():
+    design = tg.SequentialDesign({"a": (0, 1), "b": (0, 1)})
+    text = page(design.run(lambda a, b: a * b + a, 14, progress=False), "")
+    assert "<h4>Cliffs" not in text
+    top = float(re.search("</i>([^<]*)", text.partition("<h4>Bends")[2])[1])
+    assert top > 0.4 * np.ptp(design.train_Y.numpy())

@@ -383,7 +383,7 @@ def test_analyses_plots_and_exports_are_of_the_truth(tmp_path):
     assert design.prob_sharp([[0.55, 0.3], [0.05, 0.1]]).round().tolist() == [1, 0]
     for name in tg.plots.__all__:
         getattr(tg.plots, name)(design)
-    assert "How well the levels agree" in page(design, "")
+    assert "How well the fidelities agree" in page(design, "")
     tg.export(design, tmp_path / "e.onnx")
     mean, _ = onnxruntime.InferenceSession(tmp_path / "e.onnx").run(None, {"X": GRID[:9]})
     assert mean[:, 0] == pytest.approx(design.predict(GRID[:9])["y"].mean, abs=1e-7)

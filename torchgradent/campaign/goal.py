@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchgradent.campaign.formula import Formula, Leaf
 from torchgradent.campaign.record import Record
+from torchgradent.posteriors.prediction import Prediction
 from torchgradent.space.space import Space
 
 # By default, a setting must be safe with this probability.
@@ -115,6 +116,17 @@ class Goal:
     def scatters(self) -> bool:
         """Whether a setting lands at a random point, by its tolerances or the uncertain inputs."""
         return bool(self.tolerances or self.uncertain)
+
+    def is_broken(self, space: Space, X: Tensor, predicted: Mapping[str, Prediction]) -> Tensor:
+        """Marks those of `... x d` points at which the predicted means break some constraint."""
+        broken = X.new_zeros(X.shape[:-1], dtype=torch.bool)
+        for limit in self.limits:
+            means = {}
+            for leaf in limit.quantity.outputs:
+                own = X.new_tensor(predicted[leaf.name].mean).reshape(*X.shape[:-1], -1)
+                means[leaf] = own[..., leaf.among({leaf.name: range(own.shape[-1])})]
+            broken |= ~(limit.margins(limit.quantity.values(space, X, means)) >= 0)
+        return broken
 
     @property
     def quantities(self) -> list[Quantity]:

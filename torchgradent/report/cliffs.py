@@ -37,11 +37,20 @@ def sharpest_bend(fitted: FittedCampaign, shown: Shown) -> Bend | None:
         return None
     X = fitted.record.train_X[-MAX_RUNS:].numpy().clip(*fitted.space.bounds.numpy())
     bends = np.stack([_bends(fitted, shown, axis, X) for axis in ordered], 1)
-    y = _on_its_scale(fitted, shown, fitted.record.train_Y[:, shown.column].numpy())
     row = bends.max(1).argmax()
     names = [ordered[j].name for j in np.argsort(-bends[row])]
-    is_cliff = bends.max() > CLIFF * (np.nanmax(y) - np.nanmin(y))
+    is_cliff = bends.max() > CLIFF * _range(fitted, shown)
     return Bend(names, fitted.space.named(X[row].tolist()), is_cliff)
+
+
+def least_cliff(fitted: FittedCampaign, shown: Shown) -> float:
+    """Returns about the `abruptness` of the gentlest bend that counts as a cliff."""
+    return CLIFF / STEP / 3 * _range(fitted, shown)
+
+
+def _range(fitted: FittedCampaign, shown: Shown) -> float:
+    y = _on_its_scale(fitted, shown, fitted.record.train_Y[:, shown.column].numpy())
+    return float(np.nanmax(y) - np.nanmin(y))
 
 
 def _on_its_scale(fitted: FittedCampaign, shown: Shown, values: np.ndarray) -> np.ndarray:

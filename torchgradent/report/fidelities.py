@@ -30,15 +30,18 @@ def section(fitted: FittedCampaign) -> Markup | None:
             own.output,
             f"{own.correlation:.2f}",
             percent(own.difference),
-            "Left out: it does not help to predict the truth" if own.misleads else "Used",
+            "Left out: it does not help to predict the high fidelity" if own.misleads else "Used",
         ]
         for own in found
     )
-    header = [fidelities.name, "Output", "Correlation with the truth", "Difference", "Its runs are"]
+    header = [fidelities.name, "Output", "Correlation", "Difference", "Its runs are"]
     return tag(
         "section",
-        tag("h2", "How well the levels agree"),
-        tag("p", f"Everything else in this report is of the truth, {fidelities.name} = {truth}."),
+        tag("h2", "How well the fidelities agree"),
+        tag(
+            "p",
+            f"Everything else in this report is of the high fidelity, {fidelities.name} = {truth}.",
+        ),
         table([fidelities.name, "Runs", "Cost of each", "Spent"], spending),
         table(header, rows) if found else tag("p", "There are too few runs to compare them."),
         tag("div", (_chart(own, str(truth)) for own in found[:MAX_CHARTS]), class_="charts"),
@@ -53,5 +56,5 @@ def _chart(own: Comparison, truth: str) -> Markup:
     chart.dots(x, y)
     return chart.figure(
         "The emulator's predictions over the box. The difference is their root mean square "
-        "distance from the line, over the truth's range."
+        "distance from the line, over the high fidelity's range."
     )

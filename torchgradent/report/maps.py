@@ -14,7 +14,7 @@ from torchgradent.charts.svg import GREY, HEAT, RESPONSE, Chart, Scale, coloured
 from torchgradent.design.questions.base import Focus
 from torchgradent.emulators.base import Effort
 from torchgradent.posteriors.leave_one_out import Z_95
-from torchgradent.report.cliffs import Bend, abruptness
+from torchgradent.report.cliffs import Bend, abruptness, least_cliff
 from torchgradent.surrogate.fitted import FittedCampaign
 from torchgradent.surrogate.probability import crossings
 
@@ -24,18 +24,21 @@ MAX_INPUTS, MAX_LEVELS = 4, 4
 # Runs within `NEAR` of a slice are drawn on it, thinned to at most `MAX_DOTS`.
 NEAR, MAX_DOTS = 0.2, 200
 PIXELS = 160
+RED = 230, 40, 40
 
 
 class View(NamedTuple):
     """The predictions on one slice.
 
-    `failing` marks where each output probably fails or is missing. `fields` holds each one's mean,
-    sd, lower bound, upper bound and noise. `bends` has the outputs whose sharpest bend the slice
-    goes through, and `focus` is the answer, if it goes through that.
+    `failing` marks where each output probably fails or is missing, and `broken` where a constraint
+    is. `fields` holds each output's mean, sd, lower bound, upper bound and noise. `bends` has the
+    outputs whose sharpest bend the slice goes through, and `focus` is the answer, if it goes
+    through that.
     """
 
     grid: Grid
     failing: dict[str, np.ndarray]
+    broken: np.ndarray
     fields: dict[str, np.ndarray]
     bends: dict[str, Bend]
     focus: Focus | None
@@ -84,9 +87,11 @@ def views_of(
         fields = {shown.name: shown.fields(predicted) for shown in outputs}
         own = {name: bends[name] for name, other in at_bends.items() if _title(other) == title}
         failing = {name: fitted.failing(grid.points, [name]).numpy() for name in fields}
-        views.append(
-            View(grid, failing, fields, own, focus if title in map(_title, at_focus) else None)
-        )
+        broken = np.zeros(grid.points.shape[:-1], bool)
+        if (goal := fitted.campaign.goal) and {*goal.names} <= predicted.keys():
+            broken = goal.is_broken(fitted.space, grid.points, predicted).numpy()
+        answer = focus if title in map(_title, at_focus) else None
+        views.append(View(grid, failing, broken, fields, own, answer))
     return views
 
 
@@ -104,7 +109,7 @@ def _slices(fitted: FittedCampaign, ranked: Sequence[str]) -> Iterator[tuple[Any
         yield from ((names, held) for held in levels[:MAX_LEVELS])
 
 
-def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Markup:
+def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown, has_cliff: bool) -> Markup:
     """Returns every slice of one output on common scales, with a menu to choose between them.
 
     Only the first is visible at the start. It goes through the answer, or else the sharpest bend.
@@ -128,11 +133,17 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
 
     scales = (
         spanning([field[0] for field in fields], log),
-        spanning(slopes, floor=True),
+        # Gentle bends are pale, even where nothing is sharper.
+        Scale("", 0.0, max(spanning(slopes, floor=True).high, least_cliff(fitted, shown))),
         *(spanning([field[j] for field in fields], floor=True) for j in (1, 4)),
     )
     panels = (
-        tag("div", _maps(fitted, view, shown, slope, scales), class_="charts slice", hidden=i > 0)
+        tag(
+            "div",
+            _maps(fitted, view, shown, slope, scales, has_cliff),
+            class_="charts slice",
+            hidden=i > 0,
+        )
         for i, (view, slope) in enumerate(zip(views, slopes, strict=True))
     )
     pairs = groupby(enumerate(views), lambda each: " and ".join(a.name for a in each[1].grid.shown))
@@ -149,14 +160,20 @@ def chooser(fitted: FittedCampaign, views: Sequence[View], shown: Shown) -> Mark
 
 
 def _maps(
-    fitted: FittedCampaign, view: View, shown: Shown, slope: np.ndarray, scales: Sequence[Scale]
+    fitted: FittedCampaign,
+    view: View,
+    shown: Shown,
+    slope: np.ndarray,
+    scales: Sequence[Scale],
+    has_cliff: bool,
 ) -> Iterator[Markup]:
     grid, (mean, sd, *_, noise) = view.grid, view.fields[shown.name]
     level, failing = fitted.campaign.levels.get(shown.name), view.failing[shown.name]
     logarithm = "its logarithm's" if shown.name in fitted.record.log_scale else "its"
+    bends = f"How abruptly {logarithm} slope changes within this slice. A cliff is dark."
     panels = (
         (f"Predicted {shown.title}", mean, RESPONSE, "Dots are runs near this slice."),
-        ("Cliffs", slope, HEAT, f"How abruptly {logarithm} slope changes within this slice."),
+        ("Cliffs" if has_cliff else "Bends", slope, HEAT, bends),
         ("Uncertainty", sd, HEAT, "The standard deviation of the prediction."),
         ("Noise", noise, HEAT, "The standard deviation of one run about the mean response."),
     )
@@ -168,8 +185,12 @@ def _maps(
         if values is mean and level is not None:
             column = fitted.surrogate.columns[shown.name][shown.position or 0]
             for z in crossings(fitted, column, level, grid.points):
-                colours[(abs(z) < Z_95) | _edge(z > 0)] = (230, 40, 40)
+                colours[(abs(z) < Z_95) | _edge(z > 0)] = RED
             note += f" Red is where it may cross {level:.12g}."
+        if values is mean and view.broken.any():
+            colours[view.broken] = (colours[view.broken] + 2 * 255) / 3
+            colours[_edge(view.broken)] = RED
+            note += " In the pale part, within the red line, a constraint is predicted to break."
         colours[failing] = GREY
         chart.image(colours[np.ix_(*(_cells(grid, j) for j in range(2)))])
         draw_runs(chart, grid, NEAR)

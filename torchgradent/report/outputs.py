@@ -13,13 +13,14 @@ from torchgradent.charts.svg import Chart, Scale
 from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.posteriors.leave_one_out import Z_95
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.tables.names import name_and_unit
 
 MAX_POINTS, MAX_BARS = 1000, 10
 
 
-def learning_curve(errors: Mapping[int, float]) -> Markup:
+def learning_curve(errors: Mapping[int, float], kind: str) -> Markup:
     runs, values = list(errors), np.maximum(list(errors.values()), 1e-12)
-    x = Scale.around("Successful runs", [min(runs) - 1, max(runs) + 1], whole=True)
+    x = Scale.around(kind.capitalize(), [min(runs) - 1, max(runs) + 1], whole=True)
     y = Scale.around(
         "Share of the range", [values.min() / 1.3, values.max() * 1.3], True, percent=True
     )
@@ -41,8 +42,8 @@ def parity(fitted: FittedCampaign, shown: Shown) -> Markup:
     chart.segments((y, mean - margin), (y, mean + margin), "whisker")
     chart.dots(y, mean)
     return chart.figure(
-        f"Each run from the others: {check.coverage:.0%} are inside their 95% intervals. Runs "
-        "crowd the cliffs, so these errors are not those of the whole box."
+        f"Each run from the others: {check.coverage:.0%} are inside their 95% intervals. The "
+        "runs may not be spread evenly, so these errors are not those of the whole box."
     )
 
 
@@ -71,7 +72,7 @@ def curves(fitted: FittedCampaign, shown: Shown, point: Mapping[str, Any], where
 
 def importance(result: Sensitivity, shown: Shown) -> Markup:
     names = sorted(result.total, key=lambda name: result.total[name].mean)[-MAX_BARS:]
-    y = _AllNamed("", -0.6, len(names) - 0.4, names=names)
+    y = _AllNamed("", -0.6, len(names) - 0.4, names=[name_and_unit(k)[0] for k in names])
     chart = Chart(
         f"What moves {shown.title}", Scale("Share of the variance", 0, 1, percent=True), y
     )

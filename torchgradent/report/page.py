@@ -20,7 +20,7 @@ from torchgradent.analysis.grid import Axis, Shown, shown_outputs
 from torchgradent.campaign.cautions import about_early_ends
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.design.questions import side_questions_of
-from torchgradent.design.questions.base import Focus, Question
+from torchgradent.design.questions.base import Focus, Question, runs_of
 from torchgradent.design.summary import noise_in_words
 from torchgradent.posteriors.estimates import Sensitivity
 from torchgradent.report import fidelities, maps, outputs, record, sliders
@@ -38,8 +38,8 @@ NOISY = (
     "run, except where it speaks of noise."
 )
 NO_CLIFF = (
-    "The runs have found no cliff in this output: it changes smoothly wherever they have given it. "
-    "One may still lie where no run has been, or where runs fail."
+    "The runs have found no cliff in this output, though it may bend. One may still lie where no "
+    "run has been, or where runs fail."
 )
 # At most this many outputs get charts: those with the largest errors.
 MAX_CHARTED = 8
@@ -84,6 +84,7 @@ class _Report:
         if has_sliders and not self.has_answer:
             raise ValueError("--sliders needs an emulator of every output. Make more runs first.")
         self.has_sliders = has_sliders
+        self.kind = f"successful {runs_of(fitted)}"
         self.questions = fitted.question, *side_questions_of(fitted.campaign)
 
     def _first(self, part: Callable[[Question], T | None]) -> T | None:
@@ -158,9 +159,8 @@ class _Report:
         which = f"{worst}, the hardest output," if len(fitted.record.outputs.names) > 1 else worst
         where = "the inputs' distributions" if fitted.space.distributions else "the box"
         if with_verdict:
-            kind = "high-fidelity runs" if fitted.fidelities.low else "runs"
             yield tag(
-                "p", tag("b", "Are more runs worth it? "), verdict(self.errors[worst], d, kind)
+                "p", tag("b", "Are more runs worth it? "), verdict(self.errors[worst], d, self.kind)
             )
         yield tag(
             "p",
@@ -214,7 +214,7 @@ class _Report:
             result = indices[shown.name]
             charts = (
                 None if shown.position is None else outputs.curves(fitted, shown, point, where),
-                outputs.learning_curve(self.errors[shown.name]),
+                outputs.learning_curve(self.errors[shown.name], self.kind),
                 outputs.parity(fitted, shown),
                 tag("p", result) if isinstance(result, str) else outputs.importance(result, shown),
             )
@@ -229,7 +229,7 @@ class _Report:
                 tag("div", charts, class_="charts"),
                 tag("h3", "The response and its cliffs"),
                 None if shown.name in cliffs else tag("p", NO_CLIFF),
-                maps.chooser(fitted, views, shown),
+                maps.chooser(fitted, views, shown, shown.name in cliffs),
             )
 
     def _sensitivity(self, shown: Shown) -> Sensitivity | str:

@@ -51,7 +51,7 @@ def section(fitted: FittedCampaign, start: Mapping[str, Any]) -> Markup:
             "p",
             "Each prediction has its 95% interval. They come from a small network, which departs "
             f"from the emulator by {percent(small.gap)} of the range, and allows for that. It does "
-            f"not know where an output is missing, or which points are feasible.{rest}",
+            f"not know which points are safe or feasible, or where an output is missing.{rest}",
             class_="quiet",
         ),
         id="sliders",

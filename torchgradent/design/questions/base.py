@@ -6,8 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from torchgradent._values import written
 from torchgradent.analysis.grid import Shown
 from torchgradent.campaign.campaign import Campaign
+from torchgradent.campaign.goal import Quantity
+from torchgradent.campaign.summary import written_output
 from torchgradent.charts.markup import Markup
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.cliffs import AsPublished, SeekCliffs
@@ -87,6 +92,24 @@ class Question:
         return None
 
 
+def runs_of(fitted: FittedCampaign) -> str:
+    """Returns what to call the runs that an answer is counted in."""
+    return "high-fidelity runs" if fitted.fidelities.low else "runs"
+
+
+def as_odds(chance: float) -> str:
+    """Writes a probability, and a small one as odds too."""
+    return f"{chance:.3g}" + (
+        f", or 1 in {float(f'{1 / chance:.2g}'):,.0f}" if 1e-9 < chance < 0.1 else ""
+    )
+
+
+def about_ranges(fitted: FittedCampaign) -> str:
+    """Says which inputs a probability takes to be uniform, for want of a distribution."""
+    names = [name for name in fitted.space.names if name not in fitted.space.distributions]
+    return f" It takes {', '.join(names)} to be spread evenly over the box." * bool(names)
+
+
 def verdict_on(chance: Estimate, is_crossed: bool) -> str:
     """Says whether more runs would improve a probability, given whether any has passed its
     limit."""
@@ -97,6 +120,14 @@ def verdict_on(chance: Estimate, is_crossed: bool) -> str:
             f"Only if you need it closer. The probability is known to within {error:.0%} of itself."
         )
     return f"Yes. The probability may be anywhere from {chance.lower:.2g} to {chance.upper:.2g}."
+
+
+def written_value(fitted: FittedCampaign, own: Quantity, value: float, figures: int = 6) -> str:
+    if own.plain:
+        return written_output(fitted.record, own.plain.name, value, figures)
+    values = own.at_runs(fitted.record).numpy()
+    values = values[~np.isnan(values)]
+    return written(value, float(np.ptp(values)) if len(values) else 0.0, figures)
 
 
 def with_interval(estimate: Estimate, figures: int = 3) -> str:

@@ -14,13 +14,12 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.goal import Quantity
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale
-from torchgradent.design.questions.base import Section
+from torchgradent.design.questions.base import Section, written_value
 from torchgradent.design.questions.optimise import (
     Optimise,
     described,
     is_a_run,
     setting_of,
-    written_value,
 )
 from torchgradent.posteriors.estimates import Best
 from torchgradent.surrogate.fitted import FittedCampaign

@@ -11,7 +11,6 @@ from botorch.utils.multi_objective import is_non_dominated
 from torch import Tensor
 
 from torchgradent import analysis
-from torchgradent._values import written
 from torchgradent._warn import UnsafeSettingWarning
 from torchgradent.analysis.grid import Axis, Grid
 from torchgradent.campaign.campaign import Campaign
@@ -19,7 +18,7 @@ from torchgradent.campaign.goal import Goal, Quantity
 from torchgradent.campaign.summary import written_input, written_output
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale, scale_of
-from torchgradent.design.questions.base import Focus, Question, Section
+from torchgradent.design.questions.base import Focus, Question, Section, runs_of, written_value
 from torchgradent.design.questions.violation import violation_lines, violation_section
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.optimum import MOST_RISK, ExpectedImprovement
@@ -32,8 +31,8 @@ from torchgradent.surrogate.optimum import NoBest, as_safety, best_settings
 from torchgradent.tables.names import with_unit
 
 MAX_CHARTS = 6
-# An objective is settled to within this share of its range.
-SETTLED = 0.01
+# An objective is settled to within this share of its range, which takes at least so many runs.
+SETTLED, MIN_RUNS = 0.01, 12
 UNSEEN = "A better setting may still lie beyond a cliff that no run has crossed."
 
 
@@ -121,7 +120,9 @@ class Optimise(Question):
         except NoBest:
             return "Yes. No setting is known to meet the goal yet."
         if is_a_run(fitted, goal):
-            return _verdict_on_runs(goal.gains(fitted.record), fitted.safe_runs(goal))
+            return _verdict_on_runs(
+                goal.gains(fitted.record), fitted.safe_runs(goal), runs_of(fitted)
+            )
         if min(best.prob_feasible for best in found) < goal.reliability - 1e-12:
             return "Yes. No setting is yet known to be as safe as was asked."
         if goal.uncertain and goal.limits and len(found) == 1:
@@ -150,6 +151,9 @@ class Optimise(Question):
         chance = f" It is safe {as_safety(best.prob_feasible)} of the time."
         yield tag("p", f"The goal is {goal}.", None if is_a_run(fitted, goal) else chance)
         yield table(["Input", "Setting"], setting_of(fitted, best))
+        if goal.limits:
+            header = ["Output", "Value" if is_a_run(fitted, goal) else "Mean"]
+            yield table(header, _outcomes(fitted, goal, best).items())
         names = sorted(dict(setting_of(fitted, best)), key=lambda name: name not in goal.tolerances)
         shown = {own.formula: own for own in reversed(goal.quantities)}
         pairs = [(own, name) for name in names for own in reversed(shown.values()) if own.outputs]
@@ -160,7 +164,7 @@ class Optimise(Question):
         yield from violation_section(fitted, self.answer(fitted)[0].inputs)
 
 
-def _verdict_on_runs(gains: Tensor, is_safe: Tensor) -> str:
+def _verdict_on_runs(gains: Tensor, is_safe: Tensor, runs: str) -> str:
     """Says whether the last quarter of the runs has improved on the safe ones before it."""
     count = 3 * len(gains) // 4
     earlier = gains[:count][is_safe[:count]]
@@ -171,9 +175,11 @@ def _verdict_on_runs(gains: Tensor, is_safe: Tensor) -> str:
     gain = (
         ((next(leaders)[:, None] - next(leaders)) / spans).nan_to_num().amax(2).amin(1).max().item()
     )
-    latest = f"The last {len(gains) - count} runs improved the answer by"
+    latest = f"The last {len(gains) - count} {runs} improved the answer by"
     if gain > SETTLED:
         return f"Yes. {latest} {percent(gain)} of an objective's range."
+    if len(gains) < MIN_RUNS:
+        return f"Perhaps. {len(gains)} {runs} are too few to show that the answer has settled."
     return f"Probably not. {latest} less than {SETTLED:.0%} of an objective's range. {UNSEEN}"
 
 
@@ -187,17 +193,8 @@ def setting_of(fitted: FittedCampaign, best: Best) -> list[tuple[str, str]]:
     return [(name, written_input(fitted.space, name, best.inputs[name])) for name in names]
 
 
-def written_value(fitted: FittedCampaign, own: Quantity, value: float, figures: int = 6) -> str:
-    if own.plain:
-        return written_output(fitted.record, own.plain.name, value, figures)
-    values = own.at_runs(fitted.record).numpy()
-    values = values[~np.isnan(values)]
-    return written(value, float(np.ptp(values)) if len(values) else 0.0, figures)
-
-
-def described(fitted: FittedCampaign, goal: Goal, best: Best) -> str:
-    """Writes a setting, with its objectives and the worst value of each constrained output."""
-    inputs = ", ".join(map("=".join, setting_of(fitted, best)))
+def _outcomes(fitted: FittedCampaign, goal: Goal, best: Best) -> dict[str, str]:
+    """Writes a setting's objectives, and the worst value of each constrained output."""
     values = {str(k): written_value(fitted, k, best.objectives[str(k)]) for k in goal.objectives}
     for quantity, *_ in goal.limits:
         for leaf in quantity.outputs:
@@ -206,8 +203,13 @@ def described(fitted: FittedCampaign, goal: Goal, best: Best) -> str:
             if len(mean) == 1 or quantity.plain:
                 worst = float(mean[(quantity.sign * mean).argmin()])
                 values.setdefault(str(leaf), written_output(fitted.record, leaf.name, worst))
+    return values
+
+
+def described(fitted: FittedCampaign, goal: Goal, best: Best) -> str:
+    inputs = ", ".join(map("=".join, setting_of(fitted, best)))
     chance = f" on average, and safe {as_safety(best.prob_feasible)} of the time"
-    outputs = ", ".join(map("=".join, values.items()))
+    outputs = ", ".join(map("=".join, _outcomes(fitted, goal, best).items()))
     return f"{inputs} -> {outputs}{'' if is_a_run(fitted, goal) else chance}"
 
 
@@ -228,18 +230,24 @@ def _through(
     chart = Chart(
         f"{quantity} along {name}", scale_of(axis), Scale.around(str(quantity), values, log)
     )
-    for part in np.split(np.arange(len(places)), np.flatnonzero(np.diff(works)) + 1):
+    broken = goal.is_broken(fitted.space, grid.points, fitted.predict(grid.points)).numpy()
+    for part in np.split(
+        np.arange(len(places)), np.flatnonzero(np.diff(works) | np.diff(broken)) + 1
+    ):
+        kind = "barred" if broken[part[0]] else "line"
         if works[part[0]] and axis.discrete:
-            chart.segments((places[part], lower[part]), (places[part], upper[part]), "line")
+            chart.segments((places[part], lower[part]), (places[part], upper[part]), kind)
         elif works[part[0]]:
             chart.band(places[part], lower[part], upper[part])
-            chart.line(places[part], mean[part])
+            chart.line(places[part], mean[part], kind)
     for limit in limits:
         chart.limit(limit.bound)
     here = axis.placed(np.array([fitted.space.reader.fields[name].code(best.inputs[name])]))
     chart.segments((here, chart.y.low), (here, chart.y.high), "guide")
     gap = " The curve stops where the simulator probably fails." * (not works.all())
     medians = " The uncertain inputs are at their medians." * bool(goal.uncertain)
+    red = " The red line is the limit." * bool(limits)
+    dotted = " Where it is dotted, a constraint is broken." * bool(broken[works].any())
     return chart.figure(
-        "With its 95% interval. The upright line is the best setting.", medians, gap
+        "With its 95% interval. The upright line is the best setting.", red, dotted, medians, gap
     )

@@ -15,7 +15,14 @@ from torchgradent.analysis.grid import Shown, shown_outputs
 from torchgradent.campaign.campaign import Campaign
 from torchgradent.charts.markup import Markup, tag
 from torchgradent.charts.svg import Chart, Scale
-from torchgradent.design.questions.base import Focus, Section, verdict_on, with_interval
+from torchgradent.design.questions.base import (
+    Focus,
+    Section,
+    about_ranges,
+    as_odds,
+    verdict_on,
+    with_interval,
+)
 from torchgradent.design.questions.contour import FindContour
 from torchgradent.design.strategies.probability import NarrowProbability
 from torchgradent.posteriors.estimates import Exceedance
@@ -103,11 +110,18 @@ def _probability(fitted: FittedCampaign, shown: Shown) -> Iterator[Markup]:
     below = rarer_side(fitted, shown.column, level) < 0
     found = analysis.exceedance(fitted, level, output=shown.label, below=below)
     event = with_unit(shown.title, f"{level:.12g}", "is below" if below else "is above")
-    yield tag("h2", f"The chance that {event} is {found.mean:.3g}")
+    yield tag("h2", f"The chance that {event} is {as_odds(found.mean)}")
     yield tag(
         "p",
         f"With its 95% interval, it is {with_interval(found)}. That allows for the emulator's own "
         "error and for the sampling, but not for a region of failure that no run has come near.",
+        about_ranges(fitted),
+    )
+    other = analysis.exceedance(fitted, level, output=shown.label, below=not below)
+    yield tag(
+        "p",
+        "That is the rarer side of the level, which may not be the one that fails. The chance of "
+        f"being {'above' if below else 'below'} it is {other.mean:.3g}.",
     )
     values, chances = _tail(fitted, shown, np.sort(fields[0])[:: 1 if below else -1], below, found)
     least = max(min(found.lower or found.mean, chances.min()), 1e-12)

@@ -16,11 +16,21 @@ from torchgradent.campaign.campaign import Campaign
 from torchgradent.campaign.summary import written_input
 from torchgradent.charts.markup import Markup, table, tag
 from torchgradent.charts.svg import Chart, Scale
-from torchgradent.design.questions.base import Focus, Question, Section, verdict_on, with_interval
+from torchgradent.design.questions.base import (
+    Focus,
+    Question,
+    Section,
+    about_ranges,
+    as_odds,
+    verdict_on,
+    with_interval,
+    written_value,
+)
 from torchgradent.design.strategies.base import Strategy
 from torchgradent.design.strategies.probability import NarrowViolation
 from torchgradent.posteriors.estimates import Violation
 from torchgradent.surrogate.fitted import FittedCampaign
+from torchgradent.surrogate.forecast import band_of
 from torchgradent.surrogate.violation import violation_of
 
 # The chart of each constraint's probability spans at most this many decades.
@@ -94,12 +104,13 @@ def violation_lines(fitted: FittedCampaign, at: dict | None) -> Iterator[str]:
 def violation_section(fitted: FittedCampaign, at: dict | None) -> Iterator[Markup]:
     risk = analysis.violation(fitted, at)
     subject = "Its chance of breaking a constraint" if at else "The chance of breaking a constraint"
-    yield tag("h2", f"{subject} is {risk.mean:.3g}")
+    yield tag("h2", f"{subject} is {as_odds(risk.mean)}")
     yield tag(
         "p",
         f"With its 95% interval, it is {with_interval(risk)}, and the reliability index is "
         f"{risk.beta:.3g}. That allows for the emulator's own error and for the sampling, but not "
         "for a way of failing that no run has come near.",
+        None if at else about_ranges(fitted),
     )
     rows = enumerate(risk.each.items(), 1)
     yield table(
@@ -109,7 +120,14 @@ def violation_section(fitted: FittedCampaign, at: dict | None) -> Iterator[Marku
     if len(risk.each) > 1:
         yield tag("div", _shares(risk), class_="charts")
     if risk.point is not None:
-        yield table(["Input", "Likeliest value in a violation"], _point(fitted, risk))
+        X, goal = fitted.space.reader.read([risk.point], "points"), fitted.campaign.goal
+        outcomes = (
+            (str(own), written_value(fitted, own, band_of(fitted, own, X)[0, 0], 4))
+            for own, *_ in (goal.limits if goal else ())
+        )
+        yield table(
+            ["The likeliest violation", "Value"], [*_point(fitted, risk), *dict(outcomes).items()]
+        )
 
 
 def _point(fitted: FittedCampaign, risk: Violation) -> list[tuple[str, str]]:
