@@ -3,6 +3,9 @@
 import re
 from importlib.metadata import version as installed_version
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 project = "torchgradent"
 release = installed_version(project)
 root_doc = "README"
@@ -11,6 +14,7 @@ source_suffix = {".md": "markdown", ".py": "markdown"}
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_show_copyright = False
+html_math_renderer = "mathml"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "code"  # The docstrings put names in single backticks.
@@ -63,6 +67,14 @@ def add_index(app, error: Exception | None) -> None:
         (app.outdir / "index.html").write_bytes((app.outdir / f"{root_doc}.html").read_bytes())
 
 
+def typeset(writer, node: nodes.Element) -> None:
+    """Writes a formula as MathML, which browsers show with no script and no network."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    writer.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
 def setup(app) -> None:
+    app.add_html_math_renderer("mathml", (typeset, None), (typeset, None))
     app.connect("source-read", prepare)
     app.connect("build-finished", add_index)

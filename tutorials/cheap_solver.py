@@ -30,10 +30,10 @@ def conversion(rate: float, heat: float, model: str) -> float:
 
 
 inputs = {"rate": (0.03, 0.11), "heat": (9, 14)}
-both = tg.SequentialDesign(inputs | {"model": tg.Fidelity({"shortcut": 1, "full": 20})}, seed=1)
+both = tg.SequentialDesign(inputs | {"model": tg.Fidelity({"shortcut": 1, "full": 20})}, seed=2)
 print(both.run(conversion, budget=20, progress=False).summary())
 
-alone = tg.SequentialDesign(inputs | {"model": "full"}, seed=1)
+alone = tg.SequentialDesign(inputs | {"model": "full"}, seed=2)
 alone.run(conversion, budget=20, progress=False)
 
 # %% [markdown]
