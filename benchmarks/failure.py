@@ -194,9 +194,12 @@ def report(results: Results, seeds: range) -> None:
         held = sum(row["lower"] <= system.probability <= row["upper"] for row in ours)
         widths = [row["upper"] / max(row["lower"], 1e-12) for row in ours]
         table.append([system.name, system.dim, system.budget, system.probability, *wrong])
-        table[-1] += [wrong[0] / wrong[1], f"{held} of {len(ours)}", np.median(widths), max(widths)]
+        errors = [abs(row["mean"] / system.probability - 1) for row in ours]
+        table[-1] += [wrong[0] / wrong[1], f"{np.median(errors):.1%} ({max(errors):.1%})"]
+        table[-1] += [f"{held} of {len(ours)}", np.median(widths), max(widths)]
     table.append(["all", *[""] * 5, with_interval(np.array([row[6] for row in table]))])
     header = ["simulator", "inputs", "runs", "P", "misclassified / P", "AK-MCS", "ratio"]
+    header.append("error of P (worst)")
     results.print_table([*header, "intervals that hold", "upper / lower", "at worst"], table)
 
 
