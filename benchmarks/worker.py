@@ -60,13 +60,13 @@ def fixed(
     Args:
         n: The number of runs. By default it is the simulator's `fixed_size`.
         candidates: If given, a GradEnt step on so many candidates is timed too.
-        add: Whether to time the addition of one more run.
+        add: Whether to time the update for one more run, which the design chooses.
     """
     design, row = _fit(simulator, seed, *fixed_runs(simulator, seed, n))
     if candidates:
         row |= _step_times(design.model, hypercube(candidates, simulator.dim, seed + 1))
     if add:
-        x = latin_hypercube(1, simulator.dim, seed + 1)
+        x = design.ask().numpy()  # An update starts from the model behind the last proposal.
         design.tell(x, simulator(x))
         row["add"] = seconds(partial(design.predict, x))
     return row | {"gib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
