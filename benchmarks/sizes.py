@@ -32,7 +32,9 @@ def large(results: Results, seeds: range) -> None:
     table = []
     for case, job in LARGE.items():
         row = measure(results, case, seeds[0], *job)
-        table.append([case, *(row.get(k, "") for k in ("fit", "add", "gib", "error", "coverage"))])
+        table.append(
+            [case, *(row.get(k, "") for k in ("seconds", "add", "gib", "error", "coverage"))]
+        )
     results.print_table(
         ["runs", "fit, s", "adding a run, s", "peak GiB", "error", "coverage"], table
     )
@@ -40,7 +42,7 @@ def large(results: Results, seeds: range) -> None:
 
 def approximation(results: Results, seeds: range) -> None:
     """Against the exact model. Both vary severalfold with the seed."""
-    table, figures = [], ("fit", "gib", "error", "coverage")
+    table, figures = [], ("seconds", "gib", "error", "coverage")
     for case, without in {"1,000": [], "1,000, exact": ["approximation"]}.items():
         for seed in seeds:
             measure(results, case, seed, "fixed", "flash_vapour", {"n": 1000, "without": without})
@@ -71,7 +73,7 @@ def vecchia(results: Results, seeds: range) -> None:
 
     def error_of(case: str) -> float:
         (row,) = results.rows(seeds[:1], case=case)
-        table.append([case, row["fit"], row["error"], row["coverage"]])
+        table.append([case, row.get("seconds") or row["fit"], row["error"], row["coverage"]])
         return row["error"]
 
     def rival(low: str, iterations: int = 100) -> float:
