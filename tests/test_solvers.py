@@ -148,7 +148,7 @@ def test_a_sheet_calibrates_calculix(capsys):
 
 @needs("lmp")
 def test_lammps_gives_a_melting_line_with_its_noise(capsys):
-    assert main([{"60": "45"}.get(word, word) for word in MELT]) == 0
+    assert main(MELT) == 0
     assert "Noise of one run: sd from" in capsys.readouterr().out
     design = tg.SequentialDesign.load("melt.json")
     for run in design.runs:
