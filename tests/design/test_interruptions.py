@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from multiprocessing.connection import wait
 
 import pytest
 
@@ -102,6 +103,31 @@ def test_a_bad_setup_leaves_runs_pending(where, simulator, message):
         design.run(simulator, 9, executor=executor, **QUIET)
     assert set(statuses(design)) == {"pending"}
     assert statuses(design.run(simulators.smooth, 4, **QUIET)) == ["ok"] * 4
+
+
+def test_a_worker_that_starts_while_its_pool_breaks_is_stopped(monkeypatch, tmp_path):
+    """Python 3.11 leaves that worker running, and then the pool's shutdown waits for it."""
+    workers, start = [], PROCESSES.Process.start
+
+    def start_slowly(worker):
+        start(worker)
+        workers.append(worker)
+        if len(workers) == 2:
+            workers[0].kill()
+            time.sleep(1)
+
+    monkeypatch.setattr(PROCESSES.Process, "start", start_slowly)
+    design = tg.SequentialDesign(B)
+    endless = partial(simulators.hangs_at, design.ask(2)[:, 0].tolist(), tmp_path / "never")
+    with EXECUTORS["processes"]() as executor:
+        try:
+            with pytest.raises(RuntimeError, match="new executor"):
+                design.run(endless, 2, executor=executor, **QUIET)
+            assert all(wait([worker.sentinel], 20) for worker in workers)
+        finally:
+            for worker in workers:
+                worker.kill()
+    assert statuses(design) == ["pending"] * 2
 
 
 @pytest.mark.parametrize("value", ["done", object, {"answer": 1.5}, [[1, 2], [3, 4]], 1j])

@@ -103,6 +103,11 @@ class Workers:
         for future in filter(None, self.running.values()):
             if self._client is None:  # Dask would cancel even a call that has begun.
                 future.cancel()
+        if getattr(self.executor, "_broken", False):
+            # Python 3.11's process pool overlooks a worker that starts while the pool is breaking.
+            # Its shutdown would then wait for that worker for ever.
+            for process in list((getattr(self.executor, "_processes", None) or {}).values()):
+                process.terminate()
         if kind is None:
             self._collect_late()
         if self._folder is not None:
