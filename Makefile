@@ -8,7 +8,7 @@ demo: .venv/demo.installed
 	$(BIN)/python tutorials/first_campaign.py
 
 test: .venv/dev.installed .venv/node.installed .venv/onnxruntime.installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --max-worker-restart 0
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
