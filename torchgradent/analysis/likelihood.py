@@ -19,6 +19,9 @@ from torchgradent.posteriors.leave_one_out import HEAVY_TAILS
 RANK = 24
 # The lengthscale of a discrepancy, as a share of each known input's range and of the axis.
 LENGTHSCALE = 0.25
+# The error where a curve is steep is taken to be this many times its leave-one-out size. It is far
+# from Gaussian, since a shock that is misplaced by one step is wrong by its whole height.
+MISPLACED = 3.0
 
 
 class Stencil(NamedTuple):
@@ -61,6 +64,26 @@ class Stencil(NamedTuple):
     @property
     def nearest(self) -> Tensor:
         return self.columns.gather(1, self.line.argmax(1, keepdim=True))[:, 0]
+
+    @property
+    def is_on_a_curve(self) -> Tensor:
+        return self.columns[:, 0] != self.columns[:, 1]
+
+
+def _squared_steps(values: Tensor) -> Tensor:
+    """Returns the square of the greatest step among `... x 4` neighbouring values of a curve."""
+    return values.diff().square().amax(-1)
+
+
+def error_per_step(grid: Tensor, mean: Tensor, residuals: Tensor) -> Tensor:
+    """Returns the slope of a curve's squared, standardised errors against its squared steps.
+
+    `mean` and `residuals` are the `n x m` leave-one-out means and errors on the `grid`, or NaN.
+    """
+    steps = _squared_steps(mean[:, Stencil.along(grid, grid).columns])
+    products = residuals.square() * steps
+    known = products.isfinite()
+    return (products[known].sum() / steps[known].square().sum()).nan_to_num(0.0)
 
 
 class Fit(NamedTuple):
@@ -112,6 +135,18 @@ class Likelihood:
         self.smooth = torch.cat([self.loadings[:, :0], *smooth], 1)
         shares = values.y.new_tensor(seen.discrepancy)[values.output]
         self.rough = (shares.square() - self.smooth.square().sum(-1)).clamp(min=0.0)
+        self._held: tuple[Tensor, Tensor] | None = None
+
+    def hold_curves(self, points: Tensor, per_step: Tensor) -> None:
+        """Fixes the emulator's variance along curves at its mean over `b x r x d` points.
+
+        All of a curve's variances rise and fall together, so their determinant would draw the
+        posterior towards the runs once for each place. From here on, a curve also has an error
+        wherever it is steep, whose size is each output's `error_per_step`.
+        """
+        blocks = points.split(self._draws_in_a_block)
+        variance = torch.cat([self.moments(own)[1] for own in blocks]).mean(0)
+        self._held = variance, MISPLACED**2 * per_step[self.seen.values.output] * variance
 
     def _between_settings(self, points: Tensor) -> Tensor:
         if points.shape[1] == 1:
@@ -123,25 +158,33 @@ class Likelihood:
 
     def __call__(self, points: Tensor, errors: Tensor) -> Fit:
         """Returns the fit at `b x r x d` points, given `b x o` factors on each output's `sd`."""
-        size = (
-            self.loadings.numel()
-            + self.smooth.numel()
-            + len(self.seen.X) * len(self.emulator.noise)
-        )
         flat = torch.cat([errors, points.flatten(1)], 1)
-        return Fit(*in_tiles(self._at, flat, in_a_block(size, points.device)))
+        return Fit(*in_tiles(self._at, flat, self._draws_in_a_block))
+
+    @property
+    def _draws_in_a_block(self) -> int:
+        predicted = len(self.seen.X) * len(self.emulator.noise)
+        return in_a_block(
+            self.loadings.numel() + self.smooth.numel() + predicted, self.rough.device
+        )
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the `b x n` means of the measured values, and two variances.
 
         The first is the emulator's. The second is the doubt about what lies between two places of
-        the grid, which is taken to be as large as what the cubic adds to a straight line.
+        the grid, which is taken to be as large as what the cubic adds to a straight line. After
+        `hold_curves`, it includes the error where a curve is steep.
         """
         moments = self.emulator.moments(points.to(self.emulator.width.device), Effort.ROUGH)
         columns, line, bend = self.stencil
         mean, variance = (t.cpu()[:, self.seen.values.setting[:, None], columns] for t in moments)
         bent = (mean * bend).sum(-1)
-        return (mean * line).sum(-1) + bent, (variance * line).sum(-1), bent.square()
+        variance, between = (variance * line).sum(-1), bent.square()
+        if self._held is not None:
+            held, per_step = self._held
+            variance = held.where(self.stencil.is_on_a_curve, variance)
+            between = between + per_step * _squared_steps(mean)
+        return (mean * line).sum(-1) + bent, variance, between
 
     def _at(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, count = self.seen.values, len(self.seen.outputs)

@@ -11,7 +11,7 @@ from torch.special import ndtr
 
 from torchgradent._values import extent
 from torchgradent._warn import warn
-from torchgradent.analysis.likelihood import Fit, Likelihood, Stencil
+from torchgradent.analysis.likelihood import Fit, Likelihood, Stencil, error_per_step
 from torchgradent.analysis.observations import Observations
 from torchgradent.analysis.priors import with_distributions
 from torchgradent.inference.tempering import tempered
@@ -27,6 +27,8 @@ LEADING = 16
 # A learned error is uniform in its logarithm, from this share of the measurements' range up to the
 # whole range of the measurements and the runs.
 LEAST_ERROR = 1e-4
+# A curve's variance is averaged over this many draws from a first posterior, in which it varies.
+PILOT = 128
 
 
 class Posterior:
@@ -67,10 +69,7 @@ class Posterior:
             own = own._replace(columns=own.columns + fitted.surrogate.columns_of(name).start)
             for whole, part in zip(stencil, own, strict=True):
                 whole[marks] = part
-        is_used = stencil.line + stencil.bend != 0
-        used, places = stencil.columns.where(is_used, stencil.nearest[:, None]).unique(
-            return_inverse=True
-        )
+        used, places = stencil.columns.unique(return_inverse=True)
         emulator = fitted.emulator.select(used.tolist()).thinned()
         parts = _residuals(fitted, used.tolist()), typical, self.coordinates(seen)
         return Likelihood(emulator, seen, stencil._replace(columns=places), *parts)
@@ -102,7 +101,7 @@ class Posterior:
     def sample(self, count: int, roughly: bool = False) -> tuple[Tensor, Tensor]:
         """Returns draws in normal scores, and their log likelihoods.
 
-        If `roughly`, only some of many settings are used.
+        If `roughly`, only some of many settings are used, and curves' variances are not held.
         """
         stages: list[tuple[Likelihood, Any]] = [(self.likelihood, slice(None))]
         if len(self.seen.X) > (1 if roughly else 3) * LEADING:
@@ -120,8 +119,13 @@ class Posterior:
 
             return at
 
-        *leading, last = (log_likelihood(*stage) for stage in stages)
+        *leading, last = likelihoods = [log_likelihood(*stage) for stage in stages]
         d = self.settings.prior.dim + len(self.seen.learned)
+        if not roughly and self.likelihood.stencil.is_on_a_curve.any():
+            pilot, _ = tempered(likelihoods[0], d, PILOT, self.generator)
+            per_step = torch.stack([_error_per_step(self.fitted, k) for k in self.seen.outputs])
+            for likelihood, rows in stages:
+                likelihood.hold_curves(self.points(pilot)[:, rows], per_step)
         return tempered(last, d, count, self.generator, leading)
 
 
@@ -180,6 +184,12 @@ def _residuals(fitted: FittedCampaign, columns: list[int]) -> Tensor:
         return fitted.record.train_X.new_ones(1, 1)
     check = fitted.surrogate.leave_one_out([*fitted.surrogate.columns])
     return ((check.observed - check.mean) / check.variance.sqrt())[:, columns].cpu()
+
+
+def _error_per_step(fitted: FittedCampaign, name: str) -> Tensor:
+    grid, check = _grid(fitted, name), fitted.surrogate.leave_one_out([name])
+    residuals = (check.observed - check.mean) / check.variance.sqrt()
+    return error_per_step(grid, *(t.cpu().view(-1, len(grid)) for t in (check.mean, residuals)))
 
 
 class Settings:
