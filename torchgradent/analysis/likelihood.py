@@ -86,6 +86,21 @@ def error_per_step(grid: Tensor, mean: Tensor, residuals: Tensor) -> Tensor:
     return (products[known].sum() / steps[known].square().sum()).nan_to_num(0.0)
 
 
+class Predicted(NamedTuple):
+    """What the emulator gives for `n` measured values, at `b` draws: `b x n` each.
+
+    Attributes:
+        between: The variance of what lies between two places of the grid. It is taken to be the
+            square of what the cubic adds to a straight line.
+        squared_step: The square of the greatest step among the nearest four places of the grid.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    between: Tensor
+    squared_step: Tensor
+
+
 class Fit(NamedTuple):
     """How `b` draws of the unknown inputs fit `n` measured values.
 
@@ -145,7 +160,7 @@ class Likelihood:
         wherever it is steep, whose size is each output's `error_per_step`.
         """
         blocks = points.split(self._draws_in_a_block)
-        variance = torch.cat([self.moments(own)[1] for own in blocks]).mean(0)
+        variance = torch.cat([self.moments(own).variance for own in blocks]).mean(0)
         self._held = variance, MISPLACED**2 * per_step[self.seen.values.output] * variance
 
     def _between_settings(self, points: Tensor) -> Tensor:
@@ -168,29 +183,24 @@ class Likelihood:
             self.loadings.numel() + self.smooth.numel() + predicted, self.rough.device
         )
 
-    def moments(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Returns the `b x n` means of the measured values, and two variances.
-
-        The first is the emulator's. The second is the doubt about what lies between two places of
-        the grid, which is taken to be as large as what the cubic adds to a straight line. After
-        `hold_curves`, it includes the error where a curve is steep.
-        """
+    def moments(self, points: Tensor) -> Predicted:
+        """Predicts the measured values at `b x r x d` points."""
         moments = self.emulator.moments(points.to(self.emulator.width.device), Effort.ROUGH)
         columns, line, bend = self.stencil
         mean, variance = (t.cpu()[:, self.seen.values.setting[:, None], columns] for t in moments)
         bent = (mean * bend).sum(-1)
-        variance, between = (variance * line).sum(-1), bent.square()
-        if self._held is not None:
-            held, per_step = self._held
-            variance = held.where(self.stencil.is_on_a_curve, variance)
-            between = between + per_step * _squared_steps(mean)
-        return (mean * line).sum(-1) + bent, variance, between
+        centre = (mean * line).sum(-1) + bent
+        return Predicted(centre, (variance * line).sum(-1), bent.square(), _squared_steps(mean))
 
     def _at(self, flat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         values, count = self.seen.values, len(self.seen.outputs)
         points = flat[:, count:].unflatten(1, (len(self.seen.X), -1))
-        mean, variance, between = self.moments(points)
+        mean, variance, between, squared_step = self.moments(points)
         noise = (values.sd * flat[:, values.output]).square() + mean.square() * self.rough
+        if self._held is not None:
+            held, per_step = self._held
+            variance = held.where(self.stencil.is_on_a_curve, variance)
+            noise = noise + per_step * squared_step
         fits = [self._gaussian(mean, variance * k**2 + between, noise) for k in HEAVY_TAILS]
         weights = mean.new_tensor([*HEAVY_TAILS.values()])[:, None]
         terms = torch.stack([own.log_likelihood for own in fits]) + weights.log()

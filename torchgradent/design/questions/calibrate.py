@@ -90,7 +90,7 @@ class Calibrate(Question):
     def verdict(self, fitted: FittedCampaign) -> str:
         fit = self.answer(fitted)
         posterior, points = _at_draws(fitted, self.measurements, fit, 64)
-        seen, (mean, variance, _) = posterior.seen, posterior.likelihood.moments(points)
+        seen, (mean, variance, *_) = posterior.seen, posterior.likelihood.moments(points)
         errors = mean.new_tensor([fit.sd[k].mean if k in fit.sd else 1.0 for k in seen.outputs])
         shares = mean.new_tensor(seen.discrepancy)[seen.values.output]
         others = (seen.values.sd * errors[seen.values.output]).square() + (shares * mean).square()
@@ -238,9 +238,9 @@ def _fits(
     left."""
     posterior, points = _at_draws(fitted, measurements, fit, 64)
     seen = posterior.seen
-    means, *variances = posterior.likelihood.moments(points)
+    means, variance, between, _ = posterior.likelihood.moments(points)
     mean = means.mean(0)
-    margin = Z_95 * (means.var(0) + (variances[0] + variances[1]).mean(0)).sqrt()
+    margin = Z_95 * (means.var(0) + (variance + between).mean(0)).sqrt()
     places = torch.cat([seen.values.place[:, None], seen.X[seen.values.setting]], 1)
     for j, name in enumerate(seen.outputs[: MAX_CHARTS // 2]):
         rows = (seen.values.output == j).nonzero()[:, 0]

@@ -43,7 +43,7 @@ class NarrowPosterior(Strategy):
         likelihood, values = posterior.likelihood, posterior.seen.values
         points = posterior.points(Z)
         noise = (values.sd * posterior.errors(Z)[:, values.output]).square()
-        doubt = (likelihood.moments(points)[1] / noise).log1p() + 1e-300
+        doubt = (likelihood.moments(points).variance / noise).log1p() + 1e-300
         of_points = group_sums(doubt.T, values.setting, points.shape[1]).T
         rows, times = systematic(of_points.flatten(), IN_DOUBT)
         in_doubt = points.flatten(0, 1)[rows].clamp(*step.space.bounds)
