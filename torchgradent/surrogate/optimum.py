@@ -18,6 +18,7 @@ from torchgradent.maths.random import normal
 from torchgradent.maths.resampling import systematic
 from torchgradent.posteriors.estimates import Best, Outcome
 from torchgradent.surrogate.fitted import NO_FEASIBLE, FittedCampaign
+from torchgradent.surrogate.forecast import band_of
 from torchgradent.surrogate.reliable import Judged, Search
 
 
@@ -52,6 +53,8 @@ FRONT = 48
 RESERVES = 12
 # Risks within this much of the least, in log odds, count as equal to it.
 AS_SAFE = 0.05
+# Noise does not explain a result that is this many median errors, about 4 sd, beyond its limit.
+PLAINLY = 6.0
 
 
 class NoBest(RuntimeError):
@@ -103,8 +106,12 @@ def _warn_of_untried_tails(fitted: FittedCampaign, goal: Goal) -> None:
 def _best_by_emulator(fitted: FittedCampaign, goal: Goal) -> list[Best]:
     record = fitted.record
     search = Search(fitted, goal, SCENARIOS, Generator("cpu").manual_seed(0), 0.0, True)
-    X = record.train_X[fitted.usable_runs(goal.names)]
-    X = torch.cat([X[-256:], fitted.domain_sample(256)]) if goal.scatters else X
+    marks = fitted.usable_runs(goal.names)
+    if goal.scatters:
+        X = torch.cat([record.train_X[marks][-256:], fitted.domain_sample(256)])
+    else:
+        believed = marks & ~_plainly_unsafe(fitted, goal)
+        X = record.train_X[believed if believed.any() else marks]
     if len(X := search.settings_among(X)) == 0:
         having = f", and has {' and '.join(map(repr, goal.names))}" * bool(goal.names)
         raise NoBest(
@@ -115,6 +122,21 @@ def _best_by_emulator(fitted: FittedCampaign, goal: Goal) -> list[Best]:
         raise NoBest("There is no best setting, because an objective has no finite value at any.")
     found = found.take(found.gains[:, 0].argsort(descending=True, stable=True))
     return [_described(search, *own) for own in zip(*found, strict=True)]
+
+
+def _plainly_unsafe(fitted: FittedCampaign, goal: Goal) -> Tensor:
+    """Marks the noisy runs whose own results break a constraint by far more than a typical error.
+
+    The emulator may think such a run safe, if it has taken the far side of a jump for noise.
+    """
+    record = fitted.record
+    marks = torch.zeros_like(record.train_X[:, 0], dtype=torch.bool)
+    for limit in goal.limits:
+        margins = limit.margins(limit.quantity.at_runs(record))
+        expected = margins.new_tensor(band_of(fitted, limit.quantity, record.train_X)[0])
+        errors = margins - limit.margins(expected[:, None])
+        marks |= margins < -PLAINLY * errors.abs().nanmedian()
+    return marks
 
 
 def _objectives(goal: Goal, gains: Tensor) -> dict[str, float]:
