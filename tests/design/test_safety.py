@@ -278,3 +278,40 @@ def test_an_edge_that_rests_on_few_runs_gets_a_warning(rows):
     design = told(lambda a, b: max(0.0, a + b - 1.98), SQUARE, np.r_[rows, [[1.0, 1.0]]])
     with pytest.warns(UserWarning, match="Only 1 of the runs have left the plateau"):
         tg.analysis.exceedance(design, 0.0)
+
+
+def test_a_noisy_run_far_beyond_its_limit_is_not_the_best_whatever_the_emulator_thinks():
+    x = np.linspace(0, 1, 60)
+    y = 0.6 * x + np.random.default_rng(0).normal(0, 0.02, 60)
+    x[-1], y[-1] = x[-2] + 1e-6, 1.5  # The last run has just crossed a jump.
+    goal = {"objective": "y", "outcome_constraints": ["y <= 1.3"]}
+    design = tg.SequentialDesign(LINE, noisy=True, model="stationary", **goal)
+    design.tell({"x": x, "y": y})
+    assert design.predict({"x": x[-1]})["y"].upper < 1.3
+    assert 0.9 < design.best().inputs["x"] < x[-1]
+
+
+def test_a_question_about_a_point_outside_the_box_gets_a_warning():
+    design = told(lambda x: x * x)
+    for ask in (design.predict, lambda points: tg.analysis.prob_above(design, points, 0.5)):
+        ask({"x": [0.0, 1.01]})
+        with pytest.warns(UserWarning, match=r"1 of the points .* x in \[0, 1\], such as x = 40"):
+            ask({"x": [0.5, 40]})
+
+
+def test_the_reliability_index_is_also_given_with_the_solvers_failures():
+    def solver(load):
+        return None if load > 11 else load
+
+    design = tg.SequentialDesign({"load": LOADS["load"]}, outcome_constraints=["y >= 7"])
+    summary = design.run(solver, 24, progress=False).summary()
+    found = re.search(r"index: (\S+), or (\S+) if a failed run counts", summary)
+    assert [*map(float, found.groups())] == pytest.approx([3, 1], abs=0.25)
+
+
+def test_a_distribution_is_refused_with_the_reason_for_an_input_that_does_not_vary():
+    design = tg.SequentialDesign(SQUARE | {"c": 2.0}).run(lambda a, b, c: a + b, 10, progress=False)
+    with pytest.raises(ValueError, match="'c' is a constant"):
+        tg.analysis.exceedance(design, 1, distributions={"c": stats.norm(2, 1)})
+    with pytest.raises(ValueError, match="'a' has a given value"):
+        tg.analysis.calibrate(design, [{"a": 0.5, "y": 1}], 0.1, distributions={"a": stats.norm()})

@@ -13,6 +13,7 @@ from torch.special import ndtr
 from torchgradent._checks import check_level
 from torchgradent._warn import ExtrapolationWarning, warn
 from torchgradent.analysis.output import AnalysedOutput, warn_of_failures
+from torchgradent.campaign.cautions import about_points
 from torchgradent.posteriors.estimates import Estimate, Exceedance
 from torchgradent.surrogate.plateau import Side
 from torchgradent.surrogate.probability import Event, sides_left
@@ -46,6 +47,8 @@ def prob_above(
         _ = target.space
     level = check_level(level)
     events = [Event.of(target.fitted, column, level, 1.0) for column in target.columns]
+    for message in about_points(target.fitted.box, X) if target.fitted.box else ():
+        warn(message, ExtrapolationWarning)
     if not (feasible := target.fitted.feasible(X)).all():
         warn(f"{int((~feasible).sum()):,} of the points are not feasible, so no run is near them.")
     failing = events[0].failing(X).double().mean().item()

@@ -25,6 +25,10 @@ def with_distributions(box: Space, given: Any, emulated: Space | None) -> Space:
         )
     inputs = dict(box.inputs)
     for key, frozen in (given or {}).items():
+        if key not in box.names and key in dict((emulated or box).inputs):
+            is_constant = key not in (emulated or box).names
+            why = "is a constant, which no run varies" if is_constant else "has a given value here"
+            raise ValueError(f"{key!r} {why}, so it takes no distribution.")
         name = box.names[box.index(key)]
         inputs[name] = _under(box.reader.fields[name], Distribution.of(frozen, name), name)
     pairs = (emulated or box).correlations

@@ -4,15 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from torch import Tensor
+
 from torchgradent._values import extent
 from torchgradent.campaign.fidelities import record_at
 from torchgradent.campaign.record import Record, Run
 from torchgradent.space.fields import Real
+from torchgradent.space.space import Space
 from torchgradent.tables.results import numbers_of
 from torchgradent.tables.sentinels import sentinels
 
-# A told input is outside its bounds once it is this share of its range beyond them.
+# An input is outside its bounds once it is this share of its range beyond them.
 SLACK = 0.02
+
+
+def _outside(space: Space, X: Tensor) -> Iterator[tuple[list[int], str]]:
+    """Yields, for each input that is out of bounds in `n x d` points, the rows and a phrase."""
+    nearest = X.clamp(*space.bounds)
+    outside = (X - nearest).abs() > SLACK * space.unit_lengths(nearest)
+    for j, (name, field) in enumerate(space.reader.fields.items()):
+        if isinstance(field, Real) and (rows := outside[:, j].nonzero()[:, 0].tolist()):
+            yield rows, f"outside the bounds, {name} {field}, such as {name} = {X[rows[0], j]:.12g}"
+
+
+def about_points(space: Space, X: Tensor) -> Iterator[str]:
+    """Yields warnings of `... x d` points that are asked about, and are out of bounds."""
+    for rows, where in _outside(space, X.reshape(-1, space.dim).cpu()):
+        yield f"{len(rows):,} of the points are {where}. The emulator extrapolates there."
 
 
 def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:
@@ -20,15 +38,11 @@ def about_told(before: Record, results: Sequence[Run]) -> Iterator[str]:
     answers, space = before.answers(results), before.space
     strangers = [i for i in range(len(results)) if i not in answers]
     X = space.rows([results[i].x for i in strangers])
-    margins = SLACK * space.unit_lengths(X.clamp(*space.bounds))
-    outside = (X - X.clamp(*space.bounds)).abs() > margins
-    for j, (name, field) in enumerate(space.reader.fields.items()):
-        if isinstance(field, Real) and (rows := outside[:, j].nonzero()[:, 0].tolist()):
-            yield (
-                f"{len(rows)} of the runs told are outside the bounds, {name} {field}, such as "
-                f"{name} = {X[rows[0], j]:.12g} in row {strangers[rows[0]]}. They are used. Check "
-                "their units, and the order of the inputs."
-            )
+    for rows, where in _outside(space, X):
+        yield (
+            f"{len(rows)} of the runs told are {where} in row {strangers[rows[0]]}. They are used. "
+            "Check their units, and the order of the inputs."
+        )
     strangers = [i for i in strangers if results[i].status != "pending"]
     left = len(before.pending) - sum(j >= len(before.finished) for j in answers.values())
     if strangers and left:

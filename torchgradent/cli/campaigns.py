@@ -134,6 +134,7 @@ def predict(args: argparse.Namespace) -> None:
     _warn_of_missing(design, table)
     columns = {k: [row.get(k, as_given(f)) for row in table.rows] for k, f in inputs.items()}
     with warnings.catch_warnings(action="ignore", category=FailingRegionWarning):
+        warnings.filterwarnings("ignore", ".* of the points are outside the bounds")
         predictions = design.predict(table.rows)  # The warnings above name the table's rows.
     for name, prediction in predictions.items():
         fields = {"": prediction.mean, "_sd": prediction.sd}

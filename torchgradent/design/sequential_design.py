@@ -714,7 +714,9 @@ class SequentialDesign:
 
 
 def _warn_of_unusable(fitted: FittedCampaign, X: Tensor) -> None:
-    """Warns of the points at which a run probably fails, or is missing some output."""
+    """Warns of the points that are outside the box, or where a run may fail or lack an output."""
+    for message in cautions.about_points(fitted.space, X):
+        warn(message, ExtrapolationWarning)
     gaps = [name for name, own in fitted.record.gaps.items() if own]
     if count := int(fitted.failing(X, gaps).sum()) if len(X) else 0:
         missing = f", or is missing some of {gaps!r:.200}," * bool(gaps)

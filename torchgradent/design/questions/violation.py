@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.stats import norm
 from torch import Generator
 
 from torchgradent import analysis
@@ -93,7 +94,7 @@ def violation_lines(fitted: FittedCampaign, at: dict | None) -> Iterator[str]:
             yield f"P(violation) is not known. {error}"
             return
     unknown = f", and {risk.unknown:.2g} where it fails" * (risk.unknown > 0)
-    yield f"P(violation) = {with_interval(risk)}{unknown}. Reliability index: {risk.beta:.3g}"
+    yield f"P(violation) = {with_interval(risk)}{unknown}. Reliability index: {_index(risk)}"
     if len(risk.each) > 1:
         yield from (f"  {text}: {with_interval(own)}" for text, own in risk.each.items())
     if risk.point is not None:
@@ -108,7 +109,7 @@ def violation_section(fitted: FittedCampaign, at: dict | None) -> Iterator[Marku
     yield tag(
         "p",
         f"With its 95% interval, it is {with_interval(risk)}, and the reliability index is "
-        f"{risk.beta:.3g}. That allows for the emulator's own error and for the sampling, but not "
+        f"{_index(risk)}. That allows for the emulator's own error and for the sampling, but not "
         "for a way of failing that no run has come near.",
         None if at else about_ranges(fitted),
     )
@@ -128,6 +129,13 @@ def violation_section(fitted: FittedCampaign, at: dict | None) -> Iterator[Marku
         yield table(
             ["The likeliest violation", "Value"], [*_point(fitted, risk), *dict(outcomes).items()]
         )
+
+
+def _index(risk: Violation) -> str:
+    """Writes the reliability index, and what it falls to if the solver's failures count too."""
+    least = norm.isf(min(risk.mean + risk.unknown, 1.0))
+    caveat = f", or {least:.3g} if a failed run counts as a violation"
+    return f"{risk.beta:.3g}{caveat * bool(least < risk.beta - 0.01)}"
 
 
 def _point(fitted: FittedCampaign, risk: Violation) -> list[tuple[str, str]]:
