@@ -65,7 +65,10 @@ class ExactModel(EmulatorModel):
 class ExactSurrogate(Surrogate):
     @property
     def _left_out(self):
-        return self.emulator.moments(self.record.train_X)
+        """The variance is that of one run, so it has the runs' scatter about the simulator."""
+        mean, variance = self.emulator.moments(self.record.train_X)
+        scatter = self.record.table([*self.columns]) - mean
+        return mean, variance + scatter.square().nanmean(0)
 
 
 def exact_surrogate(problem, record):
