@@ -122,10 +122,13 @@ class Posterior:
         *leading, last = likelihoods = [log_likelihood(*stage) for stage in stages]
         d = self.settings.prior.dim + len(self.seen.learned)
         if not roughly and self.likelihood.stencil.is_on_a_curve.any():
-            pilot, _ = tempered(likelihoods[0], d, PILOT, self.generator)
-            per_step = torch.stack([_error_per_step(self.fitted, k) for k in self.seen.outputs])
+            pilot = self.points(tempered(likelihoods[0], d, PILOT, self.generator)[0])
+            per_step = [
+                error_per_step(_grid(self.fitted, name), *_left_out(self.fitted, [name]))
+                for name in self.seen.outputs
+            ]
             for likelihood, rows in stages:
-                likelihood.hold_curves(self.points(pilot)[:, rows], per_step)
+                likelihood.hold_curves(pilot[:, rows], torch.stack(per_step))
         return tempered(last, d, count, self.generator, leading)
 
 
@@ -182,14 +185,15 @@ def _on_the_axes(fitted: FittedCampaign, given: Observations) -> Observations:
 def _residuals(fitted: FittedCampaign, columns: list[int]) -> Tensor:
     if len(columns) == 1:
         return fitted.record.train_X.new_ones(1, 1)
-    check = fitted.surrogate.leave_one_out([*fitted.surrogate.columns])
-    return ((check.observed - check.mean) / check.variance.sqrt())[:, columns].cpu()
+    return _left_out(fitted, [*fitted.surrogate.columns])[1][:, columns]
 
 
-def _error_per_step(fitted: FittedCampaign, name: str) -> Tensor:
-    grid, check = _grid(fitted, name), fitted.surrogate.leave_one_out([name])
+def _left_out(fitted: FittedCampaign, names: list[str]) -> tuple[Tensor, Tensor]:
+    """Returns these outputs' `n x m` leave-one-out means, and their standardised errors."""
+    check = fitted.surrogate.leave_one_out(names)
     residuals = (check.observed - check.mean) / check.variance.sqrt()
-    return error_per_step(grid, *(t.cpu().view(-1, len(grid)) for t in (check.mean, residuals)))
+    shape = len(residuals), -1
+    return check.mean.cpu().reshape(shape), residuals.cpu().reshape(shape)
 
 
 class Settings:

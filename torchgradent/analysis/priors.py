@@ -23,17 +23,17 @@ def with_distributions(box: Space, given: Any, emulated: Space | None) -> Space:
         raise ValueError(
             f"Expected `distributions` as {{input: distribution}}, but got {given!r:.80}."
         )
-    inputs = dict(box.inputs)
+    inputs, emulated = dict(box.inputs), emulated or box
     for key, frozen in (given or {}).items():
-        if key not in box.names and key in dict((emulated or box).inputs):
-            is_constant = key not in (emulated or box).names
+        if key not in box.names and key in dict(emulated.inputs):
+            is_constant = key not in emulated.names
             why = "is a constant, which no run varies" if is_constant else "has a given value here"
             raise ValueError(f"{key!r} {why}, so it takes no distribution.")
         name = box.names[box.index(key)]
         inputs[name] = _under(box.reader.fields[name], Distribution.of(frozen, name), name)
-    pairs = (emulated or box).correlations
+    pairs = emulated.correlations
     space = Space(tuple(inputs.items()), tuple(own for own in pairs if {*own[:2]} <= {*box.names}))
-    _warn_of_tails(space, emulated or box)
+    _warn_of_tails(space, emulated)
     return space
 
 
