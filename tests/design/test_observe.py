@@ -132,3 +132,16 @@ def test_one_mistyped_value_does_not_inflate_a_learned_error_in_silence(design, 
     rows["F"][6] = typo
     with pytest.warns(UserWarning, match=f"The measurement {typo} of 'F' is far from the rest"):
         calibrate(design, rows)
+
+
+@pytest.mark.parametrize("runs_first", [False, True])
+def test_one_number_beside_a_curve_counts_once(runs_first):
+    design = tg.SequentialDesign({"k": (1, 3)}, outputs=["F", "q"], axes={"F": "u"}, num_initial=10)
+    rows, sd, shape = sheet(0.5) | {"q": 2.1}, {"F": 0.5, "q": 0.1}, U + U**3
+    if not runs_first:
+        design.observe(rows, sd)
+    design.run(lambda x: spring(x) | {"q": float(x[0])}, 10, progress=False)
+    fit = calibrate(design, rows, sd) if runs_first else calibrate(design)
+    precision = shape @ shape / 0.5**2 + 1 / 0.1**2
+    exact = stats.norm((shape @ rows["F"] / 0.5**2 + 2.1 / 0.1**2) / precision, precision**-0.5)
+    assert stats.kstest(fit.samples["k"], exact.cdf).statistic < 0.08

@@ -141,13 +141,20 @@ class Observations:
 
 
 def _is_one_row(table: Any, record: Record) -> bool:
-    """Returns whether `table` is a single row: a dict in which a curve on one grid is a flat
-    list."""
+    """Returns whether `table` is a single row: a dict in which a curve is a flat list.
+
+    A curve on its own axis may have a row for each place instead. But then an output that is one
+    number would be repeated in each of those rows, so that too marks a single row.
+    """
+    if not isinstance(table, Mapping):
+        return False
     curves = [k for k, size in record.lengths.items() if size > 1 and k not in record.grids]
-    return isinstance(table, Mapping) and any(np.ndim(plain(table.get(k))) == 1 for k in curves)
+    if any(isinstance(plain(table[k]), int | float) for k in _measured(table, record)):
+        curves += record.outputs.axis_of
+    return any(np.ndim(plain(table.get(k))) == 1 for k in curves)
 
 
-def _measured(cells: Columns, record: Record) -> dict[str, str]:
+def _measured(cells: Mapping[str, Any], record: Record) -> dict[str, str]:
     """Maps each column that is an output, or one value of a curve on one grid, to that output."""
     found = {}
     for key in cells:
